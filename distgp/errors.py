@@ -1,0 +1,87 @@
+"""The errors and warnings that distgp raises."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+__all__ = ["DataError", "DistGPError", "DistGPWarning", "OptionError", "StoreError"]
+
+
+class DistGPError(Exception):
+    """Something that the caller can mend. The message gives the cause and the remedy."""
+
+
+class DataError(DistGPError, ValueError):
+    """The runs or the points cannot be used as they are."""
+
+
+class OptionError(DistGPError, ValueError):
+    """An option has a value that cannot be used, or asks for more than fits in memory."""
+
+
+class StoreError(DistGPError):
+    """A store cannot be read or written."""
+
+
+class DistGPWarning(DistGPError, UserWarning):
+    """The work went on, with a consequence that the caller should know."""
+
+
+def listing(names: Iterable[object], limit: int = 12, total: int | None = None) -> str:
+    """The first few names, for a message. ``total`` counts names that were not passed in."""
+    every = [repr(str(name)) if isinstance(name, str) else str(name) for name in names]
+    shown = every[:limit]
+    more = (len(every) if total is None else total) - len(shown)
+    return (", ".join(shown) or "none") + (f" and {more:,} more" if more > 0 else "")
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    folded = {str(candidate).casefold(): str(candidate) for candidate in known}
+    match = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[match[0]]!r}?" if match else ""
+
+
+def size_text(size: float) -> str:
+    for unit in "bytes", "kB", "MB", "GB", "TB":
+        if size < 999.5 or unit == "TB":
+            break
+        size /= 1000
+    return f"{size:.3g} {unit}"
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    choices = tuple(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(
+            f"{option}={value!r} is not known.{suggestion(value, choices)} "
+            f"Choose from {listing(choices)}."
+        )
+
+
+def check_count(option: str, value: object, least: int = 1, most: int | None = None) -> int:
+    """``value`` as a plain integer within the bounds."""
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    count = value.__index__() if whole else None  # type: ignore[attr-defined]
+    if count is None or count < least or (most is not None and count > most):
+        bounds = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise OptionError(f"{option} must be a whole number {bounds}, not {value!r}.")
+    return int(count)
+
+
+def warn(message: str) -> None:
+    """Issue a `DistGPWarning` that points at the caller's line, not at distgp's."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("distgp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DistGPWarning, stacklevel=level)
+
+
+def missing_extra(package: str, extra: str, purpose: str) -> DistGPError:
+    return OptionError(
+        f"{purpose} needs {package}, from the '{extra}' extra. In distgp's source folder, run: "
+        f'pip install ".[{extra}]"'
+    )

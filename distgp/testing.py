@@ -1,0 +1,137 @@
+"""Analytic simulators, for trying distgp without an archive.
+
+>>> from distgp.testing import piston
+>>> runs = piston.runs(100, seed=0)
+>>> runs["cycle_time"].shape
+(100,)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distgp.errors import check_choice, check_count
+
+__all__ = ["Simulator", "borehole", "piston", "robot_arm"]
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A function of named inputs on a box."""
+
+    output: str
+    bounds: Mapping[str, tuple[float, float]]
+    function: Callable[..., xr.DataArray] = field(repr=False)
+    """Takes each input by name, as a DataArray."""
+    units: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(self.bounds)
+
+    def __call__(self, points: Any) -> xr.DataArray:
+        """The output at points that are looked up by name: a Dataset or a mapping."""
+        values = self.function(**{name: xr.DataArray(points[name]) for name in self.bounds})
+        return self._named(values, self.output)
+
+    def points(self, n: int, *, seed: int = 0, design: str = "latin_hypercube") -> xr.Dataset:
+        """``n`` inputs along "run", from a ``"latin_hypercube"`` or a ``"uniform"`` design."""
+        check_choice("design", design, ("latin_hypercube", "uniform"))
+        n, rng = check_count("n", n, 0), np.random.default_rng(seed)
+        points = xr.Dataset()
+        for name, (low, high) in self.bounds.items():
+            unit = (
+                rng.random(n) if design == "uniform" else (rng.permutation(n) + rng.random(n)) / n
+            )
+            points[name] = self._named(xr.DataArray(low + (high - low) * unit, dims="run"), name)
+        return points
+
+    def runs(
+        self, n: int, *, seed: int = 0, design: str = "latin_hypercube", noise: float = 0.0
+    ) -> xr.Dataset:
+        """An ensemble: `points` and the output there, plus Gaussian noise of sd ``noise``."""
+        runs = self.points(n, seed=seed, design=design)
+        values = self(runs)
+        if noise:
+            errors = np.random.default_rng([seed, 1]).normal(0.0, noise, values.shape)
+            values = values.copy(data=values.data + errors)
+        return runs.assign({self.output: values})
+
+    def _named(self, values: xr.DataArray, name: str) -> xr.DataArray:
+        values = values.rename(name)
+        values.attrs = {"units": self.units[name]} if name in self.units else {}
+        return values
+
+
+def _borehole(rw: Any, r: Any, Tu: Any, Hu: Any, Tl: Any, Hl: Any, L: Any, Kw: Any) -> Any:
+    spread = np.log(r / rw)
+    resistance = 1 + 2 * L * Tu / (spread * rw**2 * Kw) + Tu / Tl
+    return 2 * np.pi * Tu * (Hu - Hl) / (spread * resistance)
+
+
+borehole = Simulator(
+    "flow",
+    {
+        "rw": (0.05, 0.15),
+        "r": (100.0, 50_000.0),
+        "Tu": (63_070.0, 115_600.0),
+        "Hu": (990.0, 1_110.0),
+        "Tl": (63.1, 116.0),
+        "Hl": (700.0, 820.0),
+        "L": (1_120.0, 1_680.0),
+        "Kw": (9_855.0, 12_045.0),
+    },
+    _borehole,
+    dict.fromkeys(["rw", "r", "Hu", "Hl", "L"], "m")
+    | {"Tu": "m2 yr-1", "Tl": "m2 yr-1", "Kw": "m yr-1", "flow": "m3 yr-1"},
+)
+"""Water flow through a borehole between two aquifers (Morris, Mitchell and Ylvisaker 1993)."""
+
+
+def _robot_arm(**joints: Any) -> Any:
+    angle: Any = 0.0
+    tip: Any = 0.0j
+    for i in range(1, 5):
+        angle = angle + joints[f"theta{i}"]
+        tip = tip + joints[f"L{i}"] * np.exp(1j * angle)
+    return abs(tip)
+
+
+robot_arm = Simulator(
+    "reach",
+    {f"theta{i}": (0.0, 2 * np.pi) for i in range(1, 5)}
+    | {f"L{i}": (0.0, 1.0) for i in range(1, 5)},
+    _robot_arm,
+    {f"theta{i}": "rad" for i in range(1, 5)},
+)
+"""The distance from shoulder to tip of a planar arm of four segments. ``theta1`` is inactive."""
+
+
+def _piston(M: Any, S: Any, V0: Any, k: Any, P0: Any, Ta: Any, T0: Any) -> Any:
+    force = P0 * S + 19.62 * M - k * V0 / S
+    gas = P0 * V0 * Ta / T0
+    volume = S / (2 * k) * (np.sqrt(force**2 + 4 * k * gas) - force)
+    return 2 * np.pi * np.sqrt(M / (k + S**2 * gas / volume**2))
+
+
+piston = Simulator(
+    "cycle_time",
+    {
+        "M": (30.0, 60.0),
+        "S": (0.005, 0.020),
+        "V0": (0.002, 0.010),
+        "k": (1_000.0, 5_000.0),
+        "P0": (90_000.0, 110_000.0),
+        "Ta": (290.0, 296.0),
+        "T0": (340.0, 360.0),
+    },
+    _piston,
+    {"M": "kg", "S": "m2", "V0": "m3", "k": "N m-1", "P0": "Pa", "cycle_time": "s"}
+    | {"Ta": "K", "T0": "K"},
+)
+"""The time of one cycle of a piston in a cylinder."""
