@@ -1,0 +1,248 @@
+"""Covariance matrices, Cholesky factors and triangular solves, eight at a time.
+
+Matrices are cut into panels of four rows. A panel stores its columns one after another, each as
+four lane vectors, so the inner loop reads two contiguous streams. A triangle packs its panels, and
+its diagonal holds reciprocals. Coordinates and right-hand sides use the same panel layout: four
+points with one column an input, or four vectors with one column an entry.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+from distgp.kernels.covariance import Curve, apply_curve
+from distgp.kernels.jit import Floats, Ints, inline, step
+from distgp.kernels.lanes import (
+    WIDTH,
+    Lane,
+    at_most,
+    if_less,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    workspace,
+)
+
+Quad: TypeAlias = tuple[Lane, Lane, Lane, Lane]
+
+JITTER = 1e-13
+"""Added to every diagonal, as a share of the variance."""
+MAX_JITTER = 1e-6
+"""A matrix that fails gets ten times the jitter, up to this."""
+
+# An empty slot is a point so far from all others that its row is a row of the identity.
+_FAR = 1e100
+
+
+class System(NamedTuple):
+    """Room for eight covariance matrices of ``4 * panels`` points in ``dims`` dimensions."""
+
+    panels: int
+    dims: int
+    points: Floats
+    nugget: Floats
+    factor: Floats
+
+
+def new_system(size: int, dims: int) -> System:
+    panels = (size + 3) // 4
+    triangle = workspace(8 * panels * (panels + 1))
+    return System(panels, dims, workspace(4 * panels * dims), workspace(4 * panels), triangle)
+
+
+@inline
+def panel_start(panel: int) -> int:
+    return 8 * panel * (panel + 1)
+
+
+@inline
+def entry(row: int, column: int) -> int:
+    """Where a triangle keeps ``[row, column]``."""
+    return panel_start(row >> 2) + 4 * column + (row & 3)
+
+
+@inline
+def cell(row: int, column: int, columns: int) -> int:
+    """Where a stack of panels, each ``columns`` wide, keeps ``[row, column]``."""
+    return 4 * ((row >> 2) * columns + column) + (row & 3)
+
+
+@inline
+def quad(a: Floats, at: int) -> Quad:
+    return load(a, at), load(a, at + 1), load(a, at + 2), load(a, at + 3)
+
+
+@inline
+def put(a: Floats, at: int, q: Quad) -> None:
+    store(a, at, q[0])
+    store(a, at + 1, q[1])
+    store(a, at + 2, q[2])
+    store(a, at + 3, q[3])
+
+
+@inline
+def _minus(c: Quad, x: Quad, s: Lane) -> Quad:
+    return c[0] - x[0] * s, c[1] - x[1] * s, c[2] - x[2] * s, c[3] - x[3] * s
+
+
+@inline
+def _times(c: Quad, s: Lane) -> Quad:
+    return c[0] * s, c[1] * s, c[2] * s, c[3] * s
+
+
+@inline
+def _plus_gap(c: Quad, x: Quad, s: Lane) -> Quad:
+    g0, g1, g2, g3 = x[0] - s, x[1] - s, x[2] - s, x[3] - s
+    return c[0] + g0 * g0, c[1] + g1 * g1, c[2] + g2 * g2, c[3] + g3 * g3
+
+
+@step
+def gather_points(rows: Floats, sets: Ints, first: int, system: System) -> None:
+    """Load the points of ``sets[first : first + 8]``, into the last slots. -1 is an empty slot."""
+    points, dims = system.points, system.dims
+    padding = 4 * system.panels - sets.shape[1]
+    for lane in range(WIDTH):
+        problem = min(first + lane, len(sets) - 1)
+        for slot in range(4 * system.panels):
+            row = sets[problem, slot - padding] if slot >= padding else -1
+            at = cell(slot, 0, dims) * WIDTH + lane
+            if row < 0:
+                for k in range(dims):
+                    points[at + 4 * WIDTH * k] = _FAR * (slot + 1)
+            else:
+                for k in range(dims):
+                    points[at + 4 * WIDTH * k] = rows[row, k]
+
+
+@step
+def gather_values(values: Floats, sets: Ints, first: int, size: int, b: Floats, row: int) -> None:
+    """Load ``values`` at the same slots into one row of the right-hand sides ``b``."""
+    padding = size - sets.shape[1]
+    for lane in range(WIDTH):
+        problem = min(first + lane, len(sets) - 1)
+        for slot in range(size):
+            source = sets[problem, slot - padding] if slot >= padding else -1
+            b[cell(row, slot, size) * WIDTH + lane] = values[source] if source >= 0 else 0.0
+
+
+@step
+def panel_distances(system: System, panel: int, a: Floats) -> None:
+    """Fill one panel of the triangle ``a`` with squared distances."""
+    points, dims = system.points, system.dims
+    zero = splat(0.0)
+    for other in range(panel + 1):
+        c0 = c1 = c2 = c3 = (zero, zero, zero, zero)
+        for k in range(dims):
+            x, y = quad(points, 4 * (panel * dims + k)), quad(points, 4 * (other * dims + k))
+            c0, c1 = _plus_gap(c0, x, y[0]), _plus_gap(c1, x, y[1])
+            c2, c3 = _plus_gap(c2, x, y[2]), _plus_gap(c3, x, y[3])
+        at = panel_start(panel) + 16 * other
+        put(a, at, c0)
+        put(a, at + 4, c1)
+        put(a, at + 8, c2)
+        put(a, at + 12, c3)
+
+
+@step
+def fill_triangle(system: System, curve: Curve, a: Floats) -> None:
+    """Fill the triangle ``a`` with a curve of the distances between the system's points."""
+    for panel in range(system.panels):
+        panel_distances(system, panel, a)
+    apply_curve(curve, a, panel_start(0), panel_start(system.panels))
+
+
+@inline
+def _tile(factor: Floats, panel: int, b: Floats, start: int) -> tuple[Quad, Quad, Quad, Quad]:
+    """Four columns of the panel at ``b[start]``, less the share of all earlier columns."""
+    at, left = start + 16 * panel, panel_start(panel)
+    c0, c1, c2, c3 = quad(b, at), quad(b, at + 4), quad(b, at + 8), quad(b, at + 12)
+    for k in range(4 * panel):
+        x, y = quad(b, start + 4 * k), quad(factor, left + 4 * k)
+        c0, c1 = _minus(c0, x, y[0]), _minus(c1, x, y[1])
+        c2, c3 = _minus(c2, x, y[2]), _minus(c3, x, y[3])
+    return c0, c1, c2, c3
+
+
+@step
+def solve_panel(factor: Floats, panels: int, b: Floats, start: int) -> None:
+    """Replace the four vectors of the panel at ``b[start]`` by ``L⁻¹`` times them."""
+    for panel in range(panels):
+        c0, c1, c2, c3 = _tile(factor, panel, b, start)
+        corner = panel_start(panel) + 16 * panel
+        d0, d1, d2 = quad(factor, corner), quad(factor, corner + 4), quad(factor, corner + 8)
+        c0 = _times(c0, d0[0])
+        c1 = _times(_minus(c1, c0, d0[1]), d1[1])
+        c2 = _times(_minus(_minus(c2, c0, d0[2]), c1, d1[2]), d2[2])
+        c3 = _minus(_minus(_minus(c3, c0, d0[3]), c1, d1[3]), c2, d2[3])
+        at = start + 16 * panel
+        put(b, at, c0)
+        put(b, at + 4, c1)
+        put(b, at + 8, c2)
+        put(b, at + 12, _times(c3, load(factor, corner + 15)))
+
+
+@step
+def _factorise_corner(factor: Floats, panel: int, floor: Lane) -> Lane:
+    """Finish a panel with its diagonal tile, and return the smallest pivot."""
+    start = panel_start(panel)
+    c0, c1, c2, c3 = _tile(factor, panel, factor, start)
+    p0 = c0[0]
+    r0 = 1.0 / sqrt(maximum(p0, floor))
+    c0 = _times(c0, r0)
+    c1 = _minus(c1, c0, c0[1])
+    p1 = c1[1]
+    r1 = 1.0 / sqrt(maximum(p1, floor))
+    c1 = _times(c1, r1)
+    c2 = _minus(_minus(c2, c0, c0[2]), c1, c1[2])
+    p2 = c2[2]
+    r2 = 1.0 / sqrt(maximum(p2, floor))
+    c2 = _times(c2, r2)
+    p3 = c3[3] - c0[3] * c0[3] - c1[3] * c1[3] - c2[3] * c2[3]
+    r3 = 1.0 / sqrt(maximum(p3, floor))
+    at, zero = start + 16 * panel, splat(0.0)
+    put(factor, at, (r0, c0[1], c0[2], c0[3]))
+    put(factor, at + 4, (zero, r1, c1[2], c1[3]))
+    put(factor, at + 8, (zero, zero, r2, c2[3]))
+    put(factor, at + 12, (zero, zero, zero, r3))
+    return minimum(p3, minimum(p2, minimum(p1, p0)))
+
+
+@step
+def factorise(system: System, curve: Curve) -> Lane:
+    """Build and factorise the correlation matrices plus their nuggets. Return each one's jitter.
+
+    A lane that loses positive definiteness is redone with more jitter, and the others repeat their
+    arithmetic exactly. A lane that fails at `MAX_JITTER` returns more than that.
+    """
+    factor = system.factor
+    jitter = splat(JITTER)
+    while True:
+        # No exact pivot is below the jitter, so one far below it is rounding error.
+        floor = 0.25 * jitter
+        smallest = splat(1.0)
+        # Each panel is built and used while it is still in the first-level cache.
+        for panel in range(system.panels):
+            panel_distances(system, panel, factor)
+            apply_curve(curve, factor, panel_start(panel), panel_start(panel + 1))
+            for row in range(4 * panel, 4 * panel + 4):
+                store(factor, entry(row, row), 1.0 + (load(system.nugget, row) + jitter))
+            solve_panel(factor, panel, factor, panel_start(panel))
+            smallest = minimum(_factorise_corner(factor, panel, floor), smallest)
+        failed = at_most(smallest, floor) & at_most(jitter, 2 * MAX_JITTER)
+        if failed == 0:
+            return jitter
+        jitter = if_less(floor, smallest, jitter, 10.0 * jitter)
+
+
+@step
+def solve_transposed(factor: Floats, size: int, v: Floats) -> None:
+    """Replace the vector ``v``, one lane vector an entry, by ``L⁻ᵀ v``."""
+    for row in range(size - 1, -1, -1):
+        solved = load(v, row) * load(factor, entry(row, row))
+        store(v, row, solved)
+        start = entry(row, 0)
+        for column in range(row):
+            store(v, column, load(v, column) - load(factor, start + 4 * column) * solved)

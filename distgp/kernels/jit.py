@@ -1,0 +1,110 @@
+"""Numba's options and its cache, set in one place."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+# Callers allocate, so kernels count no references: threads would fight over a shared array's count.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_config: Any = numba.config
+_njit: Any = numba.njit  # Its annotations leave out the options above.
+log = logging.getLogger("distgp")
+
+
+def _fingerprint() -> str:
+    # Numba watches only the file that defines a kernel, not the files that it calls into. The CPU
+    # is in the key because unlike nodes that share a home folder would race for one file name.
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    target = (_config.CPU_NAME, _config.CPU_FEATURES, _config.BOUNDSCHECK)
+    digest.update(repr((numba.__version__, llvm.get_host_cpu_name(), target)).encode())
+    return digest.hexdigest()[:16]
+
+
+def _cache_folder() -> str | None:
+    """The folder for compiled kernels, or None if it cannot be written."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(_config.CACHE_DIR or user_cache, "distgp", _fingerprint())
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return str(folder)
+
+
+_CACHE = _cache_folder()
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once a process. Numba sends no event for a kernel found in the cache."""
+
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if self.said or not event.data["dispatcher"].py_func.__module__.startswith(__package__):
+            return
+        self.said = True
+        later = (
+            "Later runs use the cache."
+            if _CACHE
+            else "No cache folder is writable: set NUMBA_CACHE_DIR to keep the result."
+        )
+        log.warning("Compiling kernels for this CPU, which takes under a minute. %s", later)
+
+    def on_end(self, event: Any) -> None:
+        """Nothing to add when a kernel is ready."""
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def kernel(function: _F) -> _F:
+    """Compile a function that Python calls, on first use, and cache it on disk."""
+    previous = _config.CACHE_DIR
+    _config.CACHE_DIR = _CACHE or previous  # Numba reads this once, as it decorates.
+    try:
+        return cast(_F, _njit(cache=_CACHE is not None, **_OPTIONS)(function))
+    finally:
+        _config.CACHE_DIR = previous
+
+
+def step(function: _F) -> _F:
+    """Compile a function that only kernels call."""
+    return cast(_F, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: _F) -> _F:
+    """Compile a small function into its callers, so that its lanes stay in registers."""
+    return cast(_F, _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def floats(values: Any) -> Floats:
+    """The one array type that kernels are compiled for. Any other would compile them again."""
+    return np.require(values, np.float64, ["C", "W", "A", "E"])
+
+
+def ints(values: Any) -> Ints:
+    """The one index type that kernels are compiled for."""
+    return np.require(values, np.int64, ["C", "W", "A", "E"])
+
+
+integer: Callable[[Any], int] = cast(Any, np.int64)
+"""Wraps a constant argument in a kernel. Numba would compile a step again for each literal."""

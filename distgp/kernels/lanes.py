@@ -1,0 +1,230 @@
+"""A numba type for eight float64 values that move through the same arithmetic together.
+
+A kernel solves eight small problems at once, one in each lane, and reads as scalar code. Every
+operation is portable LLVM, which splits the vector on CPUs with narrower registers. Lanes never
+mix, so a result does not depend on the seven problems beside it.
+
+Lanes live in flat float64 arrays: lane vector ``i`` is ``array[8 * i : 8 * i + 8]``.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from distgp.kernels.jit import Floats, inline
+
+WIDTH = 8
+Lane: TypeAlias = Any
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+class _LaneType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lane")
+
+
+_lane = _LaneType()
+
+
+@register_model(_LaneType)
+class _LaneModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def workspace(count: int) -> Floats:
+    """Zeroed room for ``count`` lane vectors, aligned so that none straddles a cache line."""
+    raw = np.zeros((count + 1) * WIDTH)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + count * WIDTH]
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lane:
+        return value
+    scalar = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
+
+    return lower
+
+
+def _operation(result: Any = _lane) -> Callable[[Callable[..., Any]], Any]:
+    """Turn an emitter of LLVM into a function of lanes. Numbers are spread over all lanes."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def function(*lanes: Lane) -> Lane:
+            raise TypeError(f"{emit.__name__} works only inside a kernel")
+
+        def typer(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Any:
+            given = [kind for kind in (a, b, c, d) if kind is not None]
+            return result(*(types.unliteral(kind) for kind in given))
+
+        function.__name__ = function.__qualname__ = emit.__name__
+        type_callable(function)(lambda context: typer)
+        lower_builtin(function, types.VarArg(types.Any))(_lowering(emit))
+        return function
+
+    return define
+
+
+def _arithmetic(instruction: str, *operators: Any) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        numeric = all(kind == _lane or isinstance(kind, types.Number) for kind in (a, b))
+        return _lane if numeric and _lane in (a, b) else None
+
+    # "contract" lets a product and a sum fuse. Nothing is reassociated.
+    lower = _lowering(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    for symbol in operators:
+        type_callable(symbol)(lambda context: typer)
+        for pair in (_lane, _lane), (_lane, types.Number), (types.Number, _lane):
+            lower_builtin(symbol, *pair)(lower)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv, operator.itruediv)
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    shape = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
+
+
+@_operation()
+def splat(builder: Any, a: Any) -> Any:
+    """A number in every lane."""
+    return a
+
+
+@_operation()
+def sqrt(builder: Any, a: Any) -> Any:
+    return _call(builder, f"llvm.sqrt.v{WIDTH}f64", _VECTOR, a)
+
+
+@_operation()
+def if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """``then`` where ``a < b``, else ``otherwise``."""
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+
+@_operation()
+def add_square(builder: Any, running: Any, a: Any) -> Any:
+    """``running + a * a``, never fused, so that distances tie on every CPU or on none."""
+    return builder.fadd(running, builder.fmul(a, a))
+
+
+@_operation(types.int64)
+def at_most(builder: Any, a: Any, b: Any) -> Any:
+    """An integer whose bit ``i`` says whether ``a <= b`` in lane ``i``."""
+    mask = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH))
+    return builder.zext(mask, ir.IntType(64))
+
+
+@_operation()
+def _times_power_of_two(builder: Any, a: Any, power: Any) -> Any:
+    """Add the integer in the low bits of ``power`` to the exponent of ``a``."""
+    shifted = builder.shl(builder.bitcast(power, _BITS), ir.Constant(_BITS, [52] * WIDTH))
+    return builder.bitcast(builder.add(builder.bitcast(a, _BITS), shifted), _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    first = builder.mul(index, index.type(WIDTH))
+    if context.enable_boundscheck:
+        for offset in first, builder.add(first, index.type(WIDTH - 1)):
+            cgutils.do_boundscheck(context, builder, offset, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [first]), _VECTOR.as_pointer())
+
+
+def _holds_lanes(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+
+
+def _load(typing_context: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=8)
+
+    return (_lane(array, types.intp), emit) if _holds_lanes(array) else None
+
+
+def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp, _lane), emit) if _holds_lanes(array) else None
+
+
+def _pick(typing_context: Any, value: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float64(_lane, types.intp), emit
+
+
+def _first_bit(typing_context: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.false_bit)
+
+    return types.int64(types.int64), emit
+
+
+_intrinsic: Any = intrinsic
+load: Callable[[Floats, int], Lane] = _intrinsic(_load)
+store: Callable[[Floats, int, Lane], None] = _intrinsic(_store)
+pick: Callable[[Lane, int], float] = _intrinsic(_pick)
+first_bit: Callable[[int], int] = _intrinsic(_first_bit)
+
+
+@inline
+def minimum(a: Lane, b: Lane) -> Lane:
+    return if_less(a, b, a, b)
+
+
+@inline
+def maximum(a: Lane, b: Lane) -> Lane:
+    return if_less(b, a, a, b)
+
+
+@inline
+def total(a: Lane) -> float:
+    """The sum over the lanes."""
+    low = (pick(a, 0) + pick(a, 1)) + (pick(a, 2) + pick(a, 3))
+    return low + ((pick(a, 4) + pick(a, 5)) + (pick(a, 6) + pick(a, 7)))
+
+
+_ROUND = 1.5 * 2.0**52
+_LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+
+
+@inline
+def decay(x: Lane) -> Lane:
+    """``exp(-x)`` for ``0 <= x <= 700``. Past that the exponent wraps, so callers clamp."""
+    power = _ROUND - x * 1.4426950408889634
+    whole = _ROUND - power
+    r = (whole * _LOG2_HIGH - x) + whole * _LOG2_LOW
+    # Taylor's series to degree 12, as even and odd halves that run side by side.
+    s = r * r
+    even = 1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600))))
+    odd = 1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800))))
+    return _times_power_of_two(1.0 + (r + s * (0.5 + s * even + r * odd)), power)

@@ -1,0 +1,165 @@
+"""The terms of Vecchia's likelihood, with their gradient and Fisher information.
+
+For one run and its neighbours, let ``L L'`` be their correlation matrix with the run last, and
+``u`` the last row of ``L⁻¹``. The run's conditional density depends on a parameter only through
+``w = L⁻¹ dK u`` (Guinness 2021), so each parameter costs one product and one solve.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.kernels.cholesky import (
+    System,
+    cell,
+    entry,
+    factorise,
+    fill_triangle,
+    gather_points,
+    gather_values,
+    new_system,
+    solve_panel,
+    solve_transposed,
+)
+from distgp.kernels.covariance import Covariance
+from distgp.kernels.jit import Floats, Ints, floats, inline, ints, kernel, step
+from distgp.kernels.lanes import WIDTH, Lane, load, pick, splat, store, total, workspace
+
+
+class Terms(NamedTuple):
+    """Sums over runs. Parameters are the logs of the ranges, the nugget and the smoothness."""
+
+    log_det: Floats
+    """(1,): of the approximate correlation matrix R."""
+    quadratic: Floats
+    """(series, series): V' R⁻¹ V."""
+    d_log_det: Floats
+    """(parameter,)"""
+    d_quadratic: Floats
+    """(parameter, series, series), of which the symmetric part counts."""
+    information: Floats
+    """(parameter, parameter), lower triangle."""
+
+
+class _Work(NamedTuple):
+    system: System
+    slopes: Floats
+    last_row: Floats
+    live: Floats
+    sides: Floats
+
+
+def likelihood_terms(
+    points: Floats, series: Floats, sets: Ints, covariance: Covariance, nugget: float
+) -> Terms:
+    """Sum over ``sets``, each a run's neighbours and then the run, as indices into ``points``.
+
+    ``series`` is (series, point): the output and the trend's regressors.
+    """
+    dims, count = points.shape[1], len(series)
+    system = new_system(sets.shape[1], dims)
+    system.nugget[:] = nugget
+    size, parameters = 4 * system.panels, dims + 2
+    sides = workspace(4 * size * -(-(count + parameters) // 4))
+    work = _Work(
+        system, workspace(len(system.factor) // WIDTH), workspace(size), workspace(1), sides
+    )
+    terms = Terms(
+        np.zeros(1),
+        np.zeros((count, count)),
+        np.zeros(parameters),
+        np.zeros((parameters, count, count)),
+        np.zeros((parameters, parameters)),
+    )
+    _accumulate(floats(points), floats(series), ints(sets), covariance, work, terms)
+    return terms
+
+
+@step
+def last_row_of_inverse(system: System, u: Floats) -> None:
+    size = 4 * system.panels
+    for slot in range(size):
+        store(u, slot, splat(1.0 if slot == size - 1 else 0.0))
+    solve_transposed(system.factor, size, u)
+
+
+@inline
+def _dot(sides: Floats, size: int, a: int, b: int) -> Lane:
+    first, second = cell(a, 0, size), cell(b, 0, size)
+    result = splat(0.0)
+    for slot in range(size):
+        result += load(sides, first + 4 * slot) * load(sides, second + 4 * slot)
+    return result
+
+
+@step
+def _differentiate(covariance: Covariance, work: _Work, first_row: int) -> None:
+    """Write ``dK u`` for each parameter into the rows of the sides from ``first_row``."""
+    system, slopes, u, _, sides = work
+    size, dims = 4 * system.panels, system.dims
+    fill_triangle(system, covariance.slope, slopes)
+    for k in range(dims):
+        out = cell(first_row + k, 0, size)
+        for i in range(size):
+            x, weight, start = load(system.points, cell(i, k, dims)), load(u, i), entry(i, 0)
+            own = splat(0.0)
+            for j in range(i):
+                gap = x - load(system.points, cell(j, k, dims))
+                change = load(slopes, start + 4 * j) * gap * gap
+                own += change * load(u, j)
+                store(sides, out + 4 * j, load(sides, out + 4 * j) + change * weight)
+            store(sides, out + 4 * i, own)
+    for i in range(size):
+        store(sides, cell(first_row + dims, i, size), load(system.nugget, i) * load(u, i))
+        store(sides, cell(first_row + dims + 1, i, size), splat(0.0))
+    if len(covariance.by_smoothness.terms):
+        fill_triangle(system, covariance.by_smoothness, slopes)
+        out = cell(first_row + dims + 1, 0, size)
+        for i in range(size):
+            for j in range(i):
+                change = load(slopes, entry(i, j))
+                store(sides, out + 4 * i, load(sides, out + 4 * i) + change * load(u, j))
+                store(sides, out + 4 * j, load(sides, out + 4 * j) + change * load(u, i))
+
+
+@kernel
+def _accumulate(
+    points: Floats, series: Floats, sets: Ints, covariance: Covariance, work: _Work, terms: Terms
+) -> None:
+    system, sides = work.system, work.sides
+    size, count, parameters = 4 * system.panels, len(series), system.dims + 2
+    for first in range(0, len(sets), WIDTH):
+        gather_points(points, sets, first, system)
+        factorise(system, covariance.value)
+        last_row_of_inverse(system, work.last_row)
+        for a in range(count):
+            gather_values(series[a], sets, first, size, sides, a)
+        _differentiate(covariance, work, count)
+        for row in range(0, count + parameters, 4):
+            solve_panel(system.factor, system.panels, sides, row * size)
+
+        for lane in range(WIDTH):
+            work.live[lane] = first + lane < len(sets)
+            if work.live[lane]:
+                terms.log_det[0] -= 2.0 * math.log(pick(load(work.last_row, size - 1), lane))
+        live = load(work.live, 0)
+        for a in range(count):
+            za = load(sides, cell(a, size - 1, size)) * live
+            for b in range(count):
+                terms.quadratic[a, b] += total(za * load(sides, cell(b, size - 1, size)))
+        for p in range(parameters):
+            wp = load(sides, cell(count + p, size - 1, size))
+            terms.d_log_det[p] += total(wp * live)
+            for a in range(count):
+                za = load(sides, cell(a, size - 1, size))
+                change = (wp * za - 2.0 * _dot(sides, size, count + p, a)) * live
+                for b in range(count):
+                    zb = load(sides, cell(b, size - 1, size))
+                    terms.d_quadratic[p, a, b] += total(change * zb)
+            for q in range(p + 1):
+                wq = load(sides, cell(count + q, size - 1, size))
+                shared = _dot(sides, size, count + p, count + q) - 0.5 * wp * wq
+                terms.information[p, q] += total(shared * live)

@@ -1,0 +1,320 @@
+"""Exact nearest neighbours, in one tree or across many.
+
+Rows inside a point's current radius go to a buffer. When it fills, bisection finds a smaller radius
+that still holds enough rows, which costs less than keeping a heap. Results are sorted by distance,
+and ties go to the lower key, so a set does not depend on how the rows were split into trees.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distgp.kernels.jit import Floats, Ints, floats, integer, kernel, step
+from distgp.kernels.lanes import WIDTH, at_most, first_bit, if_less, load, pick, splat, store, total
+from distgp.kernels.tree import GROUPS, LEAF, Tree, box_distances, row_distances, row_value
+
+_UNBOUNDED = 1e300  # Short of infinity, where the padding of a tree lies.
+
+
+class Queries(NamedTuple):
+    points: Floats
+    before: Floats
+    """Only rows with a lower key count."""
+    skip: Floats
+    """The row with this key does not count."""
+    beyond: float
+    """Only rows at a greater squared distance count."""
+
+
+def queries(
+    points: Floats,
+    *,
+    before: Floats | None = None,
+    skip: Floats | None = None,
+    beyond: float = -1.0,
+) -> Queries:
+    unset = np.full(len(points), np.inf)
+    return Queries(
+        floats(points),
+        unset if before is None else floats(before),
+        unset if skip is None else floats(skip),
+        float(beyond),
+    )
+
+
+class Found(NamedTuple):
+    """The candidates of each point so far, as arrays (point, place)."""
+
+    wanted: int
+    distance: Floats
+    key: Floats
+    row: Ints
+    filled: Ints
+    radius: Floats
+
+
+class _Scratch(NamedTuple):
+    nodes: Ints
+    reach: Floats
+    place: Ints
+    spare: Floats
+
+
+def new_found(points: int, wanted: int) -> Found:
+    shape = (points, -(-(wanted + max(wanted // 2, 16) + LEAF + WIDTH) // WIDTH) * WIDTH)
+    return Found(
+        wanted,
+        np.empty(shape),
+        np.empty(shape),
+        np.empty(shape, np.int64),
+        np.zeros(points, np.int64),
+        np.full(points, _UNBOUNDED),
+    )
+
+
+def _new_scratch(found: Found) -> _Scratch:
+    places = found.row.shape[1]
+    return _Scratch(
+        np.empty(256, np.int64), np.empty(256), np.empty(places, np.int64), np.empty((3, places))
+    )
+
+
+def nearest(tree: Tree, asked: Queries, wanted: int) -> tuple[Ints, Floats]:
+    """Each point's nearest rows and their squared distances, padded with -1 and infinity."""
+    found = new_found(1, wanted)
+    shape = (len(asked.points), wanted)
+    rows, distances = np.empty(shape, np.int64), np.empty(shape)
+    _nearest(tree, asked, found, _new_scratch(found), rows, distances)
+    return rows, distances
+
+
+class Pool:
+    """Copies of the rows that became candidates, so that their trees need not be kept."""
+
+    def __init__(self, width: int) -> None:
+        self.pieces = [np.empty((0, width))]
+        self.size = 0
+
+    def rows(self) -> Floats:
+        return np.concatenate(self.pieces)
+
+
+def within_reach(box: Floats, asked: Queries, found: Found, eligible: NDArray[np.bool_]) -> Ints:
+    """The eligible points whose radius reaches a box, given as its lows and highs."""
+    which = np.empty(len(eligible), np.int64)
+    return which[: _within_reach(floats(box), asked.points, found.radius, eligible, which)]
+
+
+def visit(tree: Tree, asked: Queries, which: Ints, found: Found, pool: Pool) -> None:
+    """Add one tree's rows to the candidates of the points ``which``, as rows of the pool."""
+    taken = np.empty(tree.size, np.int64)
+    slots = np.zeros(tree.size, np.int64)
+    count = _visit(tree, asked, which, found, _new_scratch(found), pool.size, slots, taken)
+    pool.pieces.append(np.empty((count, tree.width)))
+    pool.size += count
+    _copy_rows(tree, taken, pool.pieces[-1])
+
+
+def finish(found: Found) -> tuple[Ints, Floats]:
+    """The result of a series of visits, laid out as `nearest` does."""
+    shape = (len(found.filled), found.wanted)
+    rows, distances = np.empty(shape, np.int64), np.empty(shape)
+    _finish(found, _new_scratch(found), rows, distances)
+    return rows, distances
+
+
+@kernel
+def _nearest(
+    tree: Tree, asked: Queries, found: Found, scratch: _Scratch, rows: Ints, distances: Floats
+) -> None:
+    only = integer(0)
+    for i in range(len(rows)):
+        found.filled[0], found.radius[0] = 0, _UNBOUNDED
+        _descend(tree, asked, i, found, only, scratch, only)
+        _report(found, only, scratch, rows[i], distances[i])
+
+
+@kernel
+def _within_reach(
+    box: Floats, points: Floats, radii: Floats, eligible: NDArray[np.bool_], which: Ints
+) -> int:
+    count = 0
+    for i in range(len(points)):
+        r2 = 0.0
+        for k in range(points.shape[1]):
+            gap = max(box[0, k] - points[i, k], points[i, k] - box[1, k], 0.0)
+            r2 += gap * gap
+        which[count] = i
+        count += eligible[i] & (r2 <= radii[i])
+    return count
+
+
+@kernel
+def _visit(
+    tree: Tree,
+    asked: Queries,
+    which: Ints,
+    found: Found,
+    scratch: _Scratch,
+    pooled: int,
+    slots: Ints,
+    taken: Ints,
+) -> int:
+    count = 0
+    for i in which:
+        _descend(tree, asked, i, found, i, scratch, pooled)
+        _tighten(found, i, scratch)
+        for place in range(found.filled[i]):
+            row = found.row[i, place] - pooled
+            if row >= 0:
+                if slots[row] == 0:
+                    taken[count] = row
+                    count += 1
+                    slots[row] = count
+                found.row[i, place] = pooled + slots[row] - 1
+    return count
+
+
+@kernel
+def _copy_rows(tree: Tree, taken: Ints, rows: Floats) -> None:
+    for i in range(len(rows)):
+        for column in range(tree.width):
+            rows[i, column] = row_value(tree, taken[i], column)
+
+
+@kernel
+def _finish(found: Found, scratch: _Scratch, rows: Ints, distances: Floats) -> None:
+    for i in range(len(rows)):
+        _report(found, i, scratch, rows[i], distances[i])
+
+
+@step
+def _descend(
+    tree: Tree, asked: Queries, i: int, found: Found, own: int, scratch: _Scratch, offset: int
+) -> None:
+    """Walk the tree for point ``i``, nearest child first, filling ``found[own]``."""
+    point, before, skip = asked.points[i], asked.before[i], asked.skip[i]
+    distance, keys, rows = found.distance[own], found.key[own], found.row[own]
+    nodes, reach = scratch.nodes, scratch.reach
+    filled, radius = found.filled[own], found.radius[own]
+    # A node is 16 times its number within its level, plus its height above the leaves.
+    nodes[0], reach[0] = len(tree.levels), 0.0
+    depth = 1
+    while depth:
+        depth -= 1
+        if reach[depth] > radius:
+            continue
+        number, height = nodes[depth] >> 4, nodes[depth] & 15
+        if height:
+            branch = tree.levels[height - 1] + number
+            r2 = box_distances(tree, branch, point)
+            least_keys = load(tree.boxes, (branch + 1) * (2 * tree.dims + 1) - 1)
+            mask = at_most(r2, radius) & ~at_most(before, least_keys)
+            bottom = depth
+            while mask:
+                lane = first_bit(mask)
+                mask &= mask - 1
+                gap, place = pick(r2, lane), depth
+                while place > bottom and reach[place - 1] < gap:
+                    nodes[place], reach[place] = nodes[place - 1], reach[place - 1]
+                    place -= 1
+                nodes[place], reach[place] = ((number * WIDTH + lane) << 4) + height - 1, gap
+                depth += 1
+            continue
+        mask = 0
+        for part in range(GROUPS):
+            r2 = row_distances(tree, number * GROUPS + part, point)
+            mask |= (at_most(r2, radius) & ~at_most(r2, asked.beyond)) << (WIDTH * part)
+            store(scratch.spare, part, r2)
+        while mask:
+            place = first_bit(mask)
+            mask &= mask - 1
+            row = number * LEAF + place
+            key = row_value(tree, row, tree.dims)
+            distance[filled], keys[filled], rows[filled] = (
+                scratch.spare[0, place],
+                key,
+                offset + row,
+            )
+            filled += (key < before) & (key != skip)
+        if filled > len(rows) - LEAF - WIDTH:
+            found.filled[own], found.radius[own] = filled, radius
+            _tighten(found, own, scratch)
+            filled, radius = found.filled[own], found.radius[own]
+    found.filled[own], found.radius[own] = filled, radius
+
+
+@step
+def _tighten(found: Found, own: int, scratch: _Scratch) -> None:
+    """Shrink the radius until few more than the wanted rows lie inside, and drop the rest."""
+    filled, enough = found.filled[own], found.wanted + WIDTH
+    if filled <= enough:
+        return
+    distance, keys, rows = found.distance[own], found.key[own], found.row[own]
+    for place in range(filled, filled + WIDTH):
+        distance[place] = np.inf
+    low, high = 0.0, found.radius[own]
+    if high == _UNBOUNDED:
+        high = 0.0
+        for place in range(filled):
+            high = max(high, distance[place])
+    inside = filled
+    for _ in range(24):
+        middle = 0.5 * (low + high)
+        outside = splat(0.0)
+        groups = -(-filled // WIDTH)
+        for group in range(groups):
+            outside += if_less(middle, load(distance, group), 1.0, 0.0)
+        count = groups * WIDTH - int(total(outside))
+        if count < found.wanted:
+            low = middle
+        else:
+            high, inside = middle, count
+            if inside <= enough:
+                break
+    kept = 0
+    for place in range(filled):
+        value = distance[place]
+        distance[kept], keys[kept], rows[kept] = value, keys[place], rows[place]
+        kept += value <= high
+    found.filled[own], found.radius[own] = kept, high
+    if kept > enough:  # Ties, which no radius can part.
+        _sort(found, own, scratch)
+
+
+@step
+def _sort(found: Found, own: int, scratch: _Scratch) -> None:
+    """Sort by distance and key, by counting each row's predecessors, and keep the wanted rows."""
+    distance, keys, rows = found.distance[own], found.key[own], found.row[own]
+    filled, spare, places = found.filled[own], scratch.spare, scratch.place
+    groups = -(-filled // WIDTH)
+    for place in range(filled, groups * WIDTH):
+        distance[place], keys[place] = np.inf, np.inf
+    for group in range(groups):
+        mine, my_keys = load(distance, group), load(keys, group)
+        ahead = splat(0.0)
+        for other in range(filled):
+            tie_break = if_less(mine, distance[other], 0.0, if_less(keys[other], my_keys, 1.0, 0.0))
+            ahead += if_less(distance[other], mine, 1.0, tie_break)
+        for lane in range(min(WIDTH, filled - group * WIDTH)):
+            place, source = int(pick(ahead, lane)), group * WIDTH + lane
+            spare[0, place], spare[1, place] = distance[source], keys[source]
+            places[place] = rows[source]
+    found.filled[own] = min(filled, found.wanted)
+    for place in range(found.filled[own]):
+        distance[place], keys[place], rows[place] = spare[0, place], spare[1, place], places[place]
+    if filled >= found.wanted:
+        found.radius[own] = distance[found.wanted - 1]
+
+
+@step
+def _report(found: Found, own: int, scratch: _Scratch, rows: Ints, distances: Floats) -> None:
+    _tighten(found, own, scratch)
+    _sort(found, own, scratch)
+    for place in range(found.wanted):
+        present = place < found.filled[own]
+        rows[place] = found.row[own, place] if present else -1
+        distances[place] = found.distance[own, place] if present else np.inf
