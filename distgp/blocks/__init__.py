@@ -1,0 +1,1 @@
+"""Runs in blocks: their partition, neighbours and order, and the Dask tasks that work on them."""

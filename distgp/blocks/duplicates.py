@@ -1,0 +1,54 @@
+"""Runs that share their inputs and differ in their output."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distgp.blocks.column import Runs
+from distgp.kernels.jit import Floats
+
+# Outputs are of order one, so this passes a float32 copy of a run and little else.
+TOLERANCE = 1e-6
+_KEPT = 250
+
+
+class Conflicts(NamedTuple):
+    """Pairs of conflicting runs: the count, and the pairs that come first in the archive."""
+
+    pairs: int
+    first: Runs
+    second: Runs
+
+
+def fingerprints(x: Floats) -> NDArray[np.uint64]:
+    """A hash of each row, equal for equal rows."""
+    digest = np.zeros(len(x), np.uint64)
+    for column in x.T:
+        digest ^= (column + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
+        digest *= np.uint64(0x9E3779B97F4A7C15)
+        digest ^= digest >> np.uint64(29)
+    return digest
+
+
+def find_conflicts(runs: Runs) -> Conflicts:
+    """Pair each run with the earliest run at the same inputs, where their outputs differ."""
+    digest = fingerprints(runs.x)
+    ordered = np.sort(digest)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    runs = runs.take(np.flatnonzero(np.isin(digest, repeated)) if len(repeated) else slice(0))
+    runs = runs.take(np.lexsort((runs.ids, *runs.x.T)))
+    starts = np.ones(len(runs.y), bool)
+    starts[1:] = (runs.x[1:] != runs.x[:-1]).any(axis=1)
+    leader = np.flatnonzero(starts)[np.cumsum(starts) - 1]
+    differs = np.flatnonzero(np.abs(runs.y - runs.y[leader]) > TOLERANCE)
+    return merge([Conflicts(len(differs), runs.take(leader[differs]), runs.take(differs))])
+
+
+def merge(found: Sequence[Conflicts]) -> Conflicts:
+    first, second = Runs.join([c.first for c in found]), Runs.join([c.second for c in found])
+    kept = np.argsort(second.ids)[:_KEPT]
+    return Conflicts(sum(c.pairs for c in found), first.take(kept), second.take(kept))

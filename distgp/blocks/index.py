@@ -1,0 +1,157 @@
+"""Exact neighbours among runs that are held in memory, or stored in blocks."""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distgp.blocks import settings
+from distgp.blocks.shelf import Array
+from distgp.kernels import search
+from distgp.kernels.boxes import count_visitors, nearest_box
+from distgp.kernels.jit import Floats, Ints, floats
+from distgp.kernels.search import Queries
+from distgp.kernels.tree import Tree, build_tree, kd_order
+
+
+class Neighbourhood(NamedTuple):
+    """The neighbours of some of the points that were asked for."""
+
+    which: Ints
+    """Positions among the points."""
+    rows: Floats
+    sets: Ints
+    """(point, neighbour) into ``rows``, nearest first, padded with -1."""
+    distances: Floats
+    """Squared."""
+
+
+def _subset(asked: Queries, which: Ints) -> Queries:
+    return Queries(asked.points[which], asked.before[which], asked.skip[which], asked.beyond)
+
+
+class MemoryIndex:
+    """All runs in one tree. A row is ``dims`` coordinates, a unique key, then a payload."""
+
+    piece = 2_500
+    """Points for one task."""
+
+    def __init__(self, rows: Floats, dims: int, *, ordered: bool = False) -> None:
+        self.rows = floats(rows if ordered else rows[kd_order(rows[:, :dims])])
+        self.dims, self.size = dims, len(rows)
+        self._tree = build_tree(self.rows, dims)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The tree is quicker to build than to send.
+        return _restore, (self.rows, self.dims)
+
+    def route(self, points: Floats) -> Ints:
+        """An order in which consecutive points share neighbours."""
+        return kd_order(points)
+
+    def search(self, asked: Queries, count: int) -> Iterator[Neighbourhood]:
+        order = self.route(asked.points)
+        batch = max(400_000 // count, 8)
+        for start in range(0, len(order), batch):
+            which = order[start : start + batch]
+            sets, distances = search.nearest(self._tree, _subset(asked, which), count)
+            yield Neighbourhood(which, self.rows, sets, distances)
+
+
+def _restore(rows: Floats, dims: int) -> MemoryIndex:
+    return MemoryIndex(rows, dims, ordered=True)
+
+
+class BlockCache:
+    """The trees of the blocks used last, shared by a process's threads."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._trees: OrderedDict[tuple[str, int], Tree] = OrderedDict()
+        self.bytes_held = 0
+        self.bytes_read = 0
+
+    def __contains__(self, key: tuple[str, int]) -> bool:
+        return key in self._trees
+
+    def tree(self, index: BlockIndex, block: int) -> Tree:
+        key = (index.token, block)
+        with self._lock:
+            if key in self._trees:
+                self._trees.move_to_end(key)
+                return self._trees[key]
+        rows = index.read(block)
+        tree = build_tree(rows, index.dims)
+        with self._lock:
+            self.bytes_read += rows.nbytes
+            if key not in self._trees:
+                self._trees[key] = tree
+                self.bytes_held += _weight(tree)
+            while self._trees and self.bytes_held > index.cache_size:
+                self.bytes_held -= _weight(self._trees.popitem(last=False)[1])
+        return tree
+
+
+def _weight(tree: Tree) -> int:
+    return tree.rows.nbytes + tree.boxes.nbytes
+
+
+cache = BlockCache()
+
+
+class BlockIndex:
+    """Runs in stored blocks, of which only the counts and the bounding boxes are in memory."""
+
+    piece = 25_000
+
+    def __init__(self, blocks: Array, counts: Ints, boxes: Floats, token: str = "") -> None:
+        self.blocks = blocks
+        """(block, row, column)"""
+        self.counts = counts
+        self.boxes = boxes
+        """(block, 2, dims): the lows and the highs."""
+        self.dims, self.size = boxes.shape[2], int(counts.sum())
+        self.token = token or uuid.uuid4().hex
+        self.cache_size = settings.cache_size()
+
+    def read(self, block: int) -> Floats:
+        rows: Floats = self.blocks[block][: self.counts[block]]
+        return rows
+
+    def route(self, points: Floats) -> Ints:
+        """Points by their nearest block. Blocks are stored in k-d order."""
+        return np.argsort(nearest_box(self.boxes, points), kind="stable")
+
+    def search(self, asked: Queries, count: int) -> Iterator[Neighbourhood]:
+        homes = nearest_box(self.boxes, asked.points)
+        order = np.argsort(homes, kind="stable")
+        # A larger group reads each block for more points; this one keeps about 50 MB of candidates.
+        groups = -(-len(order) * (count + 40) // 1_300_000)
+        for which in np.array_split(order, groups) if groups else ():
+            which = which[kd_order(asked.points[which])]
+            yield Neighbourhood(which, *self._gather(_subset(asked, which), homes[which], count))
+
+    def _gather(self, asked: Queries, homes: Ints, count: int) -> tuple[Floats, Ints, Floats]:
+        """Visit each point's home block for a first radius, then every block within the radius."""
+        found = search.new_found(len(homes), count)
+        pool = search.Pool(self.blocks.shape[2])
+        for block in np.unique(homes).tolist():
+            search.visit(
+                cache.tree(self, block), asked, np.flatnonzero(homes == block), found, pool
+            )
+        visitors = count_visitors(self.boxes, asked.points, found.radius, homes)
+        near = np.flatnonzero(visitors > 0).tolist()
+        # Cached blocks go first, before a read evicts them; near ones next, to shrink the radii.
+        for block in sorted(near, key=lambda b: ((self.token, b) not in cache, -visitors[b])):
+            which = search.within_reach(self.boxes[block], asked, found, homes != block)
+            if len(which):
+                search.visit(cache.tree(self, block), asked, which, found, pool)
+        return pool.rows(), *search.finish(found)
+
+
+Index = MemoryIndex | BlockIndex

@@ -1,0 +1,170 @@
+"""Maximin orders and nearest-earlier neighbours, for runs in memory or in blocks.
+
+A maximin order is an order by falling gap, where a run's gap is its distance to the nearest earlier
+run. So blocks are ordered on their own, and their orders are merged by gap, with no global sort.
+Runs on either side of a face then come too early, as neither saw the other. Measuring each gap
+again across blocks moves the later of the two back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.blocks.column import Column, Runs
+from distgp.blocks.index import BlockIndex, MemoryIndex
+from distgp.blocks.partition import create_blocks, partition
+from distgp.blocks.shelf import Array, Shelf
+from distgp.blocks.tasks import run
+from distgp.kernels.jit import Floats, Ints
+from distgp.kernels.maximin import maximin_order
+from distgp.kernels.search import queries
+
+Embedding = Callable[[Floats], Floats]
+
+_PATCH = 1_250
+_ID_BITS = 40
+
+
+class Patch(NamedTuple):
+    """Some terms of Vecchia's likelihood, with all the runs that they involve."""
+
+    x: Floats
+    y: Floats
+    sets: Ints
+    """(term, neighbours + 1): the nearest earlier runs, padded with -1, then the run itself."""
+
+    def load(self) -> Patch:
+        return self
+
+
+def _earlier_sets(own: Ints, index: MemoryIndex, count: int) -> Ints:
+    rows, dims = index.rows[own], index.dims
+    sets = np.empty((len(own), count + 1), np.int64)
+    for found in index.search(queries(rows[:, :dims], before=rows[:, dims]), count):
+        sets[found.which, :count] = found.sets
+    sets[:, count] = own
+    return sets
+
+
+def exact_patches(runs: Runs, embed: Embedding, count: int) -> list[Patch]:
+    """Condition each run on its ``count`` nearest predecessors in the exact maximin order."""
+    z = embed(runs.x)
+    order, _ = maximin_order(z)
+    index = MemoryIndex(np.column_stack([z[order], np.arange(len(z))]), z.shape[1])
+    runs = runs.take(order[index.rows[:, -1].astype(np.int64)])
+    pieces = np.array_split(
+        np.arange(len(z)), 2 * -(-len(z) // (2 * _PATCH)) if len(z) > 500 else 1
+    )
+    count = max(min(count, len(z) - 1), 1)
+    sets = run(_earlier_sets, pieces, index, count, local=True)
+    if len(z) <= 8 * _PATCH:
+        return [Patch(runs.x, runs.y, own) for own in sets]
+    return [_compact(runs.x, runs.y, own) for own in sets]
+
+
+def _compact(x: Floats, y: Floats, sets: Ints) -> Patch:
+    used = np.zeros(len(y) + 1, bool)
+    used[sets] = True
+    used[-1] = False
+    renumbered = np.where(sets < 0, -1, (np.cumsum(used) - 1)[sets])
+    return Patch(x[used[:-1]], y[used[:-1]], renumbered)
+
+
+@dataclass(frozen=True)
+class _Carrying:
+    """A layout whose rows hold the runs themselves, so that any geometry can be tried on them."""
+
+    embed: Embedding
+
+    def payload(self, runs: Runs) -> Floats:
+        return runs.pack()
+
+
+def _keys(gaps: Floats, ids: Floats) -> Floats:
+    """Unique keys that rise as the squared gap falls, in steps of 1% of the gap."""
+    level = np.clip(np.floor(-32.0 * np.log2(np.maximum(gaps, 1e-300))) + 2048, 0, 8191)
+    # An odd multiplier permutes the ids, so an archive sorted by an input does not sweep a level.
+    mixed = ids.astype(np.uint64) * np.uint64(0x9E3779B97F) & np.uint64(2**_ID_BITS - 1)
+    keys: Floats = level * 2.0**_ID_BITS + mixed
+    return keys
+
+
+def _gaps_within(index: BlockIndex, rows: Floats) -> Floats:
+    order, lengths = maximin_order(rows[:, : index.dims])
+    gaps = np.empty(len(rows))
+    gaps[order] = lengths
+    return gaps
+
+
+def _gaps_across(index: BlockIndex, rows: Floats) -> Floats:
+    gaps = np.empty(len(rows))
+    for found in index.search(queries(rows[:, : index.dims], before=rows[:, index.dims]), 1):
+        gaps[found.which] = found.distances[:, 0]
+    return gaps
+
+
+def _rekey(
+    block: int, index: BlockIndex, measure: Callable[[BlockIndex, Floats], Floats], out: Array
+) -> None:
+    rows = index.read(block)
+    padded = np.zeros(out.shape[1:])
+    padded[: len(rows)] = rows
+    padded[: len(rows), index.dims] = _keys(measure(index, rows), rows[:, -1])
+    out[block] = padded
+
+
+def order_blocks(column: Column, embed: Embedding, scratch: Shelf) -> tuple[BlockIndex, Shelf]:
+    """Blocks whose keys are the order and whose payload is `Runs.pack`, and the shelf they are on."""
+    shelf = scratch.scratch()
+    index, _ = partition(column, _Carrying(embed), shelf)
+    for measure in _gaps_within, _gaps_across, _gaps_across:
+        previous, shelf = shelf, scratch.scratch()
+        out = create_blocks(shelf, *index.blocks.shape)
+        blocks = range(len(index.counts))
+        run(_rekey, blocks, index, measure, out, name="Ordering runs", local=not shelf.shared)
+        index = BlockIndex(out, index.counts, index.boxes)
+        previous.clear()
+    return index, shelf
+
+
+@dataclass(frozen=True)
+class StoredPatch:
+    shelf: Shelf
+    name: str
+    runs: int
+    inputs: int
+    sets: tuple[int, int]
+
+    def load(self) -> Patch:
+        split = self.runs * (self.inputs + 1)
+        values = self.shelf.get(self.name, 0, split + self.sets[0] * self.sets[1])
+        runs = values[:split].reshape(self.runs, -1)
+        return Patch(runs[:, :-1], runs[:, -1], values[split:].reshape(self.sets).astype(np.int64))
+
+
+def _store_patches(block: int, index: BlockIndex, count: int, shelf: Shelf) -> list[StoredPatch]:
+    rows, dims = index.read(block), index.dims
+    stored: list[StoredPatch] = []
+    for found in index.search(queries(rows[:, :dims], before=rows[:, dims]), count):
+        runs = Runs.unpack(np.concatenate([found.rows, rows[found.which]])[:, dims + 1 :])
+        own = len(found.rows) + np.arange(len(found.which))
+        x, y, sets = _compact(runs.x, runs.y, np.column_stack([found.sets, own]))
+        name = f"{block}-{len(stored)}"
+        shelf.put(name, np.concatenate([np.column_stack([x, y]).ravel(), sets.ravel()]))
+        stored.append(StoredPatch(shelf, name, len(x), x.shape[1], (len(sets), count + 1)))
+    return stored
+
+
+def blockwise_patches(
+    column: Column, embed: Embedding, count: int, shelf: Shelf
+) -> list[StoredPatch]:
+    """Condition every run on its exact nearest predecessors in the blockwise maximin order."""
+    index, ordered = order_blocks(column, embed, shelf)
+    blocks, local = range(len(index.counts)), not shelf.shared
+    found = run(_store_patches, blocks, index, count, shelf, name="Finding neighbours", local=local)
+    ordered.clear()
+    return [patch for patches in found for patch in patches]

@@ -1,0 +1,78 @@
+"""Spread points over tasks so that each task needs few blocks, and restore their order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from dask.delayed import Delayed
+
+from distgp.blocks.tasks import compute, in_task, serial_blas, share, task
+from distgp.kernels.jit import Floats, Ints
+
+
+class Routed(Protocol):
+    @property
+    def piece(self) -> int:
+        """Points for one task."""
+
+    def route(self, x: Floats) -> Ints:
+        """An order in which consecutive points use the same runs."""
+
+
+Work = Callable[[Any, Floats], Floats]
+"""``work(model, rows)`` gives one row of results for each finite row."""
+
+
+def _finite(rows: Floats) -> Ints:
+    return np.flatnonzero(np.isfinite(rows).all(axis=1))
+
+
+def _plan(model: Routed, rows: Floats) -> Ints:
+    finite = _finite(rows)
+    return finite[model.route(rows[finite])]
+
+
+def _do_piece(
+    work: Work, model: Routed, rows: Floats, plan: Ints, piece: int, pieces: int
+) -> Floats:
+    return work(model, rows[plan[len(plan) * piece // pieces : len(plan) * (piece + 1) // pieces]])
+
+
+def _restore(count: int, plan: Ints, *pieces: Floats) -> Floats:
+    out = np.full((count, pieces[0].shape[1]), np.nan)
+    out[plan] = np.concatenate(pieces)
+    return out
+
+
+def _do_all(work: Work, model: Routed, rows: Floats) -> Floats:
+    finite = _finite(rows)
+    return _restore(len(rows), finite, work(model, rows[finite]))
+
+
+def count_pieces(model: Routed, count: int) -> int:
+    # Up to eight tasks, a piece may be smaller than the model asks for, so that workers share it.
+    pieces = max(-(-count // model.piece), min(count * 8 // model.piece, 8), 1)
+    return pieces + pieces % 2 if pieces > 1 else 1
+
+
+def spread(work: Work, model: Delayed, rows: Delayed, count: int, pieces: int) -> Delayed:
+    """``work`` on ``count`` lazy rows, in their order. A row that is not finite gives NaN."""
+    if pieces == 1:
+        return task(_do_all, work, model, rows)
+    plan = task(_plan, model, rows)
+    done = [task(_do_piece, work, model, rows, plan, piece, pieces) for piece in range(pieces)]
+    return task(_restore, count, plan, *done)
+
+
+def spread_now(work: Work, model: Routed, rows: Floats, name: str | None = None) -> Floats:
+    """`spread`, computed."""
+    pieces = count_pieces(model, len(rows))
+    if pieces == 1 or in_task():
+        with serial_blas:
+            return _do_all(work, model, rows)
+    result: Floats = compute(spread(work, share(model), share(rows), len(rows), pieces), name=name)[
+        0
+    ]
+    return result

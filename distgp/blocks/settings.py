@@ -1,0 +1,68 @@
+"""Sizes that suit a machine rather than a model. They live in Dask's configuration."""
+
+from __future__ import annotations
+
+import dask
+from dask.utils import parse_bytes
+
+from distgp.errors import OptionError, check_count, size_text
+
+
+def _count(name: str, default: int, least: int) -> int:
+    return check_count(f"distgp.{name}", dask.config.get(f"distgp.{name}", default), least)
+
+
+def _bytes(name: str) -> int | None:
+    value = dask.config.get(f"distgp.{name}", None)
+    try:
+        return None if value is None else int(parse_bytes(value))
+    except (ValueError, TypeError, AttributeError):
+        raise OptionError(f"distgp.{name} must be a size such as '2GB', not {value!r}.") from None
+
+
+def block_size() -> int:
+    """Runs in a stored block."""
+    return _count("block-size", 16_384, 2)
+
+
+def part_size(columns: int) -> int:
+    """Rows that one task reads, sorts or writes: about 24 MB by default."""
+    return _count("part-size", max(3_000_000 // max(columns, 6), 1024), 1)
+
+
+def wave_size(columns: int) -> int:
+    """Points that are routed to blocks together: about 64 MB by default."""
+    return _count("wave-size", max(8_000_000 // max(columns, 8), 1024), 1)
+
+
+def cache_size() -> int:
+    """Bytes of blocks that one process keeps."""
+    size = _bytes("cache-size")
+    return 256_000_000 if size is None else size
+
+
+def memory_limit() -> int:
+    """Bytes that work held in one process may take: half of the smallest machine involved."""
+    limit = _bytes("memory-limit")
+    if limit is not None:
+        return limit
+    from distributed.system import MEMORY_LIMIT
+
+    from distgp.blocks.tasks import current_client
+
+    client = current_client()
+    workers = client.scheduler_info()["workers"].values() if client else ()
+    return min([MEMORY_LIMIT, *(w["memory_limit"] for w in workers if w["memory_limit"])]) // 2
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work that cannot fit, before any of it starts."""
+    # Small requests skip the question to the scheduler.
+    if size < 50e6 and _bytes("memory-limit") is None:
+        return
+    limit = memory_limit()
+    if size > limit:
+        raise OptionError(
+            f"{what} would take {size_text(size)} of memory, and the limit is {size_text(limit)}. "
+            f"{remedy}"
+        )

@@ -1,0 +1,73 @@
+"""What blocks need from a store, and a stand-in that keeps everything in memory."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from distgp.kernels.jit import Floats
+
+
+class Array(Protocol):
+    """A numpy array, or a picklable handle to a stored one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> Any: ...
+    def __getitem__(self, key: Any, /) -> Any: ...
+    def __setitem__(self, key: Any, value: Any, /) -> None: ...
+
+
+class Shelf(Protocol):
+    @property
+    def shared(self) -> bool:
+        """Whether tasks in other processes see the same contents."""
+
+    def child(self, name: str) -> Shelf:
+        """A shelf within this one."""
+
+    def scratch(self) -> Shelf:
+        """An empty shelf that is no part of the finished store."""
+
+    def create(
+        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+    ) -> Array:
+        """A new array, of which each chunk must have one writer."""
+
+    def put(self, name: str, values: Floats) -> None:
+        """Keep plain numbers, to be read back in ranges."""
+
+    def get(self, name: str, start: int, stop: int) -> Floats:
+        """A flat range of what `put` kept."""
+
+    def clear(self) -> None:
+        """Remove the shelf and its contents."""
+
+
+class MemoryShelf:
+    shared = False
+
+    def __init__(self) -> None:
+        self._values: dict[str, Floats] = {}
+
+    def child(self, name: str) -> MemoryShelf:
+        return MemoryShelf()
+
+    def scratch(self) -> MemoryShelf:
+        return MemoryShelf()
+
+    def create(
+        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+    ) -> Array:
+        return np.zeros(tuple(sizes.values()), dtype)
+
+    def put(self, name: str, values: Floats) -> None:
+        self._values[name] = values.ravel()
+
+    def get(self, name: str, start: int, stop: int) -> Floats:
+        return self._values[name][start:stop]
+
+    def clear(self) -> None:
+        self._values.clear()

@@ -1,0 +1,178 @@
+"""Running work through Dask: on its threads, or on the current client's cluster."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import dask.threaded
+from dask.callbacks import Callback
+from dask.delayed import Delayed, delayed
+from threadpoolctl import ThreadpoolController
+
+_T = TypeVar("_T")
+
+Reporter = Callable[[str, int, int], None]
+reporter: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
+"""Told each stage's name, the tasks done and their total."""
+
+_thread = threading.local()
+_SERIAL = ("sync", "synchronous", "single-threaded")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any thread is inside. The limit belongs to the process."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._controller: ThreadpoolController | None = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._controller is None:
+                import scipy.linalg  # noqa: F401 - loads scipy's own BLAS, to be limited too
+
+                self._controller = ThreadpoolController()
+            if self._inside == 0:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if self._inside == 0:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+def in_task() -> bool:
+    return getattr(_thread, "in_task", False)
+
+
+def as_task(function: Callable[..., _T], *arguments: Any) -> _T:
+    """Call ``function`` with one BLAS thread, and with any tasks of its own run in line."""
+    outer, _thread.in_task = in_task(), True
+    try:
+        with serial_blas:
+            return function(*arguments)
+    finally:
+        _thread.in_task = outer
+
+
+def current_client() -> Any:
+    """The client that Dask would compute on, or None."""
+    if "distributed" not in sys.modules or in_task():
+        return None
+    if dask.config.get("scheduler", None) not in (None, "dask.distributed", "distributed"):
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
+
+
+class _Opaque:
+    """Keeps Dask from searching a value for collections, or rebuilding it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def share(value: Any, name: str | None = None) -> Delayed:
+    """One key for a value that many tasks use, so that it reaches each worker once."""
+    return delayed(_Opaque(value), name=f"shared-{name or uuid.uuid4().hex}", traverse=False)
+
+
+def _call(*call: Any) -> Any:
+    return as_task(*(part.value if isinstance(part, _Opaque) else part for part in call))
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
+    """A lazy call. Arguments that are not `Delayed` are passed as they are."""
+    name = getattr(function, "__name__", "task").strip("_")
+    held = (a if isinstance(a, Delayed) else _Opaque(a) for a in (function, *arguments))
+    key = f"{name}-{uuid.uuid4().hex}"
+    return delayed(_call, name="call", pure=False)(*held, dask_key_name=key)
+
+
+class _Counter(Callback):
+    def __init__(self, report: Reporter, stage: str) -> None:
+        super().__init__()
+        self._report, self._stage, self._owner = report, stage, threading.get_ident()
+
+    def _posttask(self, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        if threading.get_ident() == self._owner:
+            done = len(state["finished"])
+            left = sum(len(state[kind]) for kind in ("ready", "waiting", "running"))
+            self._report(self._stage, done, done + left)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Report a stage whose length is unknown."""
+    report = reporter.get() or (lambda *progress: None)
+    report(name, 0, 0)
+    yield
+    report(name, 1, 1)
+
+
+def compute(*collections: Any, name: str | None = None, local: bool = False) -> tuple[Any, ...]:
+    """`dask.compute`, reported as the stage ``name``. ``local`` keeps it off the cluster."""
+    if in_task():
+        return tuple(dask.compute(*collections, scheduler="synchronous"))
+    client, report = current_client(), reporter.get()
+    if local and (client or dask.config.get("scheduler", None) == "processes"):
+        return tuple(dask.compute(*collections, scheduler="threads"))
+    if report is None or name is None:
+        return tuple(dask.compute(*collections))
+    with stage(name):
+        if client is None:
+            with _Counter(report, name):
+                return tuple(dask.compute(*collections))
+        from distributed import as_completed
+
+        futures = client.compute(list(collections))
+        waiting = [future for future in futures if hasattr(future, "key")]
+        for done, future in enumerate(as_completed(waiting), 1):
+            if future.status == "error":
+                future.result()
+            report(name, done, len(waiting) if len(waiting) > 1 else 0)
+        return tuple(client.gather(futures))
+
+
+def run(
+    function: Callable[..., _T],
+    items: Sequence[Any],
+    *common: Any,
+    name: str | None = None,
+    local: bool = False,
+) -> list[_T]:
+    """``function(item, *common)`` for each item, as tasks.
+
+    A lone item with no cluster runs in this thread, so that its own tasks can use the others.
+    """
+    if in_task() or (len(items) <= 1 and (local or current_client() is None)):
+        with serial_blas:
+            if name is None:
+                return [function(item, *common) for item in items]
+            with stage(name):
+                return [function(item, *common) for item in items]
+    if local and name is None and dask.config.get("scheduler", None) not in _SERIAL:
+        # Optimisers come here every few milliseconds, and `delayed` would cost as much as the work.
+        graph = {i: (partial(as_task, function, item, *common),) for i, item in enumerate(items)}
+        with serial_blas:
+            return list(dask.threaded.get(graph, list(graph)))
+    shared = [share(value) for value in common]
+    calls = (task(function, item, *shared) for item in items)
+    return list(compute(*calls, name=name, local=local))
