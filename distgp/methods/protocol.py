@@ -1,0 +1,87 @@
+"""What the emulator asks of a method, and of the model that it fits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from distgp.blocks.column import Column, Runs
+from distgp.blocks.duplicates import Conflicts
+from distgp.blocks.index import Index
+from distgp.kernels.jit import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A model, as a store keeps it."""
+
+    attrs: dict[str, Any]
+    """Plain JSON."""
+    arrays: Mapping[str, Floats]
+    index: Index
+
+
+class ConflictError(Exception):
+    """Runs conflict, and the options allow no noise. The emulator knows their labels."""
+
+    def __init__(self, conflicts: Conflicts) -> None:
+        super().__init__(conflicts)
+        self.conflicts = conflicts
+
+
+class Model(Protocol):
+    """One fitted column. Inputs are in the unit box, and finite."""
+
+    @property
+    def piece(self) -> int:
+        """Points for one task."""
+
+    def route(self, x: Floats) -> Ints:
+        """An order in which consecutive points use the same runs."""
+
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
+        """(point, 3): the mean, its variance, and the noise variance.
+
+        Each point is predicted without the run in ``held_out``, if given.
+        """
+
+    def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        """(point, draw): joint draws of the noise-free process, less its mean."""
+
+    def draw_cost(self) -> int:
+        """Bytes that `deviations` needs for each point, beside its result."""
+
+    def relevance(self) -> Floats:
+        """(input,): one over each input's range in the unit box; zero if it is inactive."""
+
+    def describe(self) -> dict[str, Any]:
+        """Plain JSON for people: what was fitted, and any ``warnings``.
+
+        ``noise_sd`` and ``held_out_rmse`` are in the column's units.
+        """
+
+    def state(self) -> State: ...
+
+
+class Method(Protocol):
+    """A frozen dataclass of options."""
+
+    name: ClassVar[str]
+
+    @property
+    def centred(self) -> bool:
+        """Whether the output may be centred. If not, the column's zero is the output's zero."""
+
+    def sample_size(self) -> int:
+        """How many runs `estimate` would like."""
+
+    def estimate(self, sample: Runs) -> Any:
+        """The work that needs only a sample of the runs. It may run inside a task."""
+
+    def finish(self, estimate: Any, column: Column) -> Model:
+        """The work that needs every run. It may start tasks."""
+
+    def restore(self, state: State) -> Model: ...

@@ -1,0 +1,1 @@
+"""Scaled Vecchia: one Gaussian process, conditioned on near neighbours in a fitted geometry."""
