@@ -1,0 +1,51 @@
+"""Gaussian-process emulators for large simulation ensembles."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from distgp.errors import DistGPError, DistGPWarning
+
+if TYPE_CHECKING:
+    from distgp import errors, scores, testing
+    from distgp.data.ensemble import open_ensemble
+    from distgp.emulator.emulator import Emulator, load
+    from distgp.emulator.fitting import fit
+    from distgp.methods.vecchia.method import Vecchia
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DistGPError",
+    "DistGPWarning",
+    "Emulator",
+    "Vecchia",
+    "errors",
+    "fit",
+    "load",
+    "open_ensemble",
+    "scores",
+    "testing",
+]
+
+# Imported on first use, so that `distgp --help` waits for neither numba nor dask.
+_HOMES = {
+    "Emulator": "emulator.emulator",
+    "Vecchia": "methods.vecchia.method",
+    "fit": "emulator.fitting",
+    "load": "emulator.emulator",
+    "open_ensemble": "data.ensemble",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"distgp.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"distgp.{name}")
+    raise AttributeError(f"module 'distgp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

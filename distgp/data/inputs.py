@@ -1,0 +1,94 @@
+"""The inputs of an emulator: their training box, and the way from labelled points to rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from distgp.data.ensemble import coordinates
+from distgp.data.schema import find_input, numbers, parameter_columns
+from distgp.data.sources import Source
+from distgp.errors import warn
+from distgp.kernels.jit import Floats
+
+
+def varies(low: Any, high: Any) -> Any:
+    """Whether a span is more than rounding error."""
+    return high - low > 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
+
+
+class Points(NamedTuple):
+    values: Any
+    """A numpy or Dask array (*dims, input), in physical units."""
+    dims: tuple[Any, ...]
+    coords: xr.Coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    names: tuple[str, ...]
+    low: Floats
+    high: Floats
+    attrs: tuple[dict[str, Any], ...]
+    holder: str | None = None
+    """The (run, parameter) variable that they came from, if any."""
+
+    @property
+    def used(self) -> NDArray[np.bool_]:
+        """Which inputs vary over the runs. Models see only these."""
+        return np.asarray(varies(self.low, self.high))
+
+    def encode(self, values: Floats) -> Floats:
+        """(..., used input) in the unit box."""
+        used = self.used
+        varying = values if used.all() else values[..., used]
+        return (varying - self.low[used]) / (self.high - self.low)[used]
+
+    def outside(self, values: Any) -> Any:
+        # The margin passes a training run that comes back as float32.
+        margin = 1e-7 * np.where(self.used, self.high - self.low, np.abs(self.high))
+        return ((values < self.low - margin) | (values > self.high + margin)).any(axis=-1)
+
+    def points(self, source: Source) -> Points:
+        """The inputs in a source, matched by name and broadcast against each other."""
+        data, variables = source.data, []
+        present = {*data.variables, *parameter_columns(data)}
+        for name, used, value, attrs in zip(
+            self.names, self.used, self.low, self.attrs, strict=True
+        ):
+            if not used and name not in present:
+                variables.append(xr.Variable((), value))
+                continue
+            variable = numbers(find_input(source, name, self.holder)[0], name, "Input", source.name)
+            units = variable.attrs.get("units"), attrs.get("units")
+            if all(units) and units[0] != units[1]:
+                warn(
+                    f"Input {name!r} is in {units[0]!r} in {source.name}, and was in {units[1]!r} "
+                    "in the runs. Its values are used as they are: convert them if the units "
+                    "differ."
+                )
+            variables.append(variable)
+        sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
+        chunks = {dim: c for v in reversed(variables) for dim, c in v.chunksizes.items()}
+        if chunks or np.prod(list(sizes.values()), dtype=float) * len(variables) > 250e6:
+            variables = [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
+            spread = [_broadcast(variable, sizes, chunks) for variable in variables]
+            values = da.stack(spread, axis=-1).rechunk({len(sizes): -1})
+        else:
+            values = np.stack([v.set_dims(sizes).values for v in variables], axis=-1)
+        kept = {name: c.variable for name, c in data.coords.items() if set(c.dims) <= set(sizes)}
+        return Points(values, tuple(sizes), coordinates(kept))
+
+
+def _broadcast(variable: xr.Variable, sizes: dict[Any, int], chunks: dict[Any, Any]) -> Any:
+    """A lazy variable on all the dimensions, in chunks of a bounded number of points."""
+    wanted = tuple(chunks.get(dim, "auto") for dim in sizes)
+    layout = da.core.normalize_chunks(wanted, tuple(sizes.values()), limit=8_000_000, dtype=float)
+    thin = variable.set_dims(list(sizes)).data
+    own = {axis: layout[axis] for axis, dim in enumerate(sizes) if dim in variable.dims}
+    return da.broadcast_to(da.asarray(thin).rechunk(own), tuple(sizes.values()), layout)

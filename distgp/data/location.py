@@ -1,0 +1,97 @@
+"""Local paths and fsspec URLs."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from distgp.errors import OptionError, missing_extra
+
+
+def redact(text: object) -> str:
+    """``text`` without the user names, passwords and query strings of any URLs in it."""
+    hidden = re.sub(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:]*:(?!\d+/)\S*@", "", str(text))
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", hidden)
+
+
+@dataclass(frozen=True)
+class Location:
+    """A place on a file system. It can be sent to a worker, and it prints without secrets."""
+
+    fs: Any = field(repr=False)
+    path: str = field(repr=False)
+    shown: str
+
+    @staticmethod
+    def of(url: str | os.PathLike[str]) -> Location:
+        if not isinstance(url, str | os.PathLike) or not os.fspath(url):
+            raise OptionError(
+                f"Expected a path or a URL, and got {type(url).__name__} {url!r:.60}."
+            )
+        text = os.fspath(url)
+        if "://" not in text:
+            return Location(LocalFileSystem(), os.path.abspath(os.path.expanduser(text)), text)
+        try:
+            fs, path = fsspec.core.url_to_fs(text)
+        except (ImportError, ValueError) as error:
+            if isinstance(error, ImportError) and text.startswith("s3"):
+                raise missing_extra("s3fs", "cloud", f"Opening {redact(text)}") from None
+            raise OptionError(f"Cannot open {redact(text)}: {redact(error)}") from None
+        return Location(fs, path.rstrip("/"), redact(text))
+
+    def __str__(self) -> str:
+        return self.shown
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(self.fs, f"{self.path}/{name}", f"{self.shown.rstrip('/')}/{name}")
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def name(self) -> str:
+        return self.shown.rstrip("/").rsplit("/", 1)[-1]
+
+    def sibling(self, name: str) -> Location:
+        return Location(self.fs, f"{self.path.rsplit('/', 1)[0]}/{name}", self.shown)
+
+    def exists(self) -> bool:
+        self.fs.invalidate_cache()
+        return bool(self.fs.exists(self.path))
+
+    def children(self) -> list[str]:
+        self.fs.invalidate_cache()
+        paths = self.fs.ls(self.path, detail=False)
+        return [p.rstrip("/").rsplit("/", 1)[-1] for p in paths if p.rstrip("/") != self.path]
+
+    def write(self, content: Any) -> None:
+        """Write a file that readers see whole or not at all."""
+        if not self.local:
+            self.fs.pipe_file(self.path, bytes(content))
+            return
+        os.makedirs(os.path.dirname(self.path), exist_ok=True)
+        partial = f"{self.path}.{os.urandom(4).hex()}.partial"
+        try:
+            with open(partial, "wb") as file:
+                file.write(content)
+            os.replace(partial, self.path)
+        finally:
+            if os.path.exists(partial):
+                os.remove(partial)
+
+    def remove(self) -> None:
+        if self.exists():
+            self.fs.rm(self.path, recursive=True)
+
+    def zarr_store(self, *, read_only: bool = False) -> Any:
+        from zarr.storage import FsspecStore, LocalStore
+
+        if self.local:
+            return LocalStore(self.path, read_only=read_only)
+        return FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only=read_only)

@@ -1,0 +1,55 @@
+"""A scalar output: one column, or none if it is constant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distgp.data.inputs import varies
+from distgp.kernels.jit import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar:
+    name: str
+    attrs: dict[str, Any]
+    position: int
+    """Among the table's scalars."""
+    average: float
+    centre: float
+    scale: float
+
+    @staticmethod
+    def of(
+        name: str,
+        attrs: dict[str, Any],
+        position: int,
+        sample: Floats,
+        span: tuple[float, float],
+        centred: bool,
+    ) -> Scalar:
+        low, high = map(float, span)
+        if not varies(low, high):
+            return Scalar(name, attrs, position, low, low, 0.0)
+        unit = (sample - low) / (high - low)  # Squares of the values themselves could overflow.
+        average, spread = (
+            low + (high - low) * float(unit.mean()),
+            (high - low) * float(unit.std() or 1),
+        )
+        if centred:
+            return Scalar(name, attrs, position, average, average, spread)
+        return Scalar(name, attrs, position, average, 0.0, float(np.hypot(average, spread)))
+
+    @property
+    def width(self) -> int:
+        """The number of columns, each with its own model."""
+        return int(self.scale > 0)
+
+    def mean(self, columns: Any) -> Any:
+        """From (..., column) to the output."""
+        return self.centre + self.scale * columns.sum(axis=-1)
+
+    def sd(self, variances: Any) -> Any:
+        return self.scale * np.sqrt(variances.sum(axis=-1))

@@ -1,0 +1,213 @@
+"""Write results to the format that a path's suffix names. A file appears only when it is whole."""
+
+from __future__ import annotations
+
+import contextlib
+import gzip
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distgp.blocks.tasks import compute
+from distgp.data.location import Location, redact
+from distgp.errors import OptionError, StoreError, listing, size_text
+
+# Smaller results come back to this process, so they need no file system that the workers share.
+_GATHER = 32e6
+_TABLE_ROWS = 500_000
+_MAX_TABLE_ROWS = 2e9
+
+
+def storage_failure(where: object, error: OSError) -> StoreError:
+    reason = redact(error.strerror or error)
+    return StoreError(
+        f"Could not write {where}: {reason}. Nothing was replaced. Free some space, or choose "
+        "another place, and run again."
+    )
+
+
+def for_zarr(data: xr.Dataset) -> xr.Dataset:
+    """Text as variable-length strings, the only kind that Zarr 3 specifies."""
+    data = data.copy()
+    for name, variable in list(data.variables.items()):
+        if variable.dtype.kind in "SU":
+            text = variable.astype(str).astype(object)
+            data = (
+                data.assign_coords({name: text})
+                if name in data.coords
+                else data.assign({name: text})
+            )
+    return data
+
+
+def _even_chunks(data: xr.Dataset) -> xr.Dataset:
+    """Regular chunks, as Zarr needs. The store takes them, so each chunk has one writer."""
+    data = data.copy()
+    for variable in data.variables.values():
+        if variable.chunks is not None:
+            regular = tuple(max(*sizes, 1) for sizes in variable.chunks)
+            variable.data = variable.data.rechunk(regular)
+    return data
+
+
+def _write_zarr(data: xr.Dataset, where: Location) -> None:
+    store = where.zarr_store()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        options: dict[str, Any] = {"mode": "w-", "zarr_format": 3, "write_empty_chunks": True}
+        pending = _even_chunks(for_zarr(data)).to_zarr(store, compute=False, **options)
+        compute(pending, name="Predicting")
+
+
+def _write_netcdf(data: xr.Dataset, path: str) -> None:
+    data = data.copy()
+    holders: list[Any] = [data, *data.variables.values()]
+    for holder in holders:
+        simple = (str, int, float, list, np.generic, np.ndarray)
+        holder.attrs = {
+            key: value if isinstance(value, simple) and not isinstance(value, bool) else str(value)
+            for key, value in holder.attrs.items()
+        }
+    data.to_netcdf(path, engine="netcdf4")
+
+
+def _frames(data: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """The data as one row for each point and cell, in pieces. Quantiles become columns."""
+    for name in [name for name in data.data_vars if "quantile" in data[name].dims]:
+        for level in data["quantile"].values:
+            data = data.assign({f"{name}_{level:g}": data[name].sel(quantile=level, drop=True)})
+    data = data.drop_dims("quantile", errors="ignore")
+    if not data.dims:
+        data = data.expand_dims("point")
+    dims = list(max(data.data_vars.values(), key=lambda variable: variable.ndim).dims)
+    dims += [dim for dim in data.dims if dim not in dims]
+    rows = int(np.prod([data.sizes[dim] for dim in dims]))
+    step = max(_TABLE_ROWS * data.sizes[dims[0]] // max(rows, 1), 1)
+    labels = [dim for dim in dims if dim in data.coords or len(dims) > 1]
+    columns = [*labels, *(name for name in data.coords if name not in dims), *data.data_vars]
+    for start in range(0, max(data.sizes[dims[0]], 1), step):
+        piece = data.isel({dims[0]: slice(start, start + step)}).compute()
+        if dims[0] not in piece.coords:
+            piece = piece.assign_coords({dims[0]: start + np.arange(piece.sizes[dims[0]])})
+        flat = {
+            name: piece[name].variable.set_dims({d: piece.sizes[d] for d in dims})
+            for name in columns
+        }
+        frame = pd.DataFrame(
+            {str(name): variable.values.ravel() for name, variable in flat.items()}
+        )
+        yield frame.astype({name: str for name in frame if frame[name].dtype == object})
+
+
+def as_text(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{value}" if risky else value
+
+
+def _write_csv(data: xr.Dataset, path: str) -> None:
+    opener: Any = gzip.open if path.lower().endswith(".gz") else open
+    with opener(path, "wt", encoding="utf-8", newline="") as file:
+        for number, frame in enumerate(_frames(data)):
+            for name in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
+                frame[name] = frame[name].map(as_text)
+            frame.rename(columns=as_text).to_csv(file, header=number == 0, index=False)
+
+
+def _write_parquet(data: xr.Dataset, path: str) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    tables = (pa.Table.from_pandas(frame, preserve_index=False) for frame in _frames(data))
+    first = next(tables)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+_WRITERS: dict[str, Callable[[xr.Dataset, str], None] | None] = {
+    ".zarr": None,
+    ".nc": _write_netcdf,
+    ".parquet": _write_parquet,
+    ".csv": _write_csv,
+    ".csv.gz": _write_csv,
+}
+
+
+def check_destination(where: Location, overwrite: bool) -> str:
+    """The suffix that picks the format, once it is clear that nothing would be lost."""
+    suffix = next((suffix for suffix in _WRITERS if where.name.lower().endswith(suffix)), None)
+    if suffix is None:
+        raise OptionError(f"Cannot tell the format of {where}. End it with {listing(_WRITERS)}.")
+    if where.exists():
+        if not overwrite:
+            raise OptionError(f"{where} exists. Pass --force to replace it.")
+        marker = where / "zarr.json"
+        result = marker.exists() and b'"distgp_result"' in where.fs.cat_file(marker.path)
+        if where.fs.isdir(where.path) and not result:
+            raise OptionError(
+                f"{where} is a folder that holds no results of distgp. Choose another path."
+            )
+    return suffix
+
+
+def _publish(partial: Location, where: Location) -> None:
+    if where.local and not os.path.isdir(where.path):
+        os.replace(partial.path, where.path)
+    elif where.local:
+        os.replace(where.path, f"{partial.path}.old")
+        os.replace(partial.path, where.path)
+        where.fs.rm(f"{partial.path}.old", recursive=True)
+    else:
+        # Without a rename, the group's own file goes first and comes last: no half opens.
+        (where / "zarr.json").remove()
+        where.remove()
+        names = sorted(partial.fs.find(partial.path), key=lambda name: -name.count("/"))
+        for batch in names[:-1], names[-1:]:
+            where.fs.copy(batch, [where.path + name[len(partial.path) :] for name in batch])
+
+
+def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) -> None:
+    suffix = check_destination(where, overwrite)
+    writer, rows = _WRITERS[suffix], np.prod(list(data.sizes.values()), dtype=float)
+    if suffix not in (".zarr", ".nc") and rows > _MAX_TABLE_ROWS:
+        raise OptionError(
+            f"As a table, this result has {rows:,.0f} rows ({size_text(8 * rows)} a column). "
+            "Write it to .zarr or .nc."
+        )
+    data = data.assign_attrs(distgp_result=1)
+    token = os.urandom(4).hex()
+    partial, staged = (
+        where.sibling(f".{token}.{kind}.{where.name}") for kind in ("partial", "staged")
+    )
+    try:
+        if where.local:
+            os.makedirs(os.path.dirname(where.path), exist_ok=True)
+        if data.nbytes <= _GATHER:
+            (data,) = compute(data, name="Predicting")
+        elif writer is not None:
+            _write_zarr(data, staged)
+            stored = xr.open_zarr(staged.zarr_store(read_only=True), decode_timedelta=False)
+            data = stored[list(data.data_vars)].drop_encoding()
+        if writer is None:
+            _write_zarr(data, partial)
+            _publish(partial, where)
+            return
+        with dask.config.set(scheduler="synchronous"), tempfile.TemporaryDirectory() as folder:
+            path = partial.path if where.local else os.path.join(folder, where.name)
+            writer(data, path)
+            _publish(partial, where) if where.local else where.fs.put_file(path, where.path)
+    except OSError as error:
+        raise storage_failure(where, error) from None
+    finally:
+        for leftover in partial, staged:
+            with contextlib.suppress(OSError):
+                leftover.remove()

@@ -1,0 +1,1 @@
+"""Fitting an emulator, and using it."""

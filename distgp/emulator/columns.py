@@ -1,0 +1,115 @@
+"""Predict every column at an array of points, now or as a Dask graph."""
+
+from __future__ import annotations
+
+import uuid
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from distgp.blocks import settings
+from distgp.blocks.index import BlockIndex
+from distgp.blocks.routing import Work, count_pieces, spread
+from distgp.blocks.tasks import compute, serial_blas, share, task
+from distgp.data.inputs import Inputs
+from distgp.kernels.jit import Floats
+from distgp.methods.protocol import Model
+from distgp.store.contents import Contents
+
+MEAN, VARIANCE, NOISE = range(3)
+
+
+def _predict(model: Model, rows: Floats) -> Floats:
+    return model.predict(rows)
+
+
+def _predict_held_out(model: Model, rows: Floats) -> Floats:
+    return model.predict(rows[:, :-1], rows[:, -1].astype(np.int64))
+
+
+def _rows(values: Floats, inputs: Inputs, first_run: int | None) -> Floats:
+    rows = inputs.encode(values.reshape(-1, values.shape[-1]))
+    return rows if first_run is None else np.column_stack([rows, first_run + np.arange(len(rows))])
+
+
+def _stack(shape: tuple[int, ...], *columns: Floats) -> Floats:
+    if not columns:
+        return np.empty((*shape, 3, 0))
+    return np.stack(columns, axis=-1).reshape(*shape, 3, len(columns))
+
+
+def _wave_chunks(chunks: tuple[tuple[int, ...], ...], size: int, merge: bool) -> tuple[Any, ...]:
+    """Chunks of at most ``size`` points. ``merge`` also joins small ones, from the last axis."""
+    waves = [max(*sizes, 1) for sizes in chunks]
+    for axis in range(len(waves)):
+        waves[axis] = min(waves[axis], max(size // int(np.prod(waves[axis + 1 :])), 1))
+    for axis in reversed(range(len(waves))) if merge else ():
+        waves[axis] *= max(size // int(np.prod(waves)), 1)
+    kept = (not merge and wave >= max(sizes) for wave, sizes in zip(waves, chunks, strict=True))
+    return tuple(
+        sizes if keep else wave for keep, sizes, wave in zip(kept, chunks, waves, strict=True)
+    )
+
+
+class Columns:
+    """The models of an emulator, each under one Dask key."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.inputs, self.models = contents.inputs, contents.models
+        self._token = uuid.uuid4().hex
+        self._blocked = any(isinstance(model.state().index, BlockIndex) for model in self.models)
+
+    def _wave(
+        self, values: Any, shape: tuple[int, ...], first_run: int | None, which: slice
+    ) -> Any:
+        work: Work = _predict if first_run is None else _predict_held_out
+        rows, count = task(_rows, values, self.inputs, first_run), int(np.prod(shape))
+        columns = [
+            spread(
+                work, share(model, f"{self._token}-{i}"), rows, count, count_pieces(model, count)
+            )
+            for i, model in list(enumerate(self.models))[which]
+        ]
+        return task(_stack, shape, *columns)
+
+    def predict(self, values: Any, which: slice, *, held_out: bool = False) -> Any:
+        """(..., 3, column) from (..., input): lazy for lazy points, in the points' own chunks.
+
+        With ``held_out``, the points are the table's rows, and each is left out of its prediction.
+        """
+        models, shape = self.models[which], values.shape[:-1]
+        if isinstance(values, da.Array):
+            return self._lazily(values, which, held_out)
+        first_run = 0 if held_out else None
+        if int(np.prod(shape)) * len(models) > 200:
+            return compute(self._wave(values, shape, first_run, which), name="Predicting")[0]
+        # So little work takes less time than a graph would.
+        rows, work = (
+            _rows(values, self.inputs, first_run),
+            _predict_held_out if held_out else _predict,
+        )
+        finite = np.isfinite(rows).all(axis=1)
+        out = np.full((len(models), len(rows), 3), np.nan)
+        with serial_blas:
+            for column, model in zip(out, models, strict=True):
+                column[finite] = work(model, rows[finite])
+        return _stack(shape, *out)
+
+    def _lazily(self, values: Any, which: slice, held_out: bool) -> Any:
+        width = len(self.models[which])
+        size = settings.wave_size(max(values.shape[-1], 3 * width))
+        # Stored blocks are read about once a wave, so waves should be large.
+        waves = values.rechunk((*_wave_chunks(values.chunks[:-1], size, self._blocked), -1))
+        starts = np.cumsum([0, *waves.chunks[0]])
+        sources = waves.to_delayed(optimize_graph=False)
+        grid = np.empty((*waves.numblocks[:-1], 1, 1), object)
+        for at in np.ndindex(*waves.numblocks[:-1]):
+            shape = tuple(sizes[i] for sizes, i in zip(waves.chunks, at, strict=False))
+            wave = self._wave(
+                sources[(*at, 0)], shape, int(starts[at[0]]) if held_out else None, which
+            )
+            grid[(*at, 0, 0)] = da.from_delayed(wave, (*shape, 3, width), float)
+        return da.block(grid.tolist()).rechunk(
+            (*_wave_chunks(values.chunks[:-1], size, False), -1, -1)
+        )

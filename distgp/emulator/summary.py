@@ -1,0 +1,80 @@
+"""What an emulator says about itself."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from distgp.kernels.jit import Floats
+from distgp.store.contents import Contents
+
+
+def relevance(contents: Contents) -> Floats:
+    """(output, input)"""
+    values = np.zeros((len(contents.outputs), len(contents.inputs.names)))
+    for row, (_, which) in zip(values, contents.columns(), strict=True):
+        for model in contents.models[which]:
+            row[contents.inputs.used] = model.relevance()
+    return values
+
+
+def describe(contents: Contents) -> dict[str, Any]:
+    box, options = contents.inputs, contents.method
+    outputs = {}
+    for (output, which), row in zip(contents.columns(), relevance(contents), strict=True):
+        models = [dict(model.describe()) for model in contents.models[which]]
+        for model in models:
+            for key in "noise_sd", "held_out_rmse":
+                model[key] *= output.scale
+        outputs[output.name] = {
+            "units": output.attrs.get("units"),
+            "relevance": dict(zip(box.names, row.tolist(), strict=True)),
+            "inactive": [name for name, value in zip(box.names, row, strict=True) if value == 0],
+            "models": models,
+        }
+    return {
+        "method": options.name,
+        "options": asdict(options),  # type: ignore[call-overload]
+        "seed": contents.seed,
+        "runs": contents.table.size,
+        "inputs": {
+            name: {"low": float(low), "high": float(high), "units": attrs.get("units")}
+            for name, low, high, attrs in zip(box.names, box.low, box.high, box.attrs, strict=True)
+        },
+        "outputs": outputs,
+        "provenance": dict(contents.provenance),
+    }
+
+
+def _units(entry: dict[str, Any]) -> str:
+    return f" {entry['units']}" if entry["units"] else ""
+
+
+def _output_lines(entry: dict[str, Any]) -> list[str]:
+    if not entry["models"]:
+        return ["constant"]
+    (model,) = entry["models"]
+    noise = f"noise sd {model['noise_sd']:.3g}{_units(entry)}" if model["noise_sd"] else "no noise"
+    lines = [
+        f"{model['kernel']} kernel, {model['geometry']} geometry, {model['trend']} trend, {noise}",
+        f"held-out RMSE {model['held_out_rmse']:.3g}{_units(entry)}",
+    ]
+    if entry["inactive"]:
+        lines.append(f"inactive: {', '.join(entry['inactive'])}")
+    return lines
+
+
+def as_text(about: dict[str, Any]) -> str:
+    width = max(map(len, [*about["inputs"], *about["outputs"]]))
+    lines = [f"<distgp.Emulator: {about['method']}, {about['runs']:,} runs>", "Inputs:"]
+    for name, entry in about["inputs"].items():
+        lines.append(f"  {name:{width}}  {entry['low']:.6g} to {entry['high']:.6g}{_units(entry)}")
+    lines.append("Outputs:")
+    for name, entry in about["outputs"].items():
+        lines += [
+            f"  {name if i == 0 else '':{width}}  {line}"
+            for i, line in enumerate(_output_lines(entry))
+        ]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""The saved emulator: one Zarr group, replaced all at once."""

@@ -1,0 +1,220 @@
+"""Arrays in a store. A chunk that is missing or damaged is an error, never a fill value."""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import Crc32cCodec
+from zarr.storage import WrapperStore
+
+from distgp.blocks.shelf import Array
+from distgp.blocks.tasks import run
+from distgp.data.ensemble import coordinates
+from distgp.data.location import Location, redact
+from distgp.data.sources import INDEX_LIMIT
+from distgp.data.writers import for_zarr
+from distgp.errors import StoreError
+from distgp.kernels.jit import Floats
+
+# Zarr would import a plug-in for any other codec that a file names.
+_CODECS = {"bytes", "crc32c", "vlen-utf8"}
+_GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
+
+
+def damaged(where: object, fault: str) -> StoreError:
+    return StoreError(
+        f"The emulator at {where} is truncated or damaged: {redact(fault)}. If it was replaced "
+        "since it was loaded, load it again; otherwise copy it afresh, or fit again."
+    )
+
+
+class _Strict(WrapperStore):
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        found = await super().get(key, prototype, byte_range)
+        if found is None and "c" in key.split("/"):
+            raise FileNotFoundError(f"the chunk {key} is missing")
+        if found is not None and key.endswith("zarr.json"):
+            codecs = {codec["name"] for codec in json.loads(found.to_bytes()).get("codecs", ())}
+            if not codecs <= _CODECS:
+                raise ValueError(
+                    f"it names the codecs {sorted(codecs - _CODECS)}, which distgp never writes"
+                )
+        return found
+
+
+@contextmanager
+def _reading(where: Location) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise damaged(where, str(error)) from None
+
+
+class StoredArray:
+    """A picklable handle. Writes must cover whole chunks."""
+
+    def __init__(
+        self, where: Location, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
+    ) -> None:
+        self.where, self.shape, self.chunks, self.dtype = where, shape, chunks, np.dtype(dtype)
+        self.ndim = len(shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredArray, (self.where, self.shape, self.chunks, self.dtype)
+
+    @cached_property
+    def reader(self) -> Any:
+        return zarr.open_array(
+            _Strict(self.where.zarr_store(read_only=True)), mode="r", zarr_format=3
+        )
+
+    @cached_property
+    def _writer(self) -> Any:
+        array = zarr.open_array(self.where.zarr_store(), mode="r+", zarr_format=3)
+        return array.with_config({"write_empty_chunks": True})
+
+    def __getitem__(self, key: Any) -> Any:
+        with _reading(self.where):
+            return self.reader[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._writer[key] = value
+
+
+def _copy_chunk(key: tuple[slice, ...], source: Array, target: Array) -> None:
+    target[key] = source[key]
+
+
+def chunk_keys(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[tuple[slice, ...]]:
+    counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
+    return [
+        tuple(
+            slice(i * chunk, min((i + 1) * chunk, size))
+            for i, chunk, size in zip(at, chunks, shape, strict=True)
+        )
+        for at in np.ndindex(*counts)
+    ]
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A Zarr group in a store: the `Shelf` of an emulator that is kept on disk."""
+
+    where: Location
+    shared = True
+
+    def child(self, name: str) -> Folder:
+        return Folder(self.where / name)
+
+    def scratch(self) -> Folder:
+        return self.child(f"scratch-{uuid.uuid4().hex[:8]}")
+
+    def make(self) -> Folder:
+        (self.where / "zarr.json").write(_GROUP)
+        return self
+
+    def create(
+        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+    ) -> StoredArray:
+        self.make()
+        where, shape, chunks = (
+            self.where / name,
+            tuple(sizes.values()),
+            tuple(max(int(c), 1) for c in chunks),
+        )
+        # Simulation output in float64 hardly compresses, and blocks are read many times.
+        zarr.create_array(
+            where.zarr_store(),
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            compressors=Crc32cCodec(),
+            dimension_names=list(sizes),
+            zarr_format=3,
+        )
+        return StoredArray(where, shape, chunks, dtype)
+
+    def keep(
+        self, name: str, values: Array, dims: tuple[str, ...], chunks: tuple[int, ...] | None = None
+    ) -> None:
+        """Copy an array here, unless it is here already."""
+        if isinstance(values, StoredArray):
+            if values.where.path == (self.where / name).path:
+                return
+            chunks = values.chunks
+        sizes = dict(zip(dims, values.shape, strict=True))
+        target = self.create(name, sizes, chunks or values.shape, values.dtype)
+        keys, local = chunk_keys(target.shape, target.chunks), isinstance(values, np.ndarray)
+        run(_copy_chunk, keys, values, target, local=local)
+
+    def array(self, name: str) -> StoredArray:
+        handle = StoredArray(self.where / name, (), (), float)
+        with _reading(handle.where):
+            found = handle.reader
+        handle.shape, handle.chunks, handle.dtype, handle.ndim = (
+            found.shape,
+            found.chunks,
+            found.dtype,
+            found.ndim,
+        )
+        return handle
+
+    def keep_labels(self, labels: xr.Coordinates) -> list[Any]:
+        """Write coordinates under numbered names, as any name may be no valid key. Return the
+        names.
+        """
+        self.make()
+        variables = {
+            f"v{i}": labels[name].variable.to_base_variable() for i, name in enumerate(labels)
+        }
+        data = for_zarr(xr.Dataset(variables))
+        for variable in data.variables.values():
+            if variable.chunks is not None:
+                variable.data = variable.data.rechunk(INDEX_LIMIT)
+            variable.encoding |= {"compressors": [Crc32cCodec()]}
+        data.to_zarr(
+            self.where.zarr_store(),
+            mode="a",
+            zarr_format=3,
+            consolidated=False,
+            write_empty_chunks=True,
+        )
+        return [str(name) for name in labels]
+
+    def labels(self, names: list[str]) -> xr.Coordinates:
+        if not names:
+            return xr.Coordinates()
+        store = _Strict(self.where.zarr_store(read_only=True))
+        with _reading(self.where):
+            data = xr.open_zarr(store, consolidated=False, zarr_format=3, decode_timedelta=None)
+            variables = {name: data[f"v{i}"].variable for i, name in enumerate(names)}
+            for name, variable in variables.items():
+                if variable.size <= INDEX_LIMIT:
+                    variable.load(scheduler="synchronous")
+                if variable.dtype.kind == "T":
+                    variables[name] = variable.astype(object)
+        return coordinates(variables)
+
+    def put(self, name: str, values: Floats) -> None:
+        (self.where / name).write(
+            np.ascontiguousarray(values, "<f8").reshape(-1).view(np.uint8).data
+        )
+
+    def get(self, name: str, start: int, stop: int) -> Floats:
+        with _reading(self.where):
+            content = self.where.fs.cat_file(
+                (self.where / name).path, 8 * int(start), 8 * int(stop)
+            )
+            return np.frombuffer(content, "<f8", stop - start)
+
+    def clear(self) -> None:
+        self.where.remove()

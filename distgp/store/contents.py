@@ -1,0 +1,164 @@
+"""What an emulator consists of, and its way into and out of a store."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from distgp.blocks import settings
+from distgp.blocks.index import BlockIndex, Index, MemoryIndex
+from distgp.blocks.partition import create_blocks, write_blocks
+from distgp.blocks.shelf import Array
+from distgp.data.inputs import Inputs
+from distgp.data.location import Location
+from distgp.data.scalar import Scalar
+from distgp.data.table import Table
+from distgp.errors import StoreError
+from distgp.methods.protocol import Method, Model, State
+from distgp.methods.vecchia.method import Vecchia
+from distgp.store.arrays import Folder, StoredArray, damaged
+from distgp.store.manifest import read_manifest
+
+METHODS: dict[str, Any] = {method.name: method for method in (Vecchia,)}
+
+Output = Scalar
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    method: Method
+    seed: int
+    inputs: Inputs
+    outputs: tuple[Output, ...]
+    models: tuple[Model, ...]
+    """One for each column, in the order of the outputs."""
+    table: Table
+    provenance: dict[str, Any]
+
+    def columns(self) -> list[tuple[Output, slice]]:
+        """Each output, with its share of the models."""
+        ends = np.cumsum([output.width for output in self.outputs]).tolist()
+        return [(o, slice(end - o.width, end)) for o, end in zip(self.outputs, ends, strict=True)]
+
+
+def model_folder(folder: Folder, number: int) -> Folder:
+    return folder.child(f"model-{number}")
+
+
+def _write_index(index: Index, folder: Folder) -> None:
+    if isinstance(index, MemoryIndex):
+        size = min(settings.block_size(), index.size)
+        blocks = create_blocks(folder, -(-index.size // size), size, index.rows.shape[1])
+        counts, boxes = write_blocks(index.rows, index.dims, blocks, 0)
+    else:
+        folder.keep("blocks", index.blocks, ("block", "row", "column"))
+        counts, boxes = index.counts, index.boxes
+    folder.keep("counts", counts, ("block",))
+    folder.keep("boxes", boxes, ("block", "bound", "coordinate"))
+
+
+def _write_model(model: Model, folder: Folder) -> dict[str, Any]:
+    state = model.state()
+    attrs, arrays = state.attrs, state.arrays
+    _write_index(state.index, folder)
+    for name, values in arrays.items():
+        folder.keep(name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
+    return {"state": attrs, "arrays": list(arrays)}
+
+
+def write_contents(contents: Contents, folder: Folder) -> dict[str, Any]:
+    """Write the arrays that are not in ``folder`` yet, and return the manifest."""
+    table, inputs, runs = contents.table, contents.inputs, folder.child("runs")
+    rows = min(table.part, table.inputs.shape[0])
+    runs.keep("inputs", table.inputs, ("run", "input"), (rows, len(inputs.names)))
+    runs.keep("scalars", table.scalars, ("run", "scalar"), (rows, 1))
+    runs.keep("counts", table.counts, ("part",))
+    options: Any = contents.method
+    return {
+        "method": contents.method.name,
+        "options": asdict(options),
+        "seed": contents.seed,
+        "provenance": contents.provenance,
+        "inputs": asdict(inputs) | {"low": inputs.low.tolist(), "high": inputs.high.tolist()},
+        "outputs": [asdict(output) for output in contents.outputs],
+        "runs": {
+            "dimension": table.run_dim,
+            "part": table.part,
+            "labels": folder.child("labels").keep_labels(table.labels),
+        },
+        "models": [_write_model(m, model_folder(folder, i)) for i, m in enumerate(contents.models)],
+    }
+
+
+def _read_model(
+    method: Method, entry: dict[str, Any], folder: Folder, blocks: StoredArray, whole: bool
+) -> Model:
+    counts, boxes = folder.array("counts")[...], folder.array("boxes")[...]
+    index: Index = BlockIndex(blocks, counts, boxes, token=folder.where.path)
+    if whole:
+        rows = [block[:count] for block, count in zip(blocks[...], counts, strict=True)]
+        index = MemoryIndex(np.concatenate(rows), index.dims)
+    arrays = {name: folder.array(_plain_name(name))[...] for name in entry["arrays"]}
+    return method.restore(State(entry["state"], arrays, index))
+
+
+def _plain_name(name: str) -> str:
+    if not name.isidentifier():
+        raise ValueError(f"{name!r} is no name of an array")
+    return name
+
+
+def _read(manifest: dict[str, Any], folder: Folder) -> Contents:
+    method = METHODS[manifest["method"]](**manifest["options"])
+    runs, folders = (
+        folder.child("runs"),
+        [model_folder(folder, i) for i in range(len(manifest["models"]))],
+    )
+    stored = [runs.array("inputs"), runs.array("scalars"), *(f.array("blocks") for f in folders)]
+    # A small emulator is read whole: it then outlives its store, and needs no shared file system.
+    whole = (
+        8 * sum(np.prod(array.shape, dtype=float) for array in stored) <= settings.cache_size() / 4
+    )
+    values: list[Array] = [array[...] if whole else array for array in stored[:2]]
+    about, box = manifest["runs"], manifest["inputs"]
+    labels = folder.child("labels").labels(about["labels"])
+    return Contents(
+        method,
+        manifest["seed"],
+        Inputs(
+            tuple(box["names"]),
+            np.array(box["low"]),
+            np.array(box["high"]),
+            tuple(box["attrs"]),
+            box["holder"],
+        ),
+        tuple(Scalar(**entry) for entry in manifest["outputs"]),
+        tuple(
+            _read_model(method, entry, own, blocks, bool(whole))
+            for entry, own, blocks in zip(manifest["models"], folders, stored[2:], strict=True)
+        ),
+        Table(
+            values[0],
+            values[1],
+            about["part"],
+            runs.array("counts")[...],
+            about["dimension"],
+            labels,
+        ),
+        manifest["provenance"],
+    )
+
+
+def read_contents(where: Location) -> Contents:
+    manifest = read_manifest(where)
+    if str(manifest.get("method", "Vecchia")) not in METHODS:
+        raise StoreError(
+            f"{where} uses the method {manifest['method']!r}, which only a newer distgp knows. "
+            "Upgrade."
+        )
+    try:
+        return _read(manifest, Folder(where / manifest["content"]))
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise damaged(where, f"its description does not hold together ({error!r})") from None
