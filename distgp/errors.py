@@ -26,6 +26,10 @@ class StoreError(DistGPError):
     """A store cannot be read or written."""
 
 
+class WriteError(StoreError):
+    """The file system failed, through no mistake of the caller's."""
+
+
 class DistGPWarning(DistGPError, UserWarning):
     """The work went on, with a consequence that the caller should know."""
 

@@ -118,7 +118,7 @@ def _rekey(
 
 
 def order_blocks(column: Column, embed: Embedding, scratch: Shelf) -> tuple[BlockIndex, Shelf]:
-    """Blocks whose keys are the order and whose payload is `Runs.pack`, and the shelf they are on."""
+    """Blocks whose keys are the order and whose payload is `Runs.pack`, and their shelf."""
     shelf = scratch.scratch()
     index, _ = partition(column, _Carrying(embed), shelf)
     for measure in _gaps_within, _gaps_across, _gaps_across:

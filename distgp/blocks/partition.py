@@ -107,7 +107,7 @@ def _spill(
 
 def write_blocks(rows: Floats, dims: int, blocks: Array, first: int) -> tuple[Ints, Floats]:
     """Write rows in k-d order as blocks from ``first``. Return their counts and boxes."""
-    _, size, width = blocks.shape
+    size = blocks.shape[1]
     counts, boxes = [], []
     for number, start in enumerate(range(0, len(rows), size), first):
         own = rows[start : start + size]

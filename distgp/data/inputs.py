@@ -54,7 +54,7 @@ class Inputs:
         margin = 1e-7 * np.where(self.used, self.high - self.low, np.abs(self.high))
         return ((values < self.low - margin) | (values > self.high + margin)).any(axis=-1)
 
-    def points(self, source: Source) -> Points:
+    def points(self, source: Source, *, lazy: bool = False) -> Points:
         """The inputs in a source, matched by name and broadcast against each other."""
         data, variables = source.data, []
         present = {*data.variables, *parameter_columns(data)}
@@ -75,7 +75,7 @@ class Inputs:
             variables.append(variable)
         sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
         chunks = {dim: c for v in reversed(variables) for dim, c in v.chunksizes.items()}
-        if chunks or np.prod(list(sizes.values()), dtype=float) * len(variables) > 250e6:
+        if lazy or chunks or np.prod(list(sizes.values()), dtype=float) * len(variables) > 250e6:
             variables = [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
             spread = [_broadcast(variable, sizes, chunks) for variable in variables]
             values = da.stack(spread, axis=-1).rechunk({len(sizes): -1})

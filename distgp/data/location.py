@@ -58,6 +58,11 @@ class Location:
     def name(self) -> str:
         return self.shown.rstrip("/").rsplit("/", 1)[-1]
 
+    def same(self, other: Location) -> bool:
+        if self.local and other.local:
+            return os.path.realpath(self.path) == os.path.realpath(other.path)
+        return (self.fs.protocol, self.path) == (other.fs.protocol, other.path)
+
     def sibling(self, name: str) -> Location:
         return Location(self.fs, f"{self.path.rsplit('/', 1)[0]}/{name}", self.shown)
 

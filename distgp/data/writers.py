@@ -17,7 +17,7 @@ import xarray as xr
 
 from distgp.blocks.tasks import compute
 from distgp.data.location import Location, redact
-from distgp.errors import OptionError, StoreError, listing, size_text
+from distgp.errors import OptionError, WriteError, listing, size_text
 
 # Smaller results come back to this process, so they need no file system that the workers share.
 _GATHER = 32e6
@@ -25,9 +25,9 @@ _TABLE_ROWS = 500_000
 _MAX_TABLE_ROWS = 2e9
 
 
-def storage_failure(where: object, error: OSError) -> StoreError:
+def storage_failure(where: object, error: OSError) -> WriteError:
     reason = redact(error.strerror or error)
-    return StoreError(
+    return WriteError(
         f"Could not write {where}: {reason}. Nothing was replaced. Free some space, or choose "
         "another place, and run again."
     )
@@ -142,11 +142,13 @@ _WRITERS: dict[str, Callable[[xr.Dataset, str], None] | None] = {
 }
 
 
-def check_destination(where: Location, overwrite: bool) -> str:
+def check_destination(where: Location, overwrite: bool, source: Location | None = None) -> str:
     """The suffix that picks the format, once it is clear that nothing would be lost."""
     suffix = next((suffix for suffix in _WRITERS if where.name.lower().endswith(suffix)), None)
     if suffix is None:
         raise OptionError(f"Cannot tell the format of {where}. End it with {listing(_WRITERS)}.")
+    if source is not None and where.same(source):
+        raise OptionError(f"{where} is also the source, which would be lost. Choose another path.")
     if where.exists():
         if not overwrite:
             raise OptionError(f"{where} exists. Pass --force to replace it.")

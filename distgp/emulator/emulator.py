@@ -46,7 +46,7 @@ class Emulator:
 
     @property
     def relevance(self) -> xr.DataArray:
-        """Each input's training span over its range, along "output" and "input". Zero is inactive."""
+        """An input's training span over its range, along "output" and "input". 0 is inactive."""
         coords = {"output": self.outputs, "input": self.inputs}
         return xr.DataArray(summary.relevance(self._contents), coords, list(coords), "relevance")
 

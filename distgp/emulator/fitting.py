@@ -14,7 +14,7 @@ import numpy as np
 from distgp.blocks import settings
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.shelf import MemoryShelf
-from distgp.blocks.tasks import run, serial_blas
+from distgp.blocks.tasks import run, serial_blas, stage
 from distgp.data.ensemble import coordinates
 from distgp.data.inputs import Inputs
 from distgp.data.location import Location
@@ -25,9 +25,10 @@ from distgp.data.table import Encoding, Survey, Table, build_table, take_rows
 from distgp.emulator.emulator import Emulator, load
 from distgp.errors import DataError, OptionError, check_count, listing, warn
 from distgp.methods.protocol import ConflictError, Method, Model
+from distgp.methods.registry import METHODS
 from distgp.methods.vecchia.method import Vecchia
 from distgp.store.arrays import Folder
-from distgp.store.contents import METHODS, Contents, model_folder, write_contents
+from distgp.store.contents import Contents, model_folder, write_contents
 from distgp.store.manifest import drafting
 
 log = logging.getLogger("distgp")
@@ -85,6 +86,21 @@ def fit(
             contents = _build(source, schema, method, seed, draft.folder)
             draft.manifest = write_contents(contents, draft.folder)
     return load(store)
+
+
+def fit_and_save(runs: Any, path: str, *, overwrite: bool, **options: Any) -> Emulator:
+    """`fit` at ``path``: out of core if the runs are many, and otherwise in memory, which is
+    faster.
+    """
+    run_dim = options.get("run_dim")
+    source = open_source(runs, run_dim)
+    schema = find_schema(source, options["inputs"], options.get("outputs"), run_dim)
+    if memory_needed(schema) > min(settings.memory_limit(), 4 * settings.cache_size()):
+        return fit(source.data, store=path, overwrite=overwrite, **options)
+    emulator = fit(source.data, **options)
+    with stage("Saving"):
+        emulator.save(path, overwrite=overwrite)
+    return emulator
 
 
 def memory_needed(schema: Schema) -> float:

@@ -66,7 +66,21 @@ def _output_lines(entry: dict[str, Any]) -> list[str]:
     return lines
 
 
-def as_text(about: dict[str, Any]) -> str:
+def _details(about: dict[str, Any]) -> list[str]:
+    made = about["provenance"]
+    lines = ["Relevance (an input's span over its range):"]
+    for name, entry in about["outputs"].items():
+        ranked = sorted(entry["relevance"].items(), key=lambda item: -item[1])
+        lines.append(f"  {name}: " + ", ".join(f"{key} {value:.3g}" for key, value in ranked))
+    options = ", ".join(f"{key}={value!r}" for key, value in about["options"].items())
+    return [
+        *lines,
+        f"Options: {options}; seed {about['seed']}",
+        f"Fitted {made['created']} to {made['source']}, by distgp {made['versions']['distgp']}",
+    ]
+
+
+def as_text(about: dict[str, Any], *, full: bool = False) -> str:
     width = max(map(len, [*about["inputs"], *about["outputs"]]))
     lines = [f"<distgp.Emulator: {about['method']}, {about['runs']:,} runs>", "Inputs:"]
     for name, entry in about["inputs"].items():
@@ -77,4 +91,4 @@ def as_text(about: dict[str, Any]) -> str:
             f"  {name if i == 0 else '':{width}}  {line}"
             for i, line in enumerate(_output_lines(entry))
         ]
-    return "\n".join(lines)
+    return "\n".join(lines + (_details(about) if full else []))

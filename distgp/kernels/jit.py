@@ -5,8 +5,10 @@ from __future__ import annotations
 import hashlib
 import logging
 import os
+import re
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -27,27 +29,35 @@ _njit: Any = numba.njit  # Its annotations leave out the options above.
 log = logging.getLogger("distgp")
 
 
-def _fingerprint() -> str:
+def _sources(name: str, found: dict[str, bytes]) -> dict[str, bytes]:
+    """The text of a module of kernels, and of those that it imports."""
+    if name not in found:
+        found[name] = Path(__file__).with_name(f"{name}.py").read_bytes()
+        for other in re.findall(rb"^from distgp\.kernels\.(\w+) import", found[name], re.MULTILINE):
+            _sources(other.decode(), found)
+    return found
+
+
+@cache
+def _fingerprint(module: str) -> str:
     # Numba watches only the file that defines a kernel, not the files that it calls into. The CPU
     # is in the key because unlike nodes that share a home folder would race for one file name.
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
+    digest = hashlib.sha256(b"".join(_sources(module.rpartition(".")[2], {}).values()))
     target = (_config.CPU_NAME, _config.CPU_FEATURES, _config.BOUNDSCHECK)
     digest.update(repr((numba.__version__, llvm.get_host_cpu_name(), target)).encode())
     return digest.hexdigest()[:16]
 
 
-def _cache_folder() -> str | None:
+def _cache_folder() -> Path | None:
     """The folder for compiled kernels, or None if it cannot be written."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(_config.CACHE_DIR or user_cache, "distgp", _fingerprint())
+    folder = Path(_config.CACHE_DIR or user_cache, "distgp")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return None
-    return str(folder)
+    return folder
 
 
 _CACHE = _cache_folder()
@@ -79,7 +89,8 @@ event.register("numba:compile", _CompileNotice())
 def kernel(function: _F) -> _F:
     """Compile a function that Python calls, on first use, and cache it on disk."""
     previous = _config.CACHE_DIR
-    _config.CACHE_DIR = _CACHE or previous  # Numba reads this once, as it decorates.
+    if _CACHE:  # Numba reads this setting once, as it decorates.
+        _config.CACHE_DIR = str(_CACHE / _fingerprint(function.__module__))
     try:
         return cast(_F, _njit(cache=_CACHE is not None, **_OPTIONS)(function))
     finally:

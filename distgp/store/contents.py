@@ -17,11 +17,9 @@ from distgp.data.scalar import Scalar
 from distgp.data.table import Table
 from distgp.errors import StoreError
 from distgp.methods.protocol import Method, Model, State
-from distgp.methods.vecchia.method import Vecchia
+from distgp.methods.registry import METHODS
 from distgp.store.arrays import Folder, StoredArray, damaged
 from distgp.store.manifest import read_manifest
-
-METHODS: dict[str, Any] = {method.name: method for method in (Vecchia,)}
 
 Output = Scalar
 

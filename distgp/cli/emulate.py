@@ -1,0 +1,114 @@
+"""The commands that make an emulator, use it and judge it."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import typer
+
+import distgp
+from distgp.cli import options
+from distgp.cli.console import print_json, print_table, say, working
+from distgp.cli.options import Cluster, Force, Json, Model, RunDim, Seed
+
+
+def fit(
+    sources: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="Zarr, NetCDF, CSV or Parquet, joined by run."),
+    ],
+    inputs: Annotated[str, typer.Option(help="Names, with commas between.")],
+    out: Annotated[str, typer.Option("--out", "-o", help="Where to save the emulator.")],
+    outputs: Annotated[str | None, typer.Option(help="Default: all else along the runs.")] = None,
+    method: Annotated[str, typer.Option(help="vecchia.")] = "vecchia",
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="An option of the method. Repeatable."),
+    ] = None,
+    run_dim: RunDim = None,
+    seed: Seed = 0,
+    cluster: Cluster = None,
+    force: Force = False,
+) -> None:
+    """Fit an emulator to an ensemble, and save it."""
+    from distgp.data.location import Location
+    from distgp.emulator.fitting import fit_and_save
+    from distgp.methods.registry import make_method
+    from distgp.store.manifest import check_replaceable
+
+    chosen = make_method(method, options.assignments("--set", settings))
+    check_replaceable(Location.of(out), force)
+    with working():
+        runs = distgp.open_ensemble(*sources, run_dim=run_dim)
+    with working(cluster):
+        emulator = fit_and_save(
+            runs,
+            out,
+            inputs=options.names(inputs),
+            outputs=None if outputs is None else options.names(outputs),
+            method=chosen,
+            run_dim=run_dim,
+            seed=seed,
+            overwrite=force,
+        )
+    print(emulator)
+    say(f"Saved {Location.of(out)}")
+
+
+def predict(
+    model: Model,
+    points: Annotated[str, typer.Argument(metavar="POINTS", help="Inputs, matched by name.")],
+    out: Annotated[str, typer.Option("--out", "-o", help="A .zarr, .nc, .parquet or .csv path.")],
+    quantiles: Annotated[str | None, typer.Option(help="Such as 0.05,0.95.")] = None,
+    noise: Annotated[bool, typer.Option(help="Whether the sd includes the nugget.")] = True,
+    cluster: Cluster = None,
+    force: Force = False,
+) -> None:
+    """Predict the outputs at new points, with error bars."""
+    from distgp.data.location import Location
+    from distgp.data.writers import check_destination
+    from distgp.emulator.export import write_predictions
+
+    levels = None if quantiles is None else options.numbers("--quantiles", quantiles)
+    where = Location.of(out)
+    check_destination(where, force, Location.of(points))
+    emulator = distgp.load(model)
+    with working(cluster):
+        write_predictions(emulator, points, where, quantiles=levels, noise=noise, overwrite=force)
+    say(f"Wrote {where}")
+
+
+def print_scores(scores: Any) -> None:
+    frame = scores.to_dataframe()
+    print_table(["output", *frame.columns], list(frame.itertuples()))
+
+
+def validate(
+    model: Model,
+    test: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[TEST]...", help="Held-out runs. Default: cross-validation."),
+    ] = None,
+    level: Annotated[float, typer.Option(help="The probability of the intervals.")] = 0.95,
+    run_dim: RunDim = None,
+    json: Json = False,
+    cluster: Cluster = None,
+) -> None:
+    """Score an emulator's predictions and error bars."""
+    emulator = distgp.load(model)
+    with working(cluster):
+        held_out = distgp.open_ensemble(*test, run_dim=run_dim) if test else None
+        scores = emulator.score(held_out, level=level)
+    if json:
+        about = {"level": level, "cross_validated": not test}
+        print_json(about | {"scores": scores.to_dataframe().to_dict("index")})
+    else:
+        print_scores(scores)
+
+
+def info(model: Model, json: Json = False) -> None:
+    """Describe a saved emulator."""
+    from distgp.emulator.summary import as_text
+
+    about = distgp.load(model).describe()
+    print_json(about) if json else print(as_text(about, full=True))

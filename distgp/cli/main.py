@@ -1,0 +1,64 @@
+"""The ``distgp`` command. Its modules import the library late, so that help is quick."""
+
+from __future__ import annotations
+
+import signal
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from distgp import __version__
+from distgp.cli import emulate
+from distgp.cli.console import say
+from distgp.cli.demo import demo
+from distgp.errors import DistGPError, WriteError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in demo, emulate.fit, emulate.predict, emulate.validate, emulate.info:
+    app.command()(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"distgp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Emulate large simulation ensembles with Gaussian processes."""
+
+
+def _stop(number: int, frame: Any) -> None:
+    # An exception unwinds the work, which cancels batch jobs and removes half-written stores.
+    raise SystemExit(128 + number)
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """The exit status: 2 for the user's mistake, 1 for a failure, 0 otherwise."""
+    try:
+        app(arguments, prog_name="distgp")
+    except DistGPError as error:
+        say(f"Error: {error}")
+        return 1 if isinstance(error, WriteError) else 2
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    return 0
+
+
+def main() -> None:
+    for name in "SIGTERM", "SIGHUP":
+        # Under nohup a hang-up is ignored, and must stay so.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), _stop)
+    sys.exit(run())

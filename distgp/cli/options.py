@@ -1,0 +1,49 @@
+"""Arguments that several commands take, and their meaning."""
+
+from __future__ import annotations
+
+import ast
+from typing import Annotated, Any
+
+import typer
+
+from distgp.errors import OptionError
+
+Model = Annotated[str, typer.Argument(metavar="MODEL", help="A saved emulator.")]
+Cluster = Annotated[
+    str | None,
+    typer.Option(help="'local', a scheduler's address, or a cluster file. Default: threads."),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Seed = Annotated[int, typer.Option(help="Seeds every random choice.")]
+RunDim = Annotated[str | None, typer.Option(help="The run dimension, where it cannot be told.")]
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def numbers(option: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in names(text)]
+    except ValueError:
+        raise OptionError(f"{option} takes numbers with commas between, not {text!r}.") from None
+
+
+def _value(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None}
+    try:
+        return words[text.lower()] if text.lower() in words else ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def assignments(option: str, items: list[str] | None) -> dict[str, Any]:
+    found = {}
+    for item in items or ():
+        key, equals, text = item.partition("=")
+        if not equals:
+            raise OptionError(f"{option} takes NAME=VALUE, not {item!r}.")
+        found[key.strip()] = _value(text.strip())
+    return found

@@ -1,0 +1,1 @@
+"""Starting and stopping Dask clusters for the commands."""

@@ -1,0 +1,167 @@
+"""From a cluster file to a client, on Dask's own deployment packages."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from typing import Any
+
+import distributed
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from distgp.blocks.tasks import stage
+from distgp.clusters.config import PBS, SSH, Config, Kubernetes, Local, Running, Slurm
+from distgp.data.location import redact
+from distgp.errors import OptionError, missing_extra
+
+# Dask serves health checks even with no dashboard, and would do so on every interface.
+_QUIET = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+def _extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise missing_extra(module.split(".")[0].replace("_", "-"), extra, purpose) from None
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _security(config: Config) -> Any:
+    tls = getattr(config, "tls", None)
+    return tls and distributed.Security(**tls.options())
+
+
+def _local(config: Local) -> Any:
+    return distributed.LocalCluster(
+        n_workers=config.workers or max(CPU_COUNT // config.threads, 1),
+        threads_per_worker=config.threads,
+        memory_limit=config.memory or "auto",
+        host="127.0.0.1",
+        security=_security(config),
+        protocol="tls://" if config.tls else "tcp://",
+        dashboard_address=None,
+        scheduler_kwargs=_QUIET,
+        silence_logs=logging.ERROR,
+    )
+
+
+def _ssh(config: SSH) -> Any:
+    _extra("asyncssh", "hpc", "An SSH cluster")
+    secure = {"security": config.tls.options(), "protocol": "tls"} if config.tls else {}
+    return distributed.SSHCluster(
+        [config.scheduler, *config.hosts],
+        connect_options=_given(
+            username=config.username,
+            port=config.port,
+            client_keys=config.key and [config.key],
+            known_hosts=config.known_hosts,
+        ),
+        scheduler_options={"host": config.scheduler, "port": 0} | _QUIET | secure,
+        worker_options=_given(
+            n_workers=config.workers_per_host, nthreads=config.threads, memory_limit=config.memory
+        )
+        | secure,
+        **_given(security=_security(config)),
+    )
+
+
+def batch_cluster(config: Slurm | PBS) -> Any:
+    """A scheduler in this process, with no job submitted yet."""
+    jobqueue = _extra("dask_jobqueue", "hpc", "A batch cluster")
+    options = _given(
+        cores=config.workers_per_job * config.threads,
+        processes=config.workers_per_job,
+        memory=f"{config.workers_per_job * parse_bytes(config.memory)}B",
+        walltime=config.walltime,
+        queue=config.queue,
+        account=config.account,
+        interface=config.interface,
+        local_directory=config.local_directory,
+        log_directory=config.log_directory,
+        security=_security(config),
+        job_name="distgp",
+        scheduler_options=_given(host=config.host) | _QUIET,
+    )
+    if isinstance(config, PBS):
+        return jobqueue.PBSCluster(**options | _given(resource_spec=config.resources))
+    flags = _given(qos=config.qos, constraint=config.constraint, reservation=config.reservation)
+    directives = [f"--{name}={value}" for name, value in flags.items()]
+    return jobqueue.SLURMCluster(**options, job_extra_directives=directives)
+
+
+def kubernetes_spec(config: Kubernetes) -> dict[str, Any]:
+    """The DaskCluster resource for Dask's operator."""
+    operator = _extra("dask_kubernetes.operator", "kubernetes", "A Kubernetes cluster")
+    memory = str(parse_bytes(config.memory))
+    amounts = {"cpu": str(config.threads), "memory": memory}
+    spec: dict[str, Any] = operator.make_cluster_spec(
+        name=f"distgp-{uuid.uuid4().hex[:8]}",
+        image=config.image,
+        n_workers=config.workers,
+        resources={"requests": amounts, "limits": amounts},
+        worker_command=f"dask worker --nthreads {config.threads} --memory-limit {memory}",
+        idle_timeout=1800,  # Removes the cluster if this process is killed outright.
+    )
+    return spec
+
+
+def _start(config: Config, stack: ExitStack) -> Any:
+    if isinstance(config, Running):
+        return config.address
+    if isinstance(config, Local):
+        return stack.enter_context(_local(config))
+    if isinstance(config, SSH):
+        return stack.enter_context(_ssh(config))
+    if isinstance(config, Kubernetes):
+        spec = kubernetes_spec(config)
+        cluster = import_module("dask_kubernetes.operator").KubeCluster(
+            custom_cluster_spec=spec, namespace=config.namespace, shutdown_on_close=True, quiet=True
+        )
+        return stack.enter_context(cluster)
+    assert isinstance(config, Slurm | PBS)
+    command = "sbatch" if isinstance(config, Slurm) else "qsub"
+    if not shutil.which(command):
+        raise OptionError(f"{command} is not on the PATH. Run this on a login node of the cluster.")
+    cluster = stack.enter_context(batch_cluster(config))
+    cluster.scale(jobs=config.jobs)
+    cluster.sync(_submitted, cluster)
+    return cluster
+
+
+async def _submitted(cluster: Any) -> None:
+    """Raise here if the batch system refuses a job. Dask would only log it."""
+    await cluster
+
+
+@contextmanager
+def connect(config: Config | None) -> Iterator[Any]:
+    """A client with at least one worker. What was started is stopped, however the block ends."""
+    if config is None:
+        yield None
+        return
+    with ExitStack() as stack:
+        with stage("Starting the cluster"):
+            try:
+                options = _given(security=_security(config))
+                client = stack.enter_context(distributed.Client(_start(config, stack), **options))
+            except OptionError:
+                raise
+            except Exception as error:  # Each deployment package has errors of its own.
+                reason = " ".join(redact(error).split()[-60:])
+                raise OptionError(f"Could not start or reach the cluster: {reason}") from None
+            try:
+                client.wait_for_workers(1, timeout=config.wait)
+            except TimeoutError:
+                raise OptionError(
+                    f"No worker joined within {config.wait:g} s. Read the workers' logs, or raise "
+                    "'wait' in the cluster file if the queue is long."
+                ) from None
+        yield client

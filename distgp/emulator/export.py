@@ -1,0 +1,35 @@
+"""Predictions as files."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from distgp.data.location import Location
+from distgp.data.schema import find_input, numbers, parameter_columns
+from distgp.data.sources import open_source
+from distgp.data.writers import write_result
+from distgp.emulator.emulator import Emulator
+
+
+def write_predictions(
+    emulator: Emulator,
+    points: Any,
+    where: Location,
+    *,
+    quantiles: Sequence[float] | None = None,
+    noise: bool = True,
+    overwrite: bool = False,
+) -> None:
+    """Predict chunk by chunk. The inputs go along as coordinates, so that the file stands alone."""
+    source = open_source(points)
+    box, present = (
+        emulator._contents.inputs,
+        {*source.data.variables, *parameter_columns(source.data)},
+    )
+    result = emulator._predict(box.points(source, lazy=True), quantiles, noise)
+    for name in emulator.inputs:
+        if name in present and name not in result.variables:
+            variable, _ = find_input(source, name, box.holder)
+            result.coords[name] = numbers(variable, name, "Input", source.name)
+    write_result(result, where, overwrite=overwrite)

@@ -1,0 +1,67 @@
+"""Settings files: TOML, checked against a schema before anything is done."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from distgp.errors import OptionError, listing, size_text, suggestion
+
+_LIMIT = 1_000_000
+
+
+class Section(BaseModel):
+    """A table that allows no unknown key and converts no value."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+_S = TypeVar("_S", bound=Section)
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(_LIMIT + 1)
+        if len(content) > _LIMIT:
+            raise OptionError(f"{path} is over {size_text(_LIMIT)}, so it is no settings file.")
+        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise OptionError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise OptionError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise OptionError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _sections_in(annotation: Any) -> list[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return [annotation]
+    return [found for part in get_args(annotation) for found in _sections_in(part)]
+
+
+def _explain(schema: type[Section], fault: Any) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "missing":
+        return f"{key!r} is missing."
+    if fault["type"] != "extra_forbidden":
+        message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        return f"{key!r} cannot be {fault['input']!r:.80}: {message}." if key else f"{message}."
+    for part in fault["loc"][:-1]:
+        if part in schema.model_fields:
+            schema = _sections_in(schema.model_fields[part].annotation)[0]
+    known = list(schema.model_fields)
+    return f"{key!r} is not known.{suggestion(fault['loc'][-1], known)} Keys: {listing(known, 30)}."
+
+
+def checked(schema: type[_S], values: dict[str, Any], origin: object) -> _S:
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] == "missing")
+        raise OptionError(f"In {origin}, {_explain(schema, faults[0])}") from None
