@@ -21,6 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Before 3.1, the default parser of pandas could be one bit off.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _SPACES = r"\s+"
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
 
@@ -97,8 +100,8 @@ def read_text(where: Location) -> pd.DataFrame:
             index_col=False,
             skipinitialspace=True,
             skip_blank_lines=len(names) > 1,
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT,
         )
     frame.columns = pd.Index(names)
     if names[0] == "" and frame.iloc[:, 0].notna().any() and "run" not in names:

@@ -1,0 +1,84 @@
+import os
+from pathlib import Path
+
+import dask
+import pytest
+from hypothesis import HealthCheck, settings
+
+import distgp
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("DISTGP_SHARED", ROOT.parent / "shared"))
+    if not (folder / "reference").is_dir():
+        pytest.skip("the reference data are absent: set DISTGP_SHARED to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with cluster.get_client() as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+@pytest.fixture
+def small_blocks():
+    """Make a few hundred runs take the paths that millions take."""
+    sizes = {"block-size": 64, "part-size": 150, "wave-size": 70, "cache-size": 20_000}
+    with dask.config.set({f"distgp.{key}": value for key, value in sizes.items()}):
+        yield
+
+
+@pytest.fixture
+def no_compute():
+    def refuse(*arguments, **options):
+        raise AssertionError("something was computed")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def runs():
+    from examples import wave
+
+    return wave.runs(400)
+
+
+@pytest.fixture(scope="session")
+def points():
+    from examples import wave
+
+    return wave.runs(200, seed=1, design="uniform")
+
+
+@pytest.fixture(scope="session")
+def emu(runs):
+    return distgp.fit(runs, inputs=["a", "b", "c"])

@@ -1,0 +1,43 @@
+"""Small simulators and helpers that tests share."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+import distgp
+from distgp.testing import Simulator
+
+wave = Simulator(
+    "y",
+    {"a": (0.0, 1.0), "b": (-2.0, 2.0), "c": (10.0, 20.0)},
+    lambda a, b, c: np.sin(5 * a) * np.cos(b) + 0.05 * c * a,
+    {"y": "m", "a": "s"},
+)
+INPUTS = wave.inputs
+PAPER = distgp.Vecchia(kernel="matern72", geometry="scaled", trend="constant", nugget=0)
+
+
+def python(*arguments, check=True, cwd=None, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | {key: str(value) for key, value in environment.items()},
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert not check or done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done
+
+
+def assert_same(first, second, tolerance=1e-9):
+    """Two results agree in layout, and in value to a share of each variable's size."""
+    assert set(first.data_vars) == set(second.data_vars)
+    for name in first.data_vars:
+        assert first[name].dims == second[name].dims
+        a, b = np.asarray(first[name], float), np.asarray(second[name], float)
+        np.testing.assert_allclose(
+            a, b, rtol=0, atol=tolerance * np.nanmax(np.abs(b)), err_msg=name
+        )

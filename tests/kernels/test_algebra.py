@@ -1,0 +1,75 @@
+import numpy as np
+import oracles
+import pytest
+
+from distgp.kernels.cholesky import JITTER, MAX_JITTER
+from distgp.kernels.conditional import condition, kriging_weights
+from distgp.kernels.covariance import POLYNOMIAL, Curve
+from distgp.kernels.likelihood import likelihood_terms
+from distgp.methods.covariances import covariance
+from distgp.methods.vecchia.likelihood import evaluate
+
+SMOOTHNESS = [0.5, 1.5, 2.5, 3.5, 4.5, 0.3, 1.0, 2.2, 6.0, np.inf]
+
+
+def all_earlier(count):
+    sets = np.where(np.tri(count, k=-1, dtype=bool), np.arange(count), -1)
+    sets[:, -1] = np.arange(count)
+    return sets
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESS)
+def test_covariance_at_every_distance(smoothness):
+    r = np.concatenate([[0], np.geomspace(1e-12, 1e4, 400), [1e30]])[:, None]
+    sets = np.zeros((len(r), 1), int)
+    mean = condition(np.array([[0.0, 1.0]]), sets, r, covariance(smoothness).value, 0.0).mean
+    expected = np.nan_to_num(oracles.correlation(r, np.zeros((1, 1)), smoothness)[:, 0])
+    np.testing.assert_allclose(mean, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESS)
+@pytest.mark.parametrize(("count", "dims"), [(1, 1), (3, 2), (4, 1), (41, 3), (141, 8)])
+def test_conditional_equals_dense_gp(smoothness, count, dims):
+    rng = np.random.default_rng(count)
+    x, y, points = 3 * rng.random((count, dims)), rng.normal(size=count), 3 * rng.random((11, dims))
+    sets, curve = np.tile(np.arange(count), (11, 1)), covariance(smoothness).value
+    mean, joint = oracles.dense_gp(x, y, points, smoothness, 1e-3)
+    found = condition(np.column_stack([x, y]), sets, points, curve, 1e-3)
+    np.testing.assert_allclose(found.mean, mean, atol=1e-8)
+    np.testing.assert_allclose(found.variance, np.diag(joint), atol=1e-8)
+    weights, variance = kriging_weights(x, np.full(count, 1e-3), sets, points, curve)
+    np.testing.assert_allclose(weights @ y, mean, atol=1e-8)
+    np.testing.assert_allclose(variance, np.diag(joint), atol=1e-8)
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESS)
+def test_likelihood_and_gradient_equal_the_dense_ones(smoothness):
+    rng = np.random.default_rng(0)
+    x, y, free = 4 * rng.random((37, 3)), rng.normal(size=37), np.isfinite(smoothness)
+
+    def dense(theta):
+        variance, *ranges, nugget, factor = np.exp(theta)
+        return oracles.dense_log_likelihood(x / ranges, y, smoothness * factor, nugget, variance)
+
+    theta = np.log([1.7, 1, 1, 1, 0.05, 1])
+    for differentiable in {False, bool(free)}:
+        curves = covariance(smoothness, differentiable=differentiable)
+        found = evaluate(likelihood_terms(x, y[None], all_earlier(37), curves, 0.05), 37, 1.7)
+        assert found.log_likelihood == pytest.approx(dense(theta), abs=1e-8)
+        used = slice(None if differentiable else -1)
+        expected = oracles.differences(dense, theta)
+        np.testing.assert_allclose(found.gradient[used], expected[used], rtol=1e-6, atol=1e-6)
+
+
+def test_a_failing_lane_gets_jitter_and_leaves_the_others_alone():
+    rng = np.random.default_rng(0)
+    rows = np.column_stack([np.r_[30 * rng.random(40), 1e-3 * rng.random(40)], np.ones(80)])
+    # This curve is slightly indefinite at short range, as rounding makes a smooth one.
+    curve = Curve(POLYNOMIAL, np.array([1 + 1e-10, 1, 0.4, 1 / 15, 0]))
+    good, points = np.tile(np.arange(40)[::4], (8, 1)), rng.random((8, 1))
+    mixed = good.copy()
+    mixed[3] = np.arange(40, 50)
+    first, second = (condition(rows, sets, points, curve, 0.0) for sets in (good, mixed))
+    assert JITTER < second.jitter[3] <= MAX_JITTER
+    assert np.isfinite(second.mean).all()
+    np.testing.assert_array_equal(np.delete(first, 3, axis=1), np.delete(second, 3, axis=1))

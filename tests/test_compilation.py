@@ -1,0 +1,56 @@
+import platform
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from conftest import ROOT
+from examples import python
+
+from distgp.kernels import jit
+
+SMALL_KERNEL = """
+import numpy as np
+from distgp.kernels.rowwise import product
+print(product(np.ones((1, 2)), np.ones((2, 1))))
+"""
+
+
+def test_compiling_is_announced_and_cached_even_by_rival_processes(tmp_path):
+    def attempt(_=None):
+        return python("-c", SMALL_KERNEL, NUMBA_CACHE_DIR=tmp_path)
+
+    with ThreadPoolExecutor() as pool:
+        rivals = list(pool.map(attempt, range(3)))
+    assert {done.stdout for done in rivals} == {"[[2.]]\n"}
+    assert any("Compiling kernels" in done.stderr for done in rivals)
+    assert attempt().stderr == ""
+
+
+def test_no_writable_cache_folder(tmp_path):
+    (tmp_path / "file").touch()
+    done = python("-c", SMALL_KERNEL, NUMBA_CACHE_DIR=tmp_path / "file/cache")
+    assert done.stdout == "[[2.]]\n"
+    assert "set NUMBA_CACHE_DIR" in done.stderr
+
+
+def test_the_cache_key_covers_the_files_that_a_kernel_calls_into():
+    assert {"cholesky", "covariance", "lanes", "jit"} <= set(jit._sources("conditional", {}))
+    for path in (ROOT / "distgp/kernels").glob("*.py"):
+        assert "from distgp.kernels import" not in path.read_text(), (
+            "the key would miss this import"
+        )
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
+def test_the_kernels_on_avx2_and_on_a_generic_cpu_with_bounds_checks():
+    targets = [
+        {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"},
+        {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": 1},
+    ]
+    command = "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/kernels"
+    with ThreadPoolExecutor() as pool:
+        for done in pool.map(lambda target: python(*command, cwd=ROOT, **target), targets):
+            assert " passed" in done.stdout
+
+
+def test_no_intrinsic_is_for_x86_only():
+    assert not [p for p in (ROOT / "distgp/kernels").glob("*.py") if "llvm.x86" in p.read_text()]
