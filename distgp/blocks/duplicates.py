@@ -34,6 +34,14 @@ def fingerprints(x: Floats) -> NDArray[np.uint64]:
     return digest
 
 
+def distinct(runs: Runs) -> Runs:
+    """The runs without their copies, exact or rounded, which would count as perfect predictions."""
+    digest = fingerprints(np.round(runs.x, 6))
+    first = np.sort(np.unique(digest, return_index=True)[1])
+    # Where most runs are that close, it is their scale, and no accident.
+    return runs.take(first) if len(first) > min(len(digest) / 20, 50) + 1 else runs
+
+
 def find_conflicts(runs: Runs) -> Conflicts:
     """Pair each run with the earliest run at the same inputs, where their outputs differ."""
     digest = fingerprints(runs.x)

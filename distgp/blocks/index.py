@@ -15,7 +15,7 @@ from distgp.blocks.shelf import Array
 from distgp.kernels import search
 from distgp.kernels.boxes import count_visitors, nearest_box
 from distgp.kernels.jit import Floats, Ints, floats
-from distgp.kernels.search import Queries
+from distgp.kernels.search import Queries, queries
 from distgp.kernels.tree import Tree, build_tree, kd_order
 
 
@@ -155,3 +155,10 @@ class BlockIndex:
 
 
 Index = MemoryIndex | BlockIndex
+
+
+def twin_distance(index: Index, points: Floats) -> float:
+    """A squared distance far below the spacing of the runs around some of their own points."""
+    searches = index.search(queries(points, beyond=0.0), 8)
+    distances = np.concatenate([found.distances for found in searches])
+    return 1e-5 * float(np.median(np.where(np.isfinite(distances), distances, 0.0).max(axis=1)))

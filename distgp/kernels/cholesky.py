@@ -28,7 +28,7 @@ from distgp.kernels.lanes import (
 
 Quad: TypeAlias = tuple[Lane, Lane, Lane, Lane]
 
-JITTER = 1e-13
+JITTER = 1e-12
 """Added to every diagonal, as a share of the variance."""
 MAX_JITTER = 1e-6
 """A matrix that fails gets ten times the jitter, up to this."""

@@ -212,7 +212,7 @@ class Folder:
     def get(self, name: str, start: int, stop: int) -> Floats:
         with _reading(self.where):
             content = self.where.fs.cat_file(
-                (self.where / name).path, 8 * int(start), 8 * int(stop)
+                (self.where / name).path, start=8 * int(start), end=8 * int(stop)
             )
             return np.frombuffer(content, "<f8", stop - start)
 

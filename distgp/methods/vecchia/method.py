@@ -100,9 +100,7 @@ class Vecchia:
             runs = Runs.join([runs, conflicts.first, conflicts.second])
             runs = runs.take(np.unique(runs.ids, return_index=True)[1])
         elif self.nugget != "estimate":
-            runs = runs.take(
-                np.sort(np.unique(duplicates.fingerprints(runs.x), return_index=True)[1])
-            )
+            runs = duplicates.distinct(runs)
         data = Conditioning(runs, self.fit_neighbors)
         start = Parameters(
             Geometry.scaled(np.full(inputs, 2.0)),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distgp.blocks.column import Runs
-from distgp.blocks.index import Index
+from distgp.blocks.index import Index, twin_distance
 from distgp.blocks.routing import spread_now
 from distgp.kernels.cholesky import MAX_JITTER
 from distgp.kernels.conditional import condition
@@ -26,6 +26,8 @@ class VecchiaModel:
     parameters: Parameters
     index: Index
     neighbors: int
+    twin: float = 0.0
+    """The squared distance within which another run is as good as a copy."""
     correction: Correction = field(default_factory=Correction)
     report: dict[str, Any] = field(default_factory=dict)
 
@@ -45,7 +47,7 @@ class VecchiaModel:
             asked = queries(z, skip=held_out.astype(float))
         else:
             # Without noise, a copy of the run would give the answer away.
-            asked = queries(z, beyond=0.0)
+            asked = queries(z, beyond=self.twin)
         curve, out = covariance(p.smoothness).value, np.empty((len(x), 4))
         for which, rows, sets, _ in self.index.search(asked, min(self.neighbors, self.index.size)):
             out[which] = np.column_stack(condition(rows, sets, z[which], curve, p.nugget))
@@ -80,7 +82,8 @@ class VecchiaModel:
 
     def calibrated(self, runs: Runs, name: str | None = None) -> VecchiaModel:
         """This model with its variance corrected on some of its own runs."""
-        mean, variance, roughness, jitter = self.held_out(runs, name).T
+        twin = twin_distance(self.index, self.parameters.embed(runs.x[:24]))
+        mean, variance, roughness, jitter = replace(self, twin=twin).held_out(runs, name).T
         errors, noise = runs.y - mean, self.parameters.variance * self.parameters.nugget
         correction = fit_correction(errors, variance + noise, roughness)
         factor = correction.factor(variance + noise, roughness)
@@ -90,7 +93,7 @@ class VecchiaModel:
             "variance_correction": float(np.median(factor)),
             "jitter": float(jitter.max()),
         }
-        return replace(self, correction=correction, report=self.report | report)
+        return replace(self, twin=twin, correction=correction, report=self.report | report)
 
     def relevance(self) -> Floats:
         return self.parameters.geometry.relevance()
@@ -113,6 +116,7 @@ class VecchiaModel:
         attrs = {
             "parameters": parameters,
             "neighbors": self.neighbors,
+            "twin": self.twin,
             "correction": asdict(self.correction),
             "report": self.report,
         }
@@ -124,7 +128,7 @@ class VecchiaModel:
         parameters = Parameters.restore(attrs["parameters"], state.arrays)
         correction = Correction(**attrs["correction"])
         return VecchiaModel(
-            parameters, state.index, attrs["neighbors"], correction, attrs["report"]
+            parameters, state.index, attrs["neighbors"], attrs["twin"], correction, attrs["report"]
         )
 
 

@@ -138,11 +138,13 @@ def fisher_scoring(
 
 
 def _inactive(point: _Point) -> NDArray[np.bool_]:
-    """Inputs with a very long range, whose removal costs under half a unit of log-likelihood.
+    """Inputs with a far longer range, whose removal costs under half a unit of log-likelihood.
 
     A threshold on the range alone would drop weak inputs that an accurate emulator still needs.
     """
     ranges, information = np.exp(point.theta[:-2]), np.diag(point.information)[:-2]
-    inactive = ((ranges > 100) & (information < 4)) | (ranges > 0.99 * RANGE_BOUNDS[1])
+    inactive = ((ranges > 50 * ranges.min()) & (information < 4)) | (
+        ranges > 0.99 * RANGE_BOUNDS[1]
+    )
     inactive[np.argmin(ranges)] = False
     return np.asarray(inactive)

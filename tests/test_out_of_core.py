@@ -1,0 +1,193 @@
+"""Many blocks give the answers of one, on threads and on a cluster."""
+
+import os
+import signal
+import warnings
+
+import dask
+import numpy as np
+import oracles
+import pytest
+import xarray as xr
+from distributed import SchedulerPlugin
+from examples import INPUTS, PAPER, assert_same, wave
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import distgp
+from distgp.blocks import index
+from distgp.blocks.column import Column, Runs
+from distgp.blocks.ordering import blockwise_patches, exact_patches, order_blocks
+from distgp.blocks.shelf import MemoryShelf
+from distgp.errors import OptionError
+from distgp.kernels.likelihood import likelihood_terms
+from distgp.methods.covariances import covariance
+
+cases = st.tuples(
+    st.sampled_from(oracles.SHAPES),
+    st.integers(17, 400),
+    st.sampled_from([7, 40, 128]),
+    st.sampled_from([60, 170, 1000]),
+)
+
+
+def compare_with_one_block(case, folder):
+    shape, chunk, block, part = case
+    rng = np.random.default_rng(chunk)
+    x = oracles.cloud(rng, 300, 3, shape)
+    runs = xr.Dataset({name: ("run", x[:, i]) for i, name in enumerate("abc")})
+    runs["y"] = np.sin(4 * runs.a) * runs.b + runs.c**2
+    points = xr.Dataset({name: ("point", rng.normal(0.5, 0.4, 60)) for name in "abc"})
+    options = {"inputs": list("abc"), "method": distgp.Vecchia(neighbors=25)}
+    sizes = {"block-size": block, "part-size": part, "wave-size": 200, "cache-size": 6000}
+    with warnings.catch_warnings(action="ignore", category=distgp.DistGPWarning):
+        with dask.config.set(scheduler="synchronous"):
+            whole = distgp.fit(runs, **options)
+            expected = whole.predict(points), whole.cross_validate(), whole.sample(points, draws=3)
+        with dask.config.set({f"distgp.{key}": value for key, value in sizes.items()}):
+            blocked = distgp.fit(runs.chunk(run=chunk), store=folder / "m.zarr", **options)
+            assert_same(blocked.predict(points.chunk(point=chunk // 4)).compute(), expected[0])
+            assert_same(blocked.cross_validate().compute(), expected[1])
+            assert_same(blocked.sample(points, draws=3), expected[2])
+    assert len(blocked._contents.models[0].index.counts) > 2
+    assert not list(folder.rglob("scratch*"))
+
+
+@settings(max_examples=12)
+@given(cases)
+def test_many_blocks_equal_one_on_threads(tmp_path_factory, case):
+    compare_with_one_block(case, tmp_path_factory.mktemp("store"))
+
+
+@settings(max_examples=5)
+@given(cases)
+def test_many_blocks_equal_one_on_a_cluster(client, tmp_path_factory, case):
+    compare_with_one_block(case, tmp_path_factory.mktemp("store"))
+
+
+def test_failed_runs_and_scores_out_of_core(runs, points, small_blocks, tmp_path):
+    broken = runs.assign(y=runs.y.where(np.arange(400) // 150 != 1)).isel(run=slice(7, None))
+    with pytest.warns(distgp.DistGPWarning, match="150 of 393"):
+        whole, blocked = (
+            distgp.fit(broken, inputs=INPUTS, store=s) for s in (None, tmp_path / "m")
+        )
+    assert_same(blocked.score(points.chunk(run=33)), whole.score(points))
+    assert_same(blocked.score(), whole.score())
+
+
+def test_load_is_lazy_and_the_cache_is_bounded(runs, points, small_blocks, tmp_path):
+    distgp.fit(runs, inputs=INPUTS, method=distgp.Vecchia(neighbors=5), store=tmp_path / "m")
+    before = index.cache.bytes_read
+    emu = distgp.load(tmp_path / "m")
+    assert index.cache.bytes_read == before
+    emu.predict(points.isel(run=0))
+    assert 0 < index.cache.bytes_read - before < 400 * 5 * 8
+    emu.predict(points)
+    assert index.cache.bytes_held <= 20_000
+
+
+def test_an_archive_beyond_memory_names_the_option(runs, no_compute):
+    limit = dask.config.set({"distgp.memory-limit": "10kB"})
+    with limit, no_compute(), pytest.raises(OptionError, match="10 kB.*store="):
+        distgp.fit(runs.chunk(), inputs=INPUTS)
+
+
+def column_of(x, y):
+    runs = Runs(x, y, np.arange(len(y)))
+    return Column(len(y), runs, [lambda: runs], None)
+
+
+@pytest.mark.parametrize("shape", oracles.SHAPES)
+def test_blockwise_neighbours_are_the_exact_nearest_earlier_ones(shape, small_blocks):
+    x = oracles.cloud(np.random.default_rng(0), 500, 3, shape)
+    column = column_of(x, np.arange(500.0))
+    ordered, _ = order_blocks(column, np.array, MemoryShelf())
+    rows = np.concatenate([ordered.read(block) for block in range(len(ordered.counts))])
+    keys, seen = rows[np.argsort(rows[:, -1]), 3], []
+    for stored in blockwise_patches(column, np.array, 6, MemoryShelf()):
+        patch = stored.load()
+        for *found, own in np.append(patch.y, -1).astype(int)[patch.sets]:
+            assert found == oracles.nearest(x, keys, x[own], 6, keys < keys[own]).tolist()
+            seen.append(own)
+    assert sorted(seen) == list(range(500))
+
+
+@pytest.mark.parametrize("dims", [2, 8])
+def test_the_blockwise_order_is_nearly_as_good_as_the_exact_one(dims):
+    x = np.random.default_rng(0).random((5000, dims)) * np.geomspace(8, 2, dims)
+    column = column_of(x, np.zeros(5000))
+    r = oracles.cdist(x, x)
+    exact = np.log(np.diag(np.linalg.cholesky((1 + r) * np.exp(-r) + 1e-6 * np.eye(5000)))).sum()
+
+    def expected_loss(patches):
+        """The mean loss of log-likelihood over all draws of the GP is half the gain in log det."""
+        loaded = (patch.load() for patch in patches)
+        terms = (likelihood_terms(p.x, p.y[None], p.sets, covariance(1.5), 1e-6) for p in loaded)
+        return sum(t.log_det[0] for t in terms) / 2 - exact
+
+    with dask.config.set({"distgp.block-size": 313}):
+        blockwise = blockwise_patches(column, np.array, 30, MemoryShelf())
+    assert len(blockwise) == 16
+    assert (
+        0
+        < expected_loss(blockwise)
+        < 1.1 * expected_loss(exact_patches(column.sample, np.array, 30))
+    )
+
+
+def test_estimating_from_every_run_on_a_cluster(client, tmp_path):
+    runs = wave.runs(8000, noise=0.02)
+    options = {
+        "inputs": INPUTS,
+        "method": distgp.Vecchia(
+            kernel="matern72", geometry="scaled", trend="constant", fit_size=None
+        ),
+    }
+    with dask.config.set({"distgp.block-size": 2000}):
+        emu = distgp.fit(runs.chunk(run=3000), store=tmp_path / "m", **options)
+        with dask.config.set(scheduler="threads"):
+            local = distgp.fit(runs, **options)
+    model = emu._contents.models[0]
+    noise = model.describe()["noise_sd"]
+    # Every run contributes about the entropy of the noise.
+    assert model.parameters.log_likelihood / 8000 == pytest.approx(-np.log(noise) - 1.42, abs=0.1)
+    assert_same(emu.predict(runs.isel(run=slice(50))), local.predict(runs.isel(run=slice(50))))
+    assert not list(tmp_path.rglob("scratch*"))
+
+
+def test_a_model_is_one_key_however_many_tasks_use_it(emu, points):
+    graph = dict(emu.predict(points.chunk(run=10)).y.data.__dask_graph__())
+    assert len([key for key in graph if str(key).startswith("shared-")]) == 1
+
+
+class Killer(SchedulerPlugin):
+    """Kills the worker that ran the second task with a given name."""
+
+    name = "killer"
+
+    def __init__(self, prefix, processes):
+        self.prefix, self.processes, self.seen = prefix, processes, 0
+
+    def transition(self, key, start, finish, *arguments, worker=None, **details):
+        if finish == "memory" and str(key).startswith(self.prefix):
+            self.seen += 1
+            if self.seen == 2:
+                os.kill(self.processes[worker], signal.SIGKILL)
+
+
+@pytest.mark.parametrize("during", ["write_part", "spill", "sort_bucket", "do_piece"])
+def test_a_killed_worker_changes_no_result(client, cluster, tmp_path, during):
+    runs, points = wave.runs(3000), wave.points(30_000, seed=1)
+    with dask.config.set(scheduler="threads"):
+        expected = distgp.fit(runs, inputs=INPUTS, method=PAPER).predict(points)
+    before = client.run(os.getpid)
+    cluster.scheduler.add_plugin(Killer(during, before))
+    sizes = {"distgp.block-size": 200, "distgp.part-size": 400, "distgp.cache-size": "100kB"}
+    try:
+        with dask.config.set(sizes):
+            emu = distgp.fit(runs.chunk(run=700), inputs=INPUTS, method=PAPER, store=tmp_path / "m")
+            assert_same(emu.predict(points), expected)
+    finally:
+        cluster.scheduler.remove_plugin("killer")
+    client.wait_for_workers(2)
+    assert set(client.run(os.getpid).values()) != set(before.values())

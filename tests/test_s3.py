@@ -1,0 +1,58 @@
+"""Against an S3 server on loopback."""
+
+import json
+
+import fsspec
+import pytest
+from examples import INPUTS, assert_same, python
+
+import distgp
+from distgp.errors import StoreError
+
+SECRET = "dummy-secret-4711"
+
+
+@pytest.fixture(scope="module")
+def s3():
+    moto = pytest.importorskip("moto.server")
+    server = moto.ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    options = {"endpoint_url": endpoint, "key": "dummy", "secret": SECRET}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_DEFAULT_REGION", "us-east-1")
+        patch.setenv("NO_PROXY", "127.0.0.1")
+        patch.setenv("FSSPEC_S3", json.dumps(options))
+        patch.setitem(fsspec.config.conf, "s3", options)
+        fs = fsspec.filesystem("s3")
+        fs.mkdir("bucket")
+        yield fs
+    server.stop()
+
+
+def test_fit_save_load_and_predict(s3, runs, points, emu, small_blocks, caplog):
+    caplog.set_level("DEBUG", "distgp")
+    runs.chunk(run=100).to_zarr("s3://bucket/runs.zarr", consolidated=False)
+    built = distgp.fit("s3://bucket/runs.zarr", inputs=INPUTS, store="s3://bucket/built.zarr")
+    for _ in range(2):
+        built.save("s3://bucket/copy.zarr", overwrite=True)
+    assert_same(distgp.load("s3://bucket/copy.zarr").predict(points), emu.predict(points))
+    assert len(s3.ls("bucket/copy.zarr", refresh=True)) == 2
+    assert not any(
+        SECRET.encode() in content
+        for content in s3.cat("bucket", recursive=True, on_error="omit").values()
+    )
+    assert SECRET not in caplog.text + repr(built)
+    with pytest.raises(StoreError, match="does not exist"):
+        distgp.load("s3://bucket/absent.zarr")
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "nc"])
+def test_the_commands_on_a_cluster(s3, emu, points, suffix):
+    model, source, out = (f"s3://bucket/{name}.{suffix}" for name in ("model", "points", "out"))
+    emu.save(model)
+    s3.pipe_file(f"{source}.csv", points.to_dataframe().to_csv(index=False).encode())
+    python("-m", "distgp", "predict", model, f"{source}.csv", "-o", out, "--cluster", "local")
+    s3.invalidate_cache()
+    assert_same(distgp.open_ensemble(out), emu.predict(points))
