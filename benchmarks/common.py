@@ -46,6 +46,13 @@ def dgemm_rate() -> float:
     return rate
 
 
+def share_of_dgemm(work: Callable[[], Any], operations: float) -> float:
+    """The median of nine turns of each, on all cores. A shared machine's speed drifts."""
+    a = np.random.default_rng(0).random((3000, 3000))
+    turns = [(timed(work)[1], timed(np.dot, a, a)[1]) for _ in range(9)]
+    return float(np.median([operations / own / (2 * 3000**3 / blas) for own, blas in turns]))
+
+
 def report(what: str, value: float, *, most: float = np.inf, least: float = -np.inf) -> None:
     bounds = [f"at least {least:.4g}"] * (least > -np.inf) + [f"at most {most:.4g}"] * (
         most < np.inf

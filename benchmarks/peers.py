@@ -7,7 +7,7 @@ Writes the picture of error against time to the path given, if any.
 import sys
 
 import numpy as np
-from common import CPU_COUNT, PAPER, dgemm_rate, median_time, report, timed
+from common import PAPER, dgemm_rate, median_time, report, share_of_dgemm, timed
 
 import distgp
 from distgp.testing import piston
@@ -69,7 +69,7 @@ def draw(results, path):
 
 
 def main():
-    rate = dgemm_rate()
+    dgemm_rate()
     runs, test = piston.runs(100_000), piston.runs(20_000, seed=100, design="uniform")
     results = {
         "distgp, paper's settings": run_distgp(runs, test, PAPER),
@@ -97,11 +97,9 @@ def main():
             least=least,
         )
     report("Prediction, times faster than dgpsi", results["dgpsi"][2] / predicting, least=4)
-    report(
-        "Prediction, share of dgemm",
-        20_000 * 140**3 / 3 / predicting / (CPU_COUNT * rate),
-        least=0.25,
-    )
+    emu = distgp.fit(runs, inputs=piston.inputs, method=PAPER)
+    share = share_of_dgemm(lambda: emu.predict(test), 20_000 * 140**3 / 3)
+    report("Prediction, share of dgemm", share, least=0.25)
     if sys.argv[1:]:
         draw(results, sys.argv[1])
 

@@ -43,8 +43,9 @@ def test_the_cache_key_covers_the_files_that_a_kernel_calls_into():
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
 def test_the_kernels_on_avx2_and_on_a_generic_cpu_with_bounds_checks():
     targets = [
-        {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"},
-        {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": 1},
+        {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "NUMBA_BOUNDSCHECK": 1},
+        # Eight lanes, so that the layout for AVX-512 is tested on any machine.
+        {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": 1, "DISTGP_LANES": 8},
     ]
     command = "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/kernels"
     with ThreadPoolExecutor() as pool:

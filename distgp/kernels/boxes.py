@@ -6,6 +6,7 @@ import numpy as np
 
 from distgp.kernels.jit import Floats, Ints, floats, inline, ints, kernel
 from distgp.kernels.lanes import (
+    EVERY,
     WIDTH,
     Lane,
     add_square,
@@ -21,7 +22,7 @@ from distgp.kernels.lanes import (
 
 
 def _in_lanes(boxes: Floats) -> Floats:
-    """Boxes (box, 2, dims) as lanes [group of eight, axis, bound]. Padding is out of reach."""
+    """Boxes (box, 2, dims) as lanes [group, axis, bound]. Padding is out of reach."""
     padded = np.full((-(-len(boxes) // WIDTH) * WIDTH, *boxes.shape[1:]), np.inf)
     padded[: len(boxes)] = boxes
     return floats(padded.reshape(-1, WIDTH, *boxes.shape[1:]).transpose(0, 3, 2, 1))
@@ -29,7 +30,7 @@ def _in_lanes(boxes: Floats) -> Floats:
 
 @inline
 def gaps_to_boxes(bounds: Floats, start: int, point: Floats) -> Lane:
-    """Squared distances to eight boxes. Rounding never lifts one above that of a point inside."""
+    """Squared distances to boxes. Rounding never lifts one above that of a point inside."""
     r2 = splat(0.0)
     for k in range(len(point)):
         below = load(bounds, start + 2 * k) - point[k]
@@ -66,7 +67,7 @@ def _nearest_box(bounds: Floats, points: Floats, out: Ints) -> None:
         best = np.inf
         for group in range(len(bounds)):
             r2 = gaps_to_boxes(bounds, 2 * points.shape[1] * group, points[i])
-            mask = ~at_most(best, r2) & 255
+            mask = ~at_most(best, r2) & EVERY
             while mask:
                 lane = first_bit(mask)
                 mask &= mask - 1

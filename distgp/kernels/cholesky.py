@@ -1,4 +1,4 @@
-"""Covariance matrices, Cholesky factors and triangular solves, eight at a time.
+"""Covariance matrices, Cholesky factors and triangular solves, one in each lane.
 
 Matrices are cut into panels of four rows. A panel stores its columns one after another, each as
 four lane vectors, so the inner loop reads two contiguous streams. A triangle packs its panels, and
@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple, TypeAlias
 
 from distgp.kernels.covariance import Curve, apply_curve
-from distgp.kernels.jit import Floats, Ints, inline, step
+from distgp.kernels.jit import Floats, Ints, inline, integer, step
 from distgp.kernels.lanes import (
     WIDTH,
     Lane,
@@ -38,7 +38,7 @@ _FAR = 1e100
 
 
 class System(NamedTuple):
-    """Room for eight covariance matrices of ``4 * panels`` points in ``dims`` dimensions."""
+    """Room in each lane for a covariance matrix of ``4 * panels`` points in ``dims`` dimensions."""
 
     panels: int
     dims: int
@@ -101,7 +101,7 @@ def _plus_gap(c: Quad, x: Quad, s: Lane) -> Quad:
 
 @step
 def gather_points(rows: Floats, sets: Ints, first: int, system: System) -> None:
-    """Load the points of ``sets[first : first + 8]``, into the last slots. -1 is an empty slot."""
+    """Load the points of the sets from ``first`` into the last slots. -1 is an empty slot."""
     points, dims = system.points, system.dims
     padding = 4 * system.panels - sets.shape[1]
     for lane in range(WIDTH):
@@ -133,17 +133,16 @@ def panel_distances(system: System, panel: int, a: Floats) -> None:
     """Fill one panel of the triangle ``a`` with squared distances."""
     points, dims = system.points, system.dims
     zero = splat(0.0)
-    for other in range(panel + 1):
-        c0 = c1 = c2 = c3 = (zero, zero, zero, zero)
+    for pair in range(2 * panel + 2):
+        c0 = c1 = (zero, zero, zero, zero)
         for k in range(dims):
-            x, y = quad(points, 4 * (panel * dims + k)), quad(points, 4 * (other * dims + k))
-            c0, c1 = _plus_gap(c0, x, y[0]), _plus_gap(c1, x, y[1])
-            c2, c3 = _plus_gap(c2, x, y[2]), _plus_gap(c3, x, y[3])
-        at = panel_start(panel) + 16 * other
-        put(a, at, c0)
-        put(a, at + 4, c1)
-        put(a, at + 8, c2)
-        put(a, at + 12, c3)
+            x, other = quad(points, 4 * (panel * dims + k)), cell(2 * pair, k, dims)
+            c0, c1 = (
+                _plus_gap(c0, x, load(points, other)),
+                _plus_gap(c1, x, load(points, other + 1)),
+            )
+        put(a, panel_start(panel) + 8 * pair, c0)
+        put(a, panel_start(panel) + 8 * pair + 4, c1)
 
 
 @step
@@ -155,9 +154,27 @@ def fill_triangle(system: System, curve: Curve, a: Floats) -> None:
 
 
 @inline
+def _half_tile(factor: Floats, panel: int, b: Floats, start: int, half: int) -> None:
+    at, left = start + 16 * panel + 8 * half, panel_start(panel) + 2 * half
+    c0, c1 = quad(b, at), quad(b, at + 4)
+    for k in range(4 * panel):
+        x = quad(b, start + 4 * k)
+        c0, c1 = (
+            _minus(c0, x, load(factor, left + 4 * k)),
+            _minus(c1, x, load(factor, left + 4 * k + 1)),
+        )
+    put(b, at, c0)
+    put(b, at + 4, c1)
+
+
+@inline
 def _tile(factor: Floats, panel: int, b: Floats, start: int) -> tuple[Quad, Quad, Quad, Quad]:
     """Four columns of the panel at ``b[start]``, less the share of all earlier columns."""
     at, left = start + 16 * panel, panel_start(panel)
+    if WIDTH == 4:  # Sixteen registers hold only half a tile, beside its operands.
+        _half_tile(factor, panel, b, start, integer(0))
+        _half_tile(factor, panel, b, start, integer(1))
+        return quad(b, at), quad(b, at + 4), quad(b, at + 8), quad(b, at + 12)
     c0, c1, c2, c3 = quad(b, at), quad(b, at + 4), quad(b, at + 8), quad(b, at + 12)
     for k in range(4 * panel):
         x, y = quad(b, start + 4 * k), quad(factor, left + 4 * k)

@@ -21,6 +21,7 @@ TABLE_TERMS = 13
 
 # Correlations past this exponent are set to zero. Their products would be subnormal, and slow.
 _CUTOFF = 80.0
+_AHEAD = 8
 
 
 class Curve(NamedTuple):
@@ -45,8 +46,13 @@ def apply_curve(curve: Curve, a: Floats, start: int, stop: int) -> None:
     c = curve.terms
     if curve.form == POLYNOMIAL:
         c0, c1, c2, c3, c4 = c[0], c[1], c[2], c[3], c[4]
+        # Roots are slow to arrive, so they are taken a few entries ahead of their use.
+        for i in range(start, min(start + _AHEAD, stop)):
+            store(a, i, sqrt(load(a, i)))
         for i in range(start, stop):
-            r = sqrt(load(a, i))
+            if i + _AHEAD < stop:
+                store(a, i + _AHEAD, sqrt(load(a, i + _AHEAD)))
+            r = load(a, i)
             value = (c0 + r * (c1 + r * (c2 + r * (c3 + r * c4)))) * decay(r)
             store(a, i, if_less(r, _CUTOFF, value, 0.0))
     elif curve.form == GAUSSIAN:

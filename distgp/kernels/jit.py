@@ -29,6 +29,19 @@ _njit: Any = numba.njit  # Its annotations leave out the options above.
 log = logging.getLogger("distgp")
 
 
+def _lane_width() -> int:
+    """Eight with AVX-512, else four. Eight on AVX2 overflow the registers and the cache."""
+    if os.environ.get("DISTGP_LANES") in ("4", "8"):
+        return int(os.environ["DISTGP_LANES"])
+    features = _config.CPU_FEATURES
+    if features is None:
+        features = llvm.get_host_cpu_features().flatten()
+    return 8 if "+avx512f" in features.split(",") else 4
+
+
+LANES = _lane_width()
+
+
 def _sources(name: str, found: dict[str, bytes]) -> dict[str, bytes]:
     """The text of a module of kernels, and of those that it imports."""
     if name not in found:
@@ -43,7 +56,7 @@ def _fingerprint(module: str) -> str:
     # Numba watches only the file that defines a kernel, not the files that it calls into. The CPU
     # is in the key because unlike nodes that share a home folder would race for one file name.
     digest = hashlib.sha256(b"".join(_sources(module.rpartition(".")[2], {}).values()))
-    target = (_config.CPU_NAME, _config.CPU_FEATURES, _config.BOUNDSCHECK)
+    target = (_config.CPU_NAME, _config.CPU_FEATURES, _config.BOUNDSCHECK, LANES)
     digest.update(repr((numba.__version__, llvm.get_host_cpu_name(), target)).encode())
     return digest.hexdigest()[:16]
 

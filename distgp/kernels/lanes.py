@@ -1,10 +1,10 @@
-"""A numba type for eight float64 values that move through the same arithmetic together.
+"""A numba type for `WIDTH` float64 values that move through the same arithmetic together.
 
-A kernel solves eight small problems at once, one in each lane, and reads as scalar code. Every
+A kernel solves that many small problems at once, one in each lane, and reads as scalar code. Every
 operation is portable LLVM, which splits the vector on CPUs with narrower registers. Lanes never
-mix, so a result does not depend on the seven problems beside it.
+mix, so a result does not depend on the problems beside it.
 
-Lanes live in flat float64 arrays: lane vector ``i`` is ``array[8 * i : 8 * i + 8]``.
+Lanes live in flat float64 arrays: lane vector ``i`` is ``array[WIDTH * i : WIDTH * (i + 1)]``.
 """
 
 from __future__ import annotations
@@ -19,9 +19,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from distgp.kernels.jit import Floats, inline
+from distgp.kernels.jit import LANES, Floats, inline
 
-WIDTH = 8
+WIDTH = LANES
+SHIFT = WIDTH.bit_length() - 1
+LAST = WIDTH - 1
+EVERY = 2**WIDTH - 1
+"""The mask of all lanes."""
 Lane: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -45,7 +49,7 @@ class _LaneModel(models.PrimitiveModel):
 
 def workspace(count: int) -> Floats:
     """Zeroed room for ``count`` lane vectors, aligned so that none straddles a cache line."""
-    raw = np.zeros((count + 1) * WIDTH)
+    raw = np.zeros(count * WIDTH + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + count * WIDTH]
 
@@ -210,21 +214,35 @@ def maximum(a: Lane, b: Lane) -> Lane:
 def total(a: Lane) -> float:
     """The sum over the lanes."""
     low = (pick(a, 0) + pick(a, 1)) + (pick(a, 2) + pick(a, 3))
+    if WIDTH == 4:
+        return low
     return low + ((pick(a, 4) + pick(a, 5)) + (pick(a, 6) + pick(a, 7)))
 
 
 _ROUND = 1.5 * 2.0**52
-_LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# A Chebyshev fit to (exp(r) - 1 - r) / r² within ±log(2) / 2, exact to rounding.
+_EXP = (
+    0.5000000000000001,
+    0.16666666666666669,
+    0.04166666666662382,
+    0.008333333333326084,
+    0.0013888888917368961,
+    0.0001984126987500397,
+    2.480152105536419e-05,
+    2.755725516812304e-06,
+    2.7620202631315887e-07,
+    2.5105313423078504e-08,
+)
 
 
 @inline
 def decay(x: Lane) -> Lane:
     """``exp(-x)`` for ``0 <= x <= 700``. Past that the exponent wraps, so callers clamp."""
     power = _ROUND - x * 1.4426950408889634
-    whole = _ROUND - power
-    r = (whole * _LOG2_HIGH - x) + whole * _LOG2_LOW
-    # Taylor's series to degree 12, as even and odd halves that run side by side.
-    s = r * r
-    even = 1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600))))
-    odd = 1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800))))
-    return _times_power_of_two(1.0 + (r + s * (0.5 + s * even + r * odd)), power)
+    r = (_ROUND - power) * 0.6931471805599453 - x
+    # In pairs, which run side by side: one long chain of products would leave the CPU waiting.
+    c, s = _EXP, r * r
+    t = s * s
+    high = (c[6] + r * c[7]) + s * (c[8] + r * c[9])
+    middle = (c[2] + r * c[3]) + s * (c[4] + r * c[5])
+    return _times_power_of_two(1.0 + ((r + s * (c[0] + r * c[1])) + t * (middle + t * high)), power)

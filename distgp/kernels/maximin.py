@@ -5,7 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from distgp.kernels.jit import Floats, Ints, kernel, step
-from distgp.kernels.lanes import WIDTH, at_most, first_bit, load, maximum, minimum, pick, store
+from distgp.kernels.lanes import (
+    EVERY,
+    LAST,
+    SHIFT,
+    WIDTH,
+    at_most,
+    first_bit,
+    load,
+    maximum,
+    minimum,
+    pick,
+    store,
+)
 from distgp.kernels.tree import (
     GROUPS,
     LEAF,
@@ -79,10 +91,10 @@ def _order(
                     )
                 continue
             branch = tree.levels[height - 1] + number
-            mask = ~at_most(load(widest, branch), box_distances(tree, branch, point)) & 255
-            own = (row // LEAF) >> (3 * (height - 1))
-            if own >> 3 == number:
-                mask |= 1 << (own & 7)
+            mask = ~at_most(load(widest, branch), box_distances(tree, branch, point)) & EVERY
+            own = (row // LEAF) >> (SHIFT * (height - 1))
+            if own >> SHIFT == number:
+                mask |= 1 << (own & LAST)
             while mask:
                 queue[tail] = ((number * WIDTH + first_bit(mask)) << 4) + height - 1
                 tail += 1

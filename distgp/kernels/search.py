@@ -64,7 +64,7 @@ class _Scratch(NamedTuple):
 
 
 def new_found(points: int, wanted: int) -> Found:
-    shape = (points, -(-(wanted + max(wanted // 2, 16) + LEAF + WIDTH) // WIDTH) * WIDTH)
+    shape = (points, -(-(wanted + max(wanted // 2, 16) + LEAF + WIDTH) // 32) * 32)
     return Found(
         wanted,
         np.empty(shape),
@@ -250,7 +250,7 @@ def _descend(
 @step
 def _tighten(found: Found, own: int, scratch: _Scratch) -> None:
     """Shrink the radius until few more than the wanted rows lie inside, and drop the rest."""
-    filled, enough = found.filled[own], found.wanted + WIDTH
+    filled, enough = found.filled[own], found.wanted + 8
     if filled <= enough:
         return
     distance, keys, rows = found.distance[own], found.key[own], found.row[own]
@@ -286,6 +286,29 @@ def _tighten(found: Found, own: int, scratch: _Scratch) -> None:
 
 
 @step
+def _rank_without_ties(distance: Floats, filled: int, ranks: Floats) -> bool:
+    """Count each distance's predecessors, and say whether the counts are all different."""
+    for group in range(0, -(-filled // WIDTH), 4):
+        a, b, c, d = (
+            load(distance, group),
+            load(distance, group + 1),
+            load(distance, group + 2),
+            load(distance, group + 3),
+        )
+        na = nb = nc = nd = splat(0.0)
+        for other in range(filled):
+            value = splat(distance[other])
+            na, nb = na + if_less(value, a, 1.0, 0.0), nb + if_less(value, b, 1.0, 0.0)
+            nc, nd = nc + if_less(value, c, 1.0, 0.0), nd + if_less(value, d, 1.0, 0.0)
+        for part, counts in enumerate((na, nb, nc, nd)):
+            store(ranks, group + part, counts)
+    tally = 0
+    for place in range(filled):
+        tally += int(ranks[place])
+    return 2 * tally == filled * (filled - 1)
+
+
+@step
 def _sort(found: Found, own: int, scratch: _Scratch) -> None:
     """Sort by distance and key, by counting each row's predecessors, and keep the wanted rows."""
     distance, keys, rows = found.distance[own], found.key[own], found.row[own]
@@ -293,16 +316,20 @@ def _sort(found: Found, own: int, scratch: _Scratch) -> None:
     groups = -(-filled // WIDTH)
     for place in range(filled, groups * WIDTH):
         distance[place], keys[place] = np.inf, np.inf
-    for group in range(groups):
-        mine, my_keys = load(distance, group), load(keys, group)
-        ahead = splat(0.0)
-        for other in range(filled):
-            tie_break = if_less(mine, distance[other], 0.0, if_less(keys[other], my_keys, 1.0, 0.0))
-            ahead += if_less(distance[other], mine, 1.0, tie_break)
-        for lane in range(min(WIDTH, filled - group * WIDTH)):
-            place, source = int(pick(ahead, lane)), group * WIDTH + lane
-            spare[0, place], spare[1, place] = distance[source], keys[source]
-            places[place] = rows[source]
+    if not _rank_without_ties(distance, filled, spare[2]):
+        for group in range(groups):
+            mine, my_keys = load(distance, group), load(keys, group)
+            ahead = splat(0.0)
+            for other in range(filled):
+                lower_key = if_less(keys[other], my_keys, 1.0, 0.0)
+                ahead += if_less(
+                    distance[other], mine, 1.0, if_less(mine, distance[other], 0.0, lower_key)
+                )
+            store(spare[2], group, ahead)
+    for source in range(filled):
+        place = int(spare[2, source])
+        spare[0, place], spare[1, place] = distance[source], keys[source]
+        places[place] = rows[source]
     found.filled[own] = min(filled, found.wanted)
     for place in range(found.filled[own]):
         distance[place], keys[place], rows[place] = spare[0, place], spare[1, place], places[place]

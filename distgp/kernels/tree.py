@@ -1,6 +1,6 @@
-"""A k-d tree whose boxes and leaves are read eight at a time.
+"""A k-d tree whose boxes and leaves are read a lane vector at a time.
 
-The tree is implicit. Rows are put in k-d order, every `LEAF` rows make a leaf, and every eight
+The tree is implicit. Rows are put in k-d order, every `LEAF` rows make a leaf, and every `WIDTH`
 nodes share a parent, so one lane operation tests all the children of a node. Boxes are measured
 from the rows: any order gives exact answers, and k-d order gives fast ones.
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from distgp.kernels.boxes import gaps_to_boxes
 from distgp.kernels.jit import Floats, Ints, floats, inline, kernel, step
-from distgp.kernels.lanes import WIDTH, Lane, add_square, load, splat, workspace
+from distgp.kernels.lanes import LAST, SHIFT, WIDTH, Lane, add_square, load, splat, workspace
 
 LEAF = 32
 GROUPS = LEAF // WIDTH
@@ -28,7 +28,7 @@ class Tree(NamedTuple):
     width: int
     """Columns in a row."""
     rows: Floats
-    """Lanes [group of eight rows, column]. Padding lies at infinity."""
+    """Lanes [group of rows, column]. Padding lies at infinity."""
     boxes: Floats
     """Lanes [branch, bound] over a branch's children: lows and highs in turn, then least key."""
     levels: Ints
@@ -71,7 +71,7 @@ def row_distances(tree: Tree, group: int, point: Floats) -> Lane:
 
 @inline
 def row_value(tree: Tree, row: int, column: int) -> float:
-    return tree.rows[((row >> 3) * tree.width + column) * WIDTH + (row & 7)]
+    return tree.rows[((row >> SHIFT) * tree.width + column) * WIDTH + (row & LAST)]
 
 
 @kernel
@@ -81,11 +81,11 @@ def _fill(rows: Floats, tree: Tree) -> None:
     for i in range(len(boxes)):
         boxes[i] = -np.inf if (i // WIDTH) % bounds % 2 else np.inf
     for row in range(len(lanes) // width):
-        at = (row >> 3) * width * WIDTH + (row & 7)
+        at = (row >> SHIFT) * width * WIDTH + (row & LAST)
         for k in range(width):
             lanes[at + k * WIDTH] = rows[row, k] if row < size else np.inf
     for leaf in range(-(-size // LEAF)):
-        at = (leaf >> 3) * bounds * WIDTH + (leaf & 7)
+        at = (leaf >> SHIFT) * bounds * WIDTH + (leaf & LAST)
         for k in range(dims + 1):
             low, high = np.inf, -np.inf
             for row in range(leaf * LEAF, min(size, (leaf + 1) * LEAF)):
@@ -97,7 +97,7 @@ def _fill(rows: Floats, tree: Tree) -> None:
         for child in range(levels[level] - levels[level - 1]):
             for bound in range(bounds):
                 source = ((levels[level - 1] + child) * bounds + bound) * WIDTH
-                at = ((levels[level] + (child >> 3)) * bounds + bound) * WIDTH + (child & 7)
+                at = ((levels[level] + (child >> SHIFT)) * bounds + bound) * WIDTH + (child & LAST)
                 for lane in range(WIDTH):
                     value = boxes[source + lane]
                     boxes[at] = max(boxes[at], value) if bound % 2 else min(boxes[at], value)
