@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import shutil
+import signal
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -24,10 +25,15 @@ _QUIET = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 def _extra(module: str, extra: str, purpose: str) -> Any:
+    interrupt = signal.getsignal(signal.SIGINT)
     try:
         return import_module(module)
     except ImportError:
         raise missing_extra(module.split(".")[0].replace("_", "-"), extra, purpose) from None
+    finally:
+        # Importing dask-jobqueue makes an interrupt exit with status 0, as if the job were done.
+        if signal.getsignal(signal.SIGINT) is not interrupt:
+            signal.signal(signal.SIGINT, interrupt)
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -139,6 +145,8 @@ def _start(config: Config, stack: ExitStack) -> Any:
 async def _submitted(cluster: Any) -> None:
     """Raise here if the batch system refuses a job. Dask would only log it."""
     await cluster
+    for job in list(cluster.workers.values()):
+        await job
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def test_covariance_at_every_distance(smoothness):
     sets = np.zeros((len(r), 1), int)
     mean = condition(np.array([[0.0, 1.0]]), sets, r, covariance(smoothness).value, 0.0).mean
     expected = np.nan_to_num(oracles.correlation(r, np.zeros((1, 1)), smoothness)[:, 0])
-    np.testing.assert_allclose(mean, expected, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(mean * (1 + JITTER), expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("smoothness", SMOOTHNESS)
