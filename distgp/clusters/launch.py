@@ -144,9 +144,14 @@ def _start(config: Config, stack: ExitStack) -> Any:
 
 async def _submitted(cluster: Any) -> None:
     """Raise here if the batch system refuses a job. Dask would only log it."""
-    await cluster
-    for job in list(cluster.workers.values()):
-        await job
+    try:
+        await cluster
+        for job in list(cluster.workers.values()):
+            await job
+    except Exception:
+        for job in cluster.workers.values():
+            job.status = distributed.Status.failed  # Or closing the cluster fails in its turn.
+        raise
 
 
 @contextmanager
