@@ -43,7 +43,7 @@ def job(client, simulator, folder, size, method):
         read = sum(client.run(bytes_read).values()) - before
     name, stored = (
         simulator.output,
-        sum(f.stat().st_size for f in model.glob("*/model-0/blocks/c/*/*/*")),
+        sum(f.stat().st_size for f in model.glob("*/model-0-0/blocks/c/*/*/*")),
     )
     truth, predicted = (xr.load_dataset(path, consolidated=False) for path in (points, out))
     triple = truth[name], predicted[name], predicted[f"{name}_sd"]
@@ -65,9 +65,10 @@ def main(simulator, method, folder):
         "small": (2_000_000, 200_000),
         "tenth": (2_000_000, 100_000),
     }
-    for size, (runs, points) in (sizes | {"large": (20_000_000, 1_000_000)}).items():
-        write_archive(simulator, runs, 0, folder / f"runs{size}.zarr")
-        write_archive(simulator, points, 1, folder / f"points{size}.zarr")
+    with workers(2, "2GB"):  # So that this process's memory shows only the job.
+        for size, (runs, points) in (sizes | {"large": (20_000_000, 1_000_000)}).items():
+            write_archive(simulator, runs, 0, folder / f"runs{size}.zarr")
+            write_archive(simulator, points, 1, folder / f"points{size}.zarr")
     with workers(2, "1GB") as client:
         _, small, tenth, large = (
             job(client, simulator, folder, s, method) for s in (*sizes, "large")

@@ -10,6 +10,7 @@ from distgp.errors import DistGPError, DistGPWarning
 if TYPE_CHECKING:
     from distgp import errors, scores, testing
     from distgp.data.ensemble import open_ensemble
+    from distgp.data.fields.basis import Basis
     from distgp.emulator.emulator import Emulator, load
     from distgp.emulator.fitting import fit
     from distgp.methods.vecchia.method import Vecchia
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Basis",
     "DistGPError",
     "DistGPWarning",
     "Emulator",
@@ -31,6 +33,7 @@ __all__ = [
 
 # Imported on first use, so that `distgp --help` waits for neither numba nor dask.
 _HOMES = {
+    "Basis": "data.fields.basis",
     "Emulator": "emulator.emulator",
     "Vecchia": "methods.vecchia.method",
     "fit": "emulator.fitting",

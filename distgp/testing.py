@@ -17,7 +17,7 @@ import xarray as xr
 
 from distgp.errors import check_choice, check_count
 
-__all__ = ["Simulator", "borehole", "piston", "robot_arm"]
+__all__ = ["Simulator", "ball_drop", "borehole", "piston", "plume", "robot_arm"]
 
 
 @dataclass(frozen=True)
@@ -135,3 +135,47 @@ piston = Simulator(
     | {"Ta": "K", "T0": "K"},
 )
 """The time of one cycle of a piston in a cylinder."""
+
+
+def _ball_drop(R: Any, C: Any, g: Any = 9.8) -> Any:
+    distance = xr.DataArray(np.arange(1.0, 26.0), dims="distance", attrs={"units": "m"})
+    drag = C / R * distance.assign_coords(distance=distance)
+    # acosh(exp(x)), in a form that neither overflows nor cancels.
+    return (drag + np.log1p(np.sqrt(-np.expm1(-2 * drag)))) / np.sqrt(C * g / R)
+
+
+ball_drop = Simulator(
+    "time", {"R": (0.025, 0.3), "C": (0.05, 0.15)}, _ball_drop, {"R": "m", "time": "s"}
+)
+"""The time in which a ball of radius R and drag C falls each of 25 distances (Hutchings, Bingham
+and Lawrence, arXiv:2405.16298)."""
+
+
+def _axis(name: str, values: Any, units: str) -> xr.DataArray:
+    return xr.DataArray(values, {name: (name, values, {"units": units})})
+
+
+def _plume(release: Any, east: Any, north: Any, diffusivity: Any, decay: Any) -> Any:
+    hour = _axis("hour", np.arange(1.0, 13.0), "h")
+    y, x = _axis("y", np.arange(0.5, 24), "km"), _axis("x", np.arange(0.5, 32), "km")
+    spread = 9 + 2 * diffusivity * hour
+    peak = release * np.exp(-decay * hour) / (2 * np.pi * spread)
+    along, across = (x - 8 - east * hour) ** 2, (y - 10 - north * hour) ** 2
+    sea = ((x - 26) ** 2 + (y - 4) ** 2 > 20) & (y < 20 + 2 * np.sin(x / 4))
+    return (peak * np.exp(-across / (2 * spread)) * np.exp(-along / (2 * spread))).where(sea)
+
+
+plume = Simulator(
+    "concentration",
+    {
+        "release": (50.0, 150.0),
+        "east": (0.5, 1.5),
+        "north": (-0.2, 0.4),
+        "diffusivity": (0.5, 2.0),
+        "decay": (0.0, 0.1),
+    },
+    _plume,
+    {"release": "t", "east": "km h-1", "north": "km h-1", "diffusivity": "km2 h-1"}
+    | {"decay": "h-1", "concentration": "t km-2"},
+)
+"""A spill that drifts and spreads over a bay: a map for each of 12 hours, with land masked."""

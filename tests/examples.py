@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import xarray as xr
 
 import distgp
 from distgp.testing import Simulator
@@ -41,3 +42,15 @@ def assert_same(first, second, tolerance=1e-9):
         np.testing.assert_allclose(
             a, b, rtol=0, atol=tolerance * np.nanmax(np.abs(b)), err_msg=name
         )
+
+
+def _ripple(a, b):
+    time = xr.DataArray(np.arange(6.0), dims="time").assign_coords(time=np.arange(6.0))
+    depth = xr.DataArray(np.linspace(0, 1, 7), dims="depth")
+    depth = depth.assign_coords(depth=depth.assign_attrs(units="km"))
+    field = np.sin(0.7 * a * time + 3 * b * depth) + a * depth
+    return field.where(depth > 0, 4.0).where((time > 0) | (depth < 0.9))
+
+
+ripple = Simulator("h", {"a": (0.0, 1.0), "b": (0.0, 1.0)}, _ripple, {"h": "m"})
+"""A field with one masked cell, and constant cells at depth 0."""

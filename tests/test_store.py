@@ -106,7 +106,7 @@ def flip(path):
 
 
 def chunk(store):
-    return next(store.glob("*/model-0/blocks/c/0/0/0"))
+    return next(store.glob("*/model-0-0/blocks/c/0/0/0"))
 
 
 def attribute(**changes):

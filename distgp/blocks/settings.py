@@ -35,6 +35,16 @@ def wave_size(columns: int) -> int:
     return _count("wave-size", max(8_000_000 // max(columns, 8), 1024), 1)
 
 
+def exact_size() -> int:
+    """The most runs, or cells if they are fewer, for which a basis is decomposed exactly."""
+    return _count("exact-size", 2048, 1)
+
+
+def tile_size() -> int:
+    """Values of a field that one task holds at a time: 24 MB by default."""
+    return _count("tile-size", 3_000_000, 1)
+
+
 def cache_size() -> int:
     """Bytes of blocks that one process keeps."""
     size = _bytes("cache-size")

@@ -36,10 +36,10 @@ class Shelf(Protocol):
     ) -> Array:
         """A new array, of which each chunk must have one writer."""
 
-    def put(self, name: str, values: Floats) -> None:
+    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
         """Keep plain numbers, to be read back in ranges."""
 
-    def get(self, name: str, start: int, stop: int) -> Floats:
+    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
         """A flat range of what `put` kept."""
 
     def clear(self) -> None:
@@ -63,10 +63,10 @@ class MemoryShelf:
     ) -> Array:
         return np.zeros(tuple(sizes.values()), dtype)
 
-    def put(self, name: str, values: Floats) -> None:
+    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
         self._values[name] = values.ravel()
 
-    def get(self, name: str, start: int, stop: int) -> Floats:
+    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
         return self._values[name][start:stop]
 
     def clear(self) -> None:

@@ -176,3 +176,20 @@ def run(
     shared = [share(value) for value in common]
     calls = (task(function, item, *shared) for item in items)
     return list(compute(*calls, name=name, local=local))
+
+
+def _add(*terms: Any) -> Any:
+    return tuple(sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))
+
+
+def total(
+    function: Callable[..., Any], items: Sequence[Any], *common: Any, name: str, local: bool
+) -> Any:
+    """The sum of the tuples ``function(item, *common)``, added on the workers in a fixed order."""
+    if len(items) == 1:
+        return run(function, items, *common, name=name, local=local)[0]
+    shared = [share(value) for value in common]
+    terms = [task(function, item, *shared) for item in items]
+    while len(terms) > 1:
+        terms = [task(_add, *terms[i : i + 2]) for i in range(0, len(terms), 2)]
+    return compute(terms[0], name=name, local=local)[0]

@@ -25,6 +25,10 @@ def fit(
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="An option of the method. Repeatable."),
     ] = None,
+    rank: Annotated[int | None, typer.Option(help="Components of each field.")] = None,
+    variance: Annotated[float | None, typer.Option(help="Or their share of the variance.")] = None,
+    weights: Annotated[str | None, typer.Option(help="A variable of cell weights.")] = None,
+    gaps: Annotated[str, typer.Option(help="refuse, drop_runs or drop_cells.")] = "refuse",
     run_dim: RunDim = None,
     seed: Seed = 0,
     cluster: Cluster = None,
@@ -37,6 +41,7 @@ def fit(
     from distgp.store.manifest import check_replaceable
 
     chosen = make_method(method, options.assignments("--set", settings))
+    basis = distgp.Basis(rank=rank, variance=variance, weights=weights, gaps=gaps)
     check_replaceable(Location.of(out), force)
     with working():
         runs = distgp.open_ensemble(*sources, run_dim=run_dim)
@@ -47,6 +52,7 @@ def fit(
             inputs=options.names(inputs),
             outputs=None if outputs is None else options.names(outputs),
             method=chosen,
+            basis=basis,
             run_dim=run_dim,
             seed=seed,
             overwrite=force,

@@ -195,3 +195,14 @@ def coordinates(variables: dict[Any, xr.Variable]) -> xr.Coordinates:
     long = {name: v for name, v in plain.items() if v.dims == (name,) and v.size > INDEX_LIMIT}
     short = xr.Coordinates({name: v for name, v in plain.items() if name not in long})
     return short.assign(xr.Coordinates(long, indexes={})) if long else short
+
+
+def coordinates_along(data: xr.Dataset, dims: Any, *, scalars: bool = False) -> xr.Coordinates:
+    """The coordinates that lie along ``dims`` only. A stacked index leaves its levels."""
+    kept = {}
+    for name, coordinate in data.coords.items():
+        stacked = name in data.dims and isinstance(data.indexes.get(name), pd.MultiIndex)
+        if set(coordinate.dims) <= set(dims) and (scalars or coordinate.dims) and not stacked:
+            small = coordinate.size <= INDEX_LIMIT
+            kept[name] = coordinate.variable.compute() if small else coordinate.variable
+    return coordinates(kept)

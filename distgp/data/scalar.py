@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import xarray as xr
 
 from distgp.data.inputs import varies
 from distgp.kernels.jit import Floats
@@ -20,6 +21,10 @@ class Scalar:
     average: float
     centre: float
     scale: float
+
+    dims: ClassVar[tuple[str, ...]] = ()
+    shape: ClassVar[tuple[int, ...]] = ()
+    coords: ClassVar[xr.Coordinates] = xr.Coordinates()
 
     @staticmethod
     def of(
@@ -53,3 +58,14 @@ class Scalar:
 
     def sd(self, variances: Any) -> Any:
         return self.scale * np.sqrt(variances.sum(axis=-1))
+
+    def held_out_mean(self, columns: Any) -> Any:
+        return self.mean(columns)
+
+    def draw(self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator) -> Any:
+        return self.mean(mean + sd * normals)
+
+    @property
+    def explained(self) -> Floats:
+        """Each column's share of the variance."""
+        return np.ones(self.width)

@@ -50,14 +50,14 @@ def plain_attrs(variable: xr.Variable) -> dict[str, Any]:
     return {str(key): plain(value) for key, value in variable.attrs.items() if key not in dropped}
 
 
-def _without_fill(values: Any) -> Any:
-    values = np.asarray(values, np.float64)
+def _without_fill(values: Any, kind: Any) -> Any:
+    values = np.asarray(values, kind)
     filled = values == _NETCDF_FILL
     return np.where(filled, np.nan, values) if filled.any() else values
 
 
 def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Variable:
-    """A variable as float64, with its fill values masked and its packing undone."""
+    """A variable as floats, with its fill values masked and its packing undone."""
     if _STORAGE_ATTRS & set(variable.attrs) and variable.dtype.kind in "iuf":
         raw = xr.Dataset({"v": variable.to_base_variable()})
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["v"].variable
@@ -81,12 +81,17 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
         )
     if variable.chunks is None and variable.size > 4_000_000 and "source" in variable.encoding:
         variable = variable.chunk("auto")  # Opened without Dask, and perhaps too large to load.
+    # A field in float32 stays so until its tiles are read, which halves the scratch space.
+    kind = (
+        np.float32
+        if role == "Output" and variable.ndim > 1 and variable.dtype == np.float32
+        else np.float64
+    )
     if variable.chunks is None:
-        data = _without_fill(variable.values)
+        data = _without_fill(variable.values, kind)
     else:
-        data = variable.data.map_blocks(
-            _without_fill, dtype=float, meta=np.empty((0,) * variable.ndim)
-        )
+        meta = np.empty((0,) * variable.ndim, kind)
+        data = variable.data.map_blocks(_without_fill, kind, dtype=kind, meta=meta)
     return xr.Variable(variable.dims, data, plain_attrs(variable))
 
 
@@ -224,5 +229,11 @@ def _check_output(
                 f"{taken!r} is named like a result for {name!r}. Rename it, or leave it out by "
                 "naming the inputs and outputs."
             )
+    if clashes := [own for own in source.data[name].dims if own != dim and own in RESULT_NAMES]:
+        raise DataError(
+            f"Output {name!r} lies along {listing(clashes)}, a name that results need. Rename it."
+        )
+    if 0 in (size for own, size in source.data[name].sizes.items() if own != dim):
+        raise DataError(f"Output {name!r} in {source.name} has no cells. Leave it out.")
     if name in RESULT_NAMES or name == dim:
         raise DataError(f"Output {name!r} is named like a part of every result. Rename it.")

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
+from distgp.data.chunks import box_shape
 from distgp.data.location import Location, redact
 from distgp.data.text import read_text
 from distgp.errors import DataError, DistGPError, listing, suggestion
@@ -135,11 +136,25 @@ def _open_lazily(target: Any, **options: Any) -> xr.Dataset:
     # A duration stays a number, with its units: it may be an input or an output.
     options |= {"chunks": {}, "decode_timedelta": False, "create_default_indexes": False}
     try:
-        return xr.open_dataset(target, **options)
+        data = xr.open_dataset(target, **options)
     except ValueError as error:
         if "decode time" not in str(error):
             raise
-        return xr.open_dataset(target, decode_times=False, **options)
+        options["decode_times"] = False
+        data = xr.open_dataset(target, **options)
+    # An array that is stored in one piece would be one task, however large.
+    whole = [
+        name
+        for name, v in data.data_vars.items()
+        if v.dtype.kind in "biuf" and v.nbytes > 64e6 and not v.encoding.get("preferred_chunks")
+    ]
+    for name in whole:
+        rows = max(int(data[name].shape[0] * 32e6 / data[name].nbytes), 1)
+        cells = box_shape(data[name].shape[1:], 4_000_000)
+        options["chunks"] = dict(zip(data[name].dims, (rows, *cells), strict=True))
+        others = [str(other) for other in data.variables if other != name]
+        data[name] = xr.open_dataset(target, drop_variables=others, **options)[name].variable
+    return data
 
 
 def _open_zarr(where: Location) -> xr.Dataset:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from distgp.blocks import settings
 from distgp.blocks.column import Column, Runs
@@ -46,21 +47,21 @@ class Encoding(NamedTuple):
     scale: float
 
 
-def take_rows(array: Array, rows: Ints, part: int) -> Floats:
-    """``array[rows]``, reading a stored array one part at a time."""
+def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None)) -> Floats:
+    """``array[rows, columns]``, reading a stored array one part at a time."""
     if isinstance(array, np.ndarray):
-        return array[rows]
-    parts = np.unique(rows // part)
+        return array[rows, columns]
+    out = np.empty((len(rows), len(range(array.shape[1])[columns])))
+    parts = np.unique(rows[: out.size] // part)
     pieces = [rows[rows // part == number] for number in parts]
-    out = np.empty((len(rows), *array.shape[1:]))
-    taken = run(_take_from_part, pieces, array, name="Sampling runs")
+    taken = run(_take_from_part, pieces, array, columns, name="Sampling runs")
     for number, values in zip(parts, taken, strict=True):
         out[rows // part == number] = values
     return out
 
 
-def _take_from_part(rows: Ints, array: Array) -> Floats:
-    taken: Floats = array[rows.min() : rows.max() + 1][rows - rows.min()]
+def _take_from_part(rows: Ints, array: Array, columns: slice) -> Floats:
+    taken: Floats = array[rows.min() : rows.max() + 1, columns][rows - rows.min()]
     return taken
 
 
@@ -89,6 +90,14 @@ class Table:
         if self.run_dim not in self.labels:
             return [int(row) for row in rows]
         return list(self.labels[self.run_dim].variable[np.asarray(rows, int)].values.tolist())
+
+    def valid(self) -> NDArray[np.bool_]:
+        """Which runs did not fail."""
+        flags = np.ones(self.inputs.shape[0], bool)
+        for count, rows in zip(self.counts, self.parts(), strict=True):
+            if count < rows.stop - rows.start:
+                flags[rows] = np.isfinite(self.inputs[rows][:, 0])
+        return flags
 
     def sample_rows(self, count: int, seed: int) -> Ints:
         """The positions of up to ``count`` runs that did not fail, in random order."""
@@ -145,16 +154,24 @@ def _write_part(start: int, inputs: Array, scalars: Array, *columns: Floats) -> 
 
 
 def build_table(
-    inputs: list[Any], scalars: list[Any], run_dim: str, labels: xr.Coordinates, shelf: Shelf
+    inputs: list[Any],
+    scalars: list[Any],
+    flags: list[Any],
+    run_dim: str,
+    labels: xr.Coordinates,
+    shelf: Shelf,
 ) -> tuple[Table, Survey]:
-    """Copy 1-D numpy or Dask arrays to a shelf in one pass, and survey them."""
+    """Copy 1-D numpy or Dask arrays to a shelf in one pass, and survey them.
+
+    ``flags`` are surveyed but not kept: each is NaN where a field's run failed.
+    """
     total, part = len(inputs[0]), settings.part_size(len(inputs) + 2)
     rows = min(part, total)
     stored = (
         shelf.create("inputs", {"run": total, "input": len(inputs)}, (rows, len(inputs))),
         shelf.create("scalars", {"run": total, "scalar": len(scalars)}, (rows, 1)),
     )
-    columns, starts = [*inputs, *scalars], range(0, total, part)
+    columns, starts = [*inputs, *scalars, *flags], range(0, total, part)
     if not shelf.shared:
         columns = list(compute(*columns, name="Reading runs"))
         surveys = [_write_part(i, *stored, *(c[i : i + part] for c in columns)) for i in starts]
@@ -176,13 +193,3 @@ def build_table(
         sum(valid), np.min(low, axis=0), np.max(high, axis=0), np.sum(missing, axis=0), named
     )
     return Table(*stored, part, np.array(valid), run_dim, labels), survey
-
-
-def lazily(array: Array, chunks: Any) -> Any:
-    """A stored array as a Dask array. One in memory stays as it is."""
-    if isinstance(array, np.ndarray):
-        return array
-    meta = np.empty((0,) * len(array.shape), array.dtype)
-    return da.from_array(
-        array, chunks=chunks, name=False, meta=meta, fancy=False, inline_array=True
-    )

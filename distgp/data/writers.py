@@ -180,6 +180,12 @@ def _publish(partial: Location, where: Location) -> None:
 def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) -> None:
     suffix = check_destination(where, overwrite)
     writer, rows = _WRITERS[suffix], np.prod(list(data.sizes.values()), dtype=float)
+    grids = {frozenset(variable.dims) - {"quantile"} for variable in data.data_vars.values()}
+    if suffix not in (".zarr", ".nc") and frozenset().union(*grids) not in grids:
+        raise OptionError(
+            "These outputs lie on different grids, so they make no one table. Write them to .zarr "
+            "or .nc."
+        )
     if suffix not in (".zarr", ".nc") and rows > _MAX_TABLE_ROWS:
         raise OptionError(
             f"As a table, this result has {rows:,.0f} rows ({size_text(8 * rows)} a column). "

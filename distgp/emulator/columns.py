@@ -12,6 +12,7 @@ from distgp.blocks import settings
 from distgp.blocks.index import BlockIndex
 from distgp.blocks.routing import Work, count_pieces, spread
 from distgp.blocks.tasks import compute, serial_blas, share, task
+from distgp.data.chunks import bounded_chunks
 from distgp.data.inputs import Inputs
 from distgp.kernels.jit import Floats
 from distgp.methods.protocol import Model
@@ -24,7 +25,7 @@ def _predict(model: Model, rows: Floats) -> Floats:
     return model.predict(rows)
 
 
-def _predict_held_out(model: Model, rows: Floats) -> Floats:
+def predict_held_out(model: Model, rows: Floats) -> Floats:
     return model.predict(rows[:, :-1], rows[:, -1].astype(np.int64))
 
 
@@ -39,19 +40,6 @@ def _stack(shape: tuple[int, ...], *columns: Floats) -> Floats:
     return np.stack(columns, axis=-1).reshape(*shape, 3, len(columns))
 
 
-def _wave_chunks(chunks: tuple[tuple[int, ...], ...], size: int, merge: bool) -> tuple[Any, ...]:
-    """Chunks of at most ``size`` points. ``merge`` also joins small ones, from the last axis."""
-    waves = [max(*sizes, 1) for sizes in chunks]
-    for axis in range(len(waves)):
-        waves[axis] = min(waves[axis], max(size // int(np.prod(waves[axis + 1 :])), 1))
-    for axis in reversed(range(len(waves))) if merge else ():
-        waves[axis] *= max(size // int(np.prod(waves)), 1)
-    kept = (not merge and wave >= max(sizes) for wave, sizes in zip(waves, chunks, strict=True))
-    return tuple(
-        sizes if keep else wave for keep, sizes, wave in zip(kept, chunks, waves, strict=True)
-    )
-
-
 class Columns:
     """The models of an emulator, each under one Dask key."""
 
@@ -63,7 +51,7 @@ class Columns:
     def _wave(
         self, values: Any, shape: tuple[int, ...], first_run: int | None, which: slice
     ) -> Any:
-        work: Work = _predict if first_run is None else _predict_held_out
+        work: Work = _predict if first_run is None else predict_held_out
         rows, count = task(_rows, values, self.inputs, first_run), int(np.prod(shape))
         columns = [
             spread(
@@ -87,7 +75,7 @@ class Columns:
         # So little work takes less time than a graph would.
         rows, work = (
             _rows(values, self.inputs, first_run),
-            _predict_held_out if held_out else _predict,
+            predict_held_out if held_out else _predict,
         )
         finite = np.isfinite(rows).all(axis=1)
         out = np.full((len(models), len(rows), 3), np.nan)
@@ -100,7 +88,7 @@ class Columns:
         width = len(self.models[which])
         size = settings.wave_size(max(values.shape[-1], 3 * width))
         # Stored blocks are read about once a wave, so waves should be large.
-        waves = values.rechunk((*_wave_chunks(values.chunks[:-1], size, self._blocked), -1))
+        waves = values.rechunk((*bounded_chunks(values.chunks[:-1], size, self._blocked), -1))
         starts = np.cumsum([0, *waves.chunks[0]])
         sources = waves.to_delayed(optimize_graph=False)
         grid = np.empty((*waves.numblocks[:-1], 1, 1), object)
@@ -111,5 +99,5 @@ class Columns:
             )
             grid[(*at, 0, 0)] = da.from_delayed(wave, (*shape, 3, width), float)
         return da.block(grid.tolist()).rechunk(
-            (*_wave_chunks(values.chunks[:-1], size, False), -1, -1)
+            (*bounded_chunks(values.chunks[:-1], size, False), -1, -1)
         )

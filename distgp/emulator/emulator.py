@@ -9,20 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distgp.blocks import settings
-from distgp.blocks.tasks import compute, serial_blas
+from distgp.data.chunks import lazily
+from distgp.data.fields.field import Field
 from distgp.data.inputs import Points
 from distgp.data.location import Location
-from distgp.data.schema import numbers
-from distgp.data.sources import Source, open_source
-from distgp.data.table import lazily
-from distgp.emulator import results, scoring, summary
+from distgp.data.sources import open_source
+from distgp.emulator import comparing, results, sampling, scoring, summary
 from distgp.emulator.columns import MEAN, NOISE, VARIANCE, Columns
-from distgp.errors import DataError, check_count, listing, suggestion
+from distgp.errors import check_count
 from distgp.scores import pointwise
 from distgp.store.arrays import StoredArray
 from distgp.store.contents import Contents, read_contents, write_contents
 from distgp.store.manifest import check_replaceable, drafting, read_manifest
+from distgp.store.outputs import Output
 
 
 class Emulator:
@@ -50,6 +49,15 @@ class Emulator:
         coords = {"output": self.outputs, "input": self.inputs}
         return xr.DataArray(summary.relevance(self._contents), coords, list(coords), "relevance")
 
+    @property
+    def basis(self) -> dict[str, xr.Dataset]:
+        """Each field's basis, with its ``explained_variance`` and ``truncation_sd``.
+
+        A run is ``center`` plus the sum over "component" of its ``weight`` times ``pattern``.
+        """
+        table, outputs = self._contents.table, self._contents.outputs
+        return {o.name: results.basis_dataset(o, table) for o in outputs if isinstance(o, Field)}
+
     def describe(self) -> dict[str, Any]:
         """The options, the fitted models and the provenance, as plain data that JSON can hold."""
         return summary.describe(self._contents)
@@ -71,31 +79,59 @@ class Emulator:
     def cross_validate(self, *, quantiles: float | Sequence[float] | None = None) -> xr.Dataset:
         """Predict each training run from the others, laid out as `predict` does.
 
-        The parameters stay as fitted. Failed runs are NaN. Lazy if the runs are in a store.
+        The parameters stay as fitted, but a run is taken out of its own field's basis. Failed runs
+        are NaN. Lazy if the runs are in a store.
         """
         table = self._contents.table
         points = Points(lazily(table.inputs, (table.part, -1)), (table.run_dim,), table.labels)
         return self._predict(points, quantiles, True, held_out=True)
 
-    def _predict(
-        self, points: Points, quantiles: Any, noise: bool, held_out: bool = False
+    def aggregate(
+        self,
+        points: Any,
+        *,
+        dim: str | Sequence[str] | None = None,
+        weights: xr.DataArray | None = None,
+        how: str = "mean",
+        quantiles: float | Sequence[float] | None = None,
+        noise: bool = True,
     ) -> xr.Dataset:
-        contents, levels = self._contents, results.quantile_levels(quantiles)
-        coords = results.result_coords(contents, points)
+        """Predict the weighted ``"mean"`` or ``"sum"`` over ``dim`` of each field that has ``dim``.
+
+        The sd allows for the correlation between cells, which `predict`'s cannot tell. ``dim`` is
+        by default all of a field's dimensions. Further dimensions of ``weights``, such as regions,
+        stay in the result. Masked cells are left out.
+        """
+        outputs = results.aggregated_outputs(self._contents, dim, weights, how)
+        located = self._contents.inputs.points(open_source(points))
+        return self._predict(located, quantiles, noise, outputs=outputs)
+
+    def _predict(
+        self,
+        points: Points,
+        quantiles: Any,
+        noise: bool,
+        held_out: bool = False,
+        outputs: list[tuple[Output, slice]] | None = None,
+    ) -> xr.Dataset:
+        outputs, levels = outputs or self._contents.columns(), results.quantile_levels(quantiles)
+        coords = results.result_coords([output for output, _ in outputs], points)
         variables: dict[str, xr.Variable] = {}
-        # Constant outputs have no model to carry a point's NaN.
-        blank = np.where(np.isfinite(points.values).all(axis=-1), 0.0, np.nan)
-        for output, which in contents.columns():
+        for output, which in outputs:
             columns = self._columns.predict(points.values, which, held_out=held_out)
             variance = columns[..., VARIANCE, :] + (columns[..., NOISE, :] if noise else 0.0)
-            mean, sd = output.mean(columns[..., MEAN, :]), output.sd(variance)
-            if not output.width:
+            decode = output.held_out_mean if held_out else output.mean
+            mean, sd = decode(columns[..., MEAN, :]), output.sd(variance)
+            if not output.width:  # No model carries a point's NaN.
+                blank = np.where(np.isfinite(points.values).all(axis=-1), 0.0, np.nan)
+                blank = blank[..., *(None for _ in output.dims)]
                 mean, sd = mean + blank, sd + blank
-            variables |= results.output_variables(output, points.dims, mean, sd, levels)
+            variables |= results.output_variables(
+                output, points.dims + output.dims, mean, sd, levels
+            )
+        outside = self._contents.inputs.outside(points.values)
         about = {"long_name": "outside the box of the training runs"}
-        variables["extrapolated"] = xr.Variable(
-            points.dims, contents.inputs.outside(points.values), about
-        )
+        variables["extrapolated"] = xr.Variable(points.dims, outside, about)
         return results.assemble(variables, coords, levels)
 
     def sample(
@@ -105,40 +141,9 @@ class Emulator:
 
         Every point depends on the others, so the draws are computed at once, in memory.
         """
-        contents, draws = self._contents, check_count("draws", draws)
-        points = contents.inputs.points(open_source(points))
-        shape = points.values.shape[:-1]
-        count = int(np.prod(shape))
-        each = 8 * draws * (len(contents.models) + 3) + max(
-            (m.draw_cost() for m in contents.models), default=0
-        )
-        settings.require_memory(
-            count * each,
-            f"{draws:,} joint draws at {count:,} points",
-            "Lower draws, pass fewer points, or use predict for each point's own distribution.",
-        )
-        coords = results.result_coords(contents, points)
-        variables: dict[str, xr.Variable] = {}
-        values = compute(points.values)[0].reshape(count, len(self.inputs))
-        x = contents.inputs.encode(values)
-        finite = np.isfinite(x).all(axis=1)
-        rng = np.random.default_rng(check_count("seed", seed, 0))
-        for output, which in contents.columns():
-            marginal = self._columns.predict(values[finite], which)
-            columns = np.empty((draws, len(marginal), output.width))
-            for k, model in enumerate(contents.models[which] if finite.any() else ()):
-                with serial_blas:
-                    columns[..., k] = (
-                        marginal[:, MEAN, k] + model.deviations(x[finite], draws, rng).T
-                    )
-            if noise:
-                columns += np.sqrt(marginal[:, NOISE]) * rng.standard_normal(columns.shape)
-            drawn = np.full((draws, count), np.nan)
-            drawn[:, finite] = output.mean(columns)
-            variables[output.name] = xr.Variable(
-                ("draw", *points.dims), drawn.reshape(draws, *shape), output.attrs
-            )
-        return results.assemble(variables, coords)
+        located = self._contents.inputs.points(open_source(points))
+        draws, seed = check_count("draws", draws), check_count("seed", seed, 0)
+        return sampling.joint_draws(self._contents, self._columns, located, draws, seed, noise)
 
     def score(self, held_out: Any = None, *, level: float = 0.95) -> xr.Dataset:
         """Scores along "output", on held-out runs or else by `cross_validate`.
@@ -146,29 +151,32 @@ class Emulator:
         ``rmse``; ``relative_error``, which is the RMSE over that of the training mean;
         ``coverage``, ``interval_width`` and ``interval_score`` of the central interval of
         probability ``level``; ``log_score``; ``crps``; and the ``count`` of values compared.
+        A field's cells count alike. Its cross-validation uses up to 1,000 runs and 500,000 values.
         """
-        contents, table = self._contents, self._contents.table
         pointwise(np.zeros(1), np.ones(1), level)  # Checks the level before any work.
+        name, compared = self._compare(held_out)
+        sums = {key: scoring.lazy_sums(own, level) for key, own in compared.items()}
+        return scoring.score_table(sums, name, level)
+
+    def _compare(self, held_out: Any) -> tuple[str, dict[str, comparing.Comparison]]:
+        """The runs' name, and each output's true values beside its predictions."""
+        contents = self._contents
         if held_out is None:
-            name, predicted = "The training set", self.cross_validate()
-            scalars = lazily(table.scalars, (table.part, 1))
-            truths = {o.name: scalars[:, o.position] for o in contents.outputs}
-        else:
-            source = open_source(held_out)
-            name, points = source.name, contents.inputs.points(source)
-            truths = {o.name: _truth(source, o.name, points.dims) for o in contents.outputs}
-            predicted = self._predict(points, None, True)
-        sums = {
-            o.name: scoring.lazy_sums(
+            return "The training set", comparing.cross_validated(contents, self._columns)
+        source = open_source(held_out)
+        points = contents.inputs.points(source)
+        truths = {o.name: comparing.true_values(source, o, points.dims) for o in contents.outputs}
+        predicted = self._predict(points, None, True)
+        return source.name, {
+            o.name: comparing.Comparison(
+                o,
+                points.values,
                 truths[o.name],
                 predicted[o.name].data,
                 predicted[f"{o.name}_sd"].data,
-                o.average,
-                level,
             )
             for o in contents.outputs
         }
-        return scoring.score_table(sums, name, level)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save as one Zarr group, at a local path or an fsspec URL. A save is all or nothing.
@@ -182,22 +190,6 @@ class Emulator:
                 return  # It is there already, and a copy would remove the arrays that it reads.
         with drafting(where, overwrite) as draft:
             draft.manifest = write_contents(self._contents, draft.folder)
-
-
-def _truth(source: Source, name: str, dims: tuple[Any, ...]) -> Any:
-    if name not in source.data.variables:
-        known = list(source.data.data_vars)
-        raise DataError(
-            f"Output {name!r} is not in {source.name}, so it cannot be scored."
-            f"{suggestion(name, known)} It has: {listing(known, 20)}."
-        )
-    variable = numbers(source.data[name].variable, name, "Output", source.name)
-    if set(variable.dims) != set(dims):
-        raise DataError(
-            f"Output {name!r} in {source.name} lies along {listing(variable.dims)}, and its "
-            f"prediction along {listing(dims)}. Give them the same dimensions."
-        )
-    return variable.transpose(*dims).data
 
 
 def load(path: str | os.PathLike[str]) -> Emulator:

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from distgp.data.chunks import lazily
+from distgp.data.ensemble import coordinates
+from distgp.data.fields.aggregate import aggregated
+from distgp.data.fields.field import Field
 from distgp.data.inputs import Points
 from distgp.data.schema import RESULT_NAMES, RESULT_SUFFIXES
-from distgp.errors import DataError, OptionError, listing
-from distgp.store.contents import Contents, Output
+from distgp.data.table import Table
+from distgp.errors import DataError, OptionError, check_choice, listing
+from distgp.store.contents import Contents
+from distgp.store.outputs import Output
 
 
 def quantile_levels(quantiles: Any) -> xr.Variable | None:
@@ -33,15 +40,63 @@ def quantile_levels(quantiles: Any) -> xr.Variable | None:
     return xr.Variable("quantile", levels)
 
 
-def result_coords(contents: Contents, points: Points) -> xr.Coordinates:
-    """The points' coordinates, less any that are named like a result."""
-    taken = {o.name + suffix for o in contents.outputs for suffix in ("", *RESULT_SUFFIXES)}
+def result_coords(outputs: Sequence[Output], points: Points) -> xr.Coordinates:
+    """The coordinates of the points and of the cells, less any that are named like a result."""
+    taken = {o.name + suffix for o in outputs for suffix in ("", *RESULT_SUFFIXES)}
     taken |= set(RESULT_NAMES)
-    if clashes := taken.intersection(points.dims):
+    cells = {name: c.variable for o in outputs for name, c in o.coords.items()}
+    gridded = {dim for o in outputs for dim in o.dims} | {n for n, c in cells.items() if c.dims}
+    if clashes := (taken | gridded).intersection(points.dims):
         raise DataError(
             f"The points lie along {listing(clashes)}, a name that the result needs. Rename it."
         )
-    return points.coords.to_dataset().drop_vars(taken, errors="ignore").coords
+    own = points.coords.to_dataset().drop_vars(taken | gridded, errors="ignore").coords
+    skipped = taken | set(own) | set(points.dims)
+    extra = {name: variable for name, variable in cells.items() if name not in skipped}
+    return own.assign(coordinates(extra)) if extra else own
+
+
+def aggregated_outputs(
+    contents: Contents, dim: Any, weights: Any, how: str
+) -> list[tuple[Output, slice]]:
+    check_choice("how", how, ("mean", "sum"))
+    if not isinstance(weights, xr.DataArray | None):
+        raise OptionError("weights are matched to cells by dimension, so they must be a DataArray.")
+    dims = [dim] if isinstance(dim, str) else list(dim or ())
+    fields = [(o, which) for o, which in contents.columns() if isinstance(o, Field)]
+    # A dimension of the weights that belongs to another field marks them as meant for that one.
+    gridded = {d for o, _ in fields for d in o.dims}
+    needed = set(dims) | (gridded & set(getattr(weights, "dims", ())))
+    if not any(needed <= set(o.dims) for o, _ in fields):
+        grids = "; ".join(f"{o.name!r} along {listing(o.dims)}" for o, _ in fields) or "none"
+        raise OptionError(
+            f"No field lies along {listing(needed) if needed else 'any cells'}. Fields: {grids}."
+        )
+    return [
+        (aggregated(o, dims or list(o.dims), weights, how == "mean"), which)
+        for o, which in fields
+        if needed <= set(o.dims)
+    ]
+
+
+def basis_dataset(field: Field, table: Table) -> xr.Dataset:
+    taken = {*field.dims, *field.coords, *table.labels, table.run_dim}
+    component = "basis_component" if "component" in taken else "component"
+    units = {key: field.attrs[key] for key in ("units",) if key in field.attrs}
+    centre, scores = field.array("centre"), lazily(field.scores, (table.part, -1))
+    variables = {
+        "center": (field.dims, centre.copy(), field.attrs),
+        "pattern": (
+            (component, *field.dims),
+            field.scale * field.array("patterns") + 0 * centre,
+            units,
+        ),
+        "weight": ((table.run_dim, component), scores[:, : field.width].copy()),
+        "explained_variance": (component, field.explained.copy()),
+        "truncation_sd": (field.dims, field.scale * np.sqrt(field.array("truncation")), units),
+    }
+    coords = field.coords.assign(table.labels).to_dataset().drop_vars(variables, errors="ignore")
+    return xr.Dataset(variables, coords.coords).assign_coords({component: np.arange(field.width)})
 
 
 def spread_attrs(output: Output, what: str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks.tasks import compute, task
+from distgp.emulator.comparing import Comparison
 from distgp.errors import DataError
 from distgp.kernels.jit import Floats
 from distgp.scores import pointwise
@@ -16,7 +17,7 @@ from distgp.scores import pointwise
 _GAUSSIAN = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 
 
-def _sums(truth: Floats, mean: Floats, sd: Floats, baseline: Floats, level: float) -> Floats:
+def _sums(truth: Floats, mean: Floats, sd: Floats, baseline: Any, level: float) -> Floats:
     """(term, 2): the sum and the count of each term, over the values that can be compared."""
     kept = np.isfinite(truth) & np.isfinite(mean)
     error = truth[kept] - mean[kept]
@@ -25,7 +26,8 @@ def _sums(truth: Floats, mean: Floats, sd: Floats, baseline: Floats, level: floa
     return np.array([[np.nansum(term), np.count_nonzero(~np.isnan(term))] for term in every])
 
 
-def lazy_sums(truth: Any, mean: Any, sd: Any, baseline: Any, level: float) -> list[Any]:
+def lazy_sums(compared: Comparison, level: float) -> list[Any]:
+    truth, mean, sd, baseline = *compared[2:], compared.output.average
     if not isinstance(mean, da.Array) and not isinstance(truth, da.Array):
         return [_sums(np.asarray(truth), np.asarray(mean), np.asarray(sd), baseline, level)]
     chunks = (mean if isinstance(mean, da.Array) else truth).chunks

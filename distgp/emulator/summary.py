@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from distgp.data.fields.basis import recorded
 from distgp.kernels.jit import Floats
 from distgp.store.contents import Contents
 
@@ -14,9 +15,10 @@ from distgp.store.contents import Contents
 def relevance(contents: Contents) -> Floats:
     """(output, input)"""
     values = np.zeros((len(contents.outputs), len(contents.inputs.names)))
-    for row, (_, which) in zip(values, contents.columns(), strict=True):
-        for model in contents.models[which]:
-            row[contents.inputs.used] = model.relevance()
+    for row, (output, which) in zip(values, contents.columns(), strict=True):
+        if output.width:  # A field's is the root mean square over its components, by variance.
+            squares = [model.relevance() ** 2 for model in contents.models[which]]
+            row[contents.inputs.used] = np.sqrt(np.average(squares, 0, output.explained))
     return values
 
 
@@ -25,11 +27,13 @@ def describe(contents: Contents) -> dict[str, Any]:
     outputs = {}
     for (output, which), row in zip(contents.columns(), relevance(contents), strict=True):
         models = [dict(model.describe()) for model in contents.models[which]]
-        for model in models:
+        for model in () if output.dims else models:
             for key in "noise_sd", "held_out_rmse":
                 model[key] *= output.scale
         outputs[output.name] = {
             "units": output.attrs.get("units"),
+            "sizes": dict(zip(output.dims, output.shape, strict=True)),
+            "explained_variance": output.explained.tolist(),
             "relevance": dict(zip(box.names, row.tolist(), strict=True)),
             "inactive": [name for name, value in zip(box.names, row, strict=True) if value == 0],
             "models": models,
@@ -37,6 +41,7 @@ def describe(contents: Contents) -> dict[str, Any]:
     return {
         "method": options.name,
         "options": asdict(options),  # type: ignore[call-overload]
+        "basis": recorded(contents.basis),
         "seed": contents.seed,
         "runs": contents.table.size,
         "inputs": {
@@ -55,12 +60,22 @@ def _units(entry: dict[str, Any]) -> str:
 def _output_lines(entry: dict[str, Any]) -> list[str]:
     if not entry["models"]:
         return ["constant"]
-    (model,) = entry["models"]
-    noise = f"noise sd {model['noise_sd']:.3g}{_units(entry)}" if model["noise_sd"] else "no noise"
-    lines = [
-        f"{model['kernel']} kernel, {model['geometry']} geometry, {model['trend']} trend, {noise}",
-        f"held-out RMSE {model['held_out_rmse']:.3g}{_units(entry)}",
-    ]
+    model = entry["models"][0]
+    if entry["sizes"]:
+        grid = ", ".join(f"{dim}: {size:,}" for dim, size in entry["sizes"].items())
+        count, share = len(entry["models"]), sum(entry["explained_variance"])
+        lines = [
+            f"({grid}), {count} component{'s' * (count > 1)} with {100 * share:.6g}% of the "
+            "variance"
+        ]
+    else:
+        noise = (
+            f"noise sd {model['noise_sd']:.3g}{_units(entry)}" if model["noise_sd"] else "no noise"
+        )
+        lines = [
+            f"{model['summary']}, {noise}",
+            f"held-out RMSE {model['held_out_rmse']:.3g}{_units(entry)}",
+        ]
     if entry["inactive"]:
         lines.append(f"inactive: {', '.join(entry['inactive'])}")
     return lines

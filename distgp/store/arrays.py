@@ -18,6 +18,7 @@ from zarr.storage import WrapperStore
 
 from distgp.blocks.shelf import Array
 from distgp.blocks.tasks import run
+from distgp.data.chunks import chunk_keys
 from distgp.data.ensemble import coordinates
 from distgp.data.location import Location, redact
 from distgp.data.sources import INDEX_LIMIT
@@ -92,17 +93,6 @@ class StoredArray:
 
 def _copy_chunk(key: tuple[slice, ...], source: Array, target: Array) -> None:
     target[key] = source[key]
-
-
-def chunk_keys(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[tuple[slice, ...]]:
-    counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
-    return [
-        tuple(
-            slice(i * chunk, min((i + 1) * chunk, size))
-            for i, chunk, size in zip(at, chunks, shape, strict=True)
-        )
-        for at in np.ndindex(*counts)
-    ]
 
 
 @dataclass(frozen=True)
@@ -204,17 +194,16 @@ class Folder:
                     variables[name] = variable.astype(object)
         return coordinates(variables)
 
-    def put(self, name: str, values: Floats) -> None:
-        (self.where / name).write(
-            np.ascontiguousarray(values, "<f8").reshape(-1).view(np.uint8).data
-        )
+    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
+        flat = np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<")).reshape(-1)
+        (self.where / name).write(flat.view(np.uint8).data)
 
-    def get(self, name: str, start: int, stop: int) -> Floats:
+    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
+        kind, path = np.dtype(dtype).newbyteorder("<"), (self.where / name).path
+        first, last = kind.itemsize * int(start), kind.itemsize * int(stop)
         with _reading(self.where):
-            content = self.where.fs.cat_file(
-                (self.where / name).path, start=8 * int(start), end=8 * int(stop)
-            )
-            return np.frombuffer(content, "<f8", stop - start)
+            content = self.where.fs.cat_file(path, start=first, end=last)
+            return np.frombuffer(content, kind, stop - start)
 
     def clear(self) -> None:
         self.where.remove()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,22 +12,22 @@ from distgp.blocks import settings
 from distgp.blocks.index import BlockIndex, Index, MemoryIndex
 from distgp.blocks.partition import create_blocks, write_blocks
 from distgp.blocks.shelf import Array
+from distgp.data.fields.basis import Basis, recorded
 from distgp.data.inputs import Inputs
 from distgp.data.location import Location
-from distgp.data.scalar import Scalar
 from distgp.data.table import Table
 from distgp.errors import StoreError
 from distgp.methods.protocol import Method, Model, State
 from distgp.methods.registry import METHODS
 from distgp.store.arrays import Folder, StoredArray, damaged
 from distgp.store.manifest import read_manifest
-
-Output = Scalar
+from distgp.store.outputs import Output, open_arrays, read_output, write_output
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
     method: Method
+    basis: Basis
     seed: int
     inputs: Inputs
     outputs: tuple[Output, ...]
@@ -41,8 +42,16 @@ class Contents:
         return [(o, slice(end - o.width, end)) for o, end in zip(self.outputs, ends, strict=True)]
 
 
-def model_folder(folder: Folder, number: int) -> Folder:
-    return folder.child(f"model-{number}")
+def model_folder(folder: Folder, output: int, column: int) -> Folder:
+    return folder.child(f"model-{output}-{column}")
+
+
+def field_folder(folder: Any, output: int) -> Any:
+    return folder.child(f"field-{output}")
+
+
+def _model_folders(folder: Folder, widths: list[int]) -> list[Folder]:
+    return [model_folder(folder, i, k) for i, width in enumerate(widths) for k in range(width)]
 
 
 def _write_index(index: Index, folder: Folder) -> None:
@@ -74,19 +83,25 @@ def write_contents(contents: Contents, folder: Folder) -> dict[str, Any]:
     runs.keep("scalars", table.scalars, ("run", "scalar"), (rows, 1))
     runs.keep("counts", table.counts, ("part",))
     options: Any = contents.method
+    folders = _model_folders(folder, [output.width for output in contents.outputs])
     return {
         "method": contents.method.name,
         "options": asdict(options),
+        "basis": recorded(contents.basis),
         "seed": contents.seed,
         "provenance": contents.provenance,
         "inputs": asdict(inputs) | {"low": inputs.low.tolist(), "high": inputs.high.tolist()},
-        "outputs": [asdict(output) for output in contents.outputs],
+        "outputs": [
+            write_output(output, field_folder(folder, i), table.part)
+            for i, output in enumerate(contents.outputs)
+        ],
+        "widths": [output.width for output in contents.outputs],
         "runs": {
             "dimension": table.run_dim,
             "part": table.part,
             "labels": folder.child("labels").keep_labels(table.labels),
         },
-        "models": [_write_model(m, model_folder(folder, i)) for i, m in enumerate(contents.models)],
+        "models": [_write_model(*pair) for pair in zip(contents.models, folders, strict=True)],
     }
 
 
@@ -110,20 +125,19 @@ def _plain_name(name: str) -> str:
 
 def _read(manifest: dict[str, Any], folder: Folder) -> Contents:
     method = METHODS[manifest["method"]](**manifest["options"])
-    runs, folders = (
-        folder.child("runs"),
-        [model_folder(folder, i) for i in range(len(manifest["models"]))],
-    )
+    runs, folders = folder.child("runs"), _model_folders(folder, manifest["widths"])
+    outputs = [(entry, field_folder(folder, i)) for i, entry in enumerate(manifest["outputs"])]
+    cells = [open_arrays(*output) for output in outputs]
     stored = [runs.array("inputs"), runs.array("scalars"), *(f.array("blocks") for f in folders)]
     # A small emulator is read whole: it then outlives its store, and needs no shared file system.
-    whole = (
-        8 * sum(np.prod(array.shape, dtype=float) for array in stored) <= settings.cache_size() / 4
-    )
+    every = [*stored, *(array for own in cells for array in own.values())]
+    whole = 8 * sum(math.prod(array.shape) for array in every) <= settings.cache_size() / 4
     values: list[Array] = [array[...] if whole else array for array in stored[:2]]
     about, box = manifest["runs"], manifest["inputs"]
     labels = folder.child("labels").labels(about["labels"])
     return Contents(
         method,
+        Basis(**manifest["basis"]),
         manifest["seed"],
         Inputs(
             tuple(box["names"]),
@@ -132,9 +146,9 @@ def _read(manifest: dict[str, Any], folder: Folder) -> Contents:
             tuple(box["attrs"]),
             box["holder"],
         ),
-        tuple(Scalar(**entry) for entry in manifest["outputs"]),
+        tuple(read_output(*o, own, whole) for o, own in zip(outputs, cells, strict=True)),
         tuple(
-            _read_model(method, entry, own, blocks, bool(whole))
+            _read_model(method, entry, own, blocks, whole)
             for entry, own, blocks in zip(manifest["models"], folders, stored[2:], strict=True)
         ),
         Table(

@@ -101,6 +101,7 @@ class VecchiaModel:
     def describe(self) -> dict[str, Any]:
         p = self.parameters
         return {
+            "summary": f"{kernel_name(p.smoothness)} kernel, scaled geometry, {p.trend} trend",
             "kernel": kernel_name(p.smoothness),
             "smoothness": p.state()[0]["smoothness"],
             "geometry": "scaled",

@@ -1,0 +1,81 @@
+"""True values beside their predictions, from held-out runs or from cross-validation."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from distgp.blocks.routing import spread_now
+from distgp.data.chunks import lazily
+from distgp.data.fields.basis import on_cells
+from distgp.data.fields.field import Field
+from distgp.data.schema import numbers
+from distgp.data.sources import Source
+from distgp.data.table import take_rows
+from distgp.emulator.columns import MEAN, NOISE, VARIANCE, Columns, predict_held_out
+from distgp.errors import DataError, listing, suggestion
+from distgp.store.contents import Contents
+from distgp.store.outputs import Output
+
+
+class Comparison(NamedTuple):
+    """Numpy or Dask arrays."""
+
+    output: Output
+    inputs: Any
+    """(*points, input)"""
+    truth: Any
+    """(*points, *cells)"""
+    mean: Any
+    sd: Any
+
+
+def true_values(source: Source, output: Output, point_dims: tuple[Any, ...]) -> Any:
+    name, dims = output.name, point_dims + output.dims
+    if name not in source.data.variables:
+        known = list(source.data.data_vars)
+        raise DataError(
+            f"Output {name!r} is not in {source.name}.{suggestion(name, known)} "
+            f"It has: {listing(known, 20)}."
+        )
+    variable = numbers(source.data[name].variable, name, "Output", source.name)
+    if set(variable.dims) != set(dims):
+        raise DataError(
+            f"Output {name!r} in {source.name} lies along {listing(variable.dims)}, and its "
+            f"prediction along {listing(dims)}. Give them the same dimensions."
+        )
+    labels = {dim: source.data[dim].variable for dim in output.dims if dim in source.data.coords}
+    sizes = dict(zip(output.dims, output.shape, strict=True))
+    array = on_cells(
+        xr.DataArray(variable, labels), output.coords, sizes, f"{name!r} in {source.name}"
+    )
+    return array.transpose(*dims).data
+
+
+def _on_lattice(contents: Contents, field: Field, which: slice) -> Comparison:
+    table, rows, field = contents.table, field.lattice.rows, field.on_lattice()
+    values = take_rows(table.inputs, rows, table.part)
+    keyed = np.column_stack([contents.inputs.encode(values), rows])
+    columns = np.empty((len(rows), 3, field.width))
+    for k, model in enumerate(contents.models[which]):
+        columns[..., k] = spread_now(predict_held_out, model, keyed)
+    sd = field.sd(columns[:, VARIANCE] + columns[:, NOISE])
+    return Comparison(
+        field, values, field.checks[...], field.held_out_mean(columns[:, MEAN], rows), sd
+    )
+
+
+def cross_validated(contents: Contents, columns: Columns) -> dict[str, Comparison]:
+    table, found = contents.table, {}
+    values = lazily(table.inputs, (table.part, -1))
+    for output, which in contents.columns():
+        if isinstance(output, Field):
+            found[output.name] = _on_lattice(contents, output, which)
+            continue
+        own = columns.predict(values, which, held_out=True)
+        truth = lazily(table.scalars, (table.part, 1))[:, output.position]
+        sd = output.sd(own[:, VARIANCE] + own[:, NOISE])
+        found[output.name] = Comparison(output, values, truth, output.mean(own[:, MEAN]), sd)
+    return found

@@ -1,0 +1,84 @@
+"""Fit one model for each of some columns, in parallel."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from distgp.blocks import settings
+from distgp.blocks.column import Column, Runs
+from distgp.blocks.shelf import Shelf
+from distgp.blocks.tasks import run
+from distgp.data.inputs import Inputs
+from distgp.data.table import Encoding, Table
+from distgp.emulator.intake import naming
+from distgp.errors import DataError, listing
+from distgp.kernels.jit import Floats, Ints
+from distgp.methods.protocol import ConflictError, Method, Model
+
+log = logging.getLogger("distgp")
+
+
+class Target(NamedTuple):
+    """A column to model."""
+
+    name: str
+    """For messages."""
+    encoding: Encoding
+    sampled: Floats
+    """Its values at the sampled runs, before the encoding."""
+    shelf: Shelf | None
+
+
+def _estimate(sample: Runs, method: Method) -> Any:
+    try:
+        return method.estimate(sample)
+    except ConflictError as conflict:
+        return conflict
+
+
+def _finish(item: tuple[Any, Column], method: Method) -> Model | ConflictError:
+    try:
+        return item[0] if isinstance(item[0], ConflictError) else method.finish(*item)
+    except ConflictError as conflict:
+        return conflict
+
+
+@dataclass(frozen=True, eq=False)
+class Modeller:
+    method: Method
+    table: Table
+    inputs: Inputs
+    rows: Ints
+    """A sample of the runs, in random order."""
+    x: Floats
+    """Their inputs, encoded."""
+
+    def _column(self, target: Target) -> Column:
+        encoding = target.encoding
+        sample = Runs(self.x, (target.sampled - encoding.centre) / encoding.scale, self.rows)
+        blocked = self.table.size > settings.block_size()
+        return self.table.column(self.inputs, encoding, sample, target.shelf if blocked else None)
+
+    def fit(self, targets: list[Target]) -> list[Model]:
+        columns, method = [self._column(target) for target in targets], self.method
+        estimates = run(_estimate, [c.sample for c in columns], method, name="Estimating")
+        items = list(zip(estimates, columns, strict=True))
+        if any(column.shelf for column in columns):
+            done = [_finish(item, method) for item in items]  # Each starts tasks of its own.
+        else:
+            done = run(_finish, items, method, name="Indexing runs", local=True)
+        return [self._checked(t.name, model) for t, model in zip(targets, done, strict=True)]
+
+    def _checked(self, name: str, model: Model | ConflictError) -> Model:
+        if isinstance(model, ConflictError):
+            (count, first, second), table = model.conflicts, self.table
+            pairs = zip(table.names(first.ids[:6]), table.names(second.ids[:6]), strict=True)
+            raise DataError(
+                f"{name} differs between runs with the same inputs, and nugget=0 allows no noise. "
+                f"Their {naming(table)}: {listing(pairs, total=count)}. Use nugget='auto', add the "
+                "input that tells them apart, or drop one of each pair."
+            )
+        log.info("Fitted %s: %s", name, model.describe())
+        return model
