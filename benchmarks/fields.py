@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from common import REFERENCE_RATE, dgemm_rate, median_time, peak_memory, report, timed, workers
@@ -18,8 +19,8 @@ def curves(cells, chunk=None):
     """Eleven inputs to a damped oscillation with a moving front."""
 
     def function(**x):
-        t = xr.DataArray(np.linspace(0, 1, cells, dtype="f4"), dims="time")
-        t = t if chunk is None else t.chunk(chunk)
+        t = np.linspace(0, 1, cells) if chunk is None else da.linspace(0, 1, cells, chunks=chunk)
+        t = xr.DataArray(t.astype("f4"), dims="time")
         x = [value.astype("f4") for value in x.values()]
         front = np.tanh((8 + 4 * x[0]) * (t - 0.2 - 0.2 * x[1] - 0.05 * x[7] * x[8]))
         ringing = np.sin((6 + 2 * x[2] + x[9]) * t + x[3]) * np.exp(-(1 + x[4]) * t)

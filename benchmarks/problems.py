@@ -4,11 +4,17 @@ method.
 They span 2 to 40 inputs and 50 to 50,000 runs. The first five are standard test functions.
 """
 
+import sys
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from common import PAPER, report, timed
 from scipy.stats import qmc
+
+import distgp
 
 
 class Problem(NamedTuple):
@@ -109,3 +115,40 @@ PROBLEMS = {
     "fading": Problem("many inputs", 40, 8_000, fading),
     "bumps": Problem("noisy, local detail", 4, 50_000, bumps, 0.01),
 }
+
+
+def measure(problem: Problem, method: distgp.Vecchia | None, seed: int) -> tuple[float, ...]:
+    """The RMSE against the noise-free truth, the coverage of new runs, and the seconds to fit."""
+    options = {"inputs": problem.names, "outputs": "y", "method": method}
+    emu, seconds = timed(distgp.fit, problem.data(seed), **options)
+    test = problem.data(seed, test=True)
+    mean, sd = (emu.predict(test)[name].values for name in ("y", "y_sd"))
+    return (
+        distgp.scores.rmse(test["truth"], mean),
+        distgp.scores.coverage(test["y"], mean, sd),
+        seconds,
+    )
+
+
+def main(names: list[str]) -> None:
+    warnings.simplefilter("ignore", distgp.DistGPWarning)
+    for name in names or PROBLEMS:
+        problem = PROBLEMS[name]
+        # With noise, the paper estimates the nugget.
+        method = replace(PAPER, fit_size=5000, nugget="estimate" if problem.noise else 0)
+        paper, default = (
+            np.array([measure(problem, own, seed) for seed in range(5)]) for own in (method, None)
+        )
+        worst = (default[:, 0] / paper[:, 0]).max()
+        paper, default = np.median(paper, axis=0), np.median(default, axis=0)
+        report(
+            f"{name} ({problem.kind}, {problem.inputs} inputs, {problem.runs:,} runs): RMSE "
+            f"{default[0]:.3g} over {paper[0]:.3g}, worst seed {worst:.2f}; coverage "
+            f"{default[1]:.3f}; fit {default[2]:.1f} s",
+            default[0] / paper[0],
+            most=1.05,
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

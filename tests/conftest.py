@@ -3,7 +3,7 @@ from pathlib import Path
 
 import dask
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import distgp
 
@@ -13,6 +13,7 @@ settings.register_profile(
     deadline=None,
     database=None,
     max_examples=40,
+    phases=[Phase.explicit, Phase.generate],  # Shrinking would refit hundreds of emulators.
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

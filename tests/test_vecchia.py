@@ -8,6 +8,7 @@ from examples import INPUTS, PAPER, wave
 import distgp
 from distgp import Vecchia
 from distgp.errors import OptionError
+from distgp.kernels.cholesky import JITTER
 from distgp.methods.vecchia import scoring
 from distgp.testing import piston, robot_arm
 
@@ -39,7 +40,7 @@ def test_with_every_run_as_a_neighbour_it_is_the_dense_gp(kernel, trend, points)
     precision = np.linalg.inv(oracles.correlation(z, z, p.smoothness) + 1e-3 * np.eye(60))
     beta = np.linalg.solve(design.T @ precision @ design, design.T @ precision @ y)
     residual = y - design @ beta
-    likelihood = oracles.dense_log_likelihood(z, residual, p.smoothness, 1e-3, p.variance)
+    likelihood = oracles.dense_log_likelihood(z, residual, p.smoothness, 1e-3 + JITTER, p.variance)
     assert p.log_likelihood == pytest.approx(likelihood, rel=1e-8)
     mean, joint = oracles.dense_gp(z, residual, new * p.geometry.relevance(), p.smoothness, 1e-3)
     expected = output.centre + output.scale * (mean + ahead @ beta)
@@ -71,7 +72,8 @@ def test_joint_draws_have_the_dense_correlations_and_the_predicted_sd():
     assert (abs(draws.mean("draw") - predicted.y) < 0.025 * predicted.y_sd).all()
 
 
-def test_draws_along_a_line_are_smooth_and_follow_the_seed(emu):
+def test_draws_along_a_line_are_smooth_and_follow_the_seed(runs):
+    emu = distgp.fit(runs, inputs=INPUTS, method=PAPER)
     line = {"a": np.linspace(0.4, 0.41, 300), "b": 0.3, "c": 12.0}
     draws = emu.sample(line, draws=50, seed=1).y
     deviations = draws - emu.predict(line).y

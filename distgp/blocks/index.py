@@ -55,7 +55,7 @@ class MemoryIndex:
         return kd_order(points)
 
     def search(self, asked: Queries, count: int) -> Iterator[Neighbourhood]:
-        order = self.route(asked.points)
+        order = self.route(asked.points) if len(asked.points) > 32 else np.arange(len(asked.points))
         batch = max(400_000 // count, 8)
         for start in range(0, len(order), batch):
             which = order[start : start + batch]

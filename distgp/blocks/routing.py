@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 from dask.delayed import Delayed
 
-from distgp.blocks.tasks import compute, in_task, serial_blas, share, task
+from distgp.blocks.tasks import compute, current_client, in_task, run, serial_blas, share, task
 from distgp.kernels.jit import Floats, Ints
 
 
@@ -66,13 +66,35 @@ def spread(work: Work, model: Delayed, rows: Delayed, count: int, pieces: int) -
     return task(_restore, count, plan, *done)
 
 
-def spread_now(work: Work, model: Routed, rows: Floats, name: str | None = None) -> Floats:
-    """`spread`, computed."""
-    pieces = count_pieces(model, len(rows))
-    if pieces == 1 or in_task():
+def _do_rows(item: tuple[Routed, Floats], work: Work) -> Floats:
+    return work(*item)
+
+
+def spread_each(
+    work: Work, models: Sequence[Routed], rows: Floats, name: str | None = None
+) -> list[Floats]:
+    """`spread` for each model, computed."""
+    count = len(rows)
+    if count * len(models) <= 200 or in_task():
         with serial_blas:
-            return _do_all(work, model, rows)
-    result: Floats = compute(spread(work, share(model), share(rows), len(rows), pieces), name=name)[
-        0
+            return [_do_all(work, model, rows) for model in models]
+    if current_client():
+        shared = share(rows)
+        lazy = [spread(work, share(m), shared, count, count_pieces(m, count)) for m in models]
+        return list(compute(*lazy, name=name))
+    # On threads a graph of plain calls will do, and several models need fewer pieces each.
+    plans = [_plan(model, rows) for model in models]
+    pieces = [
+        np.array_split(plan, max(count_pieces(model, count) // len(models), 2))
+        for model, plan in zip(models, plans, strict=True)
     ]
-    return result
+    items = [(m, rows[piece]) for m, own in zip(models, pieces, strict=True) for piece in own]
+    done = iter(run(_do_rows, items, work, name=name, local=True))
+    return [
+        _restore(count, plan, *(next(done) for _ in own))
+        for plan, own in zip(plans, pieces, strict=True)
+    ]
+
+
+def spread_now(work: Work, model: Routed, rows: Floats, name: str | None = None) -> Floats:
+    return spread_each(work, [model], rows, name)[0]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import sys
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
@@ -134,6 +135,17 @@ def compute(*collections: Any, name: str | None = None, local: bool = False) -> 
     client, report = current_client(), reporter.get()
     if local and (client or dask.config.get("scheduler", None) == "processes"):
         return tuple(dask.compute(*collections, scheduler="threads"))
+    with warnings.catch_warnings() if client else nullcontext():
+        # A model or a bounded sample is sent once on purpose, and the user could do nothing about
+        # it.
+        if client:
+            warnings.filterwarnings("ignore", "Sending large graph")
+        return _reported(collections, name, client, report)
+
+
+def _reported(
+    collections: tuple[Any, ...], name: str | None, client: Any, report: Reporter | None
+) -> tuple[Any, ...]:
     if report is None or name is None:
         return tuple(dask.compute(*collections))
     with stage(name):
@@ -168,7 +180,8 @@ def run(
                 return [function(item, *common) for item in items]
             with stage(name):
                 return [function(item, *common) for item in items]
-    if local and name is None and dask.config.get("scheduler", None) not in _SERIAL:
+    quiet = name is None or reporter.get() is None
+    if local and quiet and dask.config.get("scheduler", None) not in _SERIAL:
         # Optimisers come here every few milliseconds, and `delayed` would cost as much as the work.
         graph = {i: (partial(as_task, function, item, *common),) for i, item in enumerate(items)}
         with serial_blas:

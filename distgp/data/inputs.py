@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from distgp.data.ensemble import coordinates
 from distgp.data.schema import find_input, numbers, parameter_columns
-from distgp.data.sources import Source
+from distgp.data.sources import Source, open_source
 from distgp.errors import warn
 from distgp.kernels.jit import Floats
 
@@ -53,6 +53,15 @@ class Inputs:
         # The margin passes a training run that comes back as float32.
         margin = 1e-7 * np.where(self.used, self.high - self.low, np.abs(self.high))
         return ((values < self.low - margin) | (values > self.high + margin)).any(axis=-1)
+
+    def locate(self, points: Any) -> Points:
+        """`points` in anything that `open_source` takes."""
+        if isinstance(points, dict) and set(points) == set(self.names):
+            # One point by name, as an optimiser asks for. A Dataset would cost more than the GP.
+            values = [points[name] for name in self.names]
+            if all(isinstance(value, float | int) and abs(value) < 1e36 for value in values):
+                return Points(np.array(values, float), (), xr.Coordinates())
+        return self.points(open_source(points))
 
     def points(self, source: Source, *, lazy: bool = False) -> Points:
         """The inputs in a source, matched by name and broadcast against each other."""

@@ -120,7 +120,7 @@ def find_input(source: Source, name: str, holder: str | None = None) -> tuple[xr
     """An input, as a variable or as a labelled slice of one, and the name of that variable."""
     data = source.data
     if name in data.variables:
-        return data[name].variable, name
+        return data.variables[name], name
     columns = parameter_columns(data)
     places = columns.get(name, [])
     places = [place for place in places if place[0] == holder] or places

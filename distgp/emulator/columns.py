@@ -10,8 +10,8 @@ import numpy as np
 
 from distgp.blocks import settings
 from distgp.blocks.index import BlockIndex
-from distgp.blocks.routing import Work, count_pieces, spread
-from distgp.blocks.tasks import compute, serial_blas, share, task
+from distgp.blocks.routing import Work, count_pieces, spread, spread_each
+from distgp.blocks.tasks import share, task
 from distgp.data.chunks import bounded_chunks
 from distgp.data.inputs import Inputs
 from distgp.kernels.jit import Floats
@@ -69,20 +69,9 @@ class Columns:
         models, shape = self.models[which], values.shape[:-1]
         if isinstance(values, da.Array):
             return self._lazily(values, which, held_out)
-        first_run = 0 if held_out else None
-        if int(np.prod(shape)) * len(models) > 200:
-            return compute(self._wave(values, shape, first_run, which), name="Predicting")[0]
-        # So little work takes less time than a graph would.
-        rows, work = (
-            _rows(values, self.inputs, first_run),
-            predict_held_out if held_out else _predict,
-        )
-        finite = np.isfinite(rows).all(axis=1)
-        out = np.full((len(models), len(rows), 3), np.nan)
-        with serial_blas:
-            for column, model in zip(out, models, strict=True):
-                column[finite] = work(model, rows[finite])
-        return _stack(shape, *out)
+        rows = _rows(values, self.inputs, 0 if held_out else None)
+        work = predict_held_out if held_out else _predict
+        return _stack(shape, *spread_each(work, models, rows, "Predicting"))
 
     def _lazily(self, values: Any, which: slice, held_out: bool) -> Any:
         width = len(self.models[which])

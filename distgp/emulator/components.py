@@ -21,7 +21,7 @@ from distgp.emulator.intake import refuse_gaps
 from distgp.emulator.modelling import Modeller, Target
 from distgp.errors import DataError, OptionError, warn
 from distgp.kernels.jit import Floats
-from distgp.methods.protocol import Model
+from distgp.methods.protocol import Hints, Model
 
 log = logging.getLogger("distgp")
 
@@ -59,14 +59,14 @@ def _find_modes(
 
 
 def _choose_rank(
-    name: str, truncation: Floats, most: int, fit: Callable[[int, int], list[Model]]
+    name: str, truncation: Floats, most: int, fit: Callable[[int, int, float], list[Model]]
 ) -> tuple[list[Model], int]:
     """Add components in batches while the held-out error falls. Keep the fewest that do as well."""
     models: list[Model] = []
     errors = truncation[:1]
     for stop in sorted({min(size, most) for size in _BATCHES} - {0}):
         before = errors[-1]
-        models += fit(len(models), stop)
+        models += fit(len(models), stop, errors[-1] - truncation[len(models)] + truncation[most])
         missed = np.array([model.describe()["held_out_rmse"] ** 2 for model in models])
         errors = total_errors(truncation, missed)
         if min(truncation[stop], before - errors[-1]) < 2 * _NEGLIGIBLE * errors[-1]:
@@ -100,7 +100,8 @@ def fit_field(
     sampled = take_rows(modes.scores, modeller.rows[:SAMPLE], part)
     folds = Folds(sampled, modes.energy, modes.variance, table.size)
 
-    def fit(start: int, stop: int) -> list[Model]:
+    def fit(start: int, stop: int, unavoidable: float) -> list[Model]:
+        enough = np.sqrt(2 * _NEGLIGIBLE * unavoidable / modes.energy)
         values = take_rows(modes.scores, modeller.rows, part, slice(start, stop)).T
         targets = [
             Target(
@@ -108,6 +109,7 @@ def fit_field(
                 Encoding(modes.scores, k, 0.0, 1.0),
                 own,
                 model_shelf(k),
+                Hints(None, enough[k]),
             )
             for k, own in enumerate(values, start)
         ]
@@ -117,7 +119,7 @@ def fit_field(
         most = min(len(modes.energy), table.size - 2)
         models, rank = _choose_rank(name, folds.errors(), most, fit)
     else:
-        models = fit(0, rank)
+        models = fit(0, rank, folds.errors()[rank])
     for unused in filter(None, map(model_shelf, range(rank, len(models)))):
         unused.clear()
     correlation = held_out_correlation(models[:rank], modeller, sampled)

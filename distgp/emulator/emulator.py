@@ -74,7 +74,7 @@ class Emulator:
         ``extrapolated`` marks points outside the training box. Dask-backed points give a lazy
         result.
         """
-        return self._predict(self._contents.inputs.points(open_source(points)), quantiles, noise)
+        return self._predict(self._contents.inputs.locate(points), quantiles, noise)
 
     def cross_validate(self, *, quantiles: float | Sequence[float] | None = None) -> xr.Dataset:
         """Predict each training run from the others, laid out as `predict` does.
@@ -103,7 +103,7 @@ class Emulator:
         stay in the result. Masked cells are left out.
         """
         outputs = results.aggregated_outputs(self._contents, dim, weights, how)
-        located = self._contents.inputs.points(open_source(points))
+        located = self._contents.inputs.locate(points)
         return self._predict(located, quantiles, noise, outputs=outputs)
 
     def _predict(
@@ -141,7 +141,7 @@ class Emulator:
 
         Every point depends on the others, so the draws are computed at once, in memory.
         """
-        located = self._contents.inputs.points(open_source(points))
+        located = self._contents.inputs.locate(points)
         draws, seed = check_count("draws", draws), check_count("seed", seed, 0)
         return sampling.joint_draws(self._contents, self._columns, located, draws, seed, noise)
 

@@ -15,7 +15,7 @@ from distgp.data.table import Encoding, Table
 from distgp.emulator.intake import naming
 from distgp.errors import DataError, listing
 from distgp.kernels.jit import Floats, Ints
-from distgp.methods.protocol import ConflictError, Method, Model
+from distgp.methods.protocol import ConflictError, Hints, Method, Model
 
 log = logging.getLogger("distgp")
 
@@ -29,11 +29,12 @@ class Target(NamedTuple):
     sampled: Floats
     """Its values at the sampled runs, before the encoding."""
     shelf: Shelf | None
+    hints: Hints = Hints()
 
 
-def _estimate(sample: Runs, method: Method) -> Any:
+def _estimate(item: tuple[Runs, Hints], method: Method) -> Any:
     try:
-        return method.estimate(sample)
+        return method.estimate(*item)
     except ConflictError as conflict:
         return conflict
 
@@ -63,7 +64,8 @@ class Modeller:
 
     def fit(self, targets: list[Target]) -> list[Model]:
         columns, method = [self._column(target) for target in targets], self.method
-        estimates = run(_estimate, [c.sample for c in columns], method, name="Estimating")
+        samples = [(c.sample, target.hints) for c, target in zip(columns, targets, strict=True)]
+        estimates = run(_estimate, samples, method, name="Estimating")
         items = list(zip(estimates, columns, strict=True))
         if any(column.shelf for column in columns):
             done = [_finish(item, method) for item in items]  # Each starts tasks of its own.

@@ -30,6 +30,10 @@ def describe(contents: Contents) -> dict[str, Any]:
         for model in () if output.dims else models:
             for key in "noise_sd", "held_out_rmse":
                 model[key] *= output.scale
+            model["candidates"] = [
+                own | {key: own[key] * output.scale for key in ("crps", "rmse")}
+                for own in model.get("candidates", [])
+            ]
         outputs[output.name] = {
             "units": output.attrs.get("units"),
             "sizes": dict(zip(output.dims, output.shape, strict=True)),
@@ -81,12 +85,26 @@ def _output_lines(entry: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _candidates(name: str, model: dict[str, Any]) -> list[str]:
+    tried = model.get("candidates", [])
+    lines = [f"Model of {name}: {model['summary']}"]
+    for own in tried:
+        share = own["crps"] / (tried[0]["crps"] or 1.0)
+        lines.append(
+            f"  {'kept   ' if own['kept'] else 'dropped'}  CRPS × {share:<8.3g} {own['change']}"
+        )
+    return lines
+
+
 def _details(about: dict[str, Any]) -> list[str]:
     made = about["provenance"]
     lines = ["Relevance (an input's span over its range):"]
     for name, entry in about["outputs"].items():
         ranked = sorted(entry["relevance"].items(), key=lambda item: -item[1])
         lines.append(f"  {name}: " + ", ".join(f"{key} {value:.3g}" for key, value in ranked))
+    for name, entry in about["outputs"].items():
+        for k, model in enumerate(entry["models"]):
+            lines += _candidates(f"{name}, component {k}" if entry["sizes"] else name, model)
     options = ", ".join(f"{key}={value!r}" for key, value in about["options"].items())
     return [
         *lines,

@@ -26,22 +26,32 @@ class Conditional(NamedTuple):
     variance: Floats
     """Without the nugget."""
     roughness: Floats
-    """The mean squared standardised innovation of the neighbours: near 1 where the model fits."""
+    """A weighted mean square of the neighbours' innovations: the process variance around here."""
     jitter: Floats
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
     system: System
     target: Floats
     vector: Floats
     sides: Floats
 
 
-def _new_work(size: int, dims: int) -> _Work:
+def new_work(size: int, dims: int) -> Work:
     system = new_system(size, dims)
-    return _Work(
+    return Work(
         system, workspace(dims), workspace(4 * system.panels), workspace(16 * system.panels)
     )
+
+
+def roughness_weights(count: int, *, even: bool = False) -> Floats:
+    """For the slots of ``count`` neighbours, farthest first.
+
+    The last are conditioned on all the others, so their innovations are much like the point's own
+    error. They count most.
+    """
+    weights = np.ones(count) if even else 1 / (3.0 + np.arange(count)[::-1])
+    return np.pad(weights / weights.sum(), (-count % 4, 0))
 
 
 def condition(rows: Floats, sets: Ints, points: Floats, curve: Curve, nugget: float) -> Conditional:
@@ -49,10 +59,10 @@ def condition(rows: Floats, sets: Ints, points: Floats, curve: Curve, nugget: fl
 
     A row starts with its coordinates and ends with its value. An index of -1 is no neighbour.
     """
-    work = _new_work(sets.shape[1], points.shape[1])
+    work = new_work(sets.shape[1], points.shape[1])
     work.system.nugget[:] = nugget
-    out = np.empty((4, len(points)))
-    _condition(floats(rows), ints(sets), floats(points), curve, work, out)
+    out, weights = np.empty((4, len(points))), roughness_weights(sets.shape[1])
+    _condition(floats(rows), ints(sets[:, ::-1]), floats(points), curve, weights, work, out)
     return Conditional(*out)
 
 
@@ -60,7 +70,7 @@ def kriging_weights(
     rows: Floats, nuggets: Floats, sets: Ints, points: Floats, curve: Curve
 ) -> tuple[Floats, Floats]:
     """The weights of each point's neighbours in its mean, and its variance. A nugget a row."""
-    work = _new_work(sets.shape[1], points.shape[1])
+    work = new_work(sets.shape[1], points.shape[1])
     weights, variance = np.empty(sets.shape), np.empty(len(points))
     _weights(
         floats(rows), floats(nuggets), ints(sets), floats(points), curve, work, weights, variance
@@ -70,7 +80,7 @@ def kriging_weights(
 
 @step
 def _whiten(
-    rows: Floats, sets: Ints, points: Floats, first: int, curve: Curve, work: _Work
+    rows: Floats, sets: Ints, points: Floats, first: int, curve: Curve, work: Work
 ) -> tuple[Lane, Lane]:
     """Put ``L⁻¹ k`` in row 0 of the sides, and solve the other rows. Return variance and jitter."""
     system, target, vector, sides = work
@@ -96,24 +106,31 @@ def _whiten(
     return maximum(variance, jitter), jitter
 
 
+@step
+def condition_lanes(
+    rows: Floats, sets: Ints, points: Floats, first: int, curve: Curve, weights: Floats, work: Work
+) -> tuple[Lane, Lane, Lane, Lane]:
+    """The fields of a `Conditional`, for the points from ``first``."""
+    size, sides = 4 * work.system.panels, work.sides
+    gather_values(rows[:, -1], sets, first, size, sides, integer(1))
+    variance, jitter = _whiten(rows, sets, points, first, curve, work)
+    mean = roughness = splat(0.0)
+    for slot in range(size):
+        innovation = load(sides, 4 * slot + 1)
+        mean += load(sides, 4 * slot) * innovation
+        roughness += weights[slot] * innovation * innovation
+    return mean, variance, roughness, jitter
+
+
 @kernel
 def _condition(
-    rows: Floats, sets: Ints, points: Floats, curve: Curve, work: _Work, out: Floats
+    rows: Floats, sets: Ints, points: Floats, curve: Curve, weights: Floats, work: Work, out: Floats
 ) -> None:
-    size, sides = 4 * work.system.panels, work.sides
     for first in range(0, len(points), WIDTH):
-        gather_values(rows[:, -1], sets, first, size, sides, integer(1))
-        variance, jitter = _whiten(rows, sets, points, first, curve, work)
-        mean = energy = splat(0.0)
-        for slot in range(size):
-            innovation = load(sides, 4 * slot + 1)
-            mean += load(sides, 4 * slot) * innovation
-            energy += innovation * innovation
+        found = condition_lanes(rows, sets, points, first, curve, weights, work)
         for lane in range(min(WIDTH, len(points) - first)):
-            out[0, first + lane] = pick(mean, lane)
-            out[1, first + lane] = pick(variance, lane)
-            out[2, first + lane] = pick(energy, lane) / sets.shape[1]
-            out[3, first + lane] = pick(jitter, lane)
+            for field in range(4):
+                out[field, first + lane] = pick(found[field], lane)
 
 
 @kernel
@@ -123,7 +140,7 @@ def _weights(
     sets: Ints,
     points: Floats,
     curve: Curve,
-    work: _Work,
+    work: Work,
     weights: Floats,
     variances: Floats,
 ) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -66,6 +66,13 @@ class Model(Protocol):
     def state(self) -> State: ...
 
 
+class Hints(NamedTuple):
+    earlier: Model | None = None
+    """A model of the same column on fewer runs, to start from."""
+    enough: float = 0.0
+    """An RMSE so small, beside the emulator's other errors, that no search is worth its time."""
+
+
 class Method(Protocol):
     """A frozen dataclass of options."""
 
@@ -78,7 +85,7 @@ class Method(Protocol):
     def sample_size(self) -> int:
         """How many runs `estimate` would like."""
 
-    def estimate(self, sample: Runs) -> Any:
+    def estimate(self, sample: Runs, hints: Hints) -> Any:
         """The work that needs only a sample of the runs. It may run inside a task."""
 
     def finish(self, estimate: Any, column: Column) -> Model:

@@ -125,7 +125,7 @@ class Field:
             return as_task(function, columns, *arrays)
         columns = columns if isinstance(columns, da.Array) else as_dask(columns, -1)
         size = max(settings.tile_size() // math.prod(self.box), 1)
-        columns = columns.rechunk((*bounded_chunks(columns.chunks[:-1], size, False), -1))
+        columns = columns.rechunk((*bounded_chunks(columns.chunks[:-1], size, True), -1))
         ahead = tuple(range(len(points)))
         cells = tuple(range(len(points), len(points) + len(self.box)))
         arguments: list[Any] = [columns, (*ahead, -1)]
@@ -135,7 +135,13 @@ class Field:
         meta = np.empty((0,) * len(ahead + cells))
         work = partial(as_task, function)
         return da.blockwise(
-            work, ahead + cells, *arguments, concatenate=True, meta=meta, token=self.name
+            work,
+            ahead + cells,
+            *arguments,
+            concatenate=True,
+            align_arrays=False,
+            meta=meta,
+            token=self.name,
         )
 
     def mean(self, columns: Any) -> Any:

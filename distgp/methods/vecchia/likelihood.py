@@ -15,7 +15,7 @@ from distgp.kernels.covariance import Covariance
 from distgp.kernels.jit import Floats
 from distgp.kernels.likelihood import Terms, likelihood_terms
 from distgp.methods.geometry import Geometry
-from distgp.methods.vecchia.parameters import regressors
+from distgp.methods.vecchia.parameters import Parameters, regressors
 
 _Sums = TypeVar("_Sums", bound=tuple[Any, ...])
 
@@ -65,11 +65,9 @@ class BlockwiseConditioning(Conditioning):
         return blockwise_patches(self.column, geometry.embed, self.neighbors, self.shelf)
 
 
-def patch_terms(
-    patch: Patch, geometry: Geometry, covariance: Covariance, nugget: float, trend: str
-) -> Terms:
-    series = np.concatenate([patch.y[None], regressors(patch.x, trend)])
-    return likelihood_terms(geometry.embed(patch.x), series, patch.sets, covariance, nugget)
+def patch_terms(patch: Patch, p: Parameters, covariance: Covariance) -> Terms:
+    series = np.concatenate([p.process(patch.x, patch.y)[None], regressors(patch.x, p.trend)])
+    return likelihood_terms(p.embed(patch.x), series, patch.sets, covariance, p.nugget)
 
 
 class Evaluation(NamedTuple):

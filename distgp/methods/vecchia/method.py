@@ -2,32 +2,65 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from distgp.blocks import duplicates
 from distgp.blocks.column import Column, Runs
-from distgp.blocks.partition import build_index, memory_index
+from distgp.blocks.partition import build_index
 from distgp.errors import DataError, OptionError, check_choice, check_count
 from distgp.kernels.cholesky import JITTER
+from distgp.methods.correction import optimism
 from distgp.methods.covariances import KERNELS, SMOOTHNESS, SMOOTHNESS_BOUNDS
-from distgp.methods.geometry import Geometry
-from distgp.methods.protocol import ConflictError, State
-from distgp.methods.vecchia.likelihood import BlockwiseConditioning, Conditioning
+from distgp.methods.geometry import GEOMETRIES, Geometry
+from distgp.methods.protocol import ConflictError, Hints, State
+from distgp.methods.vecchia.likelihood import BlockwiseConditioning
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.methods.vecchia.scoring import RANGE_BOUNDS, fisher_scoring
+from distgp.methods.vecchia.search import Search
+from distgp.methods.vecchia.shaping import Family, fit_shape
 
 _SAMPLE = 100_000
 _HELD_OUT = 3_000
 
 
+class Estimate(NamedTuple):
+    parameters: Parameters
+    candidates: list[dict[str, Any]]
+    searched: int
+    """The size of the sample at the last search."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Vecchia:
-    """Scaled Vecchia (Katzfuss, Guinness and Lawrence, arXiv:2005.00386)."""
+    """Scaled Vecchia (Katzfuss, Guinness and Lawrence, arXiv:2005.00386), and more geometries.
+
+    Each ``"auto"`` is settled on held-out runs. `Emulator.describe` lists what was tried.
+
+    Parameters
+    ----------
+    kernel
+        ``"matern12"`` to ``"matern92"``, ``"squared_exponential"``, or ``"matern"``.
+    geometry
+        ``"scaled"`` has a range for each input. ``"warped"`` first bends each input's axis,
+        ``"linear"`` mixes the inputs, and ``"warped_linear"`` does both.
+    trend
+        ``"zero"``, ``"constant"``, ``"linear"``, or ``"global"``: a smooth term fitted first.
+    nugget
+        The noise variance as a share of the process variance, or ``"estimate"``.
+    neighbors
+        Runs that each prediction is conditioned on. The cost grows with its cube.
+    fit_neighbors
+        The same for the likelihood.
+    fit_size
+        Runs that estimate the parameters, or None for all. Predictions always use all.
+    smoothness
+        For ``kernel="matern"``: from 0.2 to 8, or None to estimate it.
+    """
 
     kernel: str = "auto"
     geometry: str = "auto"
@@ -42,8 +75,8 @@ class Vecchia:
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, ("auto", *KERNELS))
-        check_choice("geometry", self.geometry, ("auto", "scaled"))
-        check_choice("trend", self.trend, ("auto", "zero", "constant", "linear"))
+        check_choice("geometry", self.geometry, ("auto", *GEOMETRIES))
+        check_choice("trend", self.trend, ("auto", "zero", "constant", "linear", "global"))
         # Numpy's numbers become plain ones, which JSON can hold.
         plain: dict[str, float] = {
             name: check_count(name, getattr(self, name), 1, 2000)
@@ -75,18 +108,10 @@ class Vecchia:
     def sample_size(self) -> int:
         return max(_SAMPLE, self.fit_size or 0)
 
-    def estimate(self, sample: Runs) -> Parameters:
-        return self._estimate(sample, duplicates.find_conflicts(sample))
+    def estimate(self, sample: Runs, hints: Hints) -> Estimate:
+        return self._estimate(sample, duplicates.find_conflicts(sample), hints)
 
-    def _score(self, data: Conditioning, start: Parameters) -> Parameters:
-        return fisher_scoring(
-            data,
-            start,
-            fit_nugget=isinstance(self.nugget, str) and start.nugget > 0,
-            fit_smoothness=self.kernel == "matern" and self.smoothness is None,
-        )
-
-    def _estimate(self, sample: Runs, conflicts: duplicates.Conflicts) -> Parameters:
+    def _estimate(self, sample: Runs, conflicts: duplicates.Conflicts, hints: Hints) -> Estimate:
         inputs = sample.x.shape[1]
         if conflicts.pairs and self.nugget == 0:
             raise ConflictError(conflicts)
@@ -101,40 +126,55 @@ class Vecchia:
             runs = runs.take(np.unique(runs.ids, return_index=True)[1])
         elif self.nugget != "estimate":
             runs = duplicates.distinct(runs)
-        data = Conditioning(runs, self.fit_neighbors)
+        search = Search(self, sample, runs, conflicts.pairs > 0)
+        earlier, relevance = hints.earlier, np.full(inputs, 2.0)
+        if isinstance(earlier, VecchiaModel):
+            p, report = earlier.parameters, earlier.report
+            # The earlier choices stand until the runs have grown by half, or prove them wrong.
+            if len(sample.y) < 1.5 * report["searched"] and (p.nugget or not conflicts.pairs):
+                return Estimate(search.resume(p), report["candidates"], report["searched"])
+            relevance = 2 * np.maximum(earlier.relevance() / earlier.relevance().max(), 0.1)
         start = Parameters(
-            Geometry.scaled(np.full(inputs, 2.0)),
+            Geometry.scaled(relevance),
             self.smoothness or SMOOTHNESS.get(self.kernel, 3.5),
             1e-3 if isinstance(self.nugget, str) else self.nugget,
-            "constant" if self.trend == "auto" else self.trend,
+            "constant" if self.trend in ("auto", "global") else self.trend,
         )
-        fitted = self._score(data, start)
-        if self.nugget != "auto" or conflicts.pairs:
-            return fitted
-        plain = replace(fitted, nugget=0.0)
-        if fitted.nugget < 2 * JITTER:
-            return plain
-        index, held = memory_index(sample, fitted), sample.take(slice(-1000, None))
-        noisy, exact = (
-            VecchiaModel(p, index, self.neighbors).calibrated(held).report["held_out_rmse"]
-            for p in (fitted, plain)
-        )
-        return fitted if noisy < 0.98 * exact else self._score(data, plain)
+        return Estimate(search.run(start, hints.enough), search.records, len(sample.y))
 
-    def finish(self, estimate: Parameters, column: Column) -> VecchiaModel:
+    def _from_every_run(self, p: Parameters, column: Column) -> Parameters:
+        data = BlockwiseConditioning(column, self.fit_neighbors)
+        geometry, fit_nugget = p.geometry, isinstance(self.nugget, str) and p.nugget > 0
+        if geometry.name == "scaled":
+            estimated = self.kernel == "matern" and self.smoothness is None
+            p = fisher_scoring(data, p, fit_nugget=fit_nugget, fit_smoothness=estimated)
+        else:
+            family = Family.around(
+                geometry, data.size, warped=geometry.warped, linear=geometry.linear
+            )
+            p = fit_shape(data, p, family, fit_nugget=fit_nugget, visits=12)
+        data.shelf.clear()
+        return p
+
+    def finish(self, estimate: Estimate, column: Column) -> VecchiaModel:
+        p, sample = estimate.parameters, column.sample
         if self.fit_size is None and column.size > 5000:
-            data = BlockwiseConditioning(column, self.fit_neighbors)
-            estimate = self._score(data, estimate)
-            data.shelf.clear()
-        index, conflicts = build_index(column, estimate)
-        if conflicts.pairs and estimate.nugget < 2 * JITTER and column.size > len(column.sample.y):
-            # The sample missed the conflicts.
-            estimate = self._estimate(column.sample, conflicts)
-            index, _ = build_index(column, estimate)
-        model = VecchiaModel(
-            estimate, index, self.neighbors, report={"warnings": _warnings(estimate)}
-        )
-        return model.calibrated(column.sample.take(slice(-_HELD_OUT, None)), "Calibrating")
+            p = self._from_every_run(p, column)
+        index, conflicts = build_index(column, p)
+        if conflicts.pairs and p.nugget < 2 * JITTER and column.size > len(sample.y):
+            estimate = self._estimate(
+                sample, conflicts, Hints()
+            )  # The sample missed the conflicts.
+            p = estimate.parameters
+            index, _ = build_index(column, p)
+        report = {
+            "warnings": _warnings(p),
+            "candidates": estimate.candidates,
+            "searched": estimate.searched,
+        }
+        held = sample.take(slice(-min(_HELD_OUT, len(sample.y) // (3 if p.smooth else 1)), None))
+        model = VecchiaModel(p, index, self.neighbors, report=report)
+        return model.calibrate(held, optimism(p.freedom, len(sample.y)), "Calibrating")[0]
 
     def restore(self, state: State) -> VecchiaModel:
         return VecchiaModel.restore(state)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class VecchiaModel:
     neighbors: int
     twin: float = 0.0
     """The squared distance within which another run is as good as a copy."""
-    correction: Correction = field(default_factory=Correction)
+    correction: Correction = field(default_factory=Correction.constant)
     report: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -53,24 +53,31 @@ class VecchiaModel:
             out[which] = np.column_stack(condition(rows, sets, z[which], curve, p.nugget))
         out[out[:, 3] > 2 * MAX_JITTER] = np.nan
         out[:, 0] += p.mean(x)
-        out[:, 1] *= p.variance
-        out[:, 2] /= p.variance
+        out[:, 1] *= self.variance
+        out[:, 2] /= self.variance
         return out
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        mean, variance, roughness, _ = self.condition(x, held_out).T
-        noise = self.parameters.variance * self.parameters.nugget
+    @property
+    def variance(self) -> float:
+        return self.parameters.variance * self.parameters.scale**2
+
+    def _corrected(self, x: Floats, conditional: Floats) -> Floats:
+        (mean, variance, roughness, _), p = conditional.T, self.parameters
+        noise = self.variance * p.nugget
         factor = self.correction.factor(variance + noise, roughness)
-        return np.column_stack([mean, factor * variance, factor * noise])
+        doubt = p.smooth.doubt(x) if p.smooth else 0.0
+        return np.column_stack([mean, factor * variance + doubt, factor * noise])
+
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
+        return self._corrected(x, self.condition(x, held_out))
 
     def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        p = self.parameters
-        _, variance, roughness, _ = spread_now(VecchiaModel.condition, self, x).T
-        factor = self.correction.factor(variance + p.variance * p.nugget, roughness)
+        p, conditional = self.parameters, spread_now(VecchiaModel.condition, self, x)
         normals = rng.standard_normal((len(x), draws))
         curve = covariance(p.smoothness).value
         unit = joint_deviations(p.embed(x), self.index, self.neighbors, curve, p.nugget, normals)
-        unit *= np.sqrt(factor * p.variance)[:, None]
+        factor = self._corrected(x, conditional)[:, 1] / conditional[:, 1]
+        unit *= np.sqrt(factor * self.variance)[:, None]
         return unit
 
     def draw_cost(self) -> int:
@@ -80,12 +87,14 @@ class VecchiaModel:
         """`condition` at some of the model's own runs, each left out in turn."""
         return spread_now(_condition_without, self, np.column_stack([runs.x, runs.ids]), name)
 
-    def calibrated(self, runs: Runs, name: str | None = None) -> VecchiaModel:
-        """This model with its variance corrected on some of its own runs."""
+    def calibrate(
+        self, runs: Runs, optimism: float = 0.0, name: str | None = None
+    ) -> tuple[VecchiaModel, Floats, Floats]:
+        """This model with its variance corrected on some of its runs; their errors; their sd."""
         twin = twin_distance(self.index, self.parameters.embed(runs.x[:24]))
         mean, variance, roughness, jitter = replace(self, twin=twin).held_out(runs, name).T
-        errors, noise = runs.y - mean, self.parameters.variance * self.parameters.nugget
-        correction = fit_correction(errors, variance + noise, roughness)
+        errors, noise = runs.y - mean, self.variance * self.parameters.nugget
+        correction = fit_correction(errors, variance + noise, roughness, optimism)
         factor = correction.factor(variance + noise, roughness)
         report = {
             "held_out_rmse": float(np.sqrt(np.mean(errors**2))),
@@ -93,18 +102,20 @@ class VecchiaModel:
             "variance_correction": float(np.median(factor)),
             "jitter": float(jitter.max()),
         }
-        return replace(self, twin=twin, correction=correction, report=self.report | report)
+        model = replace(self, twin=twin, correction=correction, report=self.report | report)
+        return model, errors, np.sqrt(factor * (variance + noise))
 
     def relevance(self) -> Floats:
-        return self.parameters.geometry.relevance()
+        p = self.parameters
+        return (p.smooth.geometry if p.smooth else p.geometry).relevance()
 
     def describe(self) -> dict[str, Any]:
         p = self.parameters
         return {
-            "summary": f"{kernel_name(p.smoothness)} kernel, scaled geometry, {p.trend} trend",
+            "summary": p.summary,
             "kernel": kernel_name(p.smoothness),
             "smoothness": p.state()[0]["smoothness"],
-            "geometry": "scaled",
+            "geometry": p.geometry.name,
             "trend": p.trend,
             "nugget": p.nugget,
             "neighbors": min(self.neighbors, self.index.size),
@@ -118,16 +129,15 @@ class VecchiaModel:
             "parameters": parameters,
             "neighbors": self.neighbors,
             "twin": self.twin,
-            "correction": asdict(self.correction),
             "report": self.report,
         }
-        return State(attrs, arrays, self.index)
+        return State(attrs, arrays | {"correction": self.correction.table}, self.index)
 
     @staticmethod
     def restore(state: State) -> VecchiaModel:
         attrs = state.attrs
         parameters = Parameters.restore(attrs["parameters"], state.arrays)
-        correction = Correction(**attrs["correction"])
+        correction = Correction(state.arrays["correction"])
         return VecchiaModel(
             parameters, state.index, attrs["neighbors"], attrs["twin"], correction, attrs["report"]
         )

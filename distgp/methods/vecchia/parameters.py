@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from distgp.blocks.column import Runs
 from distgp.kernels.jit import Floats
 from distgp.kernels.rowwise import product
+from distgp.methods.covariances import kernel_name
 from distgp.methods.geometry import Geometry
+from distgp.methods.vecchia.smooth import Smooth
 
 
 def regressors(x: Floats, trend: str) -> Floats:
@@ -21,7 +24,10 @@ def regressors(x: Floats, trend: str) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The covariance is ``variance * (k(r) + nugget * I)``, with r measured in the geometry."""
+    """The covariance is ``variance * (k(r) + nugget * I)``, with r measured in the geometry.
+
+    Under a global trend, the process is its residual in units of `scale`.
+    """
 
     geometry: Geometry
     smoothness: float
@@ -33,12 +39,33 @@ class Parameters:
     log_likelihood: float = 0.0
     iterations: int = 0
     converged: bool = True
+    smooth: Smooth | None = None
+
+    @property
+    def scale(self) -> float:
+        return self.smooth.scale if self.smooth else 1.0
+
+    @property
+    def freedom(self) -> int:
+        return self.geometry.freedom + (self.nugget > 0)
+
+    @property
+    def summary(self) -> str:
+        kernel = kernel_name(self.smoothness)
+        return f"{kernel} kernel, {self.geometry.name} geometry, {self.trend} trend"
 
     def embed(self, x: Floats) -> Floats:
         return self.geometry.embed(x)
 
-    def mean(self, x: Floats) -> Floats:
+    def process(self, x: Floats, y: Floats) -> Floats:
+        """What the covariance and the regressors model."""
+        return (y - self.smooth.value(x)) / self.scale if self.smooth else y
+
+    def regression(self, x: Floats) -> Floats:
         return product(regressors(x, self.trend).T, self.coefficients[:, None])[:, 0]
+
+    def mean(self, x: Floats) -> Floats:
+        return self.scale * self.regression(x) + (self.smooth.value(x) if self.smooth else 0.0)
 
     def payload(self, runs: Runs) -> Floats:
         """The residual that neighbours contribute."""
@@ -48,13 +75,15 @@ class Parameters:
         names = "nugget", "trend", "variance", "log_likelihood", "iterations", "converged"
         attrs = {name: getattr(self, name) for name in names}
         attrs["smoothness"] = self.smoothness if np.isfinite(self.smoothness) else None
-        return attrs, {"matrix": self.geometry.matrix, "coefficients": self.coefficients}
+        arrays = self.geometry.arrays() | (self.smooth.arrays() if self.smooth else {})
+        return attrs, arrays | {"coefficients": self.coefficients}
 
     @staticmethod
-    def restore(attrs: dict[str, Any], arrays: Any) -> Parameters:
+    def restore(attrs: dict[str, Any], arrays: Mapping[str, Floats]) -> Parameters:
         attrs = attrs | {"smoothness": attrs["smoothness"] or np.inf}
         return Parameters(
             **attrs,
-            geometry=Geometry(arrays["matrix"]),
+            geometry=Geometry.restore(arrays),
             coefficients=arrays["coefficients"],
+            smooth=Smooth.restore(arrays) if attrs["trend"] == "global" else None,
         )

@@ -48,7 +48,7 @@ def _visit(data: Conditioning, start: Parameters, theta: Floats, free: NDArray[n
     smoothness = float(np.exp(theta[-1])) if free[-1] else start.smoothness
     geometry = Geometry.scaled(np.exp(-theta[:-2]))
     curves = covariance(smoothness, differentiable=bool(free[-1]))
-    terms = data.total(patch_terms, geometry, curves, nugget, start.trend)
+    terms = data.total(patch_terms, replace(start, geometry=geometry, nugget=nugget), curves)
     variance, penalty = penalised_variance(evaluate(terms, data.size).variance, data.size)
     value, gradient, information, variance, coefficients = evaluate(terms, data.size, variance)
     information[0, 0] += variance if penalty else 0.0
@@ -98,7 +98,12 @@ def _hasten(step: Floats, theta: Floats) -> Floats:
 
 
 def fisher_scoring(
-    data: Conditioning, start: Parameters, *, fit_nugget: bool, fit_smoothness: bool
+    data: Conditioning,
+    start: Parameters,
+    *,
+    fit_nugget: bool,
+    fit_smoothness: bool,
+    tolerance: float = TOLERANCE,
 ) -> Parameters:
     relevance = start.geometry.relevance()
     inputs = len(relevance)
@@ -110,31 +115,35 @@ def fisher_scoring(
     data.follow(Geometry.scaled(np.exp(-theta[:-2])))
     point = _visit(data, start, theta, free)
     converged, damping = False, 0.0
+    gains: list[float] = []
     for iteration in range(1, MAX_ITERATIONS + 1):
         pinned = np.where(point.gradient > 0, point.theta >= high, point.theta <= low)
         moving = free & ~pinned
         step = _step(point, moving, 0.0)
         promise = abs(float(step @ point.gradient))
-        converged = promise < TOLERANCE
+        converged = promise < tolerance or (len(gains) > 4 and sum(gains[-5:]) < 20 * tolerance)
         while not converged:
             step = _step(point, moving, damping) / (1 + 10 * damping)
             taken = step if damping else _hasten(step, point.theta)
             trial = _visit(data, start, (point.theta + taken).clip(low, high), free)
             gain = trial.objective - point.objective
             if gain > 0:
+                gains.append(gain)
                 point, damping = trial, damping / 4 if damping > 0.02 else 0.0
                 break
             damping = max(5 * damping, 0.02)
-            converged = abs(float(step @ point.gradient)) < TOLERANCE
+            converged = abs(float(step @ point.gradient)) < tolerance
         due = iteration > 1 and iteration & (iteration - 1) == 0
         # Each order defines its own likelihood, so the order is frozen well before the last step.
         due = (due or converged) and iteration <= 32
         if due and data.follow(point.fitted.geometry):
             point, converged, damping = _visit(data, start, point.theta, free), False, 0.0
+            gains.clear()
         if converged:
             break
-    geometry = Geometry.scaled(np.exp(-point.theta[:-2]) * ~_inactive(point))
-    return replace(point.fitted, geometry=geometry, iterations=iteration, converged=converged)
+    if (inactive := _inactive(point)).any():
+        point = _visit(data, start, np.where([*inactive, False, False], np.inf, point.theta), free)
+    return replace(point.fitted, iterations=iteration, converged=bool(converged))
 
 
 def _inactive(point: _Point) -> NDArray[np.bool_]:

@@ -1,0 +1,156 @@
+"""Derivatives of Vecchia's conditional densities in any parameters of the geometry.
+
+With ``u`` the last row of ``L⁻¹`` and ``a`` the neighbours' ``K⁻¹ y``, a change ``dK`` moves the
+log of the conditional variance by ``u' dK u``, and the standardised conditional mean by ``a' dK
+u``. Both have rank two at most, so their gradients in all coordinates cost O(m²d) together.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.kernels.cholesky import (
+    System,
+    cell,
+    entry,
+    factorise,
+    fill_triangle,
+    gather_points,
+    gather_values,
+    new_system,
+    solve_panel,
+    solve_transposed,
+)
+from distgp.kernels.covariance import Covariance
+from distgp.kernels.jit import Floats, Ints, floats, integer, ints, kernel, step
+from distgp.kernels.lanes import WIDTH, load, pick, splat, store, workspace
+from distgp.kernels.likelihood import last_row_of_inverse
+
+
+class Jacobian(NamedTuple):
+    """A sum of terms: a parameter moves one coordinate by a coefficient times one feature."""
+
+    parameters: int
+    features: Floats
+    """(point, feature)"""
+    terms: Ints
+    """(term, 3): the parameter, the coordinate, the feature."""
+    coefficients: Floats
+
+
+class Sensitivities(NamedTuple):
+    """For each set. The last parameter is the log of the nugget."""
+
+    innovation: Floats
+    precision: Floats
+    """One over the conditional standard deviation."""
+    log_variance: Floats
+    """(set, parameter)"""
+    mean: Floats
+
+
+class _Work(NamedTuple):
+    system: System
+    slopes: Floats
+    sides: Floats
+    u: Floats
+    a: Floats
+    row: Floats
+    features: Floats
+    by_coordinate: Floats
+    by_parameter: Floats
+
+
+def sensitivities(
+    points: Floats, y: Floats, sets: Ints, covariance: Covariance, nugget: float, jacobian: Jacobian
+) -> Sensitivities:
+    """``sets`` holds each run's neighbours and then the run."""
+    system = new_system(sets.shape[1], points.shape[1])
+    system.nugget[:] = nugget
+    size, count = 4 * system.panels, jacobian.parameters + 1
+    lanes = [len(system.factor) // WIDTH, 4 * size, size, size, 2 * size]
+    lanes += [size * jacobian.features.shape[1], 2 * size * system.dims, 2 * count]
+    work = _Work(system, *map(workspace, lanes))
+    out = Sensitivities(*np.empty((2, len(sets))), *np.empty((2, len(sets), count)))
+    _sensitivities(floats(points), floats(y), ints(sets), covariance, jacobian, work, out)
+    return out
+
+
+@step
+def _by_coordinate(work: _Work) -> None:
+    system, u, a, row = work.system, work.u, work.a, work.row
+    size, dims = 4 * system.panels, system.dims
+    for i in range(size):
+        for j in range(size):
+            slope = splat(0.0) if i == j else load(work.slopes, entry(max(i, j), min(i, j)))
+            store(row, 2 * j, slope * load(u, j))
+            store(row, 2 * j + 1, slope * load(a, j))
+        for k in range(dims):
+            own = load(system.points, cell(i, k, dims))
+            p = q = splat(0.0)
+            for j in range(size):
+                gap = load(system.points, cell(j, k, dims)) - own
+                p, q = p + load(row, 2 * j) * gap, q + load(row, 2 * j + 1) * gap
+            store(work.by_coordinate, 2 * (k * size + i), 2.0 * load(u, i) * p)
+            store(work.by_coordinate, 2 * (k * size + i) + 1, load(u, i) * q + load(a, i) * p)
+
+
+@step
+def _by_parameter(jacobian: Jacobian, sets: Ints, first: int, work: _Work) -> None:
+    size, out = 4 * work.system.panels, work.by_parameter
+    padding = size - sets.shape[1]
+    for lane in range(WIDTH):
+        for j in range(sets.shape[1]):
+            source = jacobian.features[max(sets[min(first + lane, len(sets) - 1), j], 0)]
+            for feature in range(len(source)):
+                work.features[(feature * size + padding + j) * WIDTH + lane] = source[feature]
+    for i in range(len(out)):
+        out[i] = 0.0
+    for term in range(len(jacobian.terms)):
+        at, coordinate = 2 * jacobian.terms[term, 0], jacobian.terms[term, 1]
+        p = q = splat(0.0)
+        for i in range(size):
+            value = load(work.features, jacobian.terms[term, 2] * size + i)
+            p += value * load(work.by_coordinate, 2 * (coordinate * size + i))
+            q += value * load(work.by_coordinate, 2 * (coordinate * size + i) + 1)
+        store(out, at, load(out, at) + p * jacobian.coefficients[term])
+        store(out, at + 1, load(out, at + 1) + q * jacobian.coefficients[term])
+    at = 2 * jacobian.parameters
+    for i in range(size):
+        weight = load(work.system.nugget, i) * load(work.u, i)
+        store(out, at, load(out, at) + weight * load(work.u, i))
+        store(out, at + 1, load(out, at + 1) + weight * load(work.a, i))
+
+
+@kernel
+def _sensitivities(
+    points: Floats,
+    y: Floats,
+    sets: Ints,
+    covariance: Covariance,
+    jacobian: Jacobian,
+    work: _Work,
+    out: Sensitivities,
+) -> None:
+    system, sides = work.system, work.sides
+    size = 4 * system.panels
+    for first in range(0, len(sets), WIDTH):
+        gather_points(points, sets, first, system)
+        factorise(system, covariance.value)
+        last_row_of_inverse(system, work.u)
+        gather_values(y, sets, first, size, sides, integer(0))
+        solve_panel(system.factor, system.panels, sides, integer(0))
+        for slot in range(size):
+            store(work.a, slot, load(sides, 4 * slot) if slot < size - 1 else splat(0.0))
+        solve_transposed(system.factor, size, work.a)
+        fill_triangle(system, covariance.slope, work.slopes)
+        _by_coordinate(work)
+        _by_parameter(jacobian, sets, first, work)
+        for lane in range(min(WIDTH, len(sets) - first)):
+            out.innovation[first + lane] = pick(load(sides, 4 * size - 4), lane)
+            out.precision[first + lane] = pick(load(work.u, size - 1), lane)
+            for p in range(jacobian.parameters + 1):
+                out.log_variance[first + lane, p] = work.by_parameter[2 * p * WIDTH + lane]
+                out.mean[first + lane, p] = work.by_parameter[(2 * p + 1) * WIDTH + lane]

@@ -1,0 +1,247 @@
+"""Choose the kernel, geometry, trend and nugget that the options leave open.
+
+The search is greedy. It starts from the paper's method and tries one change at a time. A change
+stays only if it clearly lowers the CRPS of runs that are left out of their own predictions.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from distgp.blocks.column import Runs
+from distgp.blocks.index import MemoryIndex
+from distgp.blocks.partition import memory_index
+from distgp.kernels.cholesky import JITTER
+from distgp.kernels.jit import Floats
+from distgp.methods.covariances import SMOOTHNESS
+from distgp.methods.geometry import Geometry
+from distgp.methods.vecchia.likelihood import Conditioning
+from distgp.methods.vecchia.model import VecchiaModel
+from distgp.methods.vecchia.parameters import Parameters
+from distgp.methods.vecchia.scoring import TOLERANCE, fisher_scoring
+from distgp.methods.vecchia.shaping import Family, fit_shape
+from distgp.methods.vecchia.smooth import fit_smooth
+from distgp.scores import pointwise
+
+if TYPE_CHECKING:
+    from distgp.methods.vecchia.method import Vecchia
+
+log = logging.getLogger("distgp")
+
+_JUDGED = 1200
+_CLEAR = 0.02
+"""The least gain that pays for a change, as a share of the score."""
+_LADDER = sorted(SMOOTHNESS.values())
+
+
+class Trial(NamedTuple):
+    parameters: Parameters
+    runs: MemoryIndex
+    crps: Floats
+    """Of each held-out run."""
+    rmse: float
+
+
+def _reach(smoothness: float) -> float:
+    """The distance at which a kernel's correlation falls to a half, near enough."""
+    return 0.83 if np.isinf(smoothness) else float(np.sqrt(2.77 * smoothness - 0.9))
+
+
+def _skew(x: Floats) -> Floats:
+    """Warps that take each input's median to the middle, where the design is far from even."""
+    bend = 2 * np.log(1 / np.median(x, axis=0).clip(1e-5, 1 - 1e-5) - 1)
+    return np.column_stack([np.where(np.abs(bend) > 2.5, bend, 0.0), np.zeros(len(bend))])
+
+
+class Search:
+    def __init__(self, options: Vecchia, sample: Runs, runs: Runs, noisy: bool) -> None:
+        """``runs`` estimate the parameters. ``noisy`` says that duplicates have proved noise."""
+        self.options, self.sample, self.noisy = options, sample, noisy
+        self.data = Conditioning(runs, options.fit_neighbors)
+        self.held = sample.take(slice(-_JUDGED, None))
+        self.seen = float(np.isin(self.held.ids, runs.ids).mean())
+        self.records: list[dict[str, Any]] = []
+        self.open = {k for k in ("kernel", "geometry", "trend") if getattr(options, k) == "auto"}
+        self.fit_nugget = isinstance(options.nugget, str)
+
+    def judge(self, p: Parameters, index: MemoryIndex | None = None) -> Trial:
+        index = index or memory_index(self.sample, p)
+        errors, sd = VecchiaModel(p, index, self.options.neighbors).calibrate(self.held)[1:]
+        return Trial(p, index, pointwise(errors, sd)["crps"], float(np.sqrt(np.mean(errors**2))))
+
+    def record(self, change: str, trial: Trial, kept: bool) -> None:
+        entry = {
+            "change": change,
+            "crps": float(trial.crps.mean()),
+            "rmse": trial.rmse,
+            "kept": bool(kept),
+        }
+        log.info("Tried %s", entry)
+        self.records.append(entry)
+
+    def better(self, change: str, best: Trial, trial: Trial, extra: float = 0.0) -> Trial:
+        """The trial if its gain is clear of chance, and of what ``extra`` freedom could fake."""
+        gains = (best.crps - trial.crps) / max(float(best.crps.mean()), 1e-300)
+        extra += max(trial.parameters.freedom - best.parameters.freedom, 0)
+        optimism = 1.5 * self.seen * extra / self.data.size
+        needed = max(_CLEAR, 1.5 * gains.std() / np.sqrt(len(gains))) + optimism
+        kept = bool(gains.mean() > needed and trial.rmse < (1 - optimism) * best.rmse)
+        self.record(change, trial, kept)
+        return trial if kept else best
+
+    def score(self, data: Conditioning, start: Parameters, rough: bool = False) -> Parameters:
+        options = self.options
+        return fisher_scoring(
+            data,
+            start,
+            fit_nugget=self.fit_nugget and start.nugget > 0,
+            fit_smoothness=options.kernel == "matern" and options.smoothness is None,
+            tolerance=max(TOLERANCE, 1e-3 * data.size * rough),
+        )
+
+    def shape(
+        self, start: Parameters, visits: int, warped: bool = False, linear: bool = False
+    ) -> Parameters:
+        geometry = start.geometry
+        if warped and not geometry.warped:
+            start = replace(start, geometry=Geometry(geometry.matrix, _skew(self.data.runs.x)))
+        warped, linear = warped or geometry.warped, linear or geometry.linear
+        family = Family.around(start.geometry, self.data.size, warped=warped, linear=linear)
+        return fit_shape(self.data, start, family, fit_nugget=self.fit_nugget, visits=visits)
+
+    def settle_nugget(self, best: Trial) -> Trial:
+        """No nugget is the simpler model, so a nugget has to earn its place."""
+        p = best.parameters
+        if self.options.nugget != "auto" or self.noisy or not p.nugget:
+            return best
+        plain = self.judge(replace(p, nugget=0.0), best.runs)
+        kept = p.nugget < 2 * JITTER or plain.rmse < (1 + _CLEAR) * best.rmse
+        self.record("no nugget", plain, kept)
+        return plain if kept else best
+
+    def walk_kernels(self, best: Trial) -> Trial:
+        first = best
+        for direction in (1, -1) if "kernel" in self.open else ():
+            place = _LADDER.index(best.parameters.smoothness) + direction
+            while 0 <= place < len(_LADDER):
+                p, smoothness = best.parameters, _LADDER[place]
+                geometry = p.geometry.stretched(_reach(p.smoothness) / _reach(smoothness))
+                p = self.shape(replace(p, geometry=geometry, smoothness=smoothness), 5)
+                before, best = best, self.better(p.summary.split(",")[0], best, self.judge(p), 1)
+                if best is before:
+                    break
+                place += direction
+            if best is not first:
+                break
+        return best
+
+    def _try_geometry(self, best: Trial, change: str, visits: int) -> Trial:
+        forced, count = (
+            change in self.options.geometry,
+            np.count_nonzero(best.parameters.geometry.relevance()),
+        )
+        possible = self.data.size >= 6 * count and (count > 1 or change == "warped")
+        if not forced and not ("geometry" in self.open and possible):
+            return best
+        p = self.shape(best.parameters, visits, change == "warped", change == "linear")
+        trial, name = self.judge(p), f"{p.geometry.name} geometry"
+        if not forced:
+            return self.better(name, best, trial)
+        self.record(name, trial, True)
+        return trial
+
+    def try_warps(self, best: Trial) -> Trial:
+        return self._try_geometry(best, "warped", 8)
+
+    def try_map(self, best: Trial) -> Trial:
+        return self._try_geometry(best, "linear", 20)
+
+    def stretch(self, best: Trial) -> Trial:
+        """Ranges from a subsample and few neighbours are often too short for the full design."""
+        for _ in range(3 if "geometry" in self.open else 0):
+            p, rows = best.parameters, best.runs.rows.copy()
+            rows[:, : best.runs.dims] /= 2
+            # The variance that keeps the process's highest derivative as it is.
+            growth = 4.0 ** min(p.smoothness, 4.5)
+            longer = replace(
+                p,
+                geometry=p.geometry.stretched(2),
+                variance=p.variance * growth,
+                nugget=p.nugget / growth if self.fit_nugget else p.nugget,
+            )
+            trial = self.judge(longer, MemoryIndex(rows, best.runs.dims, ordered=True))
+            before, best = best, self.better("longer ranges", best, trial, 1)
+            if best is before:
+                break
+        return best
+
+    def try_global(self, best: Trial) -> Trial:
+        size, forced = len(self.sample.y), self.options.trend == "global"
+        if not forced and ("trend" not in self.open or size < 2 * _JUDGED):
+            return best
+        p, few = best.parameters, Conditioning(self.data.runs.take(slice(600)), 80)
+        scales = p.geometry.relevance()
+        geometry = Geometry(
+            Geometry.scaled(np.maximum(scales / scales.max(), 0.02)).matrix, p.geometry.shapes
+        )
+        family = Family.around(geometry, few.size, warped=True, linear=False)
+        wide = replace(
+            p,
+            geometry=geometry,
+            smoothness=np.inf,
+            nugget=1e-4,
+            trend="zero",
+            coefficients=np.zeros(0),
+        )
+        wide = fit_shape(few, wide, family, fit_nugget=True, visits=12)
+        # The runs that judge and calibrate the model stay out of the trend.
+        runs = self.sample.take(slice(size - min(size // 3, 3000)))
+        smooth = fit_smooth(runs, wide.geometry, wide.nugget, wide.variance)
+        missed = np.abs(self.held.y - smooth.value(self.held.x))
+        alone = best._replace(crps=missed, rmse=float(np.sqrt(np.mean(missed**2))))
+        if not forced and alone.rmse > 4 * best.rmse:  # Too far behind for neighbours to make up.
+            self.record("global trend alone", alone, False)
+            return best
+        geometry = Geometry.scaled(np.maximum(4 * scales / scales.max(), 0.5))
+        nugget = 1e-2 if self.fit_nugget else p.nugget
+        start = replace(p, geometry=geometry, nugget=nugget, trend="global", smooth=smooth)
+        trial = self.judge(self.score(self.data, start, rough=True))
+        if not forced:
+            return self.better("global trend", best, trial, wide.freedom)
+        self.record("global trend", trial, True)
+        return trial
+
+    def resume(self, p: Parameters) -> Parameters:
+        """Carry on from an earlier fit, with its choices."""
+        scaled = p.geometry.name == "scaled"
+        return self.stretch(
+            self.judge(self.score(self.data, p, True) if scaled else self.shape(p, 8))
+        ).parameters
+
+    def run(self, start: Parameters, enough: float) -> Parameters:
+        """``enough`` is a held-out RMSE that leaves nothing worth searching for."""
+        options = self.options
+        fitted = self.score(self.data, start, rough=bool(self.open))
+        plain = options.geometry == "scaled" and options.trend != "global"
+        if plain and not self.open and options.nugget != "auto":
+            return fitted
+        best = self.judge(fitted)
+        self.record(fitted.summary, best, True)
+        best = self.settle_nugget(best)
+        for attempt in (
+            self.walk_kernels,
+            self.try_warps,
+            self.try_map,
+            self.stretch,
+            self.try_global,
+        ):
+            if best.rmse < enough:  # Only what the options demand is still done.
+                self.open = set()
+            before, best = best, attempt(best)
+        if best is not before and options.geometry not in ("auto", "scaled"):
+            best = self.try_map(self.try_warps(best))
+        return self.settle_nugget(best).parameters
