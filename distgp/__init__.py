@@ -9,32 +9,48 @@ from distgp.errors import DistGPError, DistGPWarning
 
 if TYPE_CHECKING:
     from distgp import errors, scores, testing
+    from distgp.calibration.history import history_match
+    from distgp.calibration.posterior import Calibration, calibrate, calibrate_map
     from distgp.data.ensemble import open_ensemble
     from distgp.data.fields.basis import Basis
     from distgp.emulator.emulator import Emulator, load
     from distgp.emulator.fitting import fit
+    from distgp.methods.local.method import LocalGP
     from distgp.methods.vecchia.method import Vecchia
+    from distgp.sensitivity import sobol
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Basis",
+    "Calibration",
     "DistGPError",
     "DistGPWarning",
     "Emulator",
+    "LocalGP",
     "Vecchia",
+    "calibrate",
+    "calibrate_map",
     "errors",
     "fit",
+    "history_match",
     "load",
     "open_ensemble",
     "scores",
+    "sobol",
     "testing",
 ]
 
 # Imported on first use, so that `distgp --help` waits for neither numba nor dask.
 _HOMES = {
+    "Calibration": "calibration.posterior",
+    "calibrate": "calibration.posterior",
+    "calibrate_map": "calibration.posterior",
+    "history_match": "calibration.history",
+    "sobol": "sensitivity",
     "Basis": "data.fields.basis",
     "Emulator": "emulator.emulator",
+    "LocalGP": "methods.local.method",
     "Vecchia": "methods.vecchia.method",
     "fit": "emulator.fitting",
     "load": "emulator.emulator",

@@ -6,6 +6,8 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from numbers import Real
+from typing import Any
 
 __all__ = ["DataError", "DistGPError", "DistGPWarning", "OptionError", "StoreError"]
 
@@ -74,6 +76,12 @@ def check_count(option: str, value: object, least: int = 1, most: int | None = N
         bounds = f"of at least {least}" if most is None else f"from {least} to {most:,}"
         raise OptionError(f"{option} must be a whole number {bounds}, not {value!r}.")
     return int(count)
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise OptionError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
+    return float(level)
 
 
 def warn(message: str) -> None:

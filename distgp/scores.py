@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr, ndtri
 
-from distgp.errors import DataError, OptionError
+from distgp.errors import DataError, check_level
 
 __all__ = [
     "coverage",
@@ -49,9 +49,7 @@ def _average(values: Any) -> float:
 
 
 def _half_width(sd: Any, level: float) -> Any:
-    if not 0 < level < 1:
-        raise OptionError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
-    return ndtri(0.5 + level / 2) * sd
+    return ndtri(0.5 + check_level(level) / 2) * sd
 
 
 def pointwise(error: Any, sd: Any, level: float = 0.95) -> dict[str, Any]:

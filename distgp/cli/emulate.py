@@ -71,13 +71,10 @@ def predict(
     force: Force = False,
 ) -> None:
     """Predict the outputs at new points, with error bars."""
-    from distgp.data.location import Location
-    from distgp.data.writers import check_destination
     from distgp.emulator.export import write_predictions
 
     levels = None if quantiles is None else options.numbers("--quantiles", quantiles)
-    where = Location.of(out)
-    check_destination(where, force, Location.of(points))
+    where = options.destination(out, force, points)
     emulator = distgp.load(model)
     with working(cluster):
         write_predictions(emulator, points, where, quantiles=levels, noise=noise, overwrite=force)

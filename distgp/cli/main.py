@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from distgp import __version__
-from distgp.cli import emulate
+from distgp.cli import emulate, learn
 from distgp.cli.console import say
 from distgp.cli.demo import demo
 from distgp.errors import DistGPError, WriteError
@@ -20,7 +20,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in demo, emulate.fit, emulate.predict, emulate.validate, emulate.info:
+for _command in (
+    demo,
+    emulate.fit,
+    emulate.predict,
+    emulate.validate,
+    learn.calibrate,
+    learn.sensitivity,
+    emulate.info,
+):
     app.command()(_command)
 
 

@@ -47,3 +47,13 @@ def assignments(option: str, items: list[str] | None) -> dict[str, Any]:
             raise OptionError(f"{option} takes NAME=VALUE, not {item!r}.")
         found[key.strip()] = _value(text.strip())
     return found
+
+
+def destination(out: str | None, force: bool, source: str | None = None) -> Any:
+    """The place for a result, checked before any work."""
+    from distgp.data.location import Location
+    from distgp.data.writers import check_destination
+
+    if out is not None:
+        check_destination(Location.of(out), force, None if source is None else Location.of(source))
+    return out and Location.of(out)

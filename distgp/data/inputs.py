@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from distgp.data.ensemble import coordinates
 from distgp.data.schema import find_input, numbers, parameter_columns
 from distgp.data.sources import Source, open_source
-from distgp.errors import warn
+from distgp.errors import OptionError, listing, suggestion, warn
 from distgp.kernels.jit import Floats
 
 
@@ -101,3 +102,31 @@ def _broadcast(variable: xr.Variable, sizes: dict[Any, int], chunks: dict[Any, A
     thin = variable.set_dims(list(sizes)).data
     own = {axis: layout[axis] for axis, dim in enumerate(sizes) if dim in variable.dims}
     return da.broadcast_to(da.asarray(thin).rechunk(own), tuple(sizes.values()), layout)
+
+
+def sub_box(inputs: Inputs, bounds: Any) -> tuple[Floats, Floats]:
+    """The training box, with some inputs given other bounds, or one value."""
+    low, high = inputs.low.copy(), inputs.high.copy()
+    for name, span in checked_bounds(bounds or {}).items():
+        if name not in inputs.names:
+            raise OptionError(
+                f"bounds names {name!r}, which is no input.{suggestion(name, inputs.names)} "
+                f"Inputs: {listing(inputs.names, 20)}."
+            )
+        low[inputs.names.index(name)], high[inputs.names.index(name)] = span
+    return low, high
+
+
+def checked_bounds(bounds: Any) -> dict[str, Floats]:
+    remedy = "bounds must map each name to (low, high) or to one value, such as {'a': (0, 1)}"
+    if not isinstance(bounds, Mapping):
+        raise OptionError(f"{remedy}; not {bounds!r}.")
+    found = {}
+    for name, span in bounds.items():
+        try:
+            found[str(name)] = own = np.broadcast_to(np.asarray(span, float), 2)
+        except (TypeError, ValueError):
+            own = np.full(2, np.nan)
+        if not (np.isfinite(own).all() and own[0] <= own[1]):
+            raise OptionError(f"{remedy}; not {name!r} to {span!r}.")
+    return found

@@ -177,6 +177,45 @@ def _publish(partial: Location, where: Location) -> None:
             where.fs.copy(batch, [where.path + name[len(partial.path) :] for name in batch])
 
 
+@contextlib.contextmanager
+def _beside(where: Location) -> Iterator[tuple[Location, Location]]:
+    """Two temporary places next to a result, which are removed afterwards."""
+    token = os.urandom(4).hex()
+    places = [where.sibling(f".{token}.{kind}.{where.name}") for kind in ("partial", "staged")]
+    try:
+        if where.local:
+            os.makedirs(os.path.dirname(where.path), exist_ok=True)
+        yield places[0], places[1]
+    except OSError as error:
+        raise storage_failure(where, error) from None
+    finally:
+        for leftover in places:
+            with contextlib.suppress(OSError):
+                leftover.remove()
+
+
+def write_file(where: Location, write: Callable[[str], Any]) -> None:
+    """Have ``write`` make a local file, and put that in place."""
+    with _beside(where) as (partial, _), tempfile.TemporaryDirectory() as folder:
+        path = partial.path if where.local else os.path.join(folder, where.name)
+        write(path)
+        _publish(partial, where) if where.local else where.fs.put_file(path, where.path)
+
+
+def write_tree(tree: xr.DataTree, where: Location, *, overwrite: bool = False) -> None:
+    """A table gets only the first group."""
+    suffix, tree = check_destination(where, overwrite), tree.copy()
+    tree.attrs["distgp_result"] = 1
+    if suffix == ".nc":
+        write_file(where, lambda path: tree.to_netcdf(path, engine="netcdf4"))
+    elif suffix == ".zarr":
+        with _beside(where) as (partial, _):
+            tree.to_zarr(partial.zarr_store(), zarr_format=3, consolidated=False)
+            _publish(partial, where)
+    else:
+        write_result(next(iter(tree.children.values())).to_dataset(), where, overwrite=overwrite)
+
+
 def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) -> None:
     suffix = check_destination(where, overwrite)
     writer, rows = _WRITERS[suffix], np.prod(list(data.sizes.values()), dtype=float)
@@ -192,13 +231,7 @@ def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) 
             "Write it to .zarr or .nc."
         )
     data = data.assign_attrs(distgp_result=1)
-    token = os.urandom(4).hex()
-    partial, staged = (
-        where.sibling(f".{token}.{kind}.{where.name}") for kind in ("partial", "staged")
-    )
-    try:
-        if where.local:
-            os.makedirs(os.path.dirname(where.path), exist_ok=True)
+    with _beside(where) as (partial, staged):
         if data.nbytes <= _GATHER:
             (data,) = compute(data, name="Predicting")
         elif writer is not None:
@@ -209,13 +242,5 @@ def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) 
             _write_zarr(data, partial)
             _publish(partial, where)
             return
-        with dask.config.set(scheduler="synchronous"), tempfile.TemporaryDirectory() as folder:
-            path = partial.path if where.local else os.path.join(folder, where.name)
-            writer(data, path)
-            _publish(partial, where) if where.local else where.fs.put_file(path, where.path)
-    except OSError as error:
-        raise storage_failure(where, error) from None
-    finally:
-        for leftover in partial, staged:
-            with contextlib.suppress(OSError):
-                leftover.remove()
+        with dask.config.set(scheduler="synchronous"):
+            write_file(where, lambda path: writer(data, path))

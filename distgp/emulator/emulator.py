@@ -16,8 +16,7 @@ from distgp.data.location import Location
 from distgp.data.sources import open_source
 from distgp.emulator import comparing, results, sampling, scoring, summary
 from distgp.emulator.columns import MEAN, NOISE, VARIANCE, Columns
-from distgp.errors import check_count
-from distgp.scores import pointwise
+from distgp.errors import OptionError, check_count, check_level
 from distgp.store.arrays import StoredArray
 from distgp.store.contents import Contents, read_contents, write_contents
 from distgp.store.manifest import check_replaceable, drafting, read_manifest
@@ -126,9 +125,10 @@ class Emulator:
                 blank = np.where(np.isfinite(points.values).all(axis=-1), 0.0, np.nan)
                 blank = blank[..., *(None for _ in output.dims)]
                 mean, sd = mean + blank, sd + blank
-            variables |= results.output_variables(
-                output, points.dims + output.dims, mean, sd, levels
-            )
+            # A sum over components is near normal, whatever their own distributions.
+            dof = self._contents.models[which][0].dof if output.width == 1 else np.inf
+            dims = points.dims + output.dims
+            variables |= results.output_variables(output, dims, mean, sd, levels, dof)
         outside = self._contents.inputs.outside(points.values)
         about = {"long_name": "outside the box of the training runs"}
         variables["extrapolated"] = xr.Variable(points.dims, outside, about)
@@ -153,7 +153,7 @@ class Emulator:
         probability ``level``; ``log_score``; ``crps``; and the ``count`` of values compared.
         A field's cells count alike. Its cross-validation uses up to 1,000 runs and 500,000 values.
         """
-        pointwise(np.zeros(1), np.ones(1), level)  # Checks the level before any work.
+        level = check_level(level)
         name, compared = self._compare(held_out)
         sums = {key: scoring.lazy_sums(own, level) for key, own in compared.items()}
         return scoring.score_table(sums, name, level)
@@ -195,3 +195,11 @@ class Emulator:
 def load(path: str | os.PathLike[str]) -> Emulator:
     """Open a saved emulator. A large one stays in its store, and is read as it is needed."""
     return Emulator(read_contents(Location.of(path)))
+
+
+def contents_of(emulator: Any) -> Contents:
+    if not isinstance(emulator, Emulator):
+        raise OptionError(
+            f"Expected an emulator from distgp.fit or distgp.load, not a {type(emulator).__name__}."
+        )
+    return emulator._contents

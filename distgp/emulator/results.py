@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from distgp.data.chunks import lazily
 from distgp.data.ensemble import coordinates
@@ -105,15 +105,19 @@ def spread_attrs(output: Output, what: str) -> dict[str, Any]:
 
 
 def output_variables(
-    output: Output, dims: tuple[Any, ...], mean: Any, sd: Any, levels: xr.Variable | None
+    output: Output,
+    dims: tuple[Any, ...],
+    mean: Any,
+    sd: Any,
+    levels: xr.Variable | None,
+    dof: float,
 ) -> dict[str, xr.Variable]:
     centre = xr.Variable(dims, mean, output.attrs)
     spread = xr.Variable(dims, sd, spread_attrs(output, "predictive standard deviation"))
     variables = {output.name: centre, f"{output.name}_sd": spread}
     if levels is not None:
-        values = (centre + spread * levels.copy(data=ndtri(levels.values))).transpose(
-            "quantile", ...
-        )
+        unit = stdtrit(dof, levels.values) * np.sqrt(1 - 2 / dof)
+        values = (centre + spread * levels.copy(data=unit)).transpose("quantile", ...)
         values.attrs = spread_attrs(output, "predictive quantile")
         variables[f"{output.name}_quantile"] = values
     return variables

@@ -57,7 +57,7 @@ def apply_curve(curve: Curve, a: Floats, start: int, stop: int) -> None:
             store(a, i, if_less(r, _CUTOFF, value, 0.0))
     elif curve.form == GAUSSIAN:
         for i in range(start, stop):
-            r2 = load(a, i)
+            r2 = c[1] * load(a, i)
             store(a, i, if_less(r2, _CUTOFF, c[0] * decay(r2), 0.0))
     elif curve.form == OVER_DISTANCE:
         for i in range(start, stop):

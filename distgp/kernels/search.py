@@ -56,7 +56,7 @@ class Found(NamedTuple):
     radius: Floats
 
 
-class _Scratch(NamedTuple):
+class Scratch(NamedTuple):
     nodes: Ints
     reach: Floats
     place: Ints
@@ -75,9 +75,9 @@ def new_found(points: int, wanted: int) -> Found:
     )
 
 
-def _new_scratch(found: Found) -> _Scratch:
+def new_scratch(found: Found) -> Scratch:
     places = found.row.shape[1]
-    return _Scratch(
+    return Scratch(
         np.empty(256, np.int64), np.empty(256), np.empty(places, np.int64), np.empty((3, places))
     )
 
@@ -87,7 +87,7 @@ def nearest(tree: Tree, asked: Queries, wanted: int) -> tuple[Ints, Floats]:
     found = new_found(1, wanted)
     shape = (len(asked.points), wanted)
     rows, distances = np.empty(shape, np.int64), np.empty(shape)
-    _nearest(tree, asked, found, _new_scratch(found), rows, distances)
+    search_each(tree, asked, found, new_scratch(found), rows, distances)
     return rows, distances
 
 
@@ -112,7 +112,7 @@ def visit(tree: Tree, asked: Queries, which: Ints, found: Found, pool: Pool) -> 
     """Add one tree's rows to the candidates of the points ``which``, as rows of the pool."""
     taken = np.empty(tree.size, np.int64)
     slots = np.zeros(tree.size, np.int64)
-    count = _visit(tree, asked, which, found, _new_scratch(found), pool.size, slots, taken)
+    count = _visit(tree, asked, which, found, new_scratch(found), pool.size, slots, taken)
     pool.pieces.append(np.empty((count, tree.width)))
     pool.size += count
     _copy_rows(tree, taken, pool.pieces[-1])
@@ -122,13 +122,13 @@ def finish(found: Found) -> tuple[Ints, Floats]:
     """The result of a series of visits, laid out as `nearest` does."""
     shape = (len(found.filled), found.wanted)
     rows, distances = np.empty(shape, np.int64), np.empty(shape)
-    _finish(found, _new_scratch(found), rows, distances)
+    _finish(found, new_scratch(found), rows, distances)
     return rows, distances
 
 
 @kernel
-def _nearest(
-    tree: Tree, asked: Queries, found: Found, scratch: _Scratch, rows: Ints, distances: Floats
+def search_each(
+    tree: Tree, asked: Queries, found: Found, scratch: Scratch, rows: Ints, distances: Floats
 ) -> None:
     only = integer(0)
     for i in range(len(rows)):
@@ -158,7 +158,7 @@ def _visit(
     asked: Queries,
     which: Ints,
     found: Found,
-    scratch: _Scratch,
+    scratch: Scratch,
     pooled: int,
     slots: Ints,
     taken: Ints,
@@ -186,14 +186,14 @@ def _copy_rows(tree: Tree, taken: Ints, rows: Floats) -> None:
 
 
 @kernel
-def _finish(found: Found, scratch: _Scratch, rows: Ints, distances: Floats) -> None:
+def _finish(found: Found, scratch: Scratch, rows: Ints, distances: Floats) -> None:
     for i in range(len(rows)):
         _report(found, i, scratch, rows[i], distances[i])
 
 
 @step
 def _descend(
-    tree: Tree, asked: Queries, i: int, found: Found, own: int, scratch: _Scratch, offset: int
+    tree: Tree, asked: Queries, i: int, found: Found, own: int, scratch: Scratch, offset: int
 ) -> None:
     """Walk the tree for point ``i``, nearest child first, filling ``found[own]``."""
     point, before, skip = asked.points[i], asked.before[i], asked.skip[i]
@@ -248,7 +248,7 @@ def _descend(
 
 
 @step
-def _tighten(found: Found, own: int, scratch: _Scratch) -> None:
+def _tighten(found: Found, own: int, scratch: Scratch) -> None:
     """Shrink the radius until few more than the wanted rows lie inside, and drop the rest."""
     filled, enough = found.filled[own], found.wanted + 8
     if filled <= enough:
@@ -309,7 +309,7 @@ def _rank_without_ties(distance: Floats, filled: int, ranks: Floats) -> bool:
 
 
 @step
-def _sort(found: Found, own: int, scratch: _Scratch) -> None:
+def _sort(found: Found, own: int, scratch: Scratch) -> None:
     """Sort by distance and key, by counting each row's predecessors, and keep the wanted rows."""
     distance, keys, rows = found.distance[own], found.key[own], found.row[own]
     filled, spare, places = found.filled[own], scratch.spare, scratch.place
@@ -338,7 +338,7 @@ def _sort(found: Found, own: int, scratch: _Scratch) -> None:
 
 
 @step
-def _report(found: Found, own: int, scratch: _Scratch, rows: Ints, distances: Floats) -> None:
+def _report(found: Found, own: int, scratch: Scratch, rows: Ints, distances: Floats) -> None:
     _tighten(found, own, scratch)
     _sort(found, own, scratch)
     for place in range(found.wanted):

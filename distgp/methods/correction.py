@@ -38,11 +38,12 @@ def _features(variance: Floats, roughness: Floats) -> Floats:
 
 
 def fit_correction(
-    errors: Floats, variance: Floats, roughness: Floats, optimism: float = 0.0
+    errors: Floats, variance: Floats, roughness: Floats, optimism: float = 0.0, scaled: bool = False
 ) -> Correction:
     """The factor with the best log score for held-out ``errors`` of the given ``variance``.
 
     ``optimism`` is the share by which their squares fall short, as the parameters saw these runs.
+    ``scaled`` says that the errors have been divided by the root of the roughness already.
     """
     squares, features = errors**2 / variance, _features(variance, roughness)
     if squares.mean() < 1e-6:
@@ -59,7 +60,9 @@ def fit_correction(
         value = np.log(ratios.mean()) + 0.5 * ridge * slopes @ slopes
         return value, ridge * slopes - ratios @ centred / ratios.sum()
 
-    slopes = minimize(loss, np.zeros(2), jac=True, bounds=[(-0.7, 0.7), (0, 2.5)]).x
+    slopes = minimize(
+        loss, np.zeros(2), jac=True, bounds=[(-0.7, 0.7), (-0.7, 0.7) if scaled else (0, 2.5)]
+    ).x
     level = np.log(np.mean(squares * np.exp(-features[:, 1:] @ slopes)) * (1 + optimism))
     return Correction(np.column_stack([np.append(level, slopes), low, high]))
 

@@ -39,6 +39,11 @@ def kernel_name(smoothness: float) -> str:
     return next((name for name, v in SMOOTHNESS.items() if v == smoothness), "matern")
 
 
+def gaussian(theta: float) -> Curve:
+    """``exp(-r² / theta)``"""
+    return Curve(GAUSSIAN, np.array([1.0, 1 / theta]))
+
+
 def _polynomial(terms: list[float]) -> Curve:
     return Curve(POLYNOMIAL, np.array(terms + [0.0] * (5 - len(terms))))
 
@@ -70,7 +75,7 @@ def covariance(smoothness: float, *, differentiable: bool = False) -> Covariance
     """Matérn, or the squared exponential at infinity. ``differentiable`` is in the smoothness."""
     v = smoothness
     if v == np.inf:
-        return Covariance(Curve(GAUSSIAN, np.ones(1)), Curve(GAUSSIAN, np.full(1, 2.0)), _FIXED)
+        return Covariance(gaussian(1.0), Curve(GAUSSIAN, np.array([2.0, 1.0])), _FIXED)
     if v in _POLYNOMIALS and not differentiable:
         value, slope = _POLYNOMIALS[v]
         over_distance = Curve(OVER_DISTANCE, np.empty(0))

@@ -12,6 +12,7 @@ from distgp.blocks.column import Column, Runs
 from distgp.blocks.duplicates import Conflicts
 from distgp.blocks.index import Index
 from distgp.kernels.jit import Floats, Ints
+from distgp.methods.frozen import Frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,10 @@ class Model(Protocol):
     def piece(self) -> int:
         """Points for one task."""
 
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom of a Student-t prediction; infinite for a normal one."""
+
     def route(self, x: Floats) -> Ints:
         """An order in which consecutive points use the same runs."""
 
@@ -50,6 +55,9 @@ class Model(Protocol):
 
     def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         """(point, draw): joint draws of the noise-free process, less its mean."""
+
+    def frozen(self) -> Frozen | None:
+        """The model in a form that a compiled loop can evaluate, if it has one."""
 
     def draw_cost(self) -> int:
         """Bytes that `deviations` needs for each point, beside its result."""

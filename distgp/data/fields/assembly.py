@@ -25,9 +25,9 @@ class Grid(NamedTuple):
 
 
 def _spare_count(modes: Modes, rank: int) -> int:
-    """Enough for all but a thousandth of the truncation error, but few where the field is large."""
+    """Enough for all but a millionth of the truncation error, but few where the field is large."""
     left = np.cumsum(modes.energy[rank:][::-1])[::-1]
-    needed = int(np.sum(left > 1e-3 * left.max(initial=0.0)))
+    needed = int(np.sum(left > 1e-6 * left.max(initial=0.0)))
     return min(needed, max(4_000_000 // modes.data.tiles.cells, 32))
 
 

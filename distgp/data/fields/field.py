@@ -117,7 +117,7 @@ class Field:
         values = getattr(self, name)
         return lazily(values, (-1,) * (len(values.shape) - len(self.box)) + self.box)
 
-    def _over_cells(self, function: Callable[..., Floats], columns: Any, *arrays: Array) -> Any:
+    def over_cells(self, function: Callable[..., Floats], columns: Any, *arrays: Array) -> Any:
         """``function(columns, *arrays)``, now if all is in memory and the result is small."""
         points = columns.shape[:-1]
         in_memory = all(isinstance(array, np.ndarray) for array in (columns, *arrays))
@@ -146,11 +146,11 @@ class Field:
 
     def mean(self, columns: Any) -> Any:
         """From (..., component) to (..., *cells)."""
-        return self._over_cells(partial(_combine, self.scale), columns, self.patterns, self.centre)
+        return self.over_cells(partial(_combine, self.scale), columns, self.patterns, self.centre)
 
     def sd(self, variances: Any) -> Any:
         spread = partial(_spread, self.scale, self.correlation)
-        return self._over_cells(spread, variances, self.patterns, self.truncation)
+        return self.over_cells(spread, variances, self.patterns, self.truncation)
 
     def held_out_mean(self, columns: Any, rows: Any = slice(None)) -> Any:
         """`mean` at training runs, with each run taken out of the regression for the patterns."""
@@ -164,7 +164,7 @@ class Field:
         removed = -leak[:, None] * scores[rows][:, self.width :]
         combine = partial(_combine, self.scale)
         zero = self.array("centre") * 0
-        return self.mean(columns) + self._over_cells(combine, removed, self.spare, zero)
+        return self.mean(columns) + self.over_cells(combine, removed, self.spare, zero)
 
     def draw(self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator) -> Floats:
         """(draw, point, *cells), from each component's standardised deviations in ``normals``."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from distgp.kernels.cholesky import JITTER
 from distgp.methods.correction import optimism
 from distgp.methods.covariances import KERNELS, SMOOTHNESS, SMOOTHNESS_BOUNDS
 from distgp.methods.geometry import GEOMETRIES, Geometry
+from distgp.methods.options import check_nugget, settle, within
 from distgp.methods.protocol import ConflictError, Hints, State
 from distgp.methods.vecchia.likelihood import BlockwiseConditioning
 from distgp.methods.vecchia.model import VecchiaModel
@@ -77,29 +77,21 @@ class Vecchia:
         check_choice("kernel", self.kernel, ("auto", *KERNELS))
         check_choice("geometry", self.geometry, ("auto", *GEOMETRIES))
         check_choice("trend", self.trend, ("auto", "zero", "constant", "linear", "global"))
-        # Numpy's numbers become plain ones, which JSON can hold.
-        plain: dict[str, float] = {
+        plain: dict[str, Any] = {
             name: check_count(name, getattr(self, name), 1, 2000)
             for name in ("neighbors", "fit_neighbors")
         }
         if self.fit_size is not None:
             plain["fit_size"] = check_count("fit_size", self.fit_size, 10)
-        if self.nugget not in ("auto", "estimate"):
-            if not _within(self.nugget, 0, 1e4):
-                raise OptionError(
-                    "nugget must be 'auto', 'estimate', or the noise variance as a share of the "
-                    f"process variance, such as 0 or 1e-4; not {self.nugget!r}."
-                )
-            plain["nugget"] = float(self.nugget)
+
         if self.smoothness is not None:
-            if self.kernel != "matern" or not _within(self.smoothness, *SMOOTHNESS_BOUNDS):
+            if self.kernel != "matern" or not within(self.smoothness, *SMOOTHNESS_BOUNDS):
                 raise OptionError(
                     f"smoothness={self.smoothness!r} cannot be used: it needs kernel='matern', and "
                     f"a value from {SMOOTHNESS_BOUNDS[0]} to {SMOOTHNESS_BOUNDS[1]}."
                 )
             plain["smoothness"] = float(self.smoothness)
-        for name, value in plain.items():
-            object.__setattr__(self, name, value)
+        settle(self, nugget=check_nugget(self.nugget), **plain)
 
     @property
     def centred(self) -> bool:
@@ -178,10 +170,6 @@ class Vecchia:
 
     def restore(self, state: State) -> VecchiaModel:
         return VecchiaModel.restore(state)
-
-
-def _within(value: object, low: float, high: float) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high
 
 
 def _warnings(fitted: Parameters) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from distgp.blocks.routing import spread_now
 from distgp.kernels.cholesky import MAX_JITTER
 from distgp.kernels.conditional import condition
 from distgp.kernels.jit import Floats, Ints
-from distgp.kernels.search import queries
 from distgp.methods.correction import Correction, fit_correction
 from distgp.methods.covariances import covariance, kernel_name
+from distgp.methods.frozen import Frozen
+from distgp.methods.holdout import without
 from distgp.methods.protocol import State
 from distgp.methods.vecchia.joint import joint_deviations
 from distgp.methods.vecchia.parameters import Parameters
@@ -31,6 +32,8 @@ class VecchiaModel:
     correction: Correction = field(default_factory=Correction.constant)
     report: dict[str, Any] = field(default_factory=dict)
 
+    dof: ClassVar[float] = np.inf
+
     @property
     def piece(self) -> int:
         return self.index.piece
@@ -41,13 +44,7 @@ class VecchiaModel:
     def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
         """(point, 4): mean, noise-free variance, roughness and jitter, before the correction."""
         p, z = self.parameters, self.parameters.embed(x)
-        if held_out is None:
-            asked = queries(z)
-        elif p.nugget > 0:
-            asked = queries(z, skip=held_out.astype(float))
-        else:
-            # Without noise, a copy of the run would give the answer away.
-            asked = queries(z, beyond=self.twin)
+        asked = without(z, held_out, p.nugget > 0, self.twin)
         curve, out = covariance(p.smoothness).value, np.empty((len(x), 4))
         for which, rows, sets, _ in self.index.search(asked, min(self.neighbors, self.index.size)):
             out[which] = np.column_stack(condition(rows, sets, z[which], curve, p.nugget))
@@ -79,6 +76,11 @@ class VecchiaModel:
         factor = self._corrected(x, conditional)[:, 1] / conditional[:, 1]
         unit *= np.sqrt(factor * self.variance)[:, None]
         return unit
+
+    def frozen(self) -> Frozen:
+        p, curve = self.parameters, covariance(self.parameters.smoothness).value
+        covariances = p.geometry, self.index, curve, p.nugget, self.neighbors, self.variance
+        return Frozen(*covariances, self.correction, p.scale * p.coefficients, p.smooth)
 
     def draw_cost(self) -> int:
         return 48 * self.neighbors

@@ -119,7 +119,8 @@ class Search:
         if self.options.nugget != "auto" or self.noisy or not p.nugget:
             return best
         plain = self.judge(replace(p, nugget=0.0), best.runs)
-        kept = p.nugget < 2 * JITTER or plain.rmse < (1 + _CLEAR) * best.rmse
+        loss = max(plain.rmse / (best.rmse or 1), plain.crps.mean() / (best.crps.mean() or 1))
+        kept = p.nugget < 2 * JITTER or loss < 1 + _CLEAR
         self.record("no nugget", plain, kept)
         return plain if kept else best
 

@@ -1,0 +1,182 @@
+"""Local GPs beside the laGP and FlaGP papers. Name any of: speed table illustration flagp scale."""
+
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from common import (
+    PAPER,
+    REFERENCE_RATE,
+    dgemm_rate,
+    median_time,
+    peak_memory,
+    report,
+    timed,
+    workers,
+)
+from scale import write_archive
+
+import distgp
+from distgp import LocalGP
+from distgp.testing import Simulator, ball_drop, borehole, piston
+
+LAGP = LocalGP(scaled=False, nugget=1e-4)
+"""The defaults of the R package."""
+
+# Published RMSE: Table 1, on borehole, and Table SM.2, on the two-dimensional illustration.
+VARIANTS = {
+    "alc2": ({"stages": 2}, 0.884, 0.0008),
+    "mspe2": ({"design": "mspe", "stages": 2}, 0.889, 0.0008),
+    "nnbig": ({"design": "nearest", "size": 200}, 1.018, 0.0010),
+    "alc": ({}, 1.172, 0.0010),
+    "mspe": ({"design": "mspe"}, 1.172, 0.0010),
+    "nn": ({"design": "nearest"}, 2.920, 0.0023),
+    "mspe.nomle": ({"design": "mspe", "local_mle": False}, 3.040, 0.0013),
+    "alc.nomle": ({"local_mle": False}, 3.075, 0.0013),
+    "nnbig.nomle": ({"design": "nearest", "size": 200, "local_mle": False}, 3.246, 0.0011),
+    "nn.nomle": ({"design": "nearest", "local_mle": False}, 7.388, 0.0024),
+}
+
+
+def measure(simulator, runs, test, method):
+    emu, fitting = timed(distgp.fit, runs, inputs=simulator.inputs, method=method)
+    scores, predicting = timed(emu.score, test)
+    return scores.rmse.item(), scores.coverage.item(), fitting + predicting
+
+
+def on_borehole(method, seeds):
+    splits = (borehole.runs(4500, seed=seed) for seed in range(seeds))
+    return np.array(
+        [
+            measure(borehole, s.isel(run=slice(4000)), s.isel(run=slice(4000, None)), method)
+            for s in splits
+        ]
+    )
+
+
+def speed():
+    scale = dgemm_rate() / REFERENCE_RATE
+    runs, points = borehole.runs(4000), borehole.points(500, seed=1)
+    for design, seconds, least in ("alc", 18, 50), ("mspe", 38, 20):
+
+        def fit(method=replace(LAGP, design=design)):  # noqa: B008
+            return distgp.fit(runs, inputs=borehole.inputs, method=method)
+
+        emu = fit()
+        fitting, predicting = median_time(fit), median_time(lambda emu=emu: emu.predict(points))
+        print(f"{design}: fit and calibrate {fitting:.3f} s, predict {predicting:.3f} s")
+        report(
+            f"{design}, times faster than laGP's {seconds} s",
+            seconds / scale / (fitting + predicting),
+            least=least,
+        )
+    report("Unscaled ALC, RMSE", np.median(on_borehole(LAGP, 9)[:, 0]), most=0.66)
+    error, coverage, _ = np.median(on_borehole(LocalGP(), 9), axis=0)
+    report("No options, RMSE", error, most=0.108)
+    report("No options, coverage", coverage, least=0.93, most=0.97)
+    for name, method in {
+        "Vecchia()": None,
+        "the paper's Vecchia": PAPER,
+        "LocalGP()": LocalGP(),
+    }.items():
+        print(f"{name}: RMSE, coverage, s:", np.median(on_borehole(method, 3), axis=0).round(4))
+
+
+def table():
+    for name, (options, published, _) in VARIANTS.items():
+        error, coverage, seconds = on_borehole(
+            replace(LAGP, **options), 30 if "big" not in name else 3
+        ).mean(axis=0)
+        print(
+            f"{name:12} RMSE {error:.3f} (published {published}), coverage {coverage:.3f}, "
+            f"{seconds:.2f} s",
+            flush=True,
+        )
+
+
+def illustration():
+    def w(x):
+        return np.exp(-((x - 1) ** 2)) + np.exp(-0.8 * (x + 1) ** 2) - 0.05 * np.sin(8 * (x + 0.1))
+
+    surface = Simulator("y", dict.fromkeys("ab", (-2.0, 2.0)), lambda a, b: -w(a) * w(b))
+
+    def grid(axis):
+        points = xr.Dataset(coords={"a": axis, "b": axis}).stack(run=["a", "b"]).reset_index("run")
+        return points.assign(y=surface(points).variable)
+
+    runs, test = grid(np.linspace(-2, 2, 201)), grid(np.linspace(-1.97, 1.95, 99))
+    for name, (options, _, published) in VARIANTS.items():
+        theta = (1.0 if "nomle" in name else 0.7) / 16  # The paper's, on the unit square.
+        method = replace(LAGP, **options, theta=theta, smooth=name.endswith("2"))
+        error, coverage, seconds = measure(surface, runs, test, method)
+        print(
+            f"{name:12} RMSE {error:.5f} (published {published}), coverage {coverage:.3f}, "
+            f"{seconds:.1f} s",
+            flush=True,
+        )
+
+
+def flagp():
+    published = {98: 0.121, 242: 0.2, 578: 0.309, 1058: 0.292, 5618: 0.188, 10082: 0.311}
+    method = LocalGP(design="nearest", local_mle=False, scaling="blhs")
+    axes = {name: np.linspace(*span, 10) for name, span in ball_drop.bounds.items()}
+    test = xr.Dataset(coords=axes)
+    truth = ball_drop(test)
+    for count, seconds in published.items():
+        found = []
+        for seed in range(10):
+            emu, fitting = timed(
+                distgp.fit,
+                ball_drop.runs(count, seed=seed),
+                inputs=ball_drop.inputs,
+                method=method,
+                basis=distgp.Basis(rank=3),
+            )
+            predicted, predicting = timed(emu.predict, test)
+            triple = truth, predicted.time, predicted.time_sd
+            error = float(abs(predicted.time / truth - 1).mean())
+            found.append(
+                [
+                    100 * error,
+                    distgp.scores.interval_score(*triple),
+                    distgp.scores.coverage(*triple),
+                    fitting + predicting,
+                ]
+            )
+        print(
+            "{:6} runs: MAPE {:.4f}%, interval score {:.4f}, coverage {:.3f}, {:.2f} s".format(
+                count, *np.median(found, axis=0)
+            ),
+            f"(published {seconds} s)",
+            flush=True,
+        )
+
+
+def scale():
+    with tempfile.TemporaryDirectory() as scratch:
+        runs, points, store = (Path(scratch, name) for name in ("runs", "points", "model"))
+        write_archive(piston, 1_000_000, 0, runs)
+        write_archive(piston, 100_000, 1, points)
+        options = {"inputs": piston.inputs, "method": LocalGP()}
+        with workers(2, "1GB") as client, peak_memory(client) as peaks:
+            emu, fitting = timed(distgp.fit, runs, store=store, **options)
+            found, predicting = timed(lambda: emu.predict(points).compute())
+        expected = distgp.fit(runs, **options).predict(points).compute()
+    print(
+        f"A million runs: fit {fitting:.1f} s; 100,000 points {predicting:.1f} s; peak worker "
+        f"{peaks['worker']:.0f} MB"
+    )
+    gap = max(
+        float(abs(found[name] / expected[name] - 1).max())
+        for name in ("cycle_time", "cycle_time_sd")
+    )
+    report("Largest relative difference from the answer in memory", gap, most=1e-9)
+
+
+if __name__ == "__main__":
+    for part in speed, table, illustration, flagp, scale:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

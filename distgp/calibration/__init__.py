@@ -1,0 +1,1 @@
+"""Which parameters agree with measurements: their posterior, its mode, and history matching."""

@@ -1,0 +1,104 @@
+"""The simulator's bias: a few functions over the cells, each with a GP over the experiments.
+
+As in Hutchings et al., section 4.2, the GPs are fitted afresh to the residuals at each value of the
+parameters. Their lengthscale and nugget are averaged over a grid, which keeps the posterior smooth.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from distgp.calibration.interpolation import as_numbers
+from distgp.data.fields.basis import on_cells
+from distgp.errors import DataError, OptionError, check_choice, listing, suggestion
+from distgp.kernels.jit import Floats
+from distgp.store.outputs import Output
+
+LENGTHS = np.geomspace(0.15, 3.0, 6)
+NUGGETS = np.geomspace(1e-6, 1.0, 7)
+MOST_EXPERIMENTS = 1000
+
+
+def choices(discrepancy: Any, names: list[str]) -> dict[str, Any]:
+    if not isinstance(discrepancy, Mapping):
+        return dict.fromkeys(names, discrepancy)
+    for name in discrepancy:
+        if name not in names:
+            raise OptionError(
+                f"discrepancy names {name!r}, which is not observed.{suggestion(name, names)} "
+                f"Observed: {listing(names)}."
+            )
+    return {name: discrepancy.get(name) for name in names}
+
+
+def functions(output: Output, choice: Any) -> Floats:
+    """(function, *cells), perhaps as a view that repeats its values."""
+    sizes = dict(zip(output.dims, output.shape, strict=True))
+    if isinstance(choice, xr.DataArray):
+        extra = [dim for dim in choice.dims if dim not in sizes]
+        if len(extra) != 1:
+            raise OptionError(
+                f"A discrepancy basis for {output.name!r} needs one dimension that counts its "
+                f"functions, beside {listing(sizes)}. This one lies along {listing(choice.dims)}."
+            )
+        variable = on_cells(choice, output.coords, sizes, "The discrepancy basis").variable
+        values: Floats = (
+            variable.fillna(0.0).set_dims({extra[0]: choice.sizes[extra[0]]} | sizes).values
+        )
+        if not np.isfinite(values).all():
+            raise DataError("The discrepancy basis holds infinite values.")
+        return values
+    if choice is None:
+        return np.empty((0, *output.shape))
+    check_choice("discrepancy", choice, ("constant", "linear"))
+    found = [xr.Variable((), 1.0)]
+    for dim, size in sizes.items() if choice == "linear" else ():
+        axis = output.coords[dim].values if dim in output.coords else np.arange(size)
+        if size > 1 and (numeric := as_numbers(axis, axis, dim)):
+            found.append(xr.Variable(dim, (numeric[0] - numeric[0].mean()) / numeric[0].std()))
+    return np.array([variable.set_dims(sizes).values for variable in found])
+
+
+class Smoother(NamedTuple):
+    x: Floats
+    """(experiment, controlled input), in the unit box."""
+    values: Floats
+    """(lengthscale, eigenvalue)"""
+    vectors: Floats
+    """(lengthscale, experiment, eigenvalue)"""
+
+    @staticmethod
+    def of(x: Floats) -> Smoother:
+        if len(x) > MOST_EXPERIMENTS:
+            raise OptionError(
+                f"A discrepancy takes up to {MOST_EXPERIMENTS:,} experiments, and there are "
+                f"{len(x):,}. Thin them, or round their controlled inputs."
+            )
+        values, vectors = np.linalg.eigh(_correlations(x, x))
+        return Smoother(x, np.maximum(values, 0.0), vectors)
+
+    def log_dets(self) -> Floats:
+        found: Floats = np.log(self.values[:, None] + NUGGETS[:, None]).sum(axis=-1)
+        return found
+
+    def predict(self, weights: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """Means and variances (point, series), from ``weights`` (series, experiment)."""
+        rotated, inverse = weights @ self.vectors, 1 / (self.values[:, None] + NUGGETS[:, None])
+        psi = np.einsum("gsm,ghm->ghs", rotated**2, inverse) + 1e-300
+        share = -0.5 * (self.log_dets()[..., None] + len(self.x) * np.log(psi))
+        share = np.exp(share - share.max(axis=(0, 1)))
+        share /= share.sum(axis=(0, 1))
+        cross = _correlations(x, self.x) @ self.vectors
+        mean = np.einsum("gpm,gsm->ps", cross, rotated * np.einsum("ghs,ghm->gsm", share, inverse))
+        left = np.maximum(1 - np.einsum("gpm,ghm->ghp", cross**2, inverse), 0.0)
+        return mean, np.einsum("ghp,ghs->ps", left, share * psi / len(self.x))
+
+
+def _correlations(a: Floats, b: Floats) -> Floats:
+    r2 = cdist(a, b, "sqeuclidean") / a.shape[1] if a.shape[1] else np.zeros((len(a), len(b)))
+    return np.exp(-r2 / LENGTHS[:, None, None] ** 2)

@@ -1,0 +1,118 @@
+"""History matching: rule out the parameters that cannot have given the measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from distgp.calibration.observations import Measured, read_observations
+from distgp.data.schema import parameter_columns
+from distgp.data.sources import open_source
+from distgp.emulator.columns import MEAN, NOISE, VARIANCE
+from distgp.emulator.emulator import Emulator, contents_of
+from distgp.errors import DataError, OptionError, listing, suggestion
+from distgp.kernels.jit import Floats
+from distgp.methods.options import within
+
+_EAGER = 100_000
+
+
+def _variances(measured: list[Measured], model_sd: Any) -> list[Floats]:
+    """For each output, the variance of each measurement plus that of the model."""
+    names = [m.output.name for m in measured]
+    given = model_sd if isinstance(model_sd, Mapping) else dict.fromkeys(names, model_sd)
+    for name, value in given.items():
+        if name not in names or not within(value, 0, 1e150):
+            raise OptionError(
+                f"model_sd must be a number, or map observed outputs ({listing(names)}) to "
+                "numbers; "
+                f"not {name!r} to {value!r}.{suggestion(name, names) if name not in names else ''}"
+            )
+    for m in measured:
+        if m.sd is None and not given.get(m.output.name):
+            raise DataError(
+                f"History matching needs the error of {m.output.name!r}. Add a variable "
+                f"{m.output.name + '_sd'!r} to the observations, or pass model_sd."
+            )
+    return [
+        (0 * m.values if m.sd is None else m.sd**2) + given.get(m.output.name, 0.0) ** 2
+        for m in measured
+    ]
+
+
+def history_match(
+    emulator: Emulator,
+    observed: Any,
+    candidates: Any,
+    *,
+    model_sd: float | Mapping[str, float] = 0.0,
+    threshold: float | None = None,
+    outside: str = "refuse",
+) -> xr.Dataset:
+    """Each candidate's ``implausibility``, and whether it is still ``plausible``.
+
+    The implausibility is the largest gap between a measurement and its prediction, in standard
+    deviations of the emulator, the measurement and the model together. The result is lazy for lazy
+    or many candidates.
+
+    Parameters
+    ----------
+    observed
+        As for `calibrate`, with each output's ``_sd``. The inputs that it lacks are the parameters.
+    candidates
+        Points that hold the parameters.
+    model_sd
+        How far the best run may be from reality, for all outputs or by name.
+    threshold
+        By default 3, or more with so many measurements that the truth would fail over 1% of the
+        time.
+    outside
+        As for `calibrate`.
+    """
+    contents, source = contents_of(emulator), open_source(observed)
+    box, present = contents.inputs, {*source.data.variables, *parameter_columns(source.data)}
+    free = np.array([name not in present for name in box.names])
+    if not (free & box.used).any():
+        raise DataError(
+            f"{source.name} holds every input, so none is left to learn. Drop the parameters from "
+            "it."
+        )
+    if threshold is not None and not within(threshold, 1e-9, np.inf):
+        raise OptionError(f"threshold must be a positive number, such as 3; not {threshold!r}.")
+    observations = read_observations(contents, source, np.array(box.names)[free].tolist(), outside)
+    variances, given = _variances(observations.measured, model_sd), open_source(candidates)
+    fixed = {name: box.low[box.names.index(name)] for name in observations.controlled}
+    given = given._replace(data=given.data.drop_vars(list(fixed), errors="ignore").assign(fixed))
+    points = box.points(given)
+    if points.values[..., 0].size > _EAGER:
+        points = box.points(given, lazy=True)
+    worst: Any = 0.0
+    for m, variance in zip(observations.measured, variances, strict=True):
+        for experiment in np.unique(m.experiment):
+            own = m.experiment == experiment
+            arrays: dict[str, Any] = {
+                n: getattr(m.basis, n)[..., own] for n in ("centre", "patterns", "truncation")
+            }
+            field = replace(m.basis, box=(int(own.sum()),), **arrays)
+            values = np.where(free, points.values, observations.settings[experiment])
+            columns = emulator._columns.predict(values, m.which)
+            sd = field.sd(columns[..., VARIANCE, :] + columns[..., NOISE, :])
+            gaps = abs(field.mean(columns[..., MEAN, :]) - m.values[own]) / np.sqrt(
+                sd**2 + variance[own]
+            )
+            worst = np.maximum(worst, gaps.max(axis=-1))
+    count = sum(len(m.values) for m in observations.measured)
+    threshold = max(3.0, float(-ndtri(0.005 / count))) if threshold is None else float(threshold)
+    variables = {
+        "implausibility": worst,
+        "plausible": worst <= threshold,
+        "extrapolated": box.outside(points.values),
+    }
+    return xr.Dataset(
+        {k: (points.dims, v) for k, v in variables.items()}, points.coords, {"threshold": threshold}
+    )

@@ -1,0 +1,133 @@
+"""A field's arrays at the places where it was measured, by linear interpolation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distgp.blocks.tasks import compute
+from distgp.data.fields.field import Field
+from distgp.data.scalar import Scalar
+from distgp.errors import DataError
+from distgp.kernels.jit import Floats, Ints
+from distgp.store.outputs import Output
+
+
+class Bracket(NamedTuple):
+    """The cells on either side along one dimension. The weight is NaN outside the grid."""
+
+    cells: Ints
+    """(2, place)"""
+    weight: Floats
+    """Of the second."""
+
+
+def as_numbers(axis: Any, values: Any, name: str) -> tuple[Floats, Floats] | None:
+    """An axis and some places on one numeric scale, unless they are labels."""
+    dated = axis.dtype.kind in "Mm" or hasattr(axis[0], "calendar")
+    if not dated and axis.dtype.kind not in "iuf":
+        return None
+    try:
+        if not dated:
+            if values.dtype.kind in "Mm":
+                raise TypeError
+            return axis.astype(float), values.astype(float)
+        if axis.dtype.kind == "M" and values.dtype.kind in "OUT":
+            values = pd.to_datetime(values, format="ISO8601").to_numpy()
+        elif values.dtype.kind in "iuf":
+            raise TypeError
+        first, second = (pd.to_timedelta(own - axis[0]).total_seconds() for own in (axis, values))
+        return first.to_numpy(), second.to_numpy()
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The observed {name!r}, such as {values[0]!r}, cannot be compared with the simulated "
+            f"one, such as {axis[0]!r}. Convert it to the same type and calendar."
+        ) from None
+
+
+def bracket(axis: Any, places: Any, name: str) -> Bracket:
+    numeric = as_numbers(axis, places, name)
+    if len(pd.unique(axis)) < len(axis):
+        raise DataError(f"The simulated {name!r} repeats values, so no observation has one place.")
+    if numeric is None:
+        found = pd.Index(axis.astype(str)).get_indexer(pd.Index(places.astype(str)))
+        return Bracket(np.maximum([found, found], 0), np.where(found < 0, np.nan, 0.0))
+    order = np.argsort(numeric[0])
+    grid, slack = numeric[0][order], 1e-6 * (np.ptp(numeric[0]) or abs(numeric[0][0]))
+    position = np.interp(numeric[1], grid, np.arange(len(grid)))
+    # A place on a cell, up to rounding, must not lean on a masked neighbour.
+    position = np.where(np.abs(position - position.round()) < 1e-4, position.round(), position)
+    inside = (numeric[1] >= grid[0] - slack) & (numeric[1] <= grid[-1] + slack)
+    position = np.where(inside, position, 0.0)
+    cells = order[np.array([np.floor(position), np.ceil(position)], np.int64)]
+    return Bracket(cells, np.where(inside, position % 1, np.nan))
+
+
+def interpolate(values: Any, brackets: list[Bracket]) -> Floats:
+    """From (..., *cells) to (..., place)."""
+    lead, terms = values.shape[: values.ndim - len(brackets)], []
+    if 0 in lead:
+        return np.empty((*lead, len(brackets[0].weight)))
+    for corner in product((0, 1), repeat=len(brackets)):
+        pairs = list(zip(brackets, corner, strict=True))
+        weight = np.prod([b.weight if side else 1 - b.weight for b, side in pairs], axis=0)
+        if not weight.any():
+            continue
+        key = (*(slice(None) for _ in lead), *(b.cells[side] for b, side in pairs))
+        # Dask puts the axis of the places first.
+        terms.append(
+            (values.vindex[key].T if isinstance(values, da.Array) else values[key]) * weight
+        )
+    found: Floats = np.sum(compute(*terms), axis=0)
+    return found
+
+
+def at_places(output: Output, brackets: list[Bracket], count: int) -> Field:
+    """An output as a field with one cell for each measurement, and NaN where it has none."""
+    if isinstance(output, Scalar):
+        return _as_field(output, count)
+    names = "centre", "patterns", "spare", "rest"
+    centre, patterns, spare, rest = (interpolate(output.array(name), brackets) for name in names)
+    both = np.concatenate([patterns, spare])
+    return replace(
+        output,
+        dims=("place",),
+        coords=xr.Coordinates(),
+        box=(count,),
+        centre=centre,
+        patterns=patterns,
+        spare=spare,
+        rest=rest,
+        truncation=np.einsum("ij,ij->j", output.residual @ both, both) + rest,
+    )
+
+
+def _as_field(scalar: Scalar, count: int) -> Field:
+    zeros, width = np.zeros(count), scalar.width
+    unused: Any = None
+    return Field(
+        scalar.name,
+        scalar.attrs,
+        ("place",),
+        xr.Coordinates(),
+        (count,),
+        scalar.scale or 1.0,
+        centre=zeros + scalar.centre,
+        patterns=np.ones((width, count)),
+        spare=np.empty((0, count)),
+        truncation=zeros,
+        rest=zeros,
+        cell_weights=zeros + 1,
+        residual=np.zeros((width, width)),
+        correlation=np.eye(width),
+        explained=scalar.explained,
+        scores=unused,
+        lattice=unused,
+        checks=unused,
+    )

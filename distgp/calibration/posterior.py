@@ -1,0 +1,199 @@
+"""Calibration, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distgp.blocks.tasks import run, serial_blas
+from distgp.calibration.prediction import calibrated_prediction
+from distgp.calibration.problem import Setup, set_up
+from distgp.calibration.sampler import Walker, find_mode, run_chain
+from distgp.emulator.emulator import Emulator, contents_of
+from distgp.errors import check_count, warn
+from distgp.kernels.jit import Floats
+from distgp.mixing import effective_size, poor_mixing, r_hat
+
+_PREDICTED_DRAWS = 100
+
+
+class Calibration:
+    """Parameters that agree with measurements, from `calibrate` or `calibrate_map`."""
+
+    def __init__(
+        self, emulator: Emulator, setup: Setup, states: Floats, stats: dict[str, Any]
+    ) -> None:
+        self._emulator, self._setup, self._states, self._stats = emulator, setup, states, stats
+
+    @cached_property
+    def trace(self) -> xr.DataTree:
+        """The parameters and each estimated ``<output>_sd`` along "chain" and "draw", for ArviZ."""
+        setup, dims = self._setup, ("chain", "draw")
+        box, measured = setup.contents.inputs, setup.observations.measured
+        attrs = dict(zip(box.names, box.attrs, strict=True))
+        for m in measured:
+            attrs[f"{m.output.name}_sd"] = {k: v for k, v in m.output.attrs.items() if k == "units"}
+        coords = {dim: np.arange(size) for dim, size in zip(dims, self._states.shape, strict=False)}
+        groups: dict[str, Any] = {
+            "posterior": {
+                name: (dims, own, attrs[name]) for name, own in setup.physical(self._states).items()
+            },
+            "sample_stats": {name: (dims, own) for name, own in self._stats.items()},
+        }
+        datasets = {name: xr.Dataset(variables, coords) for name, variables in groups.items()}
+        observed = {m.output.name: (f"{m.output.name}_dim_0", m.values) for m in measured}
+        return xr.DataTree.from_dict(datasets | {"observed_data": xr.Dataset(observed)})
+
+    def summary(self) -> xr.Dataset:
+        """Along "parameter": ``mean``, ``sd``, 95% ``lower``, ``upper``, ``ess``, ``r_hat``."""
+        draws = self._setup.physical(self._states)
+        rows = [
+            [
+                own.mean(),
+                own.std(),
+                *np.quantile(own, [0.025, 0.975]),
+                effective_size(own),
+                r_hat(own),
+            ]
+            for own in draws.values()
+        ]
+        table = np.array(rows).T
+        if self._states[..., 0].size == 1:  # A mode says nothing of the spread.
+            table[1:] = np.nan
+        names = "mean", "sd", "lower", "upper", "ess", "r_hat"
+        variables = {name: ("parameter", own) for name, own in zip(names, table, strict=True)}
+        return xr.Dataset(variables, {"parameter": list(draws)})
+
+    def __repr__(self) -> str:
+        chains, draws = self._states.shape[:2]
+        table = self.summary().to_dataframe().dropna(axis=1, how="all")
+        what = (
+            "the posterior's mode" if chains * draws == 1 else f"{chains} chains of {draws:,} draws"
+        )
+        return f"<distgp.Calibration: {what}>\n" + table.to_string(
+            float_format="{:.4g}".format, index_names=False
+        )
+
+    @cached_property
+    def _predicted(self) -> tuple[Floats, Floats | None]:
+        """Some evenly spaced states, and the residuals' weights at each."""
+        flat = self._states.reshape(-1, self._states.shape[-1])
+        states = flat[np.unique(np.linspace(0, len(flat) - 1, _PREDICTED_DRAWS).astype(int))]
+        if not any(self._setup.smoothers):
+            return states, None
+        with serial_blas:
+            walker = Walker(self._setup.problem)
+            return states, np.array([walker.residual_weights(state) for state in states])
+
+    def predict(
+        self,
+        points: Any = None,
+        *,
+        discrepancy: bool = True,
+        noise: bool = True,
+        quantiles: float | Sequence[float] | None = None,
+    ) -> xr.Dataset:
+        """Predict the real system at the controlled inputs in ``points``.
+
+        The sd holds the doubt about the parameters, the emulator's error, and, unless they are
+        turned off, the discrepancy and the noise of a new measurement.
+        """
+        states, weights = self._predicted
+        weights = weights if discrepancy else None
+        return calibrated_prediction(
+            self._emulator, self._setup, states, weights, points, noise, quantiles
+        )
+
+
+def _warn_of_bounds(setup: Setup, states: Floats) -> None:
+    box, draws = setup.contents.inputs, setup.physical(states)
+    for name in setup.parameters:
+        low, high = box.low[box.names.index(name)], box.high[box.names.index(name)]
+        for side, bound in ("lower", low), ("upper", high):
+            if np.mean(np.abs(draws[name] - bound) < 0.02 * (high - low)) > 0.2:
+                warn(
+                    f"The posterior of {name!r} presses on the {side} bound of the runs, "
+                    f"{bound:.6g}. Add runs beyond it, or allow for a discrepancy."
+                )
+
+
+def calibrate(
+    emulator: Emulator,
+    observed: Any,
+    *,
+    parameters: str | Sequence[str],
+    discrepancy: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    outside: str = "refuse",
+    draws: int = 1000,
+    burn: int | None = None,
+    thin: int | None = None,
+    chains: int = 4,
+    seed: int = 0,
+) -> Calibration:
+    """Sample the posterior of some inputs, given measurements of the outputs.
+
+    Parameters
+    ----------
+    observed
+        A Dataset, a table or a path, with the other inputs and some of the outputs. A field may be
+        measured anywhere within its grid. NaN is a gap. ``<output>_sd`` gives the noise, which is
+        otherwise estimated.
+    parameters
+        The inputs to learn.
+    discrepancy
+        The shape of the simulator's bias over the cells: ``"constant"``, ``"linear"``, or a
+        DataArray of basis functions; or a mapping from outputs to these.
+    priors
+        Frozen distributions of ``scipy.stats``, by parameter or ``<output>_sd``. A parameter stays
+        within the runs' box, and is by default uniform there.
+    outside
+        ``"refuse"`` or ``"drop"`` measurements outside what was simulated.
+    draws, burn, thin, chains
+        Each chain discards ``burn`` draws (by default as many as it keeps), and takes ``thin``
+        steps a draw (by default one more than twice the parameters).
+    """
+    draws, chains = check_count("draws", draws, 4), check_count("chains", chains)
+    burn = draws if burn is None else check_count("burn", burn, 0)
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(chains)
+    with serial_blas:
+        setup = set_up(contents_of(emulator), observed, parameters, discrepancy, priors, outside)
+    thin = 2 * len(setup.parameters) + 1 if thin is None else check_count("thin", thin)
+    done = run(run_chain, seeds, setup.problem, draws, burn, thin, name="Sampling")
+    states, densities, rates = (np.array(part) for part in zip(*done, strict=True))
+    if fault := poor_mixing(setup.physical(states), 1.05, 100):
+        warn(f"{fault} Raise draws or thin, and look at the trace for several modes.")
+    _warn_of_bounds(setup, states)
+    stats = {"log_density": densities, "acceptance_rate": np.repeat(rates[:, None], draws, axis=1)}
+    return Calibration(emulator, setup, states, stats)
+
+
+def calibrate_map(
+    emulator: Emulator,
+    observed: Any,
+    *,
+    parameters: str | Sequence[str],
+    discrepancy: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    outside: str = "refuse",
+    starts: int = 8,
+    seed: int = 0,
+) -> Calibration:
+    """The most probable parameters: the best of ``starts`` searches. See `calibrate` for the rest.
+
+    The trace holds one draw, so predictions leave out the doubt about the parameters.
+    """
+    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
+        check_count("starts", starts)
+    )
+    with serial_blas:
+        setup = set_up(contents_of(emulator), observed, parameters, discrepancy, priors, outside)
+    _, state, density = max(
+        run(find_mode, seeds, setup.problem, name="Searching"), key=lambda found: found[0]
+    )
+    _warn_of_bounds(setup, state[None, None])
+    return Calibration(emulator, setup, state[None, None], {"log_density": [[density]]})

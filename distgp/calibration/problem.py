@@ -1,0 +1,235 @@
+"""A calibration problem as plain arrays: the reduced measurements, and the priors as tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit
+
+from distgp.calibration import discrepancy as bias
+from distgp.calibration.interpolation import interpolate
+from distgp.calibration.observations import (
+    Measured,
+    Observations,
+    check_parameters,
+    read_observations,
+)
+from distgp.data.sources import open_source
+from distgp.errors import DataError, OptionError, listing, suggestion
+from distgp.kernels.evidence import Evidence
+from distgp.kernels.jit import Floats, Ints, floats, ints
+from distgp.kernels.metropolis import Priors
+from distgp.methods.protocol import Model
+from distgp.store.contents import Contents
+
+_NODES = 4097
+
+
+class _Block(NamedTuple):
+    design: Floats
+    target: Floats
+    truncation: Floats
+    unreached: int
+    squares: float
+    floor: float
+
+
+def _reduce(measured: Measured, own: Ints, functions: Floats, unit: float) -> _Block:
+    """One experiment's measurements of one output, in ``unit``s or in those of their own sd."""
+    field: Any = measured.basis
+    rest = field.scale**2 * field.rest[own]
+    # With the noise unknown, the cells' independent errors can only be pooled with it.
+    sd = np.full(len(own), unit) if measured.sd is None else np.sqrt(measured.sd[own] ** 2 + rest)
+    modes = (
+        field.scale * np.concatenate([field.patterns[:, own], field.spare[:, own]]).T / sd[:, None]
+    )
+    design = np.hstack([modes[:, : field.width], unit * functions[:, own].T / sd[:, None]])
+    target = (measured.values[own] - field.centre[own]) / sd
+    span = np.linalg.qr(np.hstack([modes, design[:, field.width :]]))[0]
+    modes = span.T @ modes
+    truncation, turn = np.linalg.eigh(modes @ field.residual @ modes.T)
+    span = span @ turn
+    squares = float(np.sum((target - span @ (span.T @ target)) ** 2))
+    floor = float(rest.mean()) / unit**2 if measured.sd is None else 0.0
+    return _Block(
+        span.T @ design,
+        span.T @ target,
+        np.maximum(truncation, 0.0),
+        len(own) - span.shape[1],
+        squares,
+        floor,
+    )
+
+
+def _stacked(arrays: list[Floats]) -> Floats:
+    """Arrays of different shapes, padded with zeros."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    return floats([np.pad(a, [(0, n) for n in shape - a.shape]) for a in arrays])
+
+
+def _spread(measured: Measured) -> float:
+    """The output's standard deviation over the runs, at the measured places."""
+    field: Any = measured.basis
+    variance = np.mean((field.patterns**2).sum(axis=0) + field.truncation)
+    return float(field.scale * np.sqrt(variance) or np.abs(measured.values).max() or 1.0)
+
+
+def _table(
+    name: str, prior: Any, low: float, high: float, logged: bool = False
+) -> tuple[Floats, Floats]:
+    """The range within the bounds that a prior reaches, and its log density over that range."""
+    if not all(hasattr(prior, method) for method in ("logpdf", "ppf", "isf", "dist")):
+        raise OptionError(
+            f"The prior of {name!r} must be a frozen continuous distribution of scipy.stats, such "
+            "as "
+            f"stats.norm(1, 0.2); not {prior!r}."
+        )
+    ends = np.array([max(prior.ppf(1e-10), low), min(prior.isf(1e-10), high)])
+    if not ends[0] < ends[1]:
+        raise OptionError(
+            f"The prior of {name!r} has no weight from {low:.6g} to {high:.6g}, where it can lie."
+        )
+    nodes = (np.geomspace if logged else np.linspace)(ends[0], ends[1], _NODES)
+    nodes[[0, -1]] += 0.25 * (
+        nodes[[1, -2]] - nodes[[0, -1]]
+    )  # A density may be infinite at its end.
+    density = prior.logpdf(nodes) + (np.log(nodes) if logged else 0.0)
+    return ends, np.maximum(density - density.max(), -1e4)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a chain needs. It holds no field, so it is small enough to send to a worker."""
+
+    models: tuple[Model, ...]
+    problems: Ints
+    """(prediction, 2): an experiment and one of `models`."""
+    x: Floats
+    evidence: Evidence
+    priors: Priors
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    contents: Contents
+    parameters: list[str]
+    observations: Observations
+    units: Floats
+    """For each observed output, the scale of its noise and its discrepancy."""
+    functions: list[Floats]
+    smoothers: list[bias.Smoother | None]
+    bounds: Floats
+    """(parameter, 2), in physical units."""
+    problem: Problem
+
+    def physical(self, states: Floats) -> dict[str, Floats]:
+        """Parameters and estimated noises, from states along the last axis."""
+        found = {
+            name: low + (high - low) * expit(states[..., i])
+            for i, (name, (low, high)) in enumerate(zip(self.parameters, self.bounds, strict=True))
+        }
+        for o, measured in enumerate(self.observations.measured):
+            if measured.sd is None:
+                log_sd = states[..., len(self.parameters) + o]
+                found[f"{measured.output.name}_sd"] = self.units[o] * np.exp(log_sd)
+        return found
+
+
+def _priors(
+    contents: Contents, parameters: list[str], measured: list[Measured], units: Floats, given: Any
+) -> tuple[Priors, Floats]:
+    box, noises = contents.inputs, [f"{m.output.name}_sd" for m in measured]
+    known = parameters + [name for name, m in zip(noises, measured, strict=True) if m.sd is None]
+    if not isinstance(given, Mapping):
+        raise OptionError(
+            "priors must map names to distributions, such as {'b': stats.norm(1, 0.2)}."
+        )
+    for name in set(given) - set(known):
+        raise OptionError(
+            f"priors names {name!r}, which is not estimated.{suggestion(name, known)} Estimated: "
+            f"{listing(known)}."
+        )
+    places = [box.names.index(name) for name in parameters]
+    tables = [
+        _table(name, given.get(name, stats.uniform(low, high - low)), low, high)
+        for name, low, high in zip(parameters, box.low[places], box.high[places], strict=True)
+    ]
+    bounds, corners = np.array([ends for ends, _ in tables]), np.tile(box.low, (2, 1))
+    corners[:, places] = bounds.T
+    columns = (np.cumsum(box.used) - 1)[places]
+    ranges = list(box.encode(corners)[:, columns].T)
+    for name, unit in zip(noises, units, strict=True):
+        prior = given.get(name, stats.halfcauchy(scale=0.2 * unit))
+        tables.append(_table(name, prior, 1e-9 * unit, 1e6 * unit, logged=True))
+        ranges.append(np.log(tables[-1][0] / unit))
+    return Priors(ints(columns), floats(ranges), floats([table for _, table in tables])), bounds
+
+
+def set_up(
+    contents: Contents, observed: Any, parameters: Any, discrepancy: Any, priors: Any, outside: str
+) -> Setup:
+    parameters = check_parameters(contents, parameters)
+    observations = read_observations(contents, open_source(observed), parameters, outside)
+    measured, x = observations.measured, contents.inputs.encode(observations.settings)
+    if not any(m.output.width for m in measured):
+        raise DataError("The observed outputs are the same in every run, so they say nothing.")
+    chosen = bias.choices(discrepancy, [m.output.name for m in measured])
+    functions = [bias.functions(m.output, chosen[m.output.name]) for m in measured]
+    units = np.array([_spread(m) for m in measured])
+    tables, bounds = _priors(
+        contents, parameters, measured, units, {} if priors is None else priors
+    )
+    models: list[Model] = []
+    blocks: list[Any] = []
+    problems: list[tuple[int, int]] = []
+    outputs, rows, smoothers = [], [0], []
+    for m, own, unit in zip(measured, functions, units, strict=True):
+        placed = interpolate(own, m.brackets) if m.brackets else np.ones((len(own), len(m.values)))
+        experiments, width = np.unique(m.experiment), m.output.width
+        outputs.append([len(blocks), len(experiments), width, len(own), m.sd is not None])
+        for experiment in experiments:
+            block = _reduce(m, np.flatnonzero(m.experiment == experiment), placed, unit)
+            blocks.append(
+                (block, width, [rows[-1], len(block.target), len(problems), block.unreached])
+            )
+            rows.append(rows[-1] + len(block.target))
+            problems += [(experiment, len(models) + k) for k in range(width)]
+        models += contents.models[m.which]
+        settings = np.delete(x[experiments], tables.columns, axis=1)
+        smoothers.append(bias.Smoother.of(settings) if len(own) else None)
+    evidence = _evidence(outputs, blocks, measured, smoothers)
+    problem = Problem(tuple(models), ints(problems), floats(x), evidence, tables)
+    return Setup(contents, parameters, observations, units, functions, smoothers, bounds, problem)
+
+
+def _evidence(
+    outputs: list[Any],
+    blocks: list[Any],
+    measured: list[Measured],
+    smoothers: list[bias.Smoother | None],
+) -> Evidence:
+    def by_row(arrays: list[Floats]) -> Floats:
+        width = max(array.shape[1] for array in arrays)
+        return floats(np.vstack([np.pad(a, [(0, 0), (0, width - a.shape[1])]) for a in arrays]))
+
+    every = [smoother or bias.Smoother.of(np.empty((1, 0))) for smoother in smoothers]
+    return Evidence(
+        ints(outputs),
+        ints([place for _, _, place in blocks]),
+        floats([[block.squares, block.floor] for block, _, _ in blocks]),
+        by_row([block.design for block, _, _ in blocks]),
+        np.concatenate([block.target for block, _, _ in blocks]),
+        np.concatenate([block.truncation for block, _, _ in blocks]),
+        by_row(
+            [floats(np.linalg.pinv(block.design[:, width:], 1e-9).T) for block, width, _ in blocks]
+        ),
+        _stacked([np.linalg.cholesky(m.basis.correlation) for m in measured]),
+        _stacked([smoother.vectors.swapaxes(1, 2) for smoother in every]),
+        _stacked([smoother.values for smoother in every]),
+        bias.NUGGETS,
+        floats([smoother.log_dets() for smoother in every]),
+    )

@@ -1,0 +1,93 @@
+"""The commands that learn about a simulator's inputs."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+import typer
+
+import distgp
+from distgp.cli import options
+from distgp.cli.console import print_json, print_table, say, working
+from distgp.cli.options import Cluster, Force, Json, Model, Seed
+
+
+def calibrate(
+    model: Model,
+    observed: Annotated[
+        str, typer.Argument(metavar="OBSERVED", help="Controlled inputs and measurements.")
+    ],
+    parameters: Annotated[str, typer.Option(help="The inputs to learn, with commas between.")],
+    out: Annotated[
+        str | None,
+        typer.Option("--out", "-o", help="The draws: .nc or .zarr for ArviZ, or a table."),
+    ] = None,
+    discrepancy: Annotated[str | None, typer.Option(help="constant or linear.")] = None,
+    outside: Annotated[
+        str, typer.Option(help="refuse or drop measurements outside the runs.")
+    ] = "refuse",
+    mode: Annotated[
+        bool, typer.Option("--map", help="Find only the most probable values.")
+    ] = False,
+    draws: Annotated[int, typer.Option(help="Kept by each chain.")] = 1000,
+    chains: int = 4,
+    seed: Seed = 0,
+    json: Json = False,
+    cluster: Cluster = None,
+    force: Force = False,
+) -> None:
+    """Learn which parameters agree with measurements."""
+    from distgp.data.writers import write_tree
+
+    where, emulator = options.destination(out, force, observed), distgp.load(model)
+    given: dict[str, Any] = {
+        "parameters": options.names(parameters),
+        "discrepancy": discrepancy,
+        "outside": outside,
+        "seed": seed,
+    }
+    with working(cluster):
+        if mode:
+            fit = distgp.calibrate_map(emulator, observed, **given)
+        else:
+            fit = distgp.calibrate(emulator, observed, draws=draws, chains=chains, **given)
+        if where:
+            write_tree(fit.trace, where, overwrite=force)
+            say(f"Wrote {where}")
+    table = fit.summary().to_dataframe().dropna(axis=1, how="all")
+    print_json(table.to_dict("index")) if json else print_table(
+        ["parameter", *table], list(table.itertuples())
+    )
+
+
+def sensitivity(
+    model: Model,
+    out: Annotated[
+        str | None, typer.Option("--out", "-o", help="Every index, cell by cell: .nc or .zarr.")
+    ] = None,
+    n: Annotated[int, typer.Option("-n", help="The size of the base sample.")] = 8192,
+    seed: Seed = 0,
+    json: Json = False,
+    cluster: Cluster = None,
+    force: Force = False,
+) -> None:
+    """Say which inputs matter, by Sobol indices."""
+    from distgp.data.writers import write_result
+
+    where, emulator = options.destination(out, force), distgp.load(model)
+    with working(cluster):
+        indices = distgp.sobol(emulator, n=n, seed=seed)
+        if where:
+            write_result(indices, where, overwrite=force)
+            say(f"Wrote {where}")
+    kinds = ["first_order", "total_order"]
+    table = indices[kinds].reset_coords(drop=True)
+    for kind in kinds:
+        table[f"{kind}_margin"] = (
+            (indices[f"{kind}_interval"] - indices[kind]).max("bound").variable
+        )
+    frame = table[sorted(map(str, table))].to_dataframe().reset_index()
+    if json:
+        print_json(frame.to_dict("records"))
+    else:
+        print_table(list(map(str, frame)), list(frame.round(4).itertuples(index=False)))

@@ -1,0 +1,1 @@
+"""Local Gaussian processes: a small design, and its own parameters, around each point."""

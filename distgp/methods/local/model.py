@@ -1,0 +1,242 @@
+"""A fitted local model of one column. Nearly all of its work is done at prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from distgp.blocks.column import Runs
+from distgp.blocks.index import Index, MemoryIndex, twin_distance
+from distgp.blocks.routing import spread_now
+from distgp.kernels.greedy import greedy_designs
+from distgp.kernels.jit import Floats, Ints
+from distgp.kernels.local import Local, local_gp
+from distgp.kernels.maximin import maximin_order
+from distgp.kernels.search import queries
+from distgp.methods.correction import Correction, fit_correction, optimism
+from distgp.methods.covariances import gaussian
+from distgp.methods.frozen import Frozen
+from distgp.methods.geometry import Geometry
+from distgp.methods.holdout import without
+from distgp.methods.local.joint import joint_correlated
+from distgp.methods.protocol import State
+
+if TYPE_CHECKING:
+    from distgp.methods.local.method import LocalGP
+
+_ANCHORS = 2000
+_SMOOTHED_OVER = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Globals:
+    geometry: Geometry
+    logs: Floats
+    """The starting logs of theta and of the nugget."""
+    bounds: Floats
+    noisy: bool
+
+    def embed(self, x: Floats) -> Floats:
+        return self.geometry.embed(x)
+
+    def payload(self, runs: Runs) -> Floats:
+        return runs.y
+
+
+def _smoothed(anchors: MemoryIndex, z: Floats) -> Floats:
+    """A tricube average of the nearest anchors' logs, which is continuous in ``z``."""
+    out = np.empty((len(z), 2))
+    for which, rows, sets, distances in anchors.search(
+        queries(z), min(_SMOOTHED_OVER, anchors.size)
+    ):
+        weights = (1 - (distances / (distances[:, -1:] + 1e-300)) ** 1.5) ** 3 + 1e-12
+        out[which] = (weights[..., None] * rows[sets, -2:]).sum(axis=1) / weights.sum(axis=1)[
+            :, None
+        ]
+    return out
+
+
+def _fit_dof(z: Floats, most: int) -> float:
+    """The degrees of freedom that suit standardised errors best. ``most`` is the model's own."""
+    dof = np.geomspace(4, max(most, 4), 12)[:, None]
+    density = gammaln((dof + 1) / 2) - gammaln(dof / 2) - 0.5 * np.log(dof - 2)
+    return float(
+        dof[np.argmax((density - (dof + 1) / 2 * np.log1p(z**2 / (dof - 2))).sum(axis=1)), 0]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel:
+    options: LocalGP
+    shared: Globals
+    index: Index
+    anchors: MemoryIndex | None = None
+    """Coordinates, a key, and the logs that the stages before the last found there."""
+    twin: float = 0.0
+    correction: Correction = field(default_factory=Correction.constant)
+    dof: float = np.inf
+    report: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def piece(self) -> int:
+        return self.index.piece // (1 if self.options.design == "nearest" else 5)
+
+    def route(self, x: Floats) -> Ints:
+        return self.index.route(self.shared.embed(x[:, : len(self.relevance())]))
+
+    def _stages(
+        self, z: Floats, held_out: Ints | None, stages: int
+    ) -> Iterator[tuple[Ints, Floats, Ints, Local]]:
+        """For batches of points: their positions, the rows, their last designs and the results."""
+        options, shared = self.options, self.shared
+        greedy = options.design != "nearest" and self.index.size > options.size
+        size = min(options.size, self.index.size)
+        count = min(options.candidates, self.index.size) if greedy else size
+        starts = _smoothed(self.anchors, z) if self.anchors else np.tile(shared.logs, (len(z), 1))
+        for which, rows, sets, _ in self.index.search(
+            without(z, held_out, shared.noisy, self.twin), count
+        ):
+            logs, designs = starts[which], sets
+            for _ in range(stages if greedy else 1):
+                if greedy:
+                    theta, nugget = np.exp(logs.T.copy())
+                    designs = greedy_designs(
+                        options.design, rows, sets, z[which], theta, nugget, options.start, size
+                    )
+                found = local_gp(rows, designs, z[which], logs, shared.bounds)
+                logs = found.logs
+            yield which, rows, designs, found
+
+    def condition(
+        self, x: Floats, held_out: Ints | None = None, stages: int | None = None
+    ) -> Floats:
+        """(point, 5): the fields of `Local`."""
+        stages, out = stages or (1 if self.anchors else self.options.stages), np.empty((len(x), 5))
+        for which, _, _, found in self._stages(self.shared.embed(x), held_out, stages):
+            out[which] = np.column_stack(found)
+        return out
+
+    def place_anchors(self, x: Floats) -> MemoryIndex:
+        """Run the stages before the last at spread-out runs, smoothing after each."""
+        x = x[maximin_order(self.shared.embed(x))[0][:_ANCHORS]]
+        z, anchors = self.shared.embed(x), None
+        for _ in range(self.options.stages - 1):
+            work, model = partial(LocalModel.condition, stages=1), replace(self, anchors=anchors)
+            logs = spread_now(work, model, x, "Placing anchors")[:, 3:]
+            anchors = MemoryIndex(np.column_stack([z, np.arange(len(z)), logs]), z.shape[1])
+        assert anchors is not None
+        return anchors
+
+    def _corrected(self, conditional: Floats) -> Floats:
+        mean, variance, roughness, _, nugget = conditional.T
+        nugget = np.exp(np.ascontiguousarray(nugget))
+        factor = roughness * self.correction.factor(variance + nugget, roughness)
+        # In a simulator without noise, the nugget only steadies the algebra.
+        noise = nugget if self.shared.noisy else 0 * nugget
+        return np.column_stack([mean, factor * (variance + nugget - noise), factor * noise])
+
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
+        return self._corrected(self.condition(x, held_out))
+
+    def calibrated(self, sample: Runs) -> LocalModel:
+        cheap = self.options.design == "nearest" or len(sample.y) > 20_000
+        runs = sample.take(slice(-2000 if cheap else -max(len(sample.y) // 8, 500), None))
+        model = replace(self, twin=twin_distance(self.index, self.shared.embed(runs.x[:24])))
+        found = spread_now(
+            _condition_without, model, np.column_stack([runs.x, runs.ids]), "Calibrating"
+        )
+        errors, roughness = runs.y - found[:, 0], found[:, 2]
+        seen = optimism(self.shared.geometry.freedom, len(sample.y))
+        variance = found[:, 1] + np.exp(found[:, 4])
+        correction = fit_correction(
+            errors / np.sqrt(roughness), variance, roughness, seen, scaled=True
+        )
+        _, variance, noise = replace(model, correction=correction)._corrected(found).T
+        report = {
+            "held_out_rmse": float(np.sqrt(np.mean(errors**2))),
+            "noise_sd": float(np.sqrt(noise.mean())),
+            "theta": np.exp(np.quantile(found[:, 3], [0.1, 0.5, 0.9])).tolist(),
+            "nugget": float(np.exp(np.median(found[:, 4]))),
+            "variance": float(np.median(roughness)),
+        }
+        dof = _fit_dof(errors / np.sqrt(variance + noise), min(self.options.size, self.index.size))
+        return replace(model, correction=correction, dof=dof, report=report)
+
+    def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        z, conditional = self.shared.embed(x), spread_now(LocalModel.condition, self, x)
+        theta, nugget = np.exp(np.median(conditional[:, 3:], axis=0))
+        stages = 1 if self.anchors else self.options.stages
+        designs = (
+            rows[np.unique(own[own >= 0])] for _, rows, own, _ in self._stages(z, None, stages)
+        )
+        normals = rng.standard_normal((len(x), draws))
+        unit = joint_correlated(z, designs, self.index, self.options.size, theta, nugget, normals)
+        unit *= np.sqrt(self._corrected(conditional)[:, 1:2])
+        unit *= np.sqrt((self.dof - 2) / rng.chisquare(self.dof, draws))
+        return unit
+
+    def frozen(self) -> Frozen | None:
+        if self.options.design != "nearest" or self.options.local_mle:
+            return None
+        theta, nugget = np.exp(self.shared.logs)
+        covariances = (
+            self.shared.geometry,
+            self.index,
+            gaussian(theta),
+            nugget,
+            self.options.size,
+            1.0,
+        )
+        return Frozen(*covariances, self.correction, np.empty(0), studentised=True)
+
+    def draw_cost(self) -> int:
+        return 48 * self.options.size
+
+    def relevance(self) -> Floats:
+        return self.shared.geometry.relevance() / float(
+            np.sqrt(self.report.get("theta", [1, 1])[1])
+        )
+
+    def describe(self) -> dict[str, Any]:
+        options = self.options
+        summary = f"{options.design} designs of {min(options.size, self.index.size)} runs"
+        return {
+            "summary": summary + ", scaled" * options.scaled,
+            "dof": self.dof,
+            "warnings": [],
+        } | self.report
+
+    def state(self) -> State:
+        shared = self.shared
+        attrs = {
+            "noisy": bool(shared.noisy),
+            "twin": self.twin,
+            "dof": self.dof,
+            "report": self.report,
+        }
+        arrays = {"logs": shared.logs, "bounds": shared.bounds, "correction": self.correction.table}
+        arrays |= {"anchors": self.anchors.rows} if self.anchors else {}
+        return State(attrs, shared.geometry.arrays() | arrays, self.index)
+
+    @staticmethod
+    def restore(options: LocalGP, state: State) -> LocalModel:
+        attrs, arrays, index = state.attrs, state.arrays, state.index
+        return LocalModel(
+            options,
+            Globals(Geometry.restore(arrays), arrays["logs"], arrays["bounds"], attrs["noisy"]),
+            index,
+            MemoryIndex(arrays["anchors"], index.dims) if "anchors" in arrays else None,
+            attrs["twin"],
+            Correction(arrays["correction"]),
+            attrs["dof"],
+            attrs["report"],
+        )
+
+
+def _condition_without(model: LocalModel, rows: Floats) -> Floats:
+    return model.condition(rows[:, :-1], rows[:, -1].astype(np.int64))

@@ -1,0 +1,67 @@
+"""Global lengthscales from bootstrapped subsamples, as in FlaGP (section 3.1.1)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from distgp.blocks.column import Runs
+from distgp.blocks.tasks import run
+from distgp.kernels.jit import Floats, Ints
+from distgp.kernels.tree import kd_order
+from distgp.methods.geometry import Geometry
+from distgp.methods.vecchia.likelihood import Conditioning
+from distgp.methods.vecchia.parameters import Parameters
+from distgp.methods.vecchia.scoring import fisher_scoring
+
+_SIZE = 256
+_BOOTSTRAPS = 15
+
+
+def block_latin_hypercube(x: Floats, rng: np.random.Generator) -> Ints:
+    """The runs in the blocks of a Latin hypercube of blocks, which keeps short and long distances.
+
+    With many inputs such blocks are nearly empty, so further hypercubes are added.
+    """
+    runs, inputs = x.shape
+    parts = max(int((runs / _SIZE) ** (1 / max(inputs - 1, 1))), 2)
+    blocks, chosen = (
+        (np.argsort(np.argsort(x, axis=0), axis=0) * parts // runs),
+        np.zeros(runs, bool),
+    )
+    for _ in range(200):
+        hypercube = rng.permuted(np.tile(np.arange(parts), (inputs, 1)), axis=1).T
+        hypercube[:, 0] = np.arange(parts)
+        chosen |= (blocks == hypercube[blocks[:, 0]]).all(axis=1)
+        if chosen.sum() >= _SIZE // 2:
+            return rng.permutation(np.flatnonzero(chosen))[: 2 * _SIZE]
+    return stratified(x, rng)
+
+
+def stratified(x: Floats, rng: np.random.Generator) -> Ints:
+    """One run from each of some compact strata of equal size."""
+    edges = np.arange(_SIZE + 1) * len(x) // _SIZE
+    return kd_order(x)[rng.integers(edges[:-1], edges[1:])]
+
+
+def _on_subsample(runs: Runs, start: Parameters, fit_nugget: bool) -> Parameters:
+    data = Conditioning(runs, 50)
+    return fisher_scoring(data, start, fit_nugget=fit_nugget, fit_smoothness=False, tolerance=0.3)
+
+
+def bootstrap(sample: Runs, how: str, start: Parameters, fit_nugget: bool) -> Parameters:
+    """The median estimate over subsamples."""
+    rng, draw = (
+        np.random.default_rng(sample.ids[:8]),
+        stratified if how == "stratified" else block_latin_hypercube,
+    )
+    subsamples = (
+        [sample]
+        if len(sample.y) <= _SIZE
+        else [sample.take(draw(sample.x, rng)) for _ in range(_BOOTSTRAPS)]
+    )
+    found = run(_on_subsample, subsamples, start, fit_nugget, local=True)
+    relevance = np.median([p.geometry.relevance() for p in found], axis=0)
+    geometry = Geometry.scaled(relevance) if relevance.any() else found[0].geometry
+    return replace(found[0], geometry=geometry, nugget=float(np.median([p.nugget for p in found])))
