@@ -113,7 +113,7 @@ def aluminium():
 
     def features(kind):
         tables = (pd.read_csv(folder / f"features_cdf{kind}{shot}S.csv") for shot in shots)
-        return np.hstack([table[["V4", "V6", "V8", "V10"]] for table in tables])
+        return np.hstack([table.iloc[:, [3, 5, 7, 9]] for table in tables])
 
     runs = distgp.open_ensemble(folder / "Al.trial5.design.txt")
     observed = xr.Dataset({"velocity": ("feature", features("_obs")[0])})

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 from distgp.errors import DistGPError, DistGPWarning
 
 if TYPE_CHECKING:
-    from distgp import errors, scores, testing
+    from distgp import design, errors, scores, testing
     from distgp.calibration.history import history_match
     from distgp.calibration.posterior import Calibration, calibrate, calibrate_map
     from distgp.data.ensemble import open_ensemble
     from distgp.data.fields.basis import Basis
     from distgp.emulator.emulator import Emulator, load
     from distgp.emulator.fitting import fit
+    from distgp.methods.deep.method import DeepGP
     from distgp.methods.local.method import LocalGP
     from distgp.methods.vecchia.method import Vecchia
     from distgp.sensitivity import sobol
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Basis",
     "Calibration",
+    "DeepGP",
     "DistGPError",
     "DistGPWarning",
     "Emulator",
@@ -31,6 +33,7 @@ __all__ = [
     "Vecchia",
     "calibrate",
     "calibrate_map",
+    "design",
     "errors",
     "fit",
     "history_match",
@@ -50,6 +53,7 @@ _HOMES = {
     "sobol": "sensitivity",
     "Basis": "data.fields.basis",
     "Emulator": "emulator.emulator",
+    "DeepGP": "methods.deep.method",
     "LocalGP": "methods.local.method",
     "Vecchia": "methods.vecchia.method",
     "fit": "emulator.fitting",

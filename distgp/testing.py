@@ -17,7 +17,7 @@ import xarray as xr
 
 from distgp.errors import check_choice, check_count
 
-__all__ = ["Simulator", "ball_drop", "borehole", "piston", "plume", "robot_arm"]
+__all__ = ["Simulator", "ball_drop", "borehole", "higdon", "piston", "plume", "robot_arm"]
 
 
 @dataclass(frozen=True)
@@ -179,3 +179,12 @@ plume = Simulator(
     | {"decay": "h-1", "concentration": "t km-2"},
 )
 """A spill that drifts and spreads over a bay: a map for each of 12 hours, with land masked."""
+
+
+def _higdon(x: Any) -> Any:
+    waves = 2 * np.sin(3.2 * np.pi * x) + 0.4 * np.cos(12.8 * np.pi * x)
+    return xr.where(x <= 0.6, waves, 2 * x - 1)
+
+
+higdon = Simulator("y", {"x": (0.0, 1.0)}, _higdon)
+"""Two regimes, one wiggly and one straight (Higdon 2002), as in the vignette of deepgp."""

@@ -9,6 +9,8 @@ def correlation(a, b, smoothness):
     r = cdist(a, b)
     if np.isinf(smoothness):
         return np.exp(-(r**2))
+    if smoothness == 2.5:  # The Bessel function is slow.
+        return (1 + r + r**2 / 3) * np.exp(-r)
     safe = np.maximum(r, 1e-30)
     k = 2 ** (1 - smoothness) / gamma(smoothness) * safe**smoothness * kv(smoothness, safe)
     return np.where(r == 0, 1.0, k)

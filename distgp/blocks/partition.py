@@ -33,13 +33,13 @@ class Layout(Protocol):
         """What to keep beside each run's coordinates and id."""
 
 
-def _rows(runs: Runs, layout: Layout) -> tuple[Floats, int]:
+def indexed_rows(runs: Runs, layout: Layout) -> tuple[Floats, int]:
     z = layout.embed(runs.x)
     return np.column_stack([z, runs.ids, layout.payload(runs)]), z.shape[1]
 
 
 def memory_index(runs: Runs, layout: Layout) -> MemoryIndex:
-    return MemoryIndex(*_rows(runs, layout))
+    return MemoryIndex(*indexed_rows(runs, layout))
 
 
 def build_index(column: Column, layout: Layout) -> tuple[Index, Conflicts]:
@@ -133,14 +133,14 @@ def _sort_bucket(
     ]
     runs = Runs.unpack(np.concatenate(pieces).reshape(-1, width))
     del pieces
-    rows, dims = _rows(runs, layout)
+    rows, dims = indexed_rows(runs, layout)
     rows = rows.take(kd_order(rows[:, :dims]), axis=0)
     return *write_blocks(rows, dims, blocks, first), duplicates.find_conflicts(runs)
 
 
 def partition(column: Column, layout: Layout, shelf: Shelf) -> tuple[BlockIndex, Conflicts]:
     inputs, local = column.sample.x.shape[1], not shelf.shared
-    width = _rows(column.sample.take(slice(1)), layout)[0].shape[1]
+    width = indexed_rows(column.sample.take(slice(1)), layout)[0].shape[1]
     size = min(settings.block_size(), column.size)
     buckets = -(-column.size // max(settings.part_size(inputs + 2), size))
     splits = _choose_splits(_routing_keys(column.sample.x, layout), buckets)
@@ -160,3 +160,22 @@ def partition(column: Column, layout: Layout, shelf: Shelf) -> tuple[BlockIndex,
     counts, boxes, conflicts = zip(*written, strict=True)
     index = BlockIndex(blocks, np.concatenate(counts), np.concatenate(boxes))
     return index, duplicates.merge(conflicts)
+
+
+def all_rows(index: Index) -> Floats:
+    if isinstance(index, MemoryIndex):
+        return index.rows
+    return np.concatenate([index.read(block) for block in range(len(index.counts))])
+
+
+def append_rows(index: Index, rows: Floats, shelf: Shelf | None) -> Index:
+    """Stored blocks stay as they are, and the new rows get blocks of their own."""
+    if shelf is None or isinstance(index, MemoryIndex):
+        return MemoryIndex(np.concatenate([all_rows(index), rows]), index.dims)
+    size, rows = index.blocks.shape[1], rows[kd_order(rows[:, : index.dims])]
+    new = np.zeros((-(-len(rows) // size), size, rows.shape[1]))
+    counts, boxes = write_blocks(rows, index.dims, new, 0)
+    blocks = shelf.extend(
+        "blocks", ("block", "row", "column"), index.blocks, new, (1, *new.shape[1:])
+    )
+    return BlockIndex(blocks, np.append(index.counts, counts), np.concatenate([index.boxes, boxes]))

@@ -36,6 +36,11 @@ class Shelf(Protocol):
     ) -> Array:
         """A new array, of which each chunk must have one writer."""
 
+    def extend(
+        self, name: str, dims: tuple[str, ...], old: Array, new: Any, chunks: tuple[int, ...]
+    ) -> Array:
+        """A new array of ``old`` and then ``new``, sharing what it can with ``old``."""
+
     def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
         """Keep plain numbers, to be read back in ranges."""
 
@@ -62,6 +67,11 @@ class MemoryShelf:
         self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
     ) -> Array:
         return np.zeros(tuple(sizes.values()), dtype)
+
+    def extend(
+        self, name: str, dims: tuple[str, ...], old: Array, new: Any, chunks: tuple[int, ...]
+    ) -> Array:
+        return np.concatenate([old[...], new], dtype=old.dtype)
 
     def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
         self._values[name] = values.ravel()

@@ -65,7 +65,7 @@ def _reduce(measured: Measured, own: Ints, functions: Floats, unit: float) -> _B
     )
 
 
-def _stacked(arrays: list[Floats]) -> Floats:
+def _stacked(arrays: list[Any]) -> Floats:
     """Arrays of different shapes, padded with zeros."""
     shape = np.max([array.shape for array in arrays], axis=0)
     return floats([np.pad(a, [(0, n) for n in shape - a.shape]) for a in arrays])

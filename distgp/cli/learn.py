@@ -91,3 +91,46 @@ def sensitivity(
         print_json(frame.to_dict("records"))
     else:
         print_table(list(map(str, frame)), list(frame.round(4).itertuples(index=False)))
+
+
+def propose(
+    model: Model,
+    n: Annotated[int, typer.Option("-n", help="How many runs.")],
+    criterion: Annotated[
+        str, typer.Option(help="maximin, variance, alc, imse, ei or entropy.")
+    ] = "maximin",
+    out: Annotated[
+        str | None, typer.Option("--out", "-o", help="Default: CSV on standard output.")
+    ] = None,
+    candidates: Annotated[str | None, typer.Option(help="A file of points to choose from.")] = None,
+    bounds: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=LOW,HIGH", help="Repeatable.")
+    ] = None,
+    output: Annotated[str | None, typer.Option(help="The output that counts.")] = None,
+    threshold: Annotated[float | None, typer.Option(help="The contour, for entropy.")] = None,
+    maximize: Annotated[bool, typer.Option("--maximize", help="For ei.")] = False,
+    seed: Seed = 0,
+    cluster: Cluster = None,
+    force: Force = False,
+) -> None:
+    """Choose the next runs, as a table with a header and one row a run."""
+    from distgp.data.writers import as_text, write_result
+
+    where, emulator = options.destination(out, force, candidates), distgp.load(model)
+    with working(cluster):
+        chosen = distgp.design.propose(
+            emulator,
+            n,
+            criterion=criterion,
+            candidates=candidates,
+            bounds=options.assignments("--bounds", bounds),
+            output=output,
+            threshold=threshold,
+            maximize=maximize,
+            seed=seed,
+        )[emulator.inputs]
+    if where:
+        write_result(chosen, where, overwrite=force)
+        say(f"Wrote {where}")
+    else:
+        print(chosen.to_dataframe().rename(columns=as_text).to_csv(index=False), end="")

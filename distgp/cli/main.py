@@ -26,6 +26,7 @@ for _command in (
     emulate.predict,
     emulate.validate,
     learn.calibrate,
+    learn.propose,
     learn.sensitivity,
     emulate.info,
 ):

@@ -35,6 +35,8 @@ class Inputs:
     names: tuple[str, ...]
     low: Floats
     high: Floats
+    frame: Floats
+    """(2, input): the box that models see as the unit box. Later runs may lie outside it."""
     attrs: tuple[dict[str, Any], ...]
     holder: str | None = None
     """The (run, parameter) variable that they came from, if any."""
@@ -42,13 +44,13 @@ class Inputs:
     @property
     def used(self) -> NDArray[np.bool_]:
         """Which inputs vary over the runs. Models see only these."""
-        return np.asarray(varies(self.low, self.high))
+        return np.asarray(varies(*self.frame))
 
     def encode(self, values: Floats) -> Floats:
         """(..., used input) in the unit box."""
-        used = self.used
+        used, (low, high) = self.used, self.frame
         varying = values if used.all() else values[..., used]
-        return (varying - self.low[used]) / (self.high - self.low)[used]
+        return (varying - low[used]) / (high - low)[used]
 
     def outside(self, values: Any) -> Any:
         # The margin passes a training run that comes back as float32.

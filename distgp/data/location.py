@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 from dataclasses import dataclass, field
@@ -89,6 +90,19 @@ class Location:
         finally:
             if os.path.exists(partial):
                 os.remove(partial)
+
+    def share(self, target: Location) -> bool:
+        """Give a file that never changes a second name, or else copy it. Say whether it exists."""
+        try:
+            if self.local:
+                os.makedirs(os.path.dirname(target.path), exist_ok=True)
+                with contextlib.suppress(OSError):  # Not every file system has hard links.
+                    os.link(self.path, target.path)
+                    return True
+            self.fs.cp_file(self.path, target.path)
+        except FileNotFoundError:
+            return False
+        return True
 
     def remove(self) -> None:
         if self.exists():

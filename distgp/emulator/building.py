@@ -66,7 +66,7 @@ def _grids(source: Source, schema: Schema, basis: Basis) -> dict[str, tuple[Grid
     return found
 
 
-def _model_shelf(folder: Folder | None, output: int, column: int) -> Shelf | None:
+def model_shelf(folder: Folder | None, output: int, column: int) -> Shelf | None:
     return folder and model_folder(folder, output, column)
 
 
@@ -82,7 +82,7 @@ def _fit_scalars(
         outputs.append(output)
         if output.width:
             encoding = Encoding(table.scalars, i, output.centre, output.scale)
-            shelf = _model_shelf(folder, list(schema.outputs).index(name), 0)
+            shelf = model_shelf(folder, list(schema.outputs).index(name), 0)
             targets.append(Target(repr(name), encoding, values[:, i], shelf))
     models = iter(modeller.fit(targets))
     return {o.name: (o, [next(models) for _ in range(o.width)]) for o in outputs}
@@ -108,7 +108,7 @@ def build(source: Source, schema: Schema, recipe: Recipe, folder: Folder | None)
     for name, (grid, weights) in grids.items():
         number = list(schema.outputs).index(name)
         data = Anomalies(tiles.pop(name), table.valid(), weights)
-        shelf, shelves = field_folder(home, number), partial(_model_shelf, folder, number)
+        shelf, shelves = field_folder(home, number), partial(model_shelf, folder, number)
         fitted[name] = fit_field(grid, data, basis, modeller, seed, shelf, shelves)
     scratch.clear()
     outputs = tuple(fitted[name][0] for name in schema.outputs)

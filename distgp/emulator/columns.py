@@ -21,7 +21,7 @@ from distgp.store.contents import Contents
 MEAN, VARIANCE, NOISE = range(3)
 
 
-def _predict(model: Model, rows: Floats) -> Floats:
+def predict_rows(model: Model, rows: Floats) -> Floats:
     return model.predict(rows)
 
 
@@ -51,7 +51,7 @@ class Columns:
     def _wave(
         self, values: Any, shape: tuple[int, ...], first_run: int | None, which: slice
     ) -> Any:
-        work: Work = _predict if first_run is None else predict_held_out
+        work: Work = predict_rows if first_run is None else predict_held_out
         rows, count = task(_rows, values, self.inputs, first_run), int(np.prod(shape))
         columns = [
             spread(
@@ -70,7 +70,7 @@ class Columns:
         if isinstance(values, da.Array):
             return self._lazily(values, which, held_out)
         rows = _rows(values, self.inputs, 0 if held_out else None)
-        work = predict_held_out if held_out else _predict
+        work = predict_held_out if held_out else predict_rows
         return _stack(shape, *spread_each(work, models, rows, "Predicting"))
 
     def _lazily(self, values: Any, which: slice, held_out: bool) -> Any:

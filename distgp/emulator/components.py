@@ -93,6 +93,7 @@ def fit_field(
     seed: int,
     shelf: Shelf,
     model_shelf: Callable[[int], Shelf | None],
+    earlier: Callable[[int, Floats], Model | None] = lambda component, sampled: None,
 ) -> tuple[Field, list[Model]]:
     name, table, scratch = grid.name, modeller.table, shelf.scratch()
     modes, rank = _find_modes(name, data, basis, modeller, seed, scratch)
@@ -109,7 +110,7 @@ def fit_field(
                 Encoding(modes.scores, k, 0.0, 1.0),
                 own,
                 model_shelf(k),
-                Hints(None, enough[k]),
+                Hints(earlier(k, own), enough[k]),
             )
             for k, own in enumerate(values, start)
         ]

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distgp.blocks import settings
+from distgp.blocks.tasks import serial_blas
 from distgp.data.chunks import lazily
 from distgp.data.fields.field import Field
 from distgp.data.inputs import Points
 from distgp.data.location import Location
 from distgp.data.sources import open_source
-from distgp.emulator import comparing, results, sampling, scoring, summary
+from distgp.emulator import chains, comparing, results, sampling, scoring, summary
 from distgp.emulator.columns import MEAN, NOISE, VARIANCE, Columns
+from distgp.emulator.updating import update_contents
 from distgp.errors import OptionError, check_count, check_level
 from distgp.store.arrays import StoredArray
 from distgp.store.contents import Contents, read_contents, write_contents
@@ -177,6 +180,40 @@ class Emulator:
             )
             for o in contents.outputs
         }
+
+    def update(
+        self,
+        runs: Any,
+        *,
+        refit: bool = True,
+        store: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+    ) -> Emulator:
+        """A new emulator of the earlier runs and these.
+
+        The parameters are estimated again, starting from the present ones. ``refit=False`` keeps
+        them, the basis and the calibration of the error bars, and so costs little. ``store`` and
+        ``overwrite`` are as in `distgp.fit`.
+        """
+        contents, source = self._contents, open_source(runs)
+        with serial_blas:
+            if store is None:
+                size = contents.table.size * (len(self.inputs) + 2) * (4 + 2 * len(contents.models))
+                settings.require_memory(8.0 * size, "Updating in memory", "Pass store='new.zarr'.")
+                return Emulator(update_contents(contents, source, refit, None))
+            with drafting(Location.of(store), overwrite) as draft:
+                updated = update_contents(contents, source, refit, draft.folder)
+                draft.manifest = write_contents(updated, draft.folder)
+        return load(store)
+
+    @property
+    def chains(self) -> dict[str, xr.Dataset]:
+        """For each output of a `DeepGP`: its traces and its ``latent`` layers."""
+        return chains.chain_datasets(self._contents)
+
+    def extend_chains(self, draws: int, *, discard: int = 0) -> Emulator:
+        """A new emulator whose `DeepGP` chains gain ``draws``, and lose their first ``discard``."""
+        return Emulator(chains.continued(self._contents, draws, discard))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save as one Zarr group, at a local path or an fsspec URL. A save is all or nothing.

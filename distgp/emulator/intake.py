@@ -89,9 +89,8 @@ def _check_runs(source: Source, names: list[str], table: Table, survey: Survey, 
 def input_box(source: Source, schema: Schema, survey: Survey) -> Inputs:
     count = len(schema.inputs)
     attrs = tuple(plain_attrs(variable) for variable in schema.inputs.values())
-    box = Inputs(
-        tuple(schema.inputs), survey.low[:count], survey.high[:count], attrs, schema.holder
-    )
+    frame = np.array([survey.low[:count], survey.high[:count]])
+    box = Inputs(tuple(schema.inputs), frame[0], frame[1], frame, attrs, schema.holder)
     constant = [name for name, used in zip(box.names, box.used, strict=True) if not used]
     if len(constant) == count:
         raise DataError(f"No input varies over the runs of {source.name}. Name inputs that do.")

@@ -67,7 +67,7 @@ class Modeller:
         samples = [(c.sample, target.hints) for c, target in zip(columns, targets, strict=True)]
         estimates = run(_estimate, samples, method, name="Estimating")
         items = list(zip(estimates, columns, strict=True))
-        if any(column.shelf for column in columns):
+        if method.starts_tasks or any(column.shelf for column in columns):
             done = [_finish(item, method) for item in items]  # Each starts tasks of its own.
         else:
             done = run(_finish, items, method, name="Indexing runs", local=True)

@@ -72,7 +72,7 @@ def kriging_weights(
     """The weights of each point's neighbours in its mean, and its variance. A nugget a row."""
     work = new_work(sets.shape[1], points.shape[1])
     weights, variance = np.empty(sets.shape), np.empty(len(points))
-    _weights(
+    fill_weights(
         floats(rows), floats(nuggets), ints(sets), floats(points), curve, work, weights, variance
     )
     return weights, variance
@@ -134,7 +134,7 @@ def _condition(
 
 
 @kernel
-def _weights(
+def fill_weights(
     rows: Floats,
     nuggets: Floats,
     sets: Ints,

@@ -9,7 +9,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from distgp.kernels.jit import Floats, step
+import numpy as np
+
+from distgp.kernels.jit import Floats, integer, kernel, step
 from distgp.kernels.lanes import WIDTH, decay, if_less, load, maximum, minimum, sqrt, store
 
 POLYNOMIAL, GAUSSIAN, OVER_DISTANCE, TABLE = range(4)
@@ -85,3 +87,15 @@ def _look_up(table: Floats, a: Floats, start: int, stop: int) -> None:
             for term in range(TABLE_TERMS):
                 value = value * t + table[first + term]
             a[i] = value
+
+
+def curve_values(curve: Curve, r2: Floats) -> Floats:
+    """The curve at an array of squared distances."""
+    values = np.pad(r2.ravel(), (0, -r2.size % WIDTH))
+    _apply(curve, values, len(values) // WIDTH)
+    return values[: r2.size].reshape(r2.shape)
+
+
+@kernel
+def _apply(curve: Curve, a: Floats, count: int) -> None:
+    apply_curve(curve, a, integer(0), count)

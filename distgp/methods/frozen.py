@@ -9,6 +9,7 @@ import numpy as np
 
 from distgp.blocks import settings
 from distgp.blocks.index import Index, MemoryIndex
+from distgp.blocks.partition import all_rows
 from distgp.kernels.conditional import new_work, roughness_weights
 from distgp.kernels.covariance import Curve
 from distgp.kernels.frozen import Models, Plan
@@ -51,8 +52,7 @@ def _padded(values: Floats, *shape: int) -> Floats:
 
 def _rows(index: Index, dims: int) -> Floats:
     if not isinstance(index, MemoryIndex):
-        blocks = [index.read(block) for block in range(len(index.counts))]
-        index = MemoryIndex(np.concatenate(blocks), index.dims)
+        index = MemoryIndex(all_rows(index), index.dims)
     return np.hstack([_padded(index.rows[:, :-2], index.size, dims), index.rows[:, -2:]])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -11,6 +11,8 @@ import numpy as np
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.duplicates import Conflicts
 from distgp.blocks.index import Index
+from distgp.blocks.shelf import Shelf
+from distgp.kernels.covariance import Curve
 from distgp.kernels.jit import Floats, Ints
 from distgp.methods.frozen import Frozen
 
@@ -22,7 +24,17 @@ class State:
     attrs: dict[str, Any]
     """Plain JSON."""
     arrays: Mapping[str, Floats]
-    index: Index
+    index: Index | None
+
+
+class View(NamedTuple):
+    """A stationary process that stands in for a model, where its covariances are needed."""
+
+    embed: Callable[[Floats], Floats]
+    runs: Index
+    curve: Curve
+    nugget: float
+    variance: float
 
 
 class ConflictError(Exception):
@@ -56,6 +68,12 @@ class Model(Protocol):
     def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         """(point, draw): joint draws of the noise-free process, less its mean."""
 
+    def extended(self, runs: Runs, shelf: Shelf | None) -> Model:
+        """With more runs and the same parameters. Any blocks go to ``shelf``."""
+
+    def views(self) -> list[View]:
+        """One, or one for each of some posterior draws."""
+
     def frozen(self) -> Frozen | None:
         """The model in a form that a compiled loop can evaluate, if it has one."""
 
@@ -85,6 +103,8 @@ class Method(Protocol):
     """A frozen dataclass of options."""
 
     name: ClassVar[str]
+    starts_tasks: ClassVar[bool]
+    """Whether `finish` has parallel work of its own, even for runs in memory."""
 
     @property
     def centred(self) -> bool:

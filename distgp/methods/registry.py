@@ -6,11 +6,12 @@ from dataclasses import fields
 from typing import Any
 
 from distgp.errors import OptionError, check_choice, listing, suggestion
+from distgp.methods.deep.method import DeepGP
 from distgp.methods.local.method import LocalGP
 from distgp.methods.protocol import Method
 from distgp.methods.vecchia.method import Vecchia
 
-METHODS: dict[str, Any] = {method.name: method for method in (Vecchia, LocalGP)}
+METHODS: dict[str, Any] = {method.name: method for method in (Vecchia, LocalGP, DeepGP)}
 
 
 def make_method(name: str, options: dict[str, Any]) -> Method:

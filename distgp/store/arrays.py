@@ -146,6 +146,30 @@ class Folder:
         keys, local = chunk_keys(target.shape, target.chunks), isinstance(values, np.ndarray)
         run(_copy_chunk, keys, values, target, local=local)
 
+    def extend(
+        self, name: str, dims: tuple[str, ...], old: Array, new: Any, chunks: tuple[int, ...]
+    ) -> StoredArray:
+        sizes = dict(zip(dims, (old.shape[0] + len(new), *old.shape[1:]), strict=True))
+        target, count = self.create(name, sizes, chunks, old.dtype), old.shape[0]
+        keys = chunk_keys(target.shape, target.chunks)
+        whole = [key for key in keys if key[0].stop <= count]
+        if (
+            isinstance(old, StoredArray)
+            and old.chunks == target.chunks
+            and old.where.fs == self.where.fs
+        ):
+            for key in whole:
+                path = "/".join(
+                    ["c", *(str(s.start // c) for s, c in zip(key, old.chunks, strict=True))]
+                )
+                if not (old.where / path).share(target.where / path):
+                    raise damaged(old.where, f"the chunk {path} is missing")
+        else:
+            run(_copy_chunk, whole, old, target, local=isinstance(old, np.ndarray))
+        if start := [key[0].start for key in keys if key[0].stop > count]:
+            target[start[0] :] = np.concatenate([old[start[0] :], new])
+        return target
+
     def array(self, name: str) -> StoredArray:
         handle = StoredArray(self.where / name, (), (), float)
         with _reading(handle.where):

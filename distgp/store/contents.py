@@ -69,10 +69,11 @@ def _write_index(index: Index, folder: Folder) -> None:
 def _write_model(model: Model, folder: Folder) -> dict[str, Any]:
     state = model.state()
     attrs, arrays = state.attrs, state.arrays
-    _write_index(state.index, folder)
+    if state.index:
+        _write_index(state.index, folder)
     for name, values in arrays.items():
         folder.keep(name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
-    return {"state": attrs, "arrays": list(arrays)}
+    return {"state": attrs, "arrays": list(arrays), "indexed": bool(state.index)}
 
 
 def write_contents(contents: Contents, folder: Folder) -> dict[str, Any]:
@@ -90,7 +91,12 @@ def write_contents(contents: Contents, folder: Folder) -> dict[str, Any]:
         "basis": recorded(contents.basis),
         "seed": contents.seed,
         "provenance": contents.provenance,
-        "inputs": asdict(inputs) | {"low": inputs.low.tolist(), "high": inputs.high.tolist()},
+        "inputs": asdict(inputs)
+        | {
+            "low": inputs.low.tolist(),
+            "high": inputs.high.tolist(),
+            "frame": inputs.frame.tolist(),
+        },
         "outputs": [
             write_output(output, field_folder(folder, i), table.part)
             for i, output in enumerate(contents.outputs)
@@ -106,13 +112,15 @@ def write_contents(contents: Contents, folder: Folder) -> dict[str, Any]:
 
 
 def _read_model(
-    method: Method, entry: dict[str, Any], folder: Folder, blocks: StoredArray, whole: bool
+    method: Method, entry: dict[str, Any], folder: Folder, blocks: StoredArray | None, whole: bool
 ) -> Model:
-    counts, boxes = folder.array("counts")[...], folder.array("boxes")[...]
-    index: Index = BlockIndex(blocks, counts, boxes, token=folder.where.path)
-    if whole:
-        rows = [block[:count] for block, count in zip(blocks[...], counts, strict=True)]
-        index = MemoryIndex(np.concatenate(rows), index.dims)
+    index: Index | None = None
+    if blocks is not None:
+        counts, boxes = folder.array("counts")[...], folder.array("boxes")[...]
+        index = BlockIndex(blocks, counts, boxes, token=folder.where.path)
+        if whole:
+            rows = [block[:count] for block, count in zip(blocks[...], counts, strict=True)]
+            index = MemoryIndex(np.concatenate(rows), index.dims)
     arrays = {name: folder.array(_plain_name(name))[...] for name in entry["arrays"]}
     return method.restore(State(entry["state"], arrays, index))
 
@@ -128,11 +136,13 @@ def _read(manifest: dict[str, Any], folder: Folder) -> Contents:
     runs, folders = folder.child("runs"), _model_folders(folder, manifest["widths"])
     outputs = [(entry, field_folder(folder, i)) for i, entry in enumerate(manifest["outputs"])]
     cells = [open_arrays(*output) for output in outputs]
-    stored = [runs.array("inputs"), runs.array("scalars"), *(f.array("blocks") for f in folders)]
+    stored = [runs.array("inputs"), runs.array("scalars")]
+    entries = zip(manifest["models"], folders, strict=True)
+    indexed = [own.array("blocks") if entry["indexed"] else None for entry, own in entries]
     # A small emulator is read whole: it then outlives its store, and needs no shared file system.
-    every = [*stored, *(array for own in cells for array in own.values())]
+    every = [*stored, *filter(None, indexed), *(array for own in cells for array in own.values())]
     whole = 8 * sum(math.prod(array.shape) for array in every) <= settings.cache_size() / 4
-    values: list[Array] = [array[...] if whole else array for array in stored[:2]]
+    values: list[Array] = [array[...] if whole else array for array in stored]
     about, box = manifest["runs"], manifest["inputs"]
     labels = folder.child("labels").labels(about["labels"])
     return Contents(
@@ -143,13 +153,14 @@ def _read(manifest: dict[str, Any], folder: Folder) -> Contents:
             tuple(box["names"]),
             np.array(box["low"]),
             np.array(box["high"]),
+            np.array(box["frame"]),
             tuple(box["attrs"]),
             box["holder"],
         ),
         tuple(read_output(*o, own, whole) for o, own in zip(outputs, cells, strict=True)),
         tuple(
             _read_model(method, entry, own, blocks, whole)
-            for entry, own, blocks in zip(manifest["models"], folders, stored[2:], strict=True)
+            for entry, own, blocks in zip(manifest["models"], folders, indexed, strict=True)
         ),
         Table(
             values[0],

@@ -22,6 +22,8 @@ class Grid(NamedTuple):
     attrs: dict[str, Any]
     dims: tuple[str, ...]
     coords: xr.Coordinates
+    lost: Any = None
+    """A scale and an array: the variance that an earlier basis lost of the runs."""
 
 
 def _spare_count(modes: Modes, rank: int) -> int:
@@ -38,7 +40,7 @@ def _variance(covariance: Floats, patterns: Floats) -> Floats:
 
 
 def _write_cells(
-    boxes: list[Box], modes: Modes, covariance: Floats, arrays: dict[str, Array]
+    boxes: list[Box], modes: Modes, covariance: Floats, lost: Any, arrays: dict[str, Array]
 ) -> tuple[Floats]:
     rank = arrays["patterns"].shape[0]
     kept = rank + arrays["spare"].shape[0]
@@ -48,6 +50,8 @@ def _write_cells(
         # The folds are a sample, and can miss the few runs that vary in a cell.
         fitted = np.einsum("ij,ij->j", patterns[rank:], patterns[rank:])
         truncation = np.maximum(_variance(covariance, patterns), fitted) + np.maximum(leftover, 0)
+        if lost is not None:
+            truncation += (lost[0] / modes.data.scale) ** 2 * lost[1][box].ravel()
         coherent = _variance(covariance[:kept, :kept], patterns)
         values = {
             "centre": mean,
@@ -81,13 +85,20 @@ def assemble(
     boxes = chunk_keys(tiles.shape[1:], box)
     groups = [boxes[i : i + 4] for i in range(0, len(boxes), 4)]
     (checks,) = total(
-        _write_cells, groups, modes, covariance, arrays, name="Writing the basis", local=tiles.local
+        _write_cells,
+        groups,
+        modes,
+        covariance,
+        grid.lost,
+        arrays,
+        name="Writing the basis",
+        local=tiles.local,
     )
     columns, chunks = rank + (spare if runs <= SAMPLE else 0), (min(part, runs), 8)
     scores = shelf.create("scores", {"run": runs, "mode": columns}, chunks)
     run(_copy_columns, chunk_keys(scores.shape, chunks), modes.scores, scores, local=tiles.local)
     return Field(
-        *grid,
+        *grid[:4],
         box=box,
         scale=modes.data.scale,
         **arrays,

@@ -74,6 +74,7 @@ class LocalGP:
 
     name: ClassVar[str] = "LocalGP"
     centred: ClassVar[bool] = True
+    starts_tasks: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_choice("design", self.design, ("nearest", "alc", "mspe"))

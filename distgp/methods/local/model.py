@@ -13,18 +13,20 @@ from scipy.special import gammaln
 from distgp.blocks.column import Runs
 from distgp.blocks.index import Index, MemoryIndex, twin_distance
 from distgp.blocks.routing import spread_now
+from distgp.blocks.shelf import Shelf
 from distgp.kernels.greedy import greedy_designs
 from distgp.kernels.jit import Floats, Ints
 from distgp.kernels.local import Local, local_gp
 from distgp.kernels.maximin import maximin_order
 from distgp.kernels.search import queries
+from distgp.methods.appending import extend_index
 from distgp.methods.correction import Correction, fit_correction, optimism
 from distgp.methods.covariances import gaussian
 from distgp.methods.frozen import Frozen
 from distgp.methods.geometry import Geometry
 from distgp.methods.holdout import without
 from distgp.methods.local.joint import joint_correlated
-from distgp.methods.protocol import State
+from distgp.methods.protocol import State, View
 
 if TYPE_CHECKING:
     from distgp.methods.local.method import LocalGP
@@ -180,6 +182,14 @@ class LocalModel:
         unit *= np.sqrt((self.dof - 2) / rng.chisquare(self.dof, draws))
         return unit
 
+    def extended(self, runs: Runs, shelf: Shelf | None) -> LocalModel:
+        index = extend_index(self.index, runs, self.shared, shelf, self.shared.noisy)
+        return replace(self, index=index)
+
+    def views(self) -> list[View]:
+        curve, report = gaussian(self.report["theta"][1]), self.report
+        return [View(self.shared.embed, self.index, curve, report["nugget"], report["variance"])]
+
     def frozen(self) -> Frozen | None:
         if self.options.design != "nearest" or self.options.local_mle:
             return None
@@ -226,6 +236,7 @@ class LocalModel:
     @staticmethod
     def restore(options: LocalGP, state: State) -> LocalModel:
         attrs, arrays, index = state.attrs, state.arrays, state.index
+        assert index
         return LocalModel(
             options,
             Globals(Geometry.restore(arrays), arrays["logs"], arrays["bounds"], attrs["noisy"]),

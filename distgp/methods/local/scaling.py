@@ -16,7 +16,7 @@ from distgp.methods.vecchia.parameters import Parameters
 from distgp.methods.vecchia.scoring import fisher_scoring
 
 _SIZE = 256
-_BOOTSTRAPS = 15
+_BOOTSTRAPS = 5
 
 
 def block_latin_hypercube(x: Floats, rng: np.random.Generator) -> Ints:
@@ -46,7 +46,7 @@ def stratified(x: Floats, rng: np.random.Generator) -> Ints:
 
 
 def _on_subsample(runs: Runs, start: Parameters, fit_nugget: bool) -> Parameters:
-    data = Conditioning(runs, 50)
+    data = Conditioning(runs, 30)
     return fisher_scoring(data, start, fit_nugget=fit_nugget, fit_smoothness=False, tolerance=0.3)
 
 

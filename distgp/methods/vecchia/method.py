@@ -72,6 +72,7 @@ class Vecchia:
     smoothness: float | None = None
 
     name: ClassVar[str] = "Vecchia"
+    starts_tasks: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, ("auto", *KERNELS))

@@ -10,14 +10,16 @@ import numpy as np
 from distgp.blocks.column import Runs
 from distgp.blocks.index import Index, twin_distance
 from distgp.blocks.routing import spread_now
+from distgp.blocks.shelf import Shelf
 from distgp.kernels.cholesky import MAX_JITTER
 from distgp.kernels.conditional import condition
 from distgp.kernels.jit import Floats, Ints
+from distgp.methods.appending import extend_index
 from distgp.methods.correction import Correction, fit_correction
 from distgp.methods.covariances import covariance, kernel_name
 from distgp.methods.frozen import Frozen
 from distgp.methods.holdout import without
-from distgp.methods.protocol import State
+from distgp.methods.protocol import State, View
 from distgp.methods.vecchia.joint import joint_deviations
 from distgp.methods.vecchia.parameters import Parameters
 
@@ -76,6 +78,14 @@ class VecchiaModel:
         factor = self._corrected(x, conditional)[:, 1] / conditional[:, 1]
         unit *= np.sqrt(factor * self.variance)[:, None]
         return unit
+
+    def extended(self, runs: Runs, shelf: Shelf | None) -> VecchiaModel:
+        noisy = self.parameters.nugget > 0
+        return replace(self, index=extend_index(self.index, runs, self.parameters, shelf, noisy))
+
+    def views(self) -> list[View]:
+        p = self.parameters
+        return [View(p.embed, self.index, covariance(p.smoothness).value, p.nugget, self.variance)]
 
     def frozen(self) -> Frozen:
         p, curve = self.parameters, covariance(self.parameters.smoothness).value
@@ -138,6 +148,7 @@ class VecchiaModel:
     @staticmethod
     def restore(state: State) -> VecchiaModel:
         attrs = state.attrs
+        assert state.index
         parameters = Parameters.restore(attrs["parameters"], state.arrays)
         correction = Correction(state.arrays["correction"])
         return VecchiaModel(

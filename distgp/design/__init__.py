@@ -1,0 +1,6 @@
+"""Where to run the simulator: at first, and next."""
+
+from distgp.design.hypercube import latin_hypercube
+from distgp.design.proposing import propose
+
+__all__ = ["latin_hypercube", "propose"]

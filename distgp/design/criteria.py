@@ -1,0 +1,143 @@
+"""Greedy batches by each criterion. All take candidates in the unit box, and return positions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import entr, ndtr
+
+from distgp.blocks.index import MemoryIndex
+from distgp.blocks.routing import spread_each
+from distgp.blocks.shelf import Array
+from distgp.blocks.tasks import run
+from distgp.data.inputs import Inputs
+from distgp.data.scalar import Scalar
+from distgp.data.table import take_rows
+from distgp.design.posterior import DENSE, Posterior
+from distgp.emulator.columns import MEAN, VARIANCE, predict_rows
+from distgp.kernels.jit import Floats, Ints
+from distgp.kernels.maximin import maximin_order
+from distgp.kernels.search import queries
+from distgp.methods.protocol import Model
+from distgp.store.contents import Contents
+
+Batch = tuple[Ints, Floats]
+"""The chosen candidates, and the criterion's value at each when it was chosen."""
+
+
+def _gaps(rows: slice, stored: Array, box: Inputs, scales: Floats, z: Floats) -> Floats:
+    runs, gaps = box.encode(stored[rows]) * scales, np.full(len(z), 1e300)
+    runs = runs[np.isfinite(runs[:, 0])]
+    if len(runs):
+        index = MemoryIndex(np.column_stack([runs, np.arange(len(runs))]), len(scales))
+        for found in index.search(queries(z), 1):
+            gaps[found.which] = found.distances[:, 0]
+    return gaps
+
+
+def maximin(contents: Contents, scales: Floats, x: Floats, count: int) -> Batch:
+    table, z = contents.table, x * scales
+    local = isinstance(table.inputs, np.ndarray)
+    gaps = run(_gaps, table.parts(), table.inputs, contents.inputs, scales, z, local=local)
+    order, lengths = maximin_order(z, np.min(gaps, axis=0))
+    return order[:count], np.sqrt(lengths[:count])
+
+
+def _greedy(
+    x: Floats, count: int, score: Callable[[], Floats], add: Callable[[int], None]
+) -> Batch:
+    chosen, values, open_ = [], [], np.ones(len(x), bool)
+    for _ in range(count):
+        scores = score()
+        chosen.append(int(np.argmax(np.where(open_, scores, -np.inf))))
+        values.append(scores[chosen[-1]])
+        open_[chosen[-1]] = False
+        add(chosen[-1])
+    return np.array(chosen), np.array(values)
+
+
+def by_variance(
+    criterion: str,
+    models: list[Model],
+    shares: Floats,
+    x: Floats,
+    reference: Floats | None,
+    count: int,
+) -> Batch:
+    """``"variance"``, ``"alc"`` or ``"imse"``, as shares of the outputs' variance over the runs."""
+    points = x if reference is None else np.concatenate([x, reference])
+    # Among many runs an error reaches no farther than a few candidates, which must then count too.
+    crowded = models[0].views()[0].runs.size > DENSE
+    places = slice(0 if reference is None or crowded else len(x), len(points))
+    variances = np.array(
+        [own[:, VARIANCE] for own in spread_each(predict_rows, models, points, "Predicting")]
+    )
+    variances *= shares[:, None]
+    # Components with a trifling part of the error are not worth their covariances.
+    major = variances.mean(axis=1) >= 0.01 * variances.mean(axis=1).max()
+    posteriors = [
+        Posterior(model, points, own, len(x), None if criterion == "variance" else places)
+        for model, own, kept in zip(models, variances, major, strict=True)
+        if kept
+    ]
+
+    def score() -> Floats:
+        left: Floats = variances[~major].sum(axis=0) + sum(p.variance() for p in posteriors)
+        if criterion == "variance":
+            return left[: len(x)]
+        gains: Floats = np.sum([p.gains() for p in posteriors], axis=0) / len(points[places])
+        return gains if criterion == "alc" else gains - left[places].mean()
+
+    def add(candidate: int) -> None:
+        for posterior in posteriors:
+            posterior.add(candidate)
+
+    chosen, values = _greedy(x, count, score, add)
+    return chosen, -values if criterion == "imse" else values
+
+
+def _best_so_far(contents: Contents, output: Scalar, model: Model, sign: float) -> float:
+    """The least predicted value among the best runs, as noise flatters the best run itself."""
+    table = contents.table
+    values = sign * table.scalars[:, output.position]
+    rows = np.argsort(values)[: min(table.size, 200)]
+    x = contents.inputs.encode(take_rows(table.inputs, rows, table.part))
+    return float((sign * output.mean(model.predict(x)[:, :1])).min())
+
+
+def by_target(
+    contents: Contents,
+    output: Scalar,
+    model: Model,
+    x: Floats,
+    count: int,
+    threshold: float | None,
+    sign: float,
+) -> Batch:
+    """The entropy of passing ``threshold``; or else the expected fall in ``sign`` times the output.
+
+    A pencilled run is believed to return its mean.
+    """
+    (predicted,) = spread_each(predict_rows, [model], x, "Predicting")
+    mean = sign * output.mean(predicted[:, MEAN, None])
+    posterior = Posterior(model, x, predicted[:, VARIANCE], len(x), None)
+    level = [_best_so_far(contents, output, model, sign) if threshold is None else sign * threshold]
+
+    def score() -> Floats:
+        sd = output.scale * np.sqrt(posterior.variance()) + 1e-150 * output.scale
+        z = ((min(level) - mean) / sd).clip(-1e6, 1e6)
+        if threshold is None:
+            found = (min(level) - mean) * ndtr(z) + sd * np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
+        else:
+            found = entr(ndtr(z)) + entr(ndtr(-z))
+        # Where it underflows, the nearest miss comes first.
+        ranked: Floats = np.maximum(found, 1e-290 / (1 + np.abs(z)))
+        return ranked
+
+    def add(candidate: int) -> None:
+        posterior.add(candidate)
+        if threshold is None:
+            level.append(mean[candidate])
+
+    return _greedy(x, count, score, add)

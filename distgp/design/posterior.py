@@ -1,0 +1,113 @@
+"""The covariances of an emulator's errors at candidates, as new runs are pencilled in.
+
+With few runs they are those of the dense GP. With many, the points are cut into compact groups. A
+group is conditioned on its members' nearest runs, and taken to be independent of the others.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.spatial.distance import cdist
+
+from distgp.blocks.partition import all_rows
+from distgp.blocks.tasks import run
+from distgp.kernels.cholesky import JITTER
+from distgp.kernels.covariance import Curve, curve_values
+from distgp.kernels.jit import Floats, Ints
+from distgp.kernels.search import queries
+from distgp.kernels.tree import kd_order
+from distgp.methods.protocol import Model, View
+
+DENSE = 1500
+_GROUP = 32
+_NEIGHBOURS = 20
+
+
+def _correlation(curve: Curve, a: Floats, b: Floats) -> Floats:
+    return curve_values(curve, cdist(a, b, "sqeuclidean"))
+
+
+class _Group:
+    """Some points of a unit-variance process. The first ``count`` are candidates."""
+
+    def __init__(
+        self, members: Ints, view: View, z: Floats, count: int, references: slice | None
+    ) -> None:
+        self.members, self.z, self.curve, self.noise = (
+            members,
+            z[members],
+            view.curve,
+            view.nugget + JITTER,
+        )
+        if view.runs.size <= DENSE:
+            runs = all_rows(view.runs)[:, : z.shape[1]]
+        else:
+            found = view.runs.search(queries(self.z), _NEIGHBOURS)
+            runs = np.unique(
+                np.concatenate([own.rows[own.sets.ravel(), : z.shape[1]] for own in found]), axis=0
+            )
+        among = _correlation(self.curve, runs, runs)
+        while True:
+            try:
+                lower = cholesky(among + self.noise * np.eye(len(runs)), lower=True)
+                break
+            except LinAlgError:
+                self.noise *= 10
+        self.white = solve_triangular(lower, _correlation(self.curve, runs, self.z), lower=True)
+        self.variance = np.maximum(1 - (self.white**2).sum(axis=0), JITTER)
+        start, stop = (references.start, references.stop) if references else (0, 0)
+        self.candidates, self.references = members < count, (members >= start) & (members < stop)
+        self.cross = self._covariance(self.candidates, self.references)
+
+    def _covariance(self, a: Any, b: Any) -> Floats:
+        prior = _correlation(self.curve, self.z[a], self.z[b])
+        return prior - self.white[:, a].T @ self.white[:, b]
+
+    def add(self, place: int) -> None:
+        row = self._covariance(slice(place, place + 1), slice(None))[0]
+        row /= np.sqrt(self.variance[place] + self.noise)
+        self.white = np.vstack([self.white, row])
+        self.variance = np.maximum(self.variance - row**2, 0.0)
+        self.cross -= np.outer(row[self.candidates], row[self.references])
+
+
+class Posterior:
+    """One model's errors. The variances are its own, and the correlations those of its views."""
+
+    def __init__(
+        self, model: Model, x: Floats, predicted: Floats, count: int, references: slice | None
+    ) -> None:
+        self._count, self._groups = count, []
+        views = model.views()
+        for view in views:
+            z = view.embed(x)
+            order = kd_order(z)
+            size = len(z) if view.runs.size <= DENSE else _GROUP
+            members = [np.sort(order[start : start + size]) for start in range(0, len(z), size)]
+            groups = run(_Group, members, view, z, count, references, local=True)
+            self._groups += [(view.variance / len(views), group) for group in groups]
+        self._scale = np.ones(len(x))
+        self._scale = predicted / self.variance()
+
+    def variance(self) -> Floats:
+        found = np.zeros(len(self._scale))
+        for weight, group in self._groups:
+            found[group.members] += weight * group.variance
+        return found * self._scale
+
+    def gains(self) -> Floats:
+        """The variance that each candidate's run would remove, summed over the references."""
+        found = np.zeros(self._count)
+        for weight, group in self._groups:
+            removed = group.cross**2 @ self._scale[group.members[group.references]]
+            own = group.variance[group.candidates] + group.noise
+            found[group.members[group.candidates]] += weight * removed / own
+        return found
+
+    def add(self, candidate: int) -> None:
+        for _, group in self._groups:
+            for place in np.flatnonzero(group.members == candidate):
+                group.add(int(place))

@@ -1,0 +1,31 @@
+"""More runs for a model that conditions on neighbours."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distgp.blocks import duplicates
+from distgp.blocks.column import Runs
+from distgp.blocks.index import Index
+from distgp.blocks.partition import Layout, append_rows, indexed_rows
+from distgp.blocks.shelf import Shelf
+from distgp.kernels.search import queries
+from distgp.methods.protocol import ConflictError
+
+
+def extend_index(
+    index: Index, runs: Runs, layout: Layout, shelf: Shelf | None, noisy: bool
+) -> Index:
+    """Without noise, a new run must agree with any other at the same place."""
+    rows, dims = indexed_rows(runs, layout)
+    if not noisy and len(rows):
+        copies = [rows]
+        for found in index.search(queries(rows[:, :dims]), 1):
+            copies.append(found.rows[np.unique(found.sets[found.distances == 0])])
+        both = np.concatenate(copies)
+        conflicts = duplicates.find_conflicts(
+            Runs(both[:, :dims], both[:, -1], both[:, dims].astype(np.int64))
+        )
+        if conflicts.pairs:
+            raise ConflictError(conflicts)
+    return append_rows(index, rows, shelf)

@@ -1,0 +1,1 @@
+"""Deep Gaussian processes: latent layers that warp the inputs, sampled by MCMC."""

@@ -1,0 +1,349 @@
+"""A sampled deep Gaussian process of one column. A point passes each layer by its mean."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from distgp.blocks.column import Runs
+from distgp.blocks.index import MemoryIndex, twin_distance
+from distgp.blocks.routing import spread_now
+from distgp.blocks.shelf import Shelf
+from distgp.blocks.tasks import run
+from distgp.kernels.conditional import condition
+from distgp.kernels.covariance import Curve
+from distgp.kernels.dense import dense_condition
+from distgp.kernels.gibbs import LATENT_NUGGET, Chain, Deep
+from distgp.kernels.jit import Floats, Ints, floats, ints
+from distgp.kernels.maximin import maximin_order
+from distgp.kernels.search import queries
+from distgp.methods.correction import Correction, fit_correction
+from distgp.methods.covariances import SMOOTHNESS, covariance
+from distgp.methods.deep.chains import Draws, run_chain
+from distgp.methods.geometry import Geometry
+from distgp.methods.protocol import State, View
+from distgp.methods.vecchia.joint import joint_deviations
+from distgp.mixing import poor_mixing
+
+if TYPE_CHECKING:
+    from distgp.methods.deep.method import DeepGP
+
+EXACT = 256
+_VIEWS = 16
+# Gamma rates for each layer's theta, as in deepgp. Every shape is 1.5.
+_RATES = {1: [3.9 / 1.5], 2: [3.9 / 4, 3.9 / 6], 3: [3.9 / 4, 3.9 / 12, 3.9 / 6]}
+# deepgp's shape of 1.5 keeps the nugget away from zero, and so smooths simulators that have no
+# noise.
+_NUGGET_PRIOR = [0.3, 3.9]
+
+
+def in_maximin_order(runs: Runs, geometry: Geometry) -> Runs:
+    return runs.take(maximin_order(geometry.embed(runs.x))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class DeepModel:
+    options: DeepGP
+    geometry: Geometry
+    runs: Runs
+    draws: Draws
+    tuning: Floats
+    """(chain, 2, ...): the Metropolis steps and the slice brackets."""
+    seed: list[int]
+    thin: int = 1
+    drawn: int = 0
+    """Draws made so far, kept or not."""
+    correction: Correction = field(default_factory=Correction.constant)
+    report: dict[str, Any] = field(default_factory=dict)
+
+    dof: ClassVar[float] = np.inf
+    piece: ClassVar[int] = 1000
+
+    @cached_property
+    def _reach(self) -> float:
+        """deepgp's Matérn has ``sqrt(2 v)`` in its distance, and the kernels here do not."""
+        smoothness = SMOOTHNESS[self.options.kernel]
+        return 1.0 if np.isinf(smoothness) else float(np.sqrt(2 * smoothness))
+
+    @property
+    def curve(self) -> Curve:
+        return covariance(SMOOTHNESS[self.options.kernel]).value
+
+    @cached_property
+    def inputs(self) -> Floats:
+        return self.geometry.embed(self.runs.x)
+
+    @cached_property
+    def _index(self) -> MemoryIndex:
+        """Keyed by place in the order of the runs."""
+        return MemoryIndex(
+            np.column_stack([self.inputs, np.arange(len(self.inputs))]), self.inputs.shape[1]
+        )
+
+    def route(self, x: Floats) -> Ints:
+        return self._index.route(self.geometry.embed(x[:, : self.inputs.shape[1]]))
+
+    def _nearest(self, asked: Any, count: int) -> Ints:
+        sets = np.empty((len(asked.points), count), np.int64)
+        for found in self._index.search(asked, count):
+            sets[found.which] = np.where(found.sets < 0, -1, found.rows[found.sets, -1])
+        return sets
+
+    def problem(self) -> Deep:
+        options, (count, nodes) = self.options, self.inputs.shape
+        earlier = queries(self.inputs, before=np.arange(float(count)))
+        sets = self._nearest(earlier, options.neighbors) if count > EXACT else np.empty((count, 0))
+        thetas = [[1.5, rate * self._reach**2] for rate in _RATES[options.layers]]
+        outer = [
+            *range(nodes if options.separable else 1),
+            *[nodes] * isinstance(options.nugget, str),
+        ]
+        return Deep(
+            floats(self.runs.y),
+            ints(sets),
+            self.curve,
+            floats([*thetas, _NUGGET_PRIOR, [0, 1e-30]]),
+            ints(outer),
+        )
+
+    def sampled(self, draws: int, burn: int, discard: int) -> DeepModel:
+        """With ``draws`` more in each chain, and without the first ``discard`` that it has."""
+        starts = [
+            (
+                Chain(
+                    floats([self.inputs, *latent[-1]]),
+                    logs[-1],
+                    steps,
+                    brackets,
+                    np.full(2, np.nan),
+                ),
+                [*self.seed, i],
+            )
+            for i, (latent, logs, (steps, brackets)) in enumerate(
+                zip(*self.draws[:2], self.tuning, strict=True)
+            )
+        ]
+        numbers = range(self.drawn, self.drawn + draws)
+        done = run(run_chain, starts, self.problem(), burn, self.thin, numbers, name="Sampling")
+        new = map(np.array, zip(*(own for own, _ in done), strict=True))
+        kept = Draws(
+            *(
+                np.concatenate([old[:, discard:], own], axis=1)
+                for old, own in zip(self.draws, new, strict=True)
+            )
+        )
+        tuning = np.array([[chain.steps, chain.brackets] for _, chain in done])
+        return replace(self, draws=kept, tuning=tuning, drawn=numbers.stop)._calibrated()
+
+    def last(self) -> DeepModel:
+        return replace(self, draws=Draws(*(array[:, -1:] for array in self.draws)))
+
+    def _each(self) -> list[tuple[int, int]]:
+        return [(chain, draw) for chain, draw in np.ndindex(self.draws.logs.shape[:2])]
+
+    def _outer(self, at: tuple[int, int]) -> tuple[Floats, float, float]:
+        """One draw's factors on the last layer's nodes, its nugget and its variance."""
+        logs = self.draws.logs[at][-1]
+        thetas = logs[:-1] if self.options.separable else logs[:1]
+        return (
+            np.exp(-0.5 * thetas),
+            float(np.exp(logs[-1])),
+            self.draws.summary[at][1] / len(self.inputs),
+        )
+
+    def _krige(self, x: Floats, y: Floats, z: Floats, sets: Ints | None, nugget: float) -> Floats:
+        if sets is None:
+            return np.vstack([dense_condition(x, y, z, self.curve, nugget), np.ones(len(z))])
+        return np.array(condition(np.column_stack([x, y]), sets, z, self.curve, nugget)[:3])
+
+    def _passes(
+        self, z: Floats, which: list[tuple[int, int]], held_out: Ints | None = None
+    ) -> Iterator[tuple[list[Floats], Floats]]:
+        """For each draw: the points in each layer, and their mean, variance and roughness."""
+        count, used, sets = len(self.inputs), np.arange(len(self.inputs)), None
+        if count > EXACT or held_out is not None:
+            asked = queries(z)
+            if held_out is not None:
+                order = np.argsort(self.runs.ids)
+                asked = queries(
+                    z,
+                    skip=order[np.searchsorted(self.runs.ids, held_out, sorter=order)].astype(
+                        float
+                    ),
+                )
+                if self.options.nugget == 0:
+                    asked = queries(z, beyond=twin_distance(self._index, self.inputs[:24]))
+            nearest = self._nearest(asked, min(2 * self.options.neighbors, count))
+            used = np.unique(nearest[nearest >= 0])
+            sets = np.where(nearest < 0, -1, np.searchsorted(used, nearest))
+        near = sets if sets is None or count <= EXACT else sets[:, : self.options.neighbors]
+        for at in which:
+            known, points = self.inputs[used], [z]
+            for values, logs in zip(
+                self.draws.latent[at][:, used], self.draws.logs[at], strict=False
+            ):
+                nodes = zip(values.T, np.exp(-0.5 * logs[:-1]), strict=True)
+                means = [
+                    self._krige(s * known, own, s * points[-1], near, LATENT_NUGGET)[0]
+                    for own, s in nodes
+                ]
+                known, points = values, [*points, np.column_stack(means)]
+            scale, nugget, _ = self._outer(at)
+            yield (
+                points,
+                self._krige(scale * known, self.runs.y[used], scale * points[-1], sets, nugget),
+            )
+
+    def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
+        """(point, 4): mean, variance, noise and roughness, by the law of total variance."""
+        which, sums = self._each(), np.zeros((4, len(x)))
+        for count, (at, (_, own)) in enumerate(
+            zip(which, self._passes(self.geometry.embed(x), which, held_out), strict=True), 1
+        ):
+            _, nugget, variance = self._outer(at)
+            gap = own[0] - sums[0]
+            sums[0] += gap / count
+            sums[1] += variance * own[1] + gap * (own[0] - sums[0])
+            sums[2] += variance * nugget
+            sums[3] += own[2] / variance
+        return np.column_stack([sums[0], *sums[1:4] / len(which)])
+
+    def _corrected(self, conditional: Floats) -> Floats:
+        mean, variance, noise, roughness = conditional.T
+        factor = self.correction.factor(variance + noise, roughness)
+        return np.column_stack([mean, factor * variance, factor * noise])
+
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
+        return self._corrected(self.condition(x, held_out))
+
+    def _calibrated(self) -> DeepModel:
+        runs = self.runs.take(np.random.default_rng(self.seed).permutation(len(self.inputs))[:1000])
+        found = spread_now(
+            _condition_without, self, np.column_stack([runs.x, runs.ids]), "Calibrating"
+        )
+        errors, correction = runs.y - found[:, 0], Correction.constant()
+        if len(self.inputs) > EXACT:  # With fewer, each run has bent the latent layers its way.
+            correction = fit_correction(errors, found[:, 1] + found[:, 2], found[:, 3])
+        traces = {"log_likelihood": self.draws.summary[..., 0]}
+        if self.options.layers == 1:  # Deeper ones trade off against the latent layers' scale.
+            traces["theta"] = self.draws.logs[..., 0, 0]
+        fault = poor_mixing(traces, 1.2, 10)
+        model = replace(self, correction=correction)
+        report = {
+            "held_out_rmse": float(np.sqrt(np.mean(errors**2))),
+            "noise_sd": float(np.sqrt(model._corrected(found)[:, 2].mean())),
+            "warnings": [f"{fault} Look at Emulator.chains, and continue them with extend_chains."]
+            * bool(fault),
+        }
+        return replace(model, report=report)
+
+    def extended(self, runs: Runs, shelf: Shelf | None) -> DeepModel:
+        """New runs take their places in each latent layer by its mean."""
+        which, latent = self._each(), self.draws.latent
+        passes = self._passes(self.geometry.embed(runs.x), which)
+        new = np.array([points[1:] for points, _ in passes]).reshape(
+            *latent.shape[:3], *runs.x.shape
+        )
+        summary = self.draws.summary * [1, 1 + len(runs.y) / len(self.inputs)]
+        draws = Draws(np.concatenate([latent, new], axis=3), self.draws.logs, summary)
+        return replace(self, runs=Runs.join([self.runs, runs]), draws=draws)
+
+    def _place(self, at: tuple[int, int], x: Floats) -> Floats:
+        return self._outer(at)[0] * next(self._passes(self.geometry.embed(x), [at]))[0][-1]
+
+    def _view(self, at: tuple[int, int]) -> View:
+        scale, nugget, variance = self._outer(at)
+        z = scale * [self.inputs, *self.draws.latent[at]][-1]
+        index = MemoryIndex(np.column_stack([z, self.runs.ids, self.runs.y]), z.shape[1])
+        return View(partial(self._place, at), index, self.curve, nugget, variance)
+
+    def views(self) -> list[View]:
+        which = self._each()
+        return [self._view(at) for at in which[:: -(-len(which) // _VIEWS)]]
+
+    def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        which, conditional = self._each(), spread_now(DeepModel.condition, self, x)
+        owners, out = np.resize(rng.permutation(len(which)), draws), np.empty((len(x), draws))
+        count = 2 * self.options.neighbors if len(self.inputs) > EXACT else 100
+        for owner in np.unique(owners):
+            view, (points, own) = (
+                self._view(which[owner]),
+                next(self._passes(self.geometry.embed(x), [which[owner]])),
+            )
+            normals = rng.standard_normal((len(x), int(np.sum(owners == owner))))
+            z = self._outer(which[owner])[0] * points[-1]
+            unit = joint_deviations(z, view.runs, count, view.curve, view.nugget, normals)
+            out[:, owners == owner] = (own[0] - conditional[:, 0])[:, None] + np.sqrt(
+                view.variance
+            ) * unit
+        out *= np.sqrt(self._corrected(conditional)[:, 1] / conditional[:, 1])[:, None]
+        return out
+
+    def frozen(self) -> None:
+        return None
+
+    def draw_cost(self) -> int:
+        return 48 * 100
+
+    def relevance(self) -> Floats:
+        """How far the last layer moves, in lengthscales, as an input crosses its span."""
+        return self._relevance
+
+    @cached_property
+    def _relevance(self) -> Floats:
+        x, which = self.runs.x[:32], self._each()
+        steps = np.concatenate(
+            [x, *(x + np.where(x > 0.5, -0.02, 0.02) * own for own in np.eye(x.shape[1]))]
+        )
+        z = np.array([self._place(at, steps) for at in which[:: -(-len(which) // 8)]])
+        z = z.reshape(len(z), x.shape[1] + 1, len(x), -1)
+        found: Floats = np.sqrt(((z[:, 1:] - z[:, :1]) ** 2).sum(axis=-1).mean(axis=(0, 2))) / 0.02
+        return found
+
+    def traces(self) -> dict[str, Floats]:
+        """By (chain, draw). ``theta`` is as in deepgp."""
+        logs, nodes = self.draws.logs, self.inputs.shape[1]
+        thetas = np.exp(logs[..., :-1]) * self._reach**2
+        if not self.options.separable:
+            thetas[..., -1, 1:nodes] = np.nan
+        return {
+            "log_likelihood": self.draws.summary[..., 0],
+            "nugget": np.exp(logs[..., -1, -1]),
+            "theta": thetas,
+        }
+
+    def describe(self) -> dict[str, Any]:
+        options, (chains, draws) = self.options, self.draws.logs.shape[:2]
+        how = "exact" if len(self.inputs) <= EXACT else f"{options.neighbors} neighbours"
+        summary = f"{options.layers}-layer {options.kernel} GP, {how}, {chains} × {draws} draws"
+        return {"summary": summary, "thin": self.thin} | self.report
+
+    def state(self) -> State:
+        attrs = {"seed": self.seed, "thin": self.thin, "drawn": self.drawn, "report": self.report}
+        arrays = {"tuning": self.tuning, "correction": self.correction.table}
+        return State(
+            attrs,
+            self.geometry.arrays() | self.runs._asdict() | self.draws._asdict() | arrays,
+            None,
+        )
+
+    @staticmethod
+    def restore(options: DeepGP, state: State) -> DeepModel:
+        arrays: Any = state.arrays
+        return DeepModel(
+            options,
+            Geometry.restore(arrays),
+            Runs(*(arrays[name] for name in Runs._fields)),
+            Draws(*(arrays[name] for name in Draws._fields)),
+            arrays["tuning"],
+            correction=Correction(arrays["correction"]),
+            **state.attrs,
+        )
+
+
+def _condition_without(model: DeepModel, rows: Floats) -> Floats:
+    return model.condition(rows[:, :-1], rows[:, -1].astype(np.int64))
