@@ -87,7 +87,7 @@ def sweep_time(count, burn):
         Chain(np.array([model.inputs, *latent]), logs, *model.tuning[0], np.full(2, np.nan)),
         model.problem(),
     )
-    return timed(run_chain, (chain, [0]), problem, 0, 25, range(1))[1] / 25
+    return timed(run_chain, (chain, [0]), problem, 0, 150, range(1))[1] / 150
 
 
 def speed():

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from distgp.calibration.posterior import Calibration, calibrate, calibrate_map
     from distgp.data.ensemble import open_ensemble
     from distgp.data.fields.basis import Basis
+    from distgp.data.files.options import File
     from distgp.emulator.emulator import Emulator, load
     from distgp.emulator.fitting import fit
     from distgp.methods.deep.method import DeepGP
@@ -29,6 +30,7 @@ __all__ = [
     "DistGPError",
     "DistGPWarning",
     "Emulator",
+    "File",
     "LocalGP",
     "Vecchia",
     "calibrate",
@@ -54,6 +56,7 @@ _HOMES = {
     "Basis": "data.fields.basis",
     "Emulator": "emulator.emulator",
     "DeepGP": "methods.deep.method",
+    "File": "data.files.options",
     "LocalGP": "methods.local.method",
     "Vecchia": "methods.vecchia.method",
     "fit": "emulator.fitting",

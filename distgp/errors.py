@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Iterable
 from numbers import Real
@@ -96,4 +97,18 @@ def missing_extra(package: str, extra: str, purpose: str) -> DistGPError:
     return OptionError(
         f"{purpose} needs {package}, from the '{extra}' extra. In distgp's source folder, run: "
         f'pip install ".[{extra}]"'
+    )
+
+
+def redact(text: object) -> str:
+    """``text`` without the user names, passwords and query strings of any URLs in it."""
+    hidden = re.sub(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:]*:(?!\d+/)\S*@", "", str(text))
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", hidden)
+
+
+def storage_failure(where: object, error: OSError) -> WriteError:
+    reason = redact(error.strerror or error)
+    return WriteError(
+        f"Could not write {where}: {reason}. Nothing was replaced. Free some space, or choose "
+        "another place, and run again."
     )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from distgp.errors import OptionError, listing, size_text, suggestion
+from distgp.errors import OptionError, listing, redact, size_text, suggestion
 
 _LIMIT = 1_000_000
 
@@ -51,7 +51,8 @@ def _explain(schema: type[Section], fault: Any) -> str:
         return f"{key!r} is missing."
     if fault["type"] != "extra_forbidden":
         message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        return f"{key!r} cannot be {fault['input']!r:.80}: {message}." if key else f"{message}."
+        message, given = message.rstrip("."), redact(repr(fault["input"]))
+        return f"{key!r} cannot be {given:.80}: {message}." if key else f"{message}."
     for part in fault["loc"][:-1]:
         if part in schema.model_fields:
             schema = _sections_in(schema.model_fields[part].annotation)[0]
@@ -59,9 +60,9 @@ def _explain(schema: type[Section], fault: Any) -> str:
     return f"{key!r} is not known.{suggestion(fault['loc'][-1], known)} Keys: {listing(known, 30)}."
 
 
-def checked(schema: type[_S], values: dict[str, Any], origin: object) -> _S:
+def checked(schema: type[_S], values: dict[str, Any], origin: object, context: Any = None) -> _S:
     try:
-        return schema.model_validate(values)
+        return schema.model_validate(values, context=context)
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] == "missing")
         raise OptionError(f"In {origin}, {_explain(schema, faults[0])}") from None

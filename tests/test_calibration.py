@@ -6,7 +6,6 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from examples import PAPER, ripple, wave
 from scipy import stats
 
 import distgp
@@ -16,6 +15,7 @@ from distgp.calibration.sampler import Walker
 from distgp.cli.main import run
 from distgp.errors import DataError, OptionError
 from distgp.testing import Simulator, ball_drop
+from examples import PAPER, ripple, wave
 
 FLAGP = LocalGP(design="nearest", local_mle=False)
 
@@ -237,6 +237,8 @@ def test_warnings_name_poor_mixing_and_a_pressed_bound(ball):
         distgp.DistGPWarning, match="mix poorly in 'C'.*R-hat.*effective sample size"
     ):
         distgp.calibrate(ball, drops(), parameters="C", draws=20, burn=0, thin=1)
+    further = distgp.calibrate(ball, drops(), parameters="C", draws=80, burn=400).summary()
+    assert further.ess.min() > 150  # Three steps a draw would not reach this.
     with pytest.warns(distgp.DistGPWarning, match="'C' presses on the upper bound"):
         distgp.calibrate(ball, drops(drag=0.17).assign(time_sd=0.1), parameters="C")
 

@@ -4,10 +4,10 @@ import json
 
 import fsspec
 import pytest
-from examples import INPUTS, assert_same, python
 
 import distgp
 from distgp.errors import StoreError
+from examples import INPUTS, assert_same, python
 
 SECRET = "dummy-secret-4711"
 
@@ -56,3 +56,34 @@ def test_the_commands_on_a_cluster(s3, emu, points, suffix):
     python("-m", "distgp", "predict", model, f"{source}.csv", "-o", out, "--cluster", "local")
     s3.invalidate_cache()
     assert_same(distgp.open_ensemble(out), emu.predict(points))
+
+
+def test_a_job_publishes_appends_and_locks(s3, runs, points, small_blocks, tmp_path, capsys):
+    from distgp.cli.main import run
+    from distgp.data.location import Location
+    from distgp.jobs.lock import Lock
+
+    def job(count):
+        s3.pipe_file("bucket/runs.csv", runs.to_dataframe()[:count].to_csv(index=False).encode())
+        run(["run", str(tmp_path / "job.toml"), "--json"])
+        return json.loads(capsys.readouterr().out)
+
+    points.to_netcdf(tmp_path / "points.nc")
+    (tmp_path / "job.toml").write_text(
+        "sources = ['s3://bucket/runs.csv']\ninputs = ['a', 'b', 'c']\nsettle = 0\nkeep = 1\n"
+        "destination = 's3://bucket/job'\npredictions = [{ points = 'points.nc', file = 'p.zarr' }]"
+    )
+    assert job(380)["action"] == "fit"
+    with Lock(Location.of("s3://bucket/job/lock")).held():
+        assert job(400)["status"] == "busy"
+    summary = job(400)
+    assert summary["action"] == "append"
+    assert s3.ls("bucket/job/versions", refresh=True) == [
+        f"bucket/job/versions/{summary['version']}"
+    ]
+    found = distgp.open_ensemble(
+        f"s3://bucket/job/versions/{summary['version']}/predictions/p.zarr"
+    )
+    assert_same(found, distgp.load("s3://bucket/job").predict(points))
+    assert Location.of("s3://bucket/once").create(b"1")
+    assert not Location.of("s3://bucket/once").create(b"2")

@@ -51,6 +51,11 @@ def cache_size() -> int:
     return 256_000_000 if size is None else size
 
 
+def table_limit() -> int:
+    """Bytes of a text table or a workbook, unpacked."""
+    return _bytes("table-limit") or 2_000_000_000
+
+
 def memory_limit() -> int:
     """Bytes that work held in one process may take: half of the smallest machine involved."""
     limit = _bytes("memory-limit")

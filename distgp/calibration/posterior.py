@@ -12,7 +12,7 @@ import xarray as xr
 from distgp.blocks.tasks import run, serial_blas
 from distgp.calibration.prediction import calibrated_prediction
 from distgp.calibration.problem import Setup, set_up
-from distgp.calibration.sampler import Walker, find_mode, run_chain
+from distgp.calibration.sampler import Walker, find_mode, run_chain, run_on
 from distgp.emulator.emulator import Emulator, contents_of
 from distgp.errors import check_count, warn
 from distgp.kernels.jit import Floats
@@ -155,16 +155,21 @@ def calibrate(
         ``"refuse"`` or ``"drop"`` measurements outside what was simulated.
     draws, burn, thin, chains
         Each chain discards ``burn`` draws (by default as many as it keeps), and takes ``thin``
-        steps a draw (by default one more than twice the parameters).
+        steps a draw. By default that is one more than twice the parameters; and if the chains then
+        mix poorly, they run on with five times as many.
     """
     draws, chains = check_count("draws", draws, 4), check_count("chains", chains)
     burn = draws if burn is None else check_count("burn", burn, 0)
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(chains)
     with serial_blas:
         setup = set_up(contents_of(emulator), observed, parameters, discrepancy, priors, outside)
-    thin = 2 * len(setup.parameters) + 1 if thin is None else check_count("thin", thin)
-    done = run(run_chain, seeds, setup.problem, draws, burn, thin, name="Sampling")
-    states, densities, rates = (np.array(part) for part in zip(*done, strict=True))
+    steps = 2 * len(setup.parameters) + 1 if thin is None else check_count("thin", thin)
+    done = run(run_chain, seeds, setup.problem, draws, burn, steps, name="Sampling")
+    first = np.array([own.states for own in done])
+    if thin is None and poor_mixing(setup.physical(first), 1.05, 100):
+        items, past = list(zip(seeds, done, strict=True)), np.concatenate(first)
+        done = run(run_on, items, setup.problem, past, 5 * steps, name="Sampling further")
+    states, densities, rates = (np.array([own[part] for own in done]) for part in range(3))
     if fault := poor_mixing(setup.physical(states), 1.05, 100):
         warn(f"{fault} Raise draws or thin, and look at the trace for several modes.")
     _warn_of_bounds(setup, states)

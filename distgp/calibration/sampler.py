@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -124,6 +124,10 @@ class _Proposal:
         aims = np.append(0.22 + 0.2 / count, np.full(len(self.scales) - 1, 0.44))
         self.scales *= np.exp((3 - 2.5 * progress) * (window.accepted / len(window.moves) - aims))
         self.scales = self.scales.clip(1e-6, 20.0)
+        self.learn(past)
+
+    def learn(self, past: Floats) -> None:
+        count = self.walker.count
         if len(np.unique(past[:, 0])) > 3 * count + 10:
             found = np.cov(past, rowvar=False).reshape(count, count)
             root = np.linalg.cholesky(
@@ -134,10 +138,18 @@ class _Proposal:
             self.root, self.past = root, past
 
 
+class Run(NamedTuple):
+    states: Floats
+    densities: Floats
+    """The log likelihood of each."""
+    acceptance: float
+    root: Floats
+    scales: Floats
+
+
 def run_chain(
     seed: np.random.SeedSequence, problem: Problem, draws: int, burn: int, thin: int
-) -> tuple[Floats, Floats, float]:
-    """The kept states, their log likelihoods, and the acceptance rate."""
+) -> Run:
     rng, walker = np.random.default_rng(seed), Walker(problem)
     walker.go_to(walker.start(rng, 16))
     proposal, windows = _Proposal(walker, rng), -(-burn * thin // _WINDOW)
@@ -150,13 +162,31 @@ def run_chain(
         proposal.adapt(
             window, past[int(stop * (0.7 - 0.3 * progress)) : stop : 1 + stop // 4000], progress
         )
+    return _keep(proposal, draws, thin)
+
+
+def run_on(
+    item: tuple[np.random.SeedSequence, Run], problem: Problem, past: Floats, thin: int
+) -> Run:
+    """As many draws again from where a chain stopped, with jumps between the states in ``past``."""
+    (seed, earlier), walker = item, Walker(problem)
+    walker.go_to(earlier.states[-1])
+    proposal = _Proposal(walker, np.random.default_rng(seed.spawn(1)[0]))
+    proposal.root, proposal.scales = earlier.root, earlier.scales.copy()
+    proposal.learn(past[:, : walker.count])
+    return _keep(proposal, len(earlier.states), thin)
+
+
+def _keep(proposal: _Proposal, draws: int, thin: int) -> Run:
     states, densities, accepted = [], [], 0.0
     for size in np.diff([*range(0, draws, max(2000 // thin, 1)), draws]):
         window = proposal.walk(size * thin)
         states.append(window.states[thin - 1 :: thin].copy())
         densities.append(window.densities[thin - 1 :: thin].copy())
         accepted += window.accepted[0] / (draws * thin)
-    return np.concatenate(states), np.concatenate(densities), accepted
+    return Run(
+        np.concatenate(states), np.concatenate(densities), accepted, proposal.root, proposal.scales
+    )
 
 
 def find_mode(seed: np.random.SeedSequence, problem: Problem) -> tuple[float, Floats, float]:

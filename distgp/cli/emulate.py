@@ -9,13 +9,13 @@ import typer
 import distgp
 from distgp.cli import options
 from distgp.cli.console import print_json, print_table, say, working
-from distgp.cli.options import Cluster, Force, Json, Model, RunDim, Seed
+from distgp.cli.options import Cluster, Force, Json, Model, Read, RunDim, Seed
 
 
 def fit(
     sources: Annotated[
         list[str],
-        typer.Argument(metavar="SOURCE...", help="Zarr, NetCDF, CSV or Parquet, joined by run."),
+        typer.Argument(metavar="SOURCE...", help="Stores, tables or quoted globs, joined by run."),
     ],
     inputs: Annotated[str, typer.Option(help="Names, with commas between.")],
     out: Annotated[str, typer.Option("--out", "-o", help="Where to save the emulator.")],
@@ -29,6 +29,7 @@ def fit(
     variance: Annotated[float | None, typer.Option(help="Or their share of the variance.")] = None,
     weights: Annotated[str | None, typer.Option(help="A variable of cell weights.")] = None,
     gaps: Annotated[str, typer.Option(help="refuse, drop_runs or drop_cells.")] = "refuse",
+    read: Read = None,
     run_dim: RunDim = None,
     seed: Seed = 0,
     cluster: Cluster = None,
@@ -44,7 +45,7 @@ def fit(
     basis = distgp.Basis(rank=rank, variance=variance, weights=weights, gaps=gaps)
     check_replaceable(Location.of(out), force)
     with working():
-        runs = distgp.open_ensemble(*sources, run_dim=run_dim)
+        runs = distgp.open_ensemble(*(options.source(s, read) for s in sources), run_dim=run_dim)
     with working(cluster):
         emulator = fit_and_save(
             runs,
@@ -67,6 +68,7 @@ def predict(
     out: Annotated[str, typer.Option("--out", "-o", help="A .zarr, .nc, .parquet or .csv path.")],
     quantiles: Annotated[str | None, typer.Option(help="Such as 0.05,0.95.")] = None,
     noise: Annotated[bool, typer.Option(help="Whether the sd includes the nugget.")] = True,
+    read: Read = None,
     cluster: Cluster = None,
     force: Force = False,
 ) -> None:
@@ -77,7 +79,14 @@ def predict(
     where = options.destination(out, force, points)
     emulator = distgp.load(model)
     with working(cluster):
-        write_predictions(emulator, points, where, quantiles=levels, noise=noise, overwrite=force)
+        write_predictions(
+            emulator,
+            options.source(points, read),
+            where,
+            quantiles=levels,
+            noise=noise,
+            overwrite=force,
+        )
     say(f"Wrote {where}")
 
 
@@ -93,6 +102,7 @@ def validate(
         typer.Argument(metavar="[TEST]...", help="Held-out runs. Default: cross-validation."),
     ] = None,
     level: Annotated[float, typer.Option(help="The probability of the intervals.")] = 0.95,
+    read: Read = None,
     run_dim: RunDim = None,
     json: Json = False,
     cluster: Cluster = None,
@@ -100,7 +110,8 @@ def validate(
     """Score an emulator's predictions and error bars."""
     emulator = distgp.load(model)
     with working(cluster):
-        held_out = distgp.open_ensemble(*test, run_dim=run_dim) if test else None
+        files = [options.source(path, read) for path in test or ()]
+        held_out = distgp.open_ensemble(*files, run_dim=run_dim) if files else None
         scores = emulator.score(held_out, level=level)
     if json:
         about = {"level": level, "cross_validated": not test}

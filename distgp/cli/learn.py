@@ -9,7 +9,7 @@ import typer
 import distgp
 from distgp.cli import options
 from distgp.cli.console import print_json, print_table, say, working
-from distgp.cli.options import Cluster, Force, Json, Model, Seed
+from distgp.cli.options import Cluster, Force, Json, Model, Read, Seed
 
 
 def calibrate(
@@ -31,6 +31,7 @@ def calibrate(
     ] = False,
     draws: Annotated[int, typer.Option(help="Kept by each chain.")] = 1000,
     chains: int = 4,
+    read: Read = None,
     seed: Seed = 0,
     json: Json = False,
     cluster: Cluster = None,
@@ -48,9 +49,11 @@ def calibrate(
     }
     with working(cluster):
         if mode:
-            fit = distgp.calibrate_map(emulator, observed, **given)
+            fit = distgp.calibrate_map(emulator, options.source(observed, read), **given)
         else:
-            fit = distgp.calibrate(emulator, observed, draws=draws, chains=chains, **given)
+            fit = distgp.calibrate(
+                emulator, options.source(observed, read), draws=draws, chains=chains, **given
+            )
         if where:
             write_tree(fit.trace, where, overwrite=force)
             say(f"Wrote {where}")

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from distgp import __version__
-from distgp.cli import emulate, learn
+from distgp.cli import emulate, job, learn
 from distgp.cli.console import say
 from distgp.cli.demo import demo
 from distgp.errors import DistGPError, WriteError
@@ -29,6 +29,7 @@ for _command in (
     learn.propose,
     learn.sensitivity,
     emulate.info,
+    job.run,
 ):
     app.command()(_command)
 

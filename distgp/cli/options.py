@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from distgp.errors import OptionError
+from distgp.errors import OptionError, check_choice
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A saved emulator.")]
 Cluster = Annotated[
@@ -18,6 +18,27 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result.
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Seed = Annotated[int, typer.Option(help="Seeds every random choice.")]
 RunDim = Annotated[str | None, typer.Option(help="The run dimension, where it cannot be told.")]
+
+
+Read = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=VALUE", help="An option of distgp.File, such as decimal=, or columns=a,b."
+    ),
+]
+
+
+def source(path: str, read: list[str] | None) -> Any:
+    from dataclasses import fields
+
+    from distgp.data.files.options import File
+
+    given = assignments("--read", read)
+    for key, value in given.items():
+        check_choice("--read", key, [field.name for field in fields(File)[1:]])
+        if key in ("columns", "variables") and isinstance(value, str):
+            given[key] = names(value)
+    return File(path, **given)
 
 
 def names(text: str) -> list[str]:
@@ -45,7 +66,7 @@ def assignments(option: str, items: list[str] | None) -> dict[str, Any]:
         key, equals, text = item.partition("=")
         if not equals:
             raise OptionError(f"{option} takes NAME=VALUE, not {item!r}.")
-        found[key.strip()] = _value(text.strip())
+        found[key.strip()] = _value(text.strip() or text)
     return found
 
 

@@ -17,8 +17,7 @@ from dask.utils import parse_bytes
 
 from distgp.blocks.tasks import stage
 from distgp.clusters.config import PBS, SSH, Config, Kubernetes, Local, Running, Slurm
-from distgp.data.location import redact
-from distgp.errors import OptionError, missing_extra
+from distgp.errors import OptionError, missing_extra, redact
 
 # Dask serves health checks even with no dashboard, and would do so on every interface.
 _QUIET = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}

@@ -17,8 +17,9 @@ _USUAL_NAMES = (RUN, "runs", "member", "ens", "ensemble", "realization", "sample
 def open_ensemble(*sources: Any, run_dim: str | None = None) -> xr.Dataset:
     """Open one or more sources as one Dataset, joined by run. Arrays stay on disk until needed.
 
-    A source is a path or URL of Zarr, NetCDF, CSV (also compressed) or Parquet, or else a Dataset,
-    a DataFrame or a mapping of arrays. Sources that both have run labels are joined by label, and
+    A source is a path, URL or `File` of Zarr, NetCDF, Parquet, ``.npy``, ``.xlsx`` or a text table;
+    a glob of NetCDF files, one a run; or a Dataset, a DataFrame or a mapping of arrays.
+    Sources that both have run labels are joined by label, and
     the others by position. A table's labels are its index, or its column named like the run
     dimension.
 
@@ -93,7 +94,12 @@ def _comparable(labels: xr.DataArray) -> pd.Index[Any]:
     values = labels.values
     if values.dtype.kind not in "OSUT":
         return pd.Index(values)
-    text = pd.Index([(v.decode() if isinstance(v, bytes) else str(v)).strip() for v in values])
+    text = pd.Index(
+        [
+            (v.decode() if isinstance(v, bytes) else str(v)).strip().removesuffix(".nc")
+            for v in values
+        ]
+    )
     numbers = pd.to_numeric(text, errors="coerce")
     return text if numbers.hasnans or numbers.nunique() < text.nunique() else numbers
 
@@ -106,21 +112,24 @@ def _label_names(data: xr.Dataset, dim: str) -> list[Any]:
 
 def _labels(a: xr.Dataset, b: xr.Dataset, dim: str) -> tuple[Any, Any] | None:
     """The names of the variables by which to match two sources, if they have labels."""
-    if dim in a.variables and dim in b.variables:
-        return dim, dim
+    both = (dim, dim) if dim in a.variables and dim in b.variables else None
+    if both and "file" not in {*a.coords, *b.coords}:
+        return both
+    if both and _comparable(a[dim]).isin(_comparable(b[dim])).any():
+        return both
     if max(a.sizes[dim], b.sizes[dim]) > INDEX_LIMIT:
-        return None
+        return both
     # Labels under another name still count. By position, such runs would be silently mismatched.
     for first in _label_names(a, dim):
         for second in _label_names(b, dim):
             x, y = _comparable(a[first]), _comparable(b[second])
             declared = first in a.coords or second in b.coords
-            named = declared and first == second
+            named = declared and first == second and (first, second) != both
             nested = x.isin(y).all() or y.isin(x).all()
             alike = nested and (x.dtype.kind not in "iuf" or first == second)
             if x.is_unique and y.is_unique and (named or alike):
                 return first, second
-    return None
+    return both
 
 
 def _match(first: Source, second: Source, names: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -165,13 +174,16 @@ def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
         a, b = a.set_coords(names[0]), b.set_coords(names[1])
         if names[0] == names[1]:
             b = b.drop_vars(names[1])
+        elif dim in a.variables:
+            b = b.drop_vars(dim, errors="ignore")
     shared = [name for name in b.variables if name in a.variables]
     clashes = [name for name in shared if not a[name].variable.equals(b[name].variable)]
     clashes += [d for d in b.dims if d in a.dims and a.sizes[d] != b.sizes[d] and d not in clashes]
     if clashes:
         raise DataError(
             f"{first.name} and {second.name} both have {listing(clashes)}, with different values. "
-            "Rename or drop one; or, if the runs are in different orders, label them."
+            "Give one source the option prefix or variables; or, if the runs are in different "
+            "orders, label them."
         )
     b = b.drop_vars(shared)
     coords = {name: v.variable for data in (a, b) for name, v in data.coords.items()}

@@ -4,20 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from distgp.errors import OptionError, missing_extra
-
-
-def redact(text: object) -> str:
-    """``text`` without the user names, passwords and query strings of any URLs in it."""
-    hidden = re.sub(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:]*:(?!\d+/)\S*@", "", str(text))
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", hidden)
+from distgp.errors import OptionError, missing_extra, redact
 
 
 @dataclass(frozen=True)
@@ -29,7 +22,9 @@ class Location:
     shown: str
 
     @staticmethod
-    def of(url: str | os.PathLike[str]) -> Location:
+    def of(url: str | os.PathLike[str] | Location) -> Location:
+        if isinstance(url, Location):
+            return url
         if not isinstance(url, str | os.PathLike) or not os.fspath(url):
             raise OptionError(
                 f"Expected a path or a URL, and got {type(url).__name__} {url!r:.60}."
@@ -90,6 +85,22 @@ class Location:
         finally:
             if os.path.exists(partial):
                 os.remove(partial)
+
+    def create(self, content: bytes) -> bool:
+        """Write a file unless it exists, and say whether this call did. Rivals cannot both."""
+        try:
+            if not self.local:
+                self.fs.pipe_file(self.path, content, mode="create")
+                return True
+            draft = self.sibling(f".{os.urandom(4).hex()}")
+            draft.write(content)
+            try:
+                os.link(draft.path, self.path)
+            finally:
+                os.remove(draft.path)
+        except FileExistsError:
+            return False
+        return True
 
     def share(self, target: Location) -> bool:
         """Give a file that never changes a second name, or else copy it. Say whether it exists."""

@@ -74,7 +74,7 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
         if len(wrong):
             raise DataError(
                 f"{role} {name!r} in {source} holds text, such as {values[wrong[0]]!r} in row "
-                f"{wrong[0] + 1}. {remedy} Decimals need a point, and missing values an empty cell."
+                f"{wrong[0] + 1}. {remedy} A missing value needs an empty cell."
             )
         variable = xr.Variable(
             variable.dims, parsed.to_numpy(float).reshape(variable.shape), variable.attrs

@@ -13,9 +13,14 @@ import xarray as xr
 from dask.delayed import delayed
 
 from distgp.data.chunks import box_shape
-from distgp.data.location import Location, redact
-from distgp.data.text import read_text
-from distgp.errors import DataError, DistGPError, listing, suggestion
+from distgp.data.files.arrays import read_array
+from distgp.data.files.globs import open_glob
+from distgp.data.files.listing import is_glob, list_files
+from distgp.data.files.options import File
+from distgp.data.files.reshaping import reshaped
+from distgp.data.files.tables import read_text, read_workbook
+from distgp.data.location import Location
+from distgp.errors import DataError, DistGPError, listing, redact, suggestion
 
 RUN = "run"
 """The dimension of a table's rows, unless it is given another name."""
@@ -47,8 +52,10 @@ def open_source(source: Any, run_dim: str | None = None) -> Source:
         named = any(isinstance(value, xr.DataArray | xr.Variable) for value in source.values())
         table = _table(data, "the mapping", run_dim)
         return table._replace(rows=None) if named else table
-    if isinstance(source, str | os.PathLike):
-        return _open_path(Location.of(source), run_dim)
+    if isinstance(source, Source):
+        return source
+    if isinstance(source, str | os.PathLike | File):
+        return open_file(source if isinstance(source, File) else File(source), run_dim)
     raise DataError(
         f"Cannot read runs or points from a {type(source).__name__}. Inputs are matched by name, "
         "so pass a Dataset, a DataFrame, a mapping such as {'a': array}, or a path."
@@ -79,7 +86,11 @@ def _from_frame(frame: pd.DataFrame, run_dim: str | None) -> xr.Dataset:
         repeated = listing(names[names.duplicated()].unique())
         raise DataError(f"The table has several columns named {repeated}. Rename them.")
     dim = run_dim or str(frame.index.name or RUN)
-    columns = {name: (dim, _column(frame.iloc[:, i])) for i, name in enumerate(names)}
+    units: Any = frame.attrs.get("units") if isinstance(frame.attrs.get("units"), dict) else {}
+    columns: dict[str, Any] = {
+        name: (dim, _column(values), {"units": units[name]} if name in units else {})
+        for name, (_, values) in zip(names, frame.items(), strict=True)
+    }
     if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
         columns.setdefault(dim, (dim, _column(frame.index)))
     return xr.Dataset(columns)
@@ -107,7 +118,20 @@ def _from_mapping(mapping: Mapping[Any, Any], dim: str) -> xr.Dataset:
         ) from None
 
 
-def _open_path(where: Location, run_dim: str | None) -> Source:
+def open_file(file: File, run_dim: str | None, matches: list[str] | None = None) -> Source:
+    """``matches`` are the files of a glob to use, if not all."""
+    where = Location.of(file.path)
+    if is_glob(where):
+        matches = [entry.path for entry in list_files(where)] if matches is None else matches
+        source = Source(open_glob(where, file, matches, run_dim or RUN), str(where), run_dim or RUN)
+    else:
+        source = _open_path(where, file, run_dim)
+    data = reshaped(source.data, file, where)
+    data.encoding["source"] = source.name
+    return source._replace(data=data)
+
+
+def _open_path(where: Location, file: File, run_dim: str | None) -> Source:
     name = where.name.lower()
     try:
         if not where.exists():
@@ -115,15 +139,20 @@ def _open_path(where: Location, run_dim: str | None) -> Source:
             near = os.listdir(folder) if where.local and os.path.isdir(folder) else []
             raise DataError(f"{where} does not exist.{suggestion(where.name, near)}")
         if name.endswith(tuple(kind + packing for kind in _TEXT for packing in _COMPRESSED)):
-            return _table(_from_frame(read_text(where), run_dim), str(where), run_dim)
+            return _table(_from_frame(read_text(where, file), run_dim), str(where), run_dim)
+        if name.endswith((".xlsx", ".xlsm")):
+            return _table(_from_frame(read_workbook(where, file), run_dim), str(where), run_dim)
+        if name.endswith(".npy"):
+            return Source(read_array(where, file, run_dim or RUN), str(where), run_dim or RUN)
         if name.endswith((".parquet", ".pq")):
             return _table(_open_parquet(where, run_dim), str(where), run_dim)
         data = _open_zarr(where) if where.fs.isdir(where.path) else _open_netcdf(where)
     except DistGPError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, EOFError) as error:
         raise DataError(
-            f"Cannot read {where}: {redact(error)}. distgp reads Zarr, NetCDF, CSV and Parquet."
+            f"Cannot read {where}: {redact(error)}. distgp reads Zarr, NetCDF, Parquet, .npy, "
+            ".xlsx, and text tables named .csv, .tsv, .txt or .dat."
         ) from None
     for dim, size in data.sizes.items():
         if dim in data.coords and data[dim].ndim == 1 and size <= INDEX_LIMIT:

@@ -16,21 +16,13 @@ import pandas as pd
 import xarray as xr
 
 from distgp.blocks.tasks import compute
-from distgp.data.location import Location, redact
-from distgp.errors import OptionError, WriteError, listing, size_text
+from distgp.data.location import Location
+from distgp.errors import OptionError, listing, size_text, storage_failure
 
 # Smaller results come back to this process, so they need no file system that the workers share.
 _GATHER = 32e6
 _TABLE_ROWS = 500_000
 _MAX_TABLE_ROWS = 2e9
-
-
-def storage_failure(where: object, error: OSError) -> WriteError:
-    reason = redact(error.strerror or error)
-    return WriteError(
-        f"Could not write {where}: {reason}. Nothing was replaced. Free some space, or choose "
-        "another place, and run again."
-    )
 
 
 def for_zarr(data: xr.Dataset) -> xr.Dataset:

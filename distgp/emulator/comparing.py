@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from distgp.blocks.routing import spread_now
+from distgp.blocks.routing import spread_each
 from distgp.data.chunks import lazily
 from distgp.data.fields.basis import on_cells
 from distgp.data.fields.field import Field
@@ -54,28 +54,47 @@ def true_values(source: Source, output: Output, point_dims: tuple[Any, ...]) -> 
     return array.transpose(*dims).data
 
 
+def _held_out(contents: Contents, which: slice, values: Any, rows: Any) -> Any:
+    keyed = np.column_stack([contents.inputs.encode(values), rows])
+    each = spread_each(predict_held_out, contents.models[which], keyed, "Cross-validating")
+    return np.reshape(each, (len(each), len(rows), 3)).transpose(1, 2, 0)
+
+
 def _on_lattice(contents: Contents, field: Field, which: slice) -> Comparison:
     table, rows, field = contents.table, field.lattice.rows, field.on_lattice()
     values = take_rows(table.inputs, rows, table.part)
-    keyed = np.column_stack([contents.inputs.encode(values), rows])
-    columns = np.empty((len(rows), 3, field.width))
-    for k, model in enumerate(contents.models[which]):
-        columns[..., k] = spread_now(predict_held_out, model, keyed)
+    columns = _held_out(contents, which, values, rows)
     sd = field.sd(columns[:, VARIANCE] + columns[:, NOISE])
     return Comparison(
         field, values, field.checks[...], field.held_out_mean(columns[:, MEAN], rows), sd
     )
 
 
-def cross_validated(contents: Contents, columns: Columns) -> dict[str, Comparison]:
+def cross_validated(
+    contents: Contents, columns: Columns, rows: Any = None
+) -> dict[str, Comparison]:
+    """Scalars at all runs, or else at ``rows``. Fields on their lattice."""
     table, found = contents.table, {}
-    values = lazily(table.inputs, (table.part, -1))
+    if rows is None:
+        values, scalars = (
+            lazily(table.inputs, (table.part, -1)),
+            lazily(table.scalars, (table.part, 1)),
+        )
+    else:
+        values, scalars = (
+            take_rows(own, rows, table.part) for own in (table.inputs, table.scalars)
+        )
     for output, which in contents.columns():
         if isinstance(output, Field):
             found[output.name] = _on_lattice(contents, output, which)
             continue
-        own = columns.predict(values, which, held_out=True)
-        truth = lazily(table.scalars, (table.part, 1))[:, output.position]
+        own = (
+            columns.predict(values, which, held_out=True)
+            if rows is None
+            else _held_out(contents, which, values, rows)
+        )
         sd = output.sd(own[:, VARIANCE] + own[:, NOISE])
-        found[output.name] = Comparison(output, values, truth, output.mean(own[:, MEAN]), sd)
+        found[output.name] = Comparison(
+            output, values, scalars[:, output.position], output.mean(own[:, MEAN]), sd
+        )
     return found

@@ -24,6 +24,7 @@ from distgp.store.arrays import StoredArray
 from distgp.store.contents import Contents, read_contents, write_contents
 from distgp.store.manifest import check_replaceable, drafting, read_manifest
 from distgp.store.outputs import Output
+from distgp.store.versions import current_model
 
 
 class Emulator:
@@ -230,8 +231,8 @@ class Emulator:
 
 
 def load(path: str | os.PathLike[str]) -> Emulator:
-    """Open a saved emulator. A large one stays in its store, and is read as it is needed."""
-    return Emulator(read_contents(Location.of(path)))
+    """Open a saved emulator, or a job's current one. A large one is read as it is needed."""
+    return Emulator(read_contents(current_model(Location.of(path))))
 
 
 def contents_of(emulator: Any) -> Contents:

@@ -79,7 +79,7 @@ def fit(
     return load(store)
 
 
-def fit_and_save(runs: Any, path: str, *, overwrite: bool, **options: Any) -> Emulator:
+def fit_and_save(runs: Any, path: Any, *, overwrite: bool, **options: Any) -> Emulator:
     """`fit` at ``path``: out of core if the runs are many, else in memory, which is faster."""
     run_dim = options.get("run_dim")
     source = open_source(runs, run_dim)

@@ -20,10 +20,10 @@ from distgp.blocks.shelf import Array
 from distgp.blocks.tasks import run
 from distgp.data.chunks import chunk_keys
 from distgp.data.ensemble import coordinates
-from distgp.data.location import Location, redact
+from distgp.data.location import Location
 from distgp.data.sources import INDEX_LIMIT
 from distgp.data.writers import for_zarr
-from distgp.errors import StoreError
+from distgp.errors import StoreError, redact
 from distgp.kernels.jit import Floats
 
 # Zarr would import a plug-in for any other codec that a file names.

@@ -14,9 +14,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from distgp.data.location import Location, redact
-from distgp.data.writers import storage_failure
-from distgp.errors import OptionError, StoreError
+from distgp.data.location import Location
+from distgp.errors import OptionError, StoreError, redact, storage_failure
 from distgp.store.arrays import Folder, damaged
 
 FORMAT = "distgp-emulator"

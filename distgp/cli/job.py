@@ -1,0 +1,57 @@
+"""The command for schedulers."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from distgp.cli.console import print_json, working
+from distgp.cli.options import Json
+from distgp.errors import DistGPError
+
+
+def run(
+    job: Annotated[str, typer.Argument(metavar="JOB.toml")],
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say what would be done, and why.")
+    ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Fit afresh, and publish whatever the scores.")
+    ] = False,
+    rollback: Annotated[
+        str | None, typer.Option(metavar="VERSION", help="Make this one current, or 'previous'.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Bring a job's emulator and predictions up to date with its sources."""
+    from distgp.jobs.runner import run_job
+
+    try:
+        summary = run_job(job, working, dry_run=dry_run, force=force, rollback=rollback)
+    except DistGPError as error:
+        if json:
+            print_json({"status": "error", "reason": str(error)})
+        raise
+    if json:
+        print_json(summary)
+    else:
+        action = f" ({summary['action']})" if summary["status"] in ("planned", "published") else ""
+        print(f"{summary['status'].capitalize()}{action}: {summary['reason'].rstrip('.')}.")
+        for name, own in summary.get("scores", {}).items():
+            print(
+                f"  {name}: "
+                + ", ".join(
+                    f"{key} {own[key]:.3g}"
+                    for key in ("rmse", "relative_error", "coverage")
+                    if own[key] is not None
+                )
+            )
+        if summary["pending"] and summary["status"] != "waiting":
+            print(
+                f"Left for next time: {len(summary['pending']):,} files that are still being "
+                "written."
+            )
+        print(f"Current version: {summary['version'] or 'none'}")
+    if summary["status"] in ("rejected", "busy") and not dry_run:
+        raise typer.Exit(1)

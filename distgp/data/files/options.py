@@ -1,0 +1,98 @@
+"""How to read one file, where that cannot be told from the file."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+from distgp.errors import OptionError, check_choice, check_count
+
+
+@dataclass(frozen=True)
+class File:
+    """A path, URL or glob with options for reading it. It serves wherever a path does.
+
+    Parameters
+    ----------
+    encoding, separator, decimal
+        Of a text table. ``separator=" "`` is any run of blanks.
+    header
+        The line of a table that names its columns, counted from 1.
+    columns
+        Names for a table that has none or has others, or for the columns of a ``.npy`` matrix.
+    sheet
+        Of a workbook.
+    curves
+        Outputs that a wide table spreads over columns: for each name, a list of columns or a
+        pattern such as ``"v_*"``. The numbers in the columns' names become the coordinate.
+    along
+        The name of that coordinate.
+    variables
+        The only ones to keep.
+    scale
+        Factors for some variables, by name.
+    prefix
+        Goes before each variable's name, to tell it from those of another source.
+    unreadable
+        ``"refuse"`` a glob with a file that cannot be used, or ``"skip"`` it as a failed run.
+    """
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    columns: Sequence[str] | None = None
+    sheet: str | None = None
+    curves: Mapping[str, str | Sequence[str]] | None = None
+    along: str | None = None
+    variables: Sequence[str] | None = None
+    scale: Mapping[str, float] | None = None
+    prefix: str = ""
+    unreadable: str = "refuse"
+
+    def __post_init__(self) -> None:
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise OptionError(
+                f"encoding={self.encoding!r} is not known. Try 'cp1252' or 'utf-16'."
+            ) from None
+        check_choice("decimal", self.decimal or ".", (".", ","))
+        check_choice("unreadable", self.unreadable, ("refuse", "skip"))
+        if self.header is not None:
+            check_count("header", self.header)
+        rules = {
+            "separator": ("one character", lambda v: isinstance(v, str) and len(v) == 1),
+            "columns": ("a list of names", _names),
+            "variables": ("a list of names", _names),
+            "curves": (
+                "a mapping from names to patterns or lists of columns",
+                lambda v: (
+                    isinstance(v, Mapping)
+                    and all(isinstance(c, str) or _names(c) for c in v.values())
+                ),
+            ),
+            "scale": (
+                "a mapping from names to numbers",
+                lambda v: isinstance(v, Mapping) and all(isinstance(f, Real) for f in v.values()),
+            ),
+        } | dict.fromkeys(("sheet", "along", "prefix"), ("text", lambda v: isinstance(v, str)))
+        for name, (kind, test) in rules.items():
+            if getattr(self, name) is not None and not test(getattr(self, name)):
+                raise OptionError(f"{name} must be {kind}, not {getattr(self, name)!r}.")
+
+
+def _names(value: Any) -> bool:
+    return (
+        isinstance(value, list | tuple) and bool(value) and all(isinstance(v, str) for v in value)
+    )
+
+
+def remedy(option: str, example: str) -> str:
+    return f"Give the option {option}={example}: in distgp.File, in --read, or in a job's source."

@@ -1,0 +1,1 @@
+"""Jobs that keep an emulator and its predictions current, unattended."""

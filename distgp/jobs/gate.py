@@ -1,0 +1,57 @@
+"""Scores for a version, and the reasons for which it may not be published."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from distgp.emulator import comparing, scoring
+from distgp.emulator.emulator import Emulator, contents_of
+from distgp.jobs.changes import Digests
+from distgp.jobs.spec import Validation
+
+Scores = dict[str, dict[str, Any]]
+
+_SAMPLE = 2000
+
+
+def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
+    """Cross-validation takes the runs with the least digests, so versions share most of theirs."""
+    if held_out is None:
+        rows = np.sort(np.argpartition(digests[0], min(_SAMPLE, digests.shape[1] - 1))[:_SAMPLE])
+        compared = comparing.cross_validated(contents_of(emulator), emulator._columns, rows)
+        table = scoring.score_table(
+            {k: scoring.lazy_sums(own, 0.95) for k, own in compared.items()},
+            "The training set",
+            0.95,
+        )
+    else:
+        table = emulator.score(held_out)
+    frame = table.to_dataframe()
+    return {
+        str(name): {str(k): v if np.isfinite(v) else None for k, v in own.items()}
+        for name, own in frame.to_dict("index").items()
+    }
+
+
+def objections(scores: Scores, earlier: Scores, rules: Validation) -> list[str]:
+    found = []
+    for name, own in scores.items():
+        before, error = earlier.get(name, {}).get("crps"), own["relative_error"] or 0.0
+        if before is not None and (
+            own["crps"] is None or own["crps"] > (1 + rules.max_worsening) * before
+        ):
+            found.append(
+                f"the CRPS of {name!r} rose from {before:.3g} to {own['crps'] or np.inf:.3g}, "
+                f"beyond max_worsening = {rules.max_worsening:g}"
+            )
+        if error > (rules.max_relative_error or np.inf):
+            found.append(
+                f"the relative error of {name!r} is {error:.3g}, above {rules.max_relative_error:g}"
+            )
+        if own["coverage"] < (rules.min_coverage or 0):
+            found.append(
+                f"the coverage of {name!r} is {own['coverage']:.3f}, below {rules.min_coverage:g}"
+            )
+    return found

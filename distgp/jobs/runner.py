@@ -1,0 +1,160 @@
+"""Run a job: look, lock, build, publish. With nothing to do, nothing heavy is imported."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+from distgp.data.location import Location
+from distgp.errors import DataError, OptionError, listing, storage_failure
+from distgp.jobs.lock import Busy, Lock
+from distgp.jobs.spec import Job, fit_options, read_job
+from distgp.jobs.watch import Sight, look
+from distgp.store.versions import Destination, write_json
+
+Summary = dict[str, Any]
+Working = Callable[[str | None], AbstractContextManager[None]]
+
+
+def _idle(job: Job, sight: Sight, state: dict[str, Any], force: bool) -> Summary | None:
+    if sight.blocked:
+        return {
+            "status": "waiting",
+            "reason": f"{listing(sight.pending)} changed in the last {job.settle:g} s",
+        }
+    if force or state.get("saw") != sight.of_job(job):
+        return None
+    if state.get("rejected"):
+        return {"status": "rejected", "reason": state["rejected"]}
+    return {"status": "unchanged", "reason": "no file and no option has changed"}
+
+
+def _advance(
+    job: Job, options: Any, sight: Sight, now: float, force: bool, lock: Lock | None
+) -> Summary:
+    """Without a lock, only say what would be done."""
+    from distgp.jobs.work import Work
+
+    place = Destination(Location.of(job.destination))
+    state, key = place.state(), sight.of_job(job)
+    if idle := _idle(job, sight, state, force):  # A rival may have finished meanwhile.
+        return idle
+    try:
+        work = Work(job, options, sight, state["current"] and place.version(state["current"]))
+    except DataError as error:
+        if not sight.pending:
+            raise
+        return {
+            "status": "waiting",
+            "reason": f"{listing(sight.pending)} may be unfinished. Without them: {error}",
+        }
+    plan = work.plan(force)
+    summary = {"action": plan.action, "reason": plan.reason, "runs": plan.counts}
+    if lock is None:
+        return summary | {"status": "planned", "predictions": [t.file for t in job.predictions]}
+    if plan.action == "nothing":
+        place.commit(state | {"saw": key, "rejected": None})
+        return summary | {"status": "unchanged"}
+    place.commit(state)
+    # The name holds all that the work depends on, so only the same work is ever resumed.
+    name = f"{state['published'] + 1:06}-{sight.key([], key, state['current'], force)[:8]}"
+    place.sweep([*state["history"], name])
+    record = work.build(plan, place.version(name), force)
+    summary |= {own: record[own] for own in ("action", "reason", "scores", "resumed")}
+    lock.check()
+    if _disturbed(sight, look(job, now)):
+        return summary | {"status": "waiting", "reason": "a source changed while it was being read"}
+    if record["objections"] and not force:
+        state |= {"saw": key, "rejected": "; ".join(record["objections"])}
+        summary |= {"status": "rejected", "reason": state["rejected"]}
+    else:
+        write_json(place.version(name) / "version.json", record)
+        history = [*state["history"], name][-job.keep :]
+        state |= {
+            "current": name,
+            "history": history,
+            "published": state["published"] + 1,
+            "saw": key,
+            "rejected": None,
+        }
+        summary |= {"status": "published"}
+    place.commit(state)
+    place.sweep(state["history"])
+    return summary
+
+
+def _disturbed(before: Sight, after: Sight) -> bool:
+    """Files that have only been added are left for the next time."""
+    return any(not set(files) <= set(after.files[path]) for path, files in before.files.items())
+
+
+def _roll_back(place: Destination, wanted: str) -> Summary:
+    state = place.state()
+    history = state["history"]
+    earlier = history[: history.index(state["current"])][-1:] if state["current"] else []
+    found = (
+        earlier
+        if wanted == "previous"
+        else [n for n in history if wanted in (n, n[:6], n[:6].lstrip("0"))]
+    )
+    if not found:
+        raise OptionError(
+            f"There is no version {wanted!r} to go back to. Kept versions: {listing(history)}."
+        )
+    place.commit(state | {"current": found[0], "rejected": None})
+    return {
+        "status": "rolled back",
+        "reason": f"from {state['current']}; it stays until a file or an option changes",
+    }
+
+
+def run_job(
+    path: str,
+    working: Working,
+    *,
+    dry_run: bool = False,
+    force: bool = False,
+    rollback: str | None = None,
+) -> Summary:
+    """A summary whose ``status`` says what happened."""
+    job, now = read_job(path), time.time()
+    place = Destination(Location.of(job.destination))
+    state, lock = place.state(), Lock(place.where / "lock")
+    if rollback and (dry_run or force):
+        raise OptionError("--rollback does not go with --dry-run or --force.")
+    sight = Sight({}, [], False) if rollback else look(job, now)
+    try:
+        if rollback:
+            with lock.held():
+                summary = _roll_back(place, rollback)
+        elif idle := _idle(job, sight, state, force):
+            summary = idle
+            if (
+                not dry_run and not sight.blocked and not place.is_tidy(state)
+            ):  # A job was killed just after it published.
+                with lock.held():
+                    place.link(state := place.state())
+                    place.sweep(state["history"])
+        elif dry_run:
+            with working(None):
+                summary = _advance(job, _checked(job, path), sight, now, force, None)
+        else:
+            options = _checked(job, path)
+            with lock.held(), working(job.cluster):
+                summary = _advance(job, options, sight, now, force, lock)
+    except Busy as error:
+        summary = {"status": "busy", "reason": str(error)}
+    except OSError as error:
+        raise storage_failure(place.where, error) from None
+    first = {"status": summary["status"], "version": place.state()["current"]}
+    return first | summary | {"pending": sight.pending, "seconds": round(time.time() - now, 3)}
+
+
+def _checked(job: Job, path: str) -> dict[str, Any]:
+    if job.cluster:
+        from distgp.clusters.config import read_config
+
+        read_config(job.cluster)
+    return fit_options(job, path)

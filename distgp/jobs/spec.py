@@ -1,0 +1,128 @@
+"""What a job file may say."""
+
+from __future__ import annotations
+
+import os
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+
+from distgp.data.files.options import File
+from distgp.errors import OptionError
+from distgp.toml import Section, checked, read_toml
+
+
+def _beside_the_job(path: str, info: ValidationInfo) -> str:
+    folder = (info.context or {}).get("folder", "")
+    return (
+        path if "://" in path else os.path.normpath(os.path.join(folder, os.path.expanduser(path)))
+    )
+
+
+Path = Annotated[str, Field(min_length=1), AfterValidator(_beside_the_job)]
+Names = Annotated[list[str], Field(min_length=1)]
+
+
+class Reading(Section):
+    """The options of `distgp.File`."""
+
+    path: Path
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    columns: Names | None = None
+    sheet: str | None = None
+    curves: dict[str, str | list[str]] | None = None
+    along: str | None = None
+    variables: Names | None = None
+    scale: dict[str, float] | None = None
+    prefix: str = ""
+    unreadable: str = "refuse"
+
+    def file(self) -> File:
+        return File(**self.model_dump())
+
+    @model_validator(mode="after")
+    def _usable(self) -> Reading:
+        self.file()
+        return self
+
+
+Source = Annotated[Reading, BeforeValidator(lambda v: {"path": v} if isinstance(v, str) else v)]
+
+
+class BasisOptions(Section):
+    rank: int | dict[str, int] | None = None
+    variance: float | None = None
+    weights: str | None = None
+    gaps: str = "refuse"
+
+
+class Validation(Section):
+    sources: list[Source] = Field(default_factory=list)
+    """Held-out runs. Without them, the job cross-validates."""
+    max_worsening: Annotated[float, Field(ge=0)] = 0.25
+    max_relative_error: Annotated[float, Field(gt=0)] | None = None
+    min_coverage: Annotated[float, Field(gt=0, le=1)] | None = None
+
+
+class Prediction(Section):
+    points: Source
+    file: Annotated[str, Field(pattern=r"^\w[\w.-]*\.(zarr|nc|parquet|csv|csv\.gz)$")]
+    quantiles: list[Annotated[float, Field(gt=0, lt=1)]] | None = None
+    noise: bool = True
+
+
+class Job(Section):
+    sources: Annotated[list[Source], Field(min_length=1)]
+    inputs: Names
+    outputs: Names | None = None
+    run_dim: str | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    method: dict[str, Any] = Field(default_factory=dict)
+    basis: BasisOptions = BasisOptions()
+    destination: Path
+    cluster: str | None = None
+    keep: Annotated[int, Field(ge=1)] = 5
+    settle: Annotated[float, Field(ge=0)] = 60
+    refit: Annotated[float, Field(ge=0)] = 0.25
+    validation: Validation = Validation()
+    predictions: list[Prediction] = Field(default_factory=list)
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Job:
+        files = [target.file for target in self.predictions]
+        if len(set(files)) < len(files):
+            raise ValueError("two of 'predictions' have the same 'file'")
+        return self
+
+    def readings(self) -> list[Reading]:
+        return [*self.sources, *self.validation.sources, *(own.points for own in self.predictions)]
+
+    def model_options(self) -> dict[str, Any]:
+        """What shapes the emulator, beside the runs themselves."""
+        return self.model_dump(include={"inputs", "outputs", "run_dim", "seed", "method", "basis"})
+
+
+def read_job(path: str) -> Job:
+    folder = os.path.dirname(os.path.abspath(path))
+    job = checked(Job, read_toml(path), path, {"folder": folder})
+    if job.cluster and os.path.isfile(beside := os.path.join(folder, job.cluster)):
+        job = job.model_copy(update={"cluster": beside})
+    return job
+
+
+def fit_options(job: Job, origin: str) -> dict[str, Any]:
+    """The arguments of `distgp.fit`. This imports the methods, which is slow."""
+    from distgp.data.fields.basis import Basis
+    from distgp.methods.registry import make_method
+
+    options, key = job.model_options(), "method"
+    try:
+        options[key] = make_method(str(options[key].pop("name", "vecchia")), options[key])
+        key = "basis"
+        options[key] = Basis(**options[key])
+    except OptionError as error:
+        raise OptionError(f"In {origin}, under {key!r}: {error}") from None
+    return options

@@ -1,0 +1,53 @@
+"""What a job's files look like from outside, without opening any."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from typing import Any, NamedTuple
+
+from distgp.data.files.listing import Entry, is_glob, list_files
+from distgp.data.location import Location
+from distgp.errors import DataError, redact
+from distgp.jobs.spec import Job, Reading
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+
+
+class Sight(NamedTuple):
+    files: dict[str, list[Entry]]
+    """By the path in the job file. A glob lacks its files that are still being written."""
+    pending: list[str]
+    blocked: bool
+    """Whether a source cannot be used until those are finished."""
+
+    def key(self, readings: list[Reading], *more: Any) -> str:
+        return digest([[(own.model_dump(), self.files[own.path]) for own in readings], *more])
+
+    def of_job(self, job: Job) -> str:
+        return self.key(job.readings(), job.model_dump(exclude={"cluster", "settle"}))
+
+
+def look(job: Job, now: float | None = None) -> Sight:
+    files, pending, blocked, now = {}, [], False, now or time.time()
+    for path in dict.fromkeys(reading.path for reading in job.readings()):
+        where = Location.of(path)
+        try:
+            entries = list_files(where)
+        except OSError as error:
+            raise DataError(f"Cannot list {where}: {redact(error)}.") from None
+        if not entries:
+            raise DataError(f"{where} {'matches no file' if is_glob(where) else 'does not exist'}.")
+        # A clock that runs a little ahead must not hide a file, nor one far ahead block it for
+        # good.
+        young = {e for e in entries if now - job.settle < e.changed < now + 3600 and job.settle}
+        if is_glob(where):
+            entries = [entry for entry in entries if entry not in young]
+            pending += [entry.path.rsplit("/", 1)[-1] for entry in sorted(young)]
+        elif young:
+            pending.append(where.name)
+        files[path], blocked = entries, blocked or not entries or bool(young and not is_glob(where))
+    return Sight(files, pending, blocked)

@@ -1,0 +1,107 @@
+"""A job's destination: versions that never change, and one small file that names the current."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import re
+from typing import Any
+
+from distgp.data.location import Location
+from distgp.errors import OptionError, StoreError
+
+POINTER = "current.json"
+FORMAT_VERSION = 1
+_VERSION = re.compile(r"\d{6,}-[0-9a-f]{8}")
+
+
+def read_json(where: Location) -> Any:
+    """None if the file is absent."""
+    try:
+        where.fs.invalidate_cache()
+        return json.loads(where.fs.cat_file(where.path))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValueError:
+        raise StoreError(f"{where} is damaged. Restore it, or use a new destination.") from None
+
+
+def write_json(where: Location, value: Any) -> None:
+    where.write(json.dumps(value, indent=1).encode())
+
+
+class Destination:
+    def __init__(self, where: Location) -> None:
+        self.where = where
+
+    def version(self, name: str) -> Location:
+        if not _VERSION.fullmatch(name):
+            raise StoreError(f"{self.where / POINTER} is damaged: {name!r} is no version.")
+        return self.where / "versions" / name
+
+    def state(self) -> dict[str, Any]:
+        """``current``, the ``history`` of kept versions, and what the last job ``saw`` and said."""
+        state: dict[str, Any] | None = read_json(self.where / POINTER)
+        if state is None or not isinstance(state, dict) or "distgp_job" not in state:
+            if self.where.exists() and (
+                not self.where.fs.isdir(self.where.path) or self._foreign()
+            ):
+                raise OptionError(
+                    f"The destination {self.where} holds other files. Give the job a folder of its "
+                    "own."
+                )
+            return {"distgp_job": FORMAT_VERSION, "current": None, "history": [], "published": 0}
+        if state["distgp_job"] > FORMAT_VERSION:
+            raise StoreError(f"{self.where} was written by a newer distgp. Upgrade.")
+        return state
+
+    def _foreign(self) -> list[str]:
+        return [
+            name
+            for name in self.where.children()
+            if name != "lock" and not name.endswith(".partial")
+        ]
+
+    def commit(self, state: dict[str, Any]) -> None:
+        write_json(self.where / POINTER, state)
+        self.link(state)
+
+    def link(self, state: dict[str, Any]) -> None:
+        """On a file system, ``current`` also leads to the current version."""
+        link, target = (self.where / "current").path, f"versions/{state['current']}"
+        if (
+            self.where.local
+            and state["current"]
+            and not (os.path.islink(link) and os.readlink(link) == target)
+        ):
+            with contextlib.suppress(OSError):  # Not every file system has links.
+                os.symlink(target, draft := f"{link}.{os.urandom(4).hex()}.partial")
+                os.replace(draft, link)
+
+    def is_tidy(self, state: dict[str, Any]) -> bool:
+        folder, link = self.where / "versions", self.where / "current"
+        if not state["current"] or (
+            self.where.local and not link.same(self.version(state["current"]))
+        ):
+            return not state["current"]
+        return set(filter(_VERSION.fullmatch, folder.children())) <= set(state["history"])
+
+    def sweep(self, kept: list[str]) -> None:
+        """Remove expired versions, and the work of jobs that will not be resumed."""
+        folder = self.where / "versions"
+        for name in filter(_VERSION.fullmatch, folder.children() if folder.exists() else []):
+            if name not in kept:
+                (folder / name).remove()
+
+
+def current_model(where: Location) -> Location:
+    """The emulator at ``where``, or that of its current version if it is a job's destination."""
+    with contextlib.suppress(OSError):
+        if (where / POINTER).exists():
+            name = Destination(where).state()["current"]
+            if name is None:
+                raise StoreError(f"The job at {where} has published no version yet.")
+            return Destination(where).version(name) / "model.zarr"
+    # A link may move on while the emulator is in use.
+    return Location(where.fs, os.path.realpath(where.path), where.shown) if where.local else where

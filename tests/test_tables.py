@@ -1,0 +1,182 @@
+"""One table, written in the ways that people write them."""
+
+import gzip
+import io
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import distgp
+from distgp import File
+from distgp.errors import DataError
+
+NAMES = ["alpha", "béta", "y"]
+habits = st.fixed_dictionaries(
+    {
+        "seed": st.integers(0, 999),
+        "encoding": st.sampled_from(
+            ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+        ),
+        "ending": st.sampled_from(["\n", "\r\n", "\r"]),
+        "separator": st.sampled_from([",", ", ", ";", "\t", " ", "    "]),
+        "number": st.sampled_from(["plain", "comma", "fortran", "quoted comma"]),
+        "header": st.sampled_from(["plain", "quoted", "commented", "none"]),
+        "row_names": st.sampled_from([None, "write.csv", "write.table"]),
+    }
+    | {name: st.booleans() for name in ("title", "comments", "empty_rows", "empty_columns", "gaps")}
+)
+
+
+def written(values, h):
+    separator, spaced = h["separator"], not h["separator"].strip(" ")
+
+    def number(value):
+        if np.isnan(value):
+            return "NA" if spaced else ""
+        text = f"{value:.16E}".replace("E", "D") if h["number"] == "fortran" else repr(float(value))
+        text = text.replace(".", ",") if "comma" in h["number"] else text
+        return f'"{text}"' if h["number"] == "quoted comma" else text
+
+    header = [f'"{name}"' if h["header"] == "quoted" else name for name in NAMES]
+    rows = [list(map(number, row)) for row in values]
+    if h["row_names"]:
+        header = ['""'] * (h["row_names"] == "write.csv") + header
+        rows = [[f'"{i}"', *row] for i, row in enumerate(rows, 1)]
+    if h["empty_columns"] and not spaced:
+        header, *rows = ([*row[:-1], "", row[-1], "", ""] for row in (header, *rows))
+    lines = [separator.join(row) for row in rows]
+    if h["empty_rows"]:
+        lines[2:2] = ["", separator * 2]
+    if h["comments"]:
+        lines[1:1] = ["# checked 3 times, twice; by hand"]
+    top = {"commented": ["# " + separator.join(header)], "none": []}.get(
+        h["header"], [separator.join(header)]
+    )
+    before = ["Results of the 2024 campaign at the lake", ""] * h["title"] + [
+        "# made by sim 1.2"
+    ] * h["comments"]
+    return h["ending"].join([*before, *top, *lines, ""]).encode(h["encoding"])
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@settings(max_examples=600)
+@given(habits)
+def test_any_combination_of_habits_gives_the_same_numbers(tmp_path_factory, h):
+    assume(h["number"] != "comma" or "," not in h["separator"])
+    assume(not h["row_names"] or h["header"] in ("plain", "quoted"))
+    assume(h["header"] != "none" or not h["empty_columns"])
+    rng = np.random.default_rng(h["seed"])
+    values = rng.normal(size=(7, 3)) * 10.0 ** rng.integers(-8, 8, 3)
+    values[[3, 5], [0, 2]] *= np.nan if h["gaps"] else 1
+    path = tmp_path_factory.getbasetemp() / "habits.csv"
+    path.write_bytes(written(values, h))
+    found = distgp.open_ensemble(File(path, columns=NAMES) if h["header"] == "none" else path)
+    assert list(found.variables) == NAMES
+    np.testing.assert_array_equal(found.to_dataarray().T, values)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def call(content, name="t.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return distgp.open_ensemble(File(tmp_path / name, **options))
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "expected"),
+    [
+        ("a;b\n1,234;2\n5,678;3\n", "decimal=','", {"decimal": ","}, [1.234, 5.678]),
+        ("a;b\n1,234;2\n5,678;3\n", "grouped thousands", {"decimal": "."}, [1234, 5678]),
+        ("1 2\n3 4\n", "no header.*columns=", {"columns": ["a", "b"]}, [1, 3]),
+        ("My runs\na b\n1 2\n3 4\n", "Lines 1, 2.*header=2", {"header": 2}, [1, 3]),
+        ("a,a\n1,2\n3,4\n", "several columns", {"columns": ["a", "b"]}, [1, 3]),
+    ],
+)
+def test_an_ambiguity_names_the_option_that_settles_it(read, text, message, options, expected):
+    with pytest.raises(DataError, match=message):
+        read(text)
+    np.testing.assert_array_equal(read(text, **options).a, expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a\n1,5\n\n2,25\n\n", [1.5, np.nan, 2.25]),
+        ("a;b\n1.234,5;1\n−2,5;2\n", [1234.5, -2.5]),
+        ("sep=|\na|b\n1.5-100|1\n2d3|2\n", [1.5e-100, 2000]),
+        ("a,b\nm,s\n1,2\na,b\n3,4 # odd\n", [1, 3]),
+        ("Title,,\n,,\n,a,b\n,1,2\n,#N/A,3\n,4,5\n", [1, np.nan, 4]),
+        ("a,0.1,0.2,0.3\n1,2,3,4\n5,6,7,8\n", [1, 5]),
+    ],
+)
+def test_further_habits(read, text, expected):
+    np.testing.assert_array_equal(read(text).a, expected)
+
+
+def test_a_slip_in_the_first_row_is_not_taken_for_a_header(read):
+    with pytest.raises(DataError, match="'1.2.3' in row 1"):
+        distgp.fit(read("a,b,c\n1.2.3,2,3\n" + "4,5,6\n" * 5), inputs="a")
+
+
+def test_a_code_page_is_named_as_a_guess(read):
+    with pytest.warns(distgp.DistGPWarning, match="Windows-1252.*encoding="):
+        read("čas,b\n1,2\n".encode("cp1250"))
+    assert "čas" in read("čas,b\n1,2\n".encode("cp1250"), encoding="cp1250")
+
+
+def test_a_table_past_the_limit_is_refused_before_it_is_unpacked(read):
+    with (
+        dask.config.set({"distgp.table-limit": "1MB"}),
+        pytest.raises(DataError, match="over 1 MB.*Parquet"),
+    ):
+        read(gzip.compress(b"a,b\n" + b"1,2\n" * 10**7), "t.csv.gz")
+
+
+def test_a_workbook(read):
+    content, table = io.BytesIO(), pd.DataFrame({"a": [0.125, 1e-9], "b": [1, 2]})
+    with pd.ExcelWriter(content) as book:
+        table.to_excel(book, sheet_name="runs", startrow=2, startcol=1, index=False)
+        book.sheets["runs"]["A1"] = "Campaign"
+        pd.DataFrame({"note": ["x"]}).to_excel(book, sheet_name="notes")
+    with pytest.raises(DataError, match="'runs', 'notes'.*sheet="):
+        read(content.getvalue(), "t.xlsx")
+    pd.testing.assert_frame_equal(
+        read(content.getvalue(), "t.xlsx", sheet="runs").to_dataframe(), table, check_names=False
+    )
+    with pytest.raises(DataError, match="not a whole"):
+        read(content.getvalue()[:200], "t.xlsx")
+
+
+def test_npy_files(tmp_path):
+    x, y = np.arange(8.0).reshape(4, 2), np.ones((4, 3, 5))
+    for name, values in {"x": x, "flow": y, "bad": np.array([{}])}.items():
+        np.save(tmp_path / name, values)
+    runs = distgp.open_ensemble(File(tmp_path / "x.npy", columns=["a", "b"]), tmp_path / "flow.npy")
+    assert runs.b.values.tolist() == [1, 3, 5, 7]
+    assert runs.flow.dims == ("run", "flow_1", "flow_2")
+    with pytest.raises(DataError, match="bad.npy"):
+        distgp.open_ensemble(tmp_path / "bad.npy")
+
+
+def test_a_wide_table_becomes_a_curve_and_a_prefix_parts_two_sources(read, tmp_path):
+    wide = read(
+        "a,v1_-0.5,v1_0.5,v1_10\n1,2,3,4\n5,6,7,8\n",
+        curves={"v": "v1_*"},
+        along="time",
+        scale={"v": 2},
+    )
+    expected = xr.DataArray([[4.0, 6, 8], [12, 14, 16]], {"time": [-0.5, 0.5, 10]}, ("run", "time"))
+    xr.testing.assert_equal(wide.v, expected)
+    read("a\n7\n8\n", "u.csv")
+    with pytest.raises(DataError, match="both have 'a'.*prefix"):
+        distgp.open_ensemble(tmp_path / "t.csv", tmp_path / "u.csv")
+    assert (
+        distgp.open_ensemble(tmp_path / "t.csv", File(tmp_path / "u.csv", prefix="u_")).u_a[1] == 8
+    )
