@@ -2,19 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs package lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/distgp demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict --quiet
+
+package:
+	PYTHON=$(PYTHON) .ci/package
+
+lowest:
+	PYTHON=$(PYTHON) .ci/lowest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from distgp.errors import DistGPError, DistGPWarning
 
 if TYPE_CHECKING:
-    from distgp import design, errors, scores, testing
+    from distgp import design, errors, plot, scores, testing
     from distgp.calibration.history import history_match
     from distgp.calibration.posterior import Calibration, calibrate, calibrate_map
     from distgp.data.ensemble import open_ensemble
@@ -41,6 +41,7 @@ __all__ = [
     "history_match",
     "load",
     "open_ensemble",
+    "plot",
     "scores",
     "sobol",
     "testing",
@@ -68,7 +69,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"distgp.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in (*__all__, "sklearn"):  # That one needs an extra, so a star must not import it.
         return import_module(f"distgp.{name}")
     raise AttributeError(f"module 'distgp' has no attribute {name!r}")
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from distgp.errors import listing
 
@@ -18,6 +17,8 @@ def _halves(draws: Any) -> Any:
 
 
 def _normal_scores(draws: Any) -> Any:
+    from scipy.stats import rankdata  # Slow to import, and every fit imports this module.
+
     return ndtri((rankdata(draws).reshape(draws.shape) - 0.375) / (draws.size + 0.25))
 
 

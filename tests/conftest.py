@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 import distgp
 
+os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -10,6 +10,7 @@ import time
 
 import pytest
 from conftest import ROOT
+
 from examples import python
 
 CONFIGURATION = """
@@ -59,7 +60,7 @@ def free_port():
 @pytest.fixture(scope="module")
 def slurm(tmp_path_factory):
     if not all(map(shutil.which, ["slurmctld", "slurmd", "sbatch"])) or os.geteuid() != 0:
-        assert not os.environ.get("DISTGP_REQUIRE_SLURM"), "SLURM is required here"
+        assert not os.environ.get("DISTGP_REQUIRE_TOOLS"), "SLURM is required here"
         pytest.skip("needs root, and Debian's slurmctld, slurmd and slurm-client")
     folder = tmp_path_factory.mktemp("slurm")
     values = {"node": "localhost", "ports": [free_port(), free_port()], "folder": folder}

@@ -125,6 +125,11 @@ def test_a_slip_in_the_first_row_is_not_taken_for_a_header(read):
         distgp.fit(read("a,b,c\n1.2.3,2,3\n" + "4,5,6\n" * 5), inputs="a")
 
 
+def test_a_row_of_totals_is_no_run(read):
+    with pytest.warns(distgp.DistGPWarning, match="'Total'"):
+        assert read("run,a\nr1,1\nr2,2\nTotal,3\n").a.values.tolist() == [1, 2]
+
+
 def test_a_code_page_is_named_as_a_guess(read):
     with pytest.warns(distgp.DistGPWarning, match="Windows-1252.*encoding="):
         read("čas,b\n1,2\n".encode("cp1250"))

@@ -1,10 +1,10 @@
-"""The main job, on an ensemble that is made on the spot."""
+"""The main job, on ensembles that are made on the spot."""
 
 from __future__ import annotations
 
 import os
 import time
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,38 +13,61 @@ from distgp.cli.emulate import print_scores
 from distgp.cli.options import Cluster
 
 
-def demo(
-    runs: Annotated[int, typer.Option(min=20, help="The size of the ensemble.")] = 100_000,
-    folder: Annotated[str, typer.Option(help="Where to write the files.")] = "distgp-demo",
-    cluster: Cluster = None,
-) -> None:
-    """Emulate a piston from Zarr to Zarr, and score the result."""
+def _emulate(
+    simulator: Any, stem: str, runs: int, points: int, rank: int | None
+) -> tuple[Any, Any, str]:
+    """The emulator, its scores, and an account of the steps."""
+    from distgp.data.fields.basis import Basis
     from distgp.data.location import Location
     from distgp.data.writers import write_result
     from distgp.emulator.export import write_predictions
     from distgp.emulator.fitting import fit_and_save
-    from distgp.testing import piston
+    from distgp.plot.report import write_report
 
     archive, test, model, result = (
-        os.path.join(folder, f"piston-{name}.zarr")
-        for name in ("runs", "test", "model", "predicted")
+        f"{stem}-{name}.zarr" for name in ("runs", "test", "model", "predicted")
     )
-    write_result(piston.runs(runs), Location.of(archive), overwrite=True)
-    held_out = piston.runs(runs // 5, seed=1, design="uniform")
-    write_result(held_out, Location.of(test), overwrite=True)
-    with working(cluster):
-        start = time.perf_counter()
-        emulator = fit_and_save(archive, model, inputs=piston.inputs, overwrite=True)
-        fitted = time.perf_counter()
-        write_predictions(emulator, test, Location.of(result), overwrite=True)
-        done = time.perf_counter()
-        scores = emulator.score(test)
-    print(f"{emulator}\n")
-    print_scores(scores)
-    print(
-        f"\nFitted {runs:,} runs in {fitted - start:.1f} s, and predicted {runs // 5:,} points in "
-        f"{done - fitted:.1f} s. The same steps by hand:\n"
-        f"  distgp fit {archive} --inputs {','.join(piston.inputs)} -o {model} --force\n"
+    write_result(simulator.runs(runs), Location.of(archive), overwrite=True)
+    write_result(
+        simulator.runs(points, seed=1, design="uniform"), Location.of(test), overwrite=True
+    )
+    start = time.perf_counter()
+    emulator = fit_and_save(
+        archive, model, inputs=simulator.inputs, basis=Basis(rank=rank), overwrite=True
+    )
+    fitted = time.perf_counter()
+    write_predictions(emulator, test, Location.of(result), overwrite=True)
+    done, scores = time.perf_counter(), emulator.score(test)
+    verdict = write_report(emulator, test, scores, Location.of(f"{stem}-report.html"))
+    options = f"--inputs {','.join(simulator.inputs)}" + (f" --rank {rank}" if rank else "")
+    account = (
+        f"Fitted {runs:,} runs in {fitted - start:.1f} s, and predicted {points:,} points in "
+        f"{done - fitted:.1f} s. {verdict}: see {stem}-report.html. The same steps by hand:\n"
+        f"  distgp fit {archive} {options} -o {model} --force\n"
         f"  distgp predict {model} {test} -o {result} --force\n"
-        f"  distgp validate {model} {test}"
+        f"  distgp validate {model} {test} --report {stem}-report.html"
     )
+    return emulator, scores, account
+
+
+def demo(
+    runs: Annotated[int, typer.Option(min=20, help="The size of the piston's ensemble.")] = 100_000,
+    folder: Annotated[str, typer.Option(help="Where to write the files.")] = "distgp-demo",
+    cluster: Cluster = None,
+) -> None:
+    """Emulate a piston and a drifting plume from Zarr to Zarr, and write their reports."""
+    from distgp.testing import piston, plume
+
+    cases: dict[str, Any] = {
+        "piston": (piston, runs, runs // 5, None),
+        "plume": (plume, min(runs // 5 + 20, 200), 50, 12),
+    }
+    with working(cluster):
+        done = [
+            _emulate(own, os.path.join(folder, name), *sizes)
+            for name, (own, *sizes) in cases.items()
+        ]
+    for emulator, scores, account in done:
+        print(f"{emulator}\n")
+        print_scores(scores)
+        print(f"\n{account}\n")

@@ -10,6 +10,7 @@ import distgp
 from distgp.cli import options
 from distgp.cli.console import print_json, print_table, say, working
 from distgp.cli.options import Cluster, Force, Json, Model, Read, RunDim, Seed
+from distgp.errors import OptionError
 
 
 def fit(
@@ -102,19 +103,33 @@ def validate(
         typer.Argument(metavar="[TEST]...", help="Held-out runs. Default: cross-validation."),
     ] = None,
     level: Annotated[float, typer.Option(help="The probability of the intervals.")] = 0.95,
+    report: Annotated[
+        str | None, typer.Option(metavar="FILE.html", help="Also write a report, or replace one.")
+    ] = None,
     read: Read = None,
     run_dim: RunDim = None,
     json: Json = False,
     cluster: Cluster = None,
 ) -> None:
     """Score an emulator's predictions and error bars."""
+    if report is not None and not report.lower().endswith((".html", ".htm")):
+        raise OptionError(f"--report needs a name that ends in .html, not {report!r}.")
     emulator = distgp.load(model)
     with working(cluster):
         files = [options.source(path, read) for path in test or ()]
         held_out = distgp.open_ensemble(*files, run_dim=run_dim) if files else None
-        scores = emulator.score(held_out, level=level)
+        scores, verdict = emulator.score(held_out, level=level), None
+        if report:
+            from distgp.data.location import Location
+            from distgp.plot.report import write_report
+
+            usual = scores if level == 0.95 else emulator.score(held_out)
+            verdict = write_report(emulator, held_out, usual, Location.of(report))
+            say(f"Wrote {Location.of(report)}: {verdict}.")
     if json:
-        about = {"level": level, "cross_validated": not test}
+        about = {"level": level, "cross_validated": not test} | (
+            {"verdict": verdict} if verdict else {}
+        )
         print_json(about | {"scores": scores.to_dataframe().to_dict("index")})
     else:
         print_scores(scores)

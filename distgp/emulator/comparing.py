@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from distgp.blocks.routing import spread_each
+from distgp.blocks.tasks import compute
 from distgp.data.chunks import lazily
 from distgp.data.fields.basis import on_cells
 from distgp.data.fields.field import Field
@@ -97,4 +99,34 @@ def cross_validated(
         found[output.name] = Comparison(
             output, values, scalars[:, output.position], output.mean(own[:, MEAN]), sd
         )
+    return found
+
+
+def sampled(
+    contents: Contents, columns: Columns, held_out: Source | None, size: int
+) -> dict[str, Comparison]:
+    """In memory, for up to ``size`` runs along one axis. Fields are on their lattice."""
+    if held_out is None:
+        return cross_validated(contents, columns, np.sort(contents.table.sample_rows(size, 0)))
+    points, found = contents.inputs.points(held_out), {}
+    shape = points.values.shape[:-1]
+    drawn = np.random.default_rng(0).choice(
+        math.prod(shape), min(size, math.prod(shape)), replace=False
+    )
+
+    def at(array: Any, count: int, cells: tuple[slice, ...] = ()) -> Any:
+        flat = array[..., *cells]
+        return compute(flat.reshape(-1, *flat.shape[len(shape) :])[np.sort(drawn[:count])])[0]
+
+    for output, which in contents.columns():
+        truth, count = true_values(held_out, output, points.dims), size
+        if isinstance(output, Field):
+            count, output = 1000, output.on_lattice()
+        truth, values = (
+            at(truth, count, output.lattice.cells() if isinstance(output, Field) else ()),
+            at(points.values, count),
+        )
+        own = columns.predict(values, which)
+        mean, sd = output.mean(own[:, MEAN]), output.sd(own[:, VARIANCE] + own[:, NOISE])
+        found[output.name] = Comparison(output, values, truth, mean, sd)
     return found

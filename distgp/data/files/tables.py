@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from typing import Any
@@ -21,6 +22,9 @@ from distgp.errors import DataError, listing, missing_extra, suggestion, warn
 # Before 3.1, the default parser of pandas could be one bit off.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+
+
+_TOTAL = re.compile(r'[\s,;"]*((?:grand )?totals?|sum|mean|average)\b[^-_\w]', re.IGNORECASE)
 
 
 def _rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
@@ -55,6 +59,9 @@ def _rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
                     f"with '#'. If the separator is not {separator!r}, give the option separator."
                 )
             rows.append(line.replace("\t", " ").strip() if separator == BLANKS else line)
+    while width > 1 and rows and (total := _TOTAL.match(rows[-1])):
+        warn(f"Left out the row {total[1]!r} at the end of {where}, which is no run.")
+        rows.pop()
     while width == 1 and rows and rows[-1] == "NA" and is_blank(lines.pop()):
         rows.pop()
     return rows

@@ -1,0 +1,18 @@
+"""Pictures, on matplotlib. Each function returns its Figure."""
+
+from distgp.plot.chains import posterior, trace
+from distgp.plot.checks import coverage, predicted
+from distgp.plot.effects import relevance, slices
+from distgp.plot.fields import basis, curves, maps
+
+__all__ = [
+    "basis",
+    "coverage",
+    "curves",
+    "maps",
+    "posterior",
+    "predicted",
+    "relevance",
+    "slices",
+    "trace",
+]

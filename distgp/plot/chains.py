@@ -1,0 +1,80 @@
+"""Markov chains and posteriors."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from distgp.calibration.posterior import Calibration
+from distgp.emulator.emulator import Emulator, contents_of
+from distgp.errors import OptionError
+from distgp.plot.canvas import MAIN, choose, label, panels, plain
+
+
+def _deep_traces(emulator: Emulator, output: str | None) -> dict[str, xr.DataArray]:
+    if not contents_of(emulator).method.starts_tasks:
+        raise OptionError("Only a calibration or a DeepGP emulator has chains.")
+    chains = emulator.chains
+    own = chains[choose(output, list(chains))].isel(component=0, missing_dims="ignore")
+    thetas = {
+        f"theta, layer {layer}, node {node}": own.theta[:, :, layer, node]
+        for layer, node in np.ndindex(own.theta.shape[2:])
+        if own.theta[0, 0, layer, node].notnull()
+    }
+    return {"log likelihood": own.log_likelihood, "nugget": own.nugget} | thetas
+
+
+def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figure:
+    """Each chain of a calibration, or of a `DeepGP`'s ``output``. Good chains look alike."""
+    if isinstance(result, Calibration):
+        traces = {str(n): v for n, v in result.trace["posterior"].to_dataset().items()}
+    else:
+        traces = _deep_traces(result, output)
+    figure, axes = panels(min(len(traces), 24), 3, (3.8, 2.0))
+    for ax, (name, draws) in zip(axes, traces.items(), strict=False):
+        draws = draws[:, :: -(-draws.sizes["draw"] // 2000)]
+        ax.plot(draws.draw, draws.T, linewidth=0.6, alpha=0.8)
+        ax.set(xlabel="draw", title=label(name, draws.attrs))
+        if isinstance(result, Emulator) and name != "log likelihood":
+            ax.set_yscale("log")
+    return figure
+
+
+def posterior(calibration: Calibration) -> Figure:
+    """Each parameter's histogram, median and 95% interval; for up to six, their pairs too."""
+    if (
+        not isinstance(calibration, Calibration)
+        or calibration.trace["posterior"].sizes["draw"] == 1
+    ):
+        raise OptionError("A posterior needs the draws of distgp.calibrate.")
+    draws, setup = calibration.trace["posterior"].to_dataset(), calibration._setup
+    names, count = [str(name) for name in draws], len(draws)
+    values = [draws[name].values.ravel() for name in names]
+    if count > 6:
+        figure, diagonal = panels(count, size=(2.8, 2.0))
+    else:
+        figure, axes = panels(count**2, count, (2.2, 2.0) if count > 2 else (3.0, 2.7))
+        diagonal = axes[:: count + 1]
+        for (row, column), ax in zip(np.ndindex(count, count), axes, strict=True):
+            if column > row:
+                ax.remove()
+            elif column < row:
+                ax.hexbin(
+                    values[column], values[row], gridsize=28, mincnt=1, cmap="Blues", linewidths=0
+                )
+                ax.sharex(diagonal[column])
+                ax.set(
+                    xlabel=label(names[column], draws[names[column]].attrs),
+                    ylabel=label(names[row], draws[names[row]].attrs),
+                )
+    spans = dict(zip(setup.parameters, setup.bounds, strict=True))
+    for ax, name, own in zip(diagonal, names, values, strict=True):
+        ax.hist(own, 36, color=MAIN)
+        lower, middle, upper = np.quantile(own, [0.025, 0.5, 0.975])
+        ax.set(xlabel=label(name, draws[name].attrs), yticks=[])
+        ax.set_title(plain(f"{middle:.3g} ({lower:.3g} to {upper:.3g})"), fontsize="medium")
+        ax.locator_params(axis="x", nbins=4)
+        if name in spans and upper - lower > 0.25 * np.ptp(spans[name]):
+            ax.set_xlim(spans[name])
+    return figure

@@ -1,0 +1,94 @@
+"""Predictions against true values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from distgp.data.sources import open_source
+from distgp.emulator.comparing import Comparison, sampled
+from distgp.emulator.emulator import Emulator, contents_of
+from distgp.errors import DataError
+from distgp.plot.canvas import MAIN, choose, label, panel, plain
+
+SAMPLE = 10_000
+
+
+def comparisons(emulator: Emulator, held_out: Any) -> dict[str, Comparison]:
+    source = None if held_out is None else open_source(held_out)
+    return sampled(contents_of(emulator), emulator._columns, source, SAMPLE)
+
+
+def _finite(compared: Comparison) -> list[Any]:
+    kept = np.isfinite(compared.truth) & np.isfinite(compared.mean)
+    if not kept.any():
+        raise DataError(
+            f"No run has finite inputs and a value of {compared.output.name!r} to draw."
+        )
+    return [np.asarray(array)[kept] for array in compared[2:]]
+
+
+def draw_predicted(compared: Comparison, ax: Any) -> None:
+    (truth, mean, sd), output = _finite(compared), compared.output
+    if len(truth) > 2000 and np.ptp(truth):
+        cells = ax.hexbin(
+            truth, mean, gridsize=70, bins="log", mincnt=1, cmap="viridis", linewidths=0
+        )
+        ax.figure.colorbar(cells, ax=ax, label="values")
+    else:
+        bars = 1.96 * sd if len(truth) <= 300 else None
+        ax.errorbar(truth, mean, bars, fmt="o", markersize=3, color=MAIN, elinewidth=0.7, alpha=0.7)
+    ax.axline((truth[0], truth[0]), slope=1, color="0.4", linewidth=0.6)
+    ax.set(
+        xlabel=label(output.name, output.attrs, "true "),
+        ylabel=label(output.name, output.attrs, "predicted "),
+    )
+    ax.set_title(f"RMSE {np.sqrt(np.mean((truth - mean) ** 2)):.3g}")
+
+
+def draw_coverage(compared: Comparison, ax: Any) -> None:
+    truth, mean, sd = _finite(compared)
+    z, levels = np.sort(np.abs(truth - mean)[sd > 0] / sd[sd > 0]), np.linspace(0, 1, 101)
+    held = np.searchsorted(z, ndtri(0.5 + levels / 2), "right") / max(len(z), 1)
+    chance = 1.96 * np.sqrt(levels * (1 - levels) / len(compared.truth))
+    ax.fill_between(
+        100 * levels,
+        100 * (levels - chance),
+        100 * (levels + chance),
+        color="0.85",
+        label="honest, within chance",
+    )
+    ax.plot(100 * levels, 100 * held, color=MAIN, label=plain(compared.output.name, 24))
+    ax.text(3, 92, "too wide", color="0.4")
+    ax.text(97, 30, "too narrow", color="0.4", ha="right")
+    ax.set(
+        xlabel="probability of the interval (%)",
+        ylabel="true values inside (%)",
+        xlim=(0, 100),
+        ylim=(0, 100),
+    )
+    ax.set_title(f"95% intervals hold {100 * held[95]:.1f}%")
+    ax.legend(loc="lower right", frameon=False)
+
+
+def predicted(
+    emulator: Emulator, held_out: Any = None, *, output: str | None = None, ax: Any = None
+) -> Figure:
+    """Predicted against true values, on up to 10,000 held-out runs or else by cross-validation."""
+    name = choose(output, emulator.outputs)
+    compared, (figure, ax) = comparisons(emulator, held_out)[name], panel(ax)
+    draw_predicted(compared, ax)
+    return figure
+
+
+def coverage(
+    emulator: Emulator, held_out: Any = None, *, output: str | None = None, ax: Any = None
+) -> Figure:
+    """How often central intervals hold the true value, on the same runs as `predicted`."""
+    name = choose(output, emulator.outputs)
+    compared, (figure, ax) = comparisons(emulator, held_out)[name], panel(ax)
+    draw_coverage(compared, ax)
+    return figure

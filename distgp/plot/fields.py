@@ -1,0 +1,164 @@
+"""Curves and maps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from distgp.emulator.emulator import Emulator
+from distgp.errors import DataError, check_choice, check_count, listing
+from distgp.plot.canvas import MAIN, axis_values, choose, label, name_axis, panel, panels, plain
+
+_MOST_CURVES = 10
+
+
+def _thinned(array: xr.DataArray, most: int) -> xr.DataArray:
+    """No more cells along a dimension than a picture can show."""
+    array = array.assign_coords(
+        {dim: np.arange(n) for dim, n in array.sizes.items() if dim not in array.coords}
+    )
+    return array.isel({dim: slice(None, None, -(-n // most)) for dim, n in array.sizes.items()})
+
+
+def _parts(
+    prediction: xr.Dataset, output: str | None, truth: Any
+) -> tuple[str, list[xr.DataArray]]:
+    """The mean, the sd and any truth, on the same dimensions."""
+    name = choose(output, [str(n) for n in prediction.data_vars if f"{n}_sd" in prediction])
+    arrays = [prediction[name].squeeze(), prediction[f"{name}_sd"].squeeze()]
+    if truth is not None:
+        truth = (truth[name] if isinstance(truth, xr.Dataset) else truth).squeeze()
+        if dict(truth.sizes) != dict(arrays[0].sizes):
+            raise DataError(
+                f"The truth has the sizes {dict(truth.sizes)}, and the prediction "
+                f"{dict(arrays[0].sizes)}. Select the same from both."
+            )
+        arrays.append(truth.reindex_like(arrays[0]).transpose(*arrays[0].dims))
+    return name, arrays
+
+
+def draw_map(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> None:
+    array, (down, across) = _thinned(array, 600), array.dims
+    values = array.values
+    top = np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
+    mesh = ax.pcolormesh(
+        axis_values(array, across),
+        axis_values(array, down),
+        values,
+        shading="nearest",
+        rasterized=True,
+        **colours,
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=plain(array.attrs.get("units", "")))
+    ax.set(title=title, facecolor="0.8")
+    name_axis(ax.xaxis, array, across)
+    name_axis(ax.yaxis, array, down)
+
+
+def draw_cells(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> None:
+    """A line or a map. Of further dimensions, the middle is shown."""
+    middles = {dim: array.sizes[dim] // 2 for dim in array.dims[:-2]}
+    places = "".join(f", {dim} = {array[dim].values[i]}" for dim, i in middles.items())
+    array, title = array.isel(middles), plain(title + places, 34)
+    if array.ndim == 2:
+        draw_map(array, ax, title, signed)
+        return
+    array = _thinned(array, 4000)
+    ax.plot(
+        axis_values(array, array.dims[0]),
+        array.values,
+        color=MAIN,
+        marker="o" if array.size < 20 else "",
+    )
+    ax.set(title=title, ylabel=plain(array.attrs.get("units", "")))
+    name_axis(ax.xaxis, array, array.dims[0])
+
+
+def curves(
+    prediction: xr.Dataset,
+    *,
+    output: str | None = None,
+    along: str | None = None,
+    truth: Any = None,
+    ax: Any = None,
+) -> Figure:
+    """Up to ten predicted curves with 95% bands, and any ``truth`` dashed.
+
+    They run ``along`` the last dimension by default.
+    """
+    name, arrays = _parts(prediction, output, truth)
+    dims = [str(dim) for dim in arrays[0].dims]
+    if not dims:
+        raise DataError(f"{name!r} is one number here. Predict it along a dimension.")
+    check_choice("along", along := along or dims[-1], dims)
+    others = [dim for dim in dims if dim != along]
+    count = arrays[0].size // arrays[0].sizes[along]
+    picks = np.unique(np.linspace(0, count - 1, _MOST_CURVES).astype(int))
+    places = np.unravel_index(picks, [arrays[0].sizes[dim] for dim in others]) if others else ()
+    which = {
+        dim: xr.DataArray(own, dims="distgp curve") for dim, own in zip(others, places, strict=True)
+    }
+    arrays = [_thinned(array.isel(which), 4000).transpose(..., along) for array in arrays]
+    x, (figure, ax) = axis_values(arrays[0], along), panel(ax, (6.0, 4.0))
+    for i, (mean, sd, *true) in enumerate(
+        zip(*(np.atleast_2d(array.values) for array in arrays), strict=True)
+    ):
+        ax.fill_between(
+            x,
+            mean - 1.96 * sd,
+            mean + 1.96 * sd,
+            color=f"C{i}",
+            alpha=0.25,
+            linewidth=0,
+            label="95% band" * (i == 0),
+        )
+        ax.plot(x, mean, color=f"C{i}", label="predicted" * (i == 0))
+        if true:
+            ax.plot(x, true[0], "k--", linewidth=0.8, label="true" * (i == 0))
+    ax.set(
+        ylabel=label(name, arrays[0].attrs),
+        title=f"{len(picks)} of {count:,} curves" * (count > len(picks)),
+    )
+    name_axis(ax.xaxis, arrays[0], along)
+    ax.legend(frameon=False)
+    return figure
+
+
+def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None) -> Figure:
+    """The mean and the sd of a prediction with two dimensions, and its error against ``truth``."""
+    name, (mean, sd, *true) = _parts(prediction, output, truth)
+    if mean.ndim != 2:
+        raise DataError(
+            f"A map needs two dimensions, and {name!r} has {listing(mean.dims)}. Select with sel "
+            "or isel first."
+        )
+    figure, axes = panels(2 + len(true), size=(4.2, 3.2))
+    draw_map(mean, axes[0], plain(name))
+    draw_map(sd, axes[1], "standard deviation")
+    if true:
+        draw_map(
+            mean.copy(data=mean.data - true[0].data), axes[2], "predicted less true", signed=True
+        )
+    return figure
+
+
+def basis(emulator: Emulator, *, output: str | None = None, components: int = 4) -> Figure:
+    """A field's centre, its first patterns, and the variance that each component explains."""
+    bases = emulator.basis
+    name = choose(output, list(bases), "field")
+    found, shares = bases[name], bases[name].explained_variance.values
+    count = min(check_count("components", components), len(shares))
+    figure, axes = panels(count + 2, 3, (3.9, 2.9))
+    draw_cells(found.center, axes[0], f"centre of {name}")
+    for k in range(count):
+        draw_cells(
+            found.pattern[k], axes[k + 1], f"component {k}: {100 * shares[k]:.3g}%", signed=True
+        )
+    axes[-1].semilogy(100 * shares, "o-", color=MAIN, markersize=4)
+    axes[-1].set(xlabel="component", ylabel="share of the variance (%)")
+    axes[-1].locator_params(axis="x", integer=True)
+    return figure

@@ -1,0 +1,158 @@
+"""A validation report: one HTML file that needs nothing else."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from distgp.blocks.tasks import stage
+from distgp.data.location import Location
+from distgp.data.writers import write_file
+from distgp.emulator.comparing import Comparison
+from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator.summary import as_text
+from distgp.plot import checks, effects, fields
+from distgp.plot.canvas import panels
+from distgp.plot.verdict import HEADINGS, Verdict, judge
+
+_DRAWN = 12
+"""Outputs that get pictures, worst first."""
+_HEAD = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<link rel="icon" href="data:,"><title>Emulator validation</title><style>
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
+ color: #1c2126; overflow-wrap: anywhere }
+header { border-left: .5rem solid; padding: .2rem 1.2rem }
+.level-0 { border-color: #2a7f46; background: #eef7f0 }
+.level-1 { border-color: #c28300; background: #fdf6e4 }
+.level-2 { border-color: #b3261e; background: #fcedec }
+img { max-width: 100%; display: block; margin: 1rem 0 } pre, .wide { overflow-x: auto }
+table { border-collapse: collapse; overflow-wrap: normal }
+th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #d5d9dd }
+th:first-child, td:first-child { text-align: left }
+</style></head><body>
+"""
+
+
+def _image(figure: Figure, description: str) -> str:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=90)
+    plt.close(figure)
+    encoded = base64.b64encode(content.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+
+
+def _cell_errors(compared: Comparison) -> Figure:
+    output, error = compared.output, np.abs(compared.truth - compared.mean)
+    units = {key: output.attrs[key] for key in ("units",) if key in output.attrs}
+    held = np.where(np.isfinite(error), error <= 1.96 * compared.sd, np.nan)
+    figure, axes = panels(2, size=(5.0, 3.4))
+    arrays = {
+        "RMSE": (np.sqrt(np.nanmean(error**2, axis=0)), units),
+        "inside 95% intervals": (100 * np.nanmean(held, axis=0), {"units": "%"}),
+    }
+    for ax, (title, (values, attrs)) in zip(axes, arrays.items(), strict=True):
+        fields.draw_cells(xr.DataArray(values, output.coords, output.dims, attrs=attrs), ax, title)
+    return figure
+
+
+def _pictures(emulator: Emulator, name: str, compared: Comparison) -> list[str]:
+    figure, axes = panels(3, size=(3.9, 3.5))
+    checks.draw_predicted(compared, axes[0])
+    checks.draw_coverage(compared, axes[1])
+    effects.relevance(emulator, output=name, ax=axes[2])
+    parts = [
+        f"<h2>{escape(name)}</h2>",
+        _image(figure, f"Accuracy, coverage and relevance for {name}"),
+    ]
+    if compared.output.dims:
+        parts += [
+            "<h3>Errors by cell</h3>",
+            _image(_cell_errors(compared), f"Errors of {name} by cell"),
+        ]
+        parts += [
+            "<h3>The basis</h3>",
+            _image(fields.basis(emulator, output=name), f"The basis of {name}"),
+        ]
+    parts.append("<h3>Along each input, with the others at the middle of their spans</h3>")
+    return [*parts, _image(effects.slices(emulator, output=name), f"{name} along each input")]
+
+
+def _opening(verdicts: dict[str, Verdict], evidence: str) -> list[str]:
+    level = max(verdict.level for verdict in verdicts.values())
+    parts = [f'<header class="level-{level}"><h1>{HEADINGS[level]}</h1>']
+    for name, (own, summary, cautions) in verdicts.items():
+        heading = f"{HEADINGS[own]}. " * (len(verdicts) > 1)
+        parts.append(f"<p><strong>{escape(name)}</strong>: {heading}{escape(summary)}</p>")
+        parts += ["<ul>", *(f"<li>{escape(text)}</li>" for text in cautions), "</ul>"] * bool(
+            cautions
+        )
+    return [
+        *parts,
+        "<p>Do not trust it outside the spans of the inputs listed below. "
+        f"{escape(evidence)}</p></header>",
+    ]
+
+
+def _table(header: list[str], rows: list[Any]) -> str:
+    def line(tag: str, cells: Any) -> str:
+        texts = (f"{v:.4g}" if isinstance(v, float) else escape(str(v)) for v in cells)
+        return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+
+    lines = line("th", header) + "".join(line("td", row) for row in rows)
+    return f'<div class="wide"><table>{lines}</table></div>'
+
+
+def write_report(emulator: Emulator, held_out: Any, scores: xr.Dataset, where: Location) -> str:
+    """``scores`` are of 95% intervals. Returns the verdict's heading."""
+    compared, about, table = (
+        checks.comparisons(emulator, held_out),
+        emulator.describe(),
+        scores.to_dataframe(),
+    )
+    box = contents_of(emulator).inputs
+    rows: Any = table.to_dict("index")
+    evidence = "These findings come from " + (
+        "cross-validation." if held_out is None else "held-out runs."
+    )
+    with stage("Drawing"), warnings.catch_warnings(), plt.ioff():
+        warnings.filterwarnings("ignore", "Mean of empty slice|Glyph .* missing")
+        verdicts = {
+            n: judge(rows[n], own, box, about["outputs"][n], held_out is None)
+            for n, own in compared.items()
+        }
+        verdicts = dict(sorted(verdicts.items(), key=lambda item: -item[1].level))
+        spans = [
+            (name, own["low"], own["high"], own["units"] or "")
+            for name, own in about["inputs"].items()
+        ]
+        parts = [
+            _HEAD,
+            *_opening(verdicts, evidence),
+            "<h2>Scores</h2>",
+            _table(
+                ["output", *(str(name).replace("_", " ") for name in table)],
+                list(table.itertuples()),
+            ),
+            "<h2>Inputs</h2>",
+            _table(["input", "from", "to", "units"], spans),
+        ]
+        for name in [name for name in verdicts if about["outputs"][name]["models"]][:_DRAWN]:
+            parts += _pictures(emulator, name, compared[name])
+    parts.append(
+        f"<h2>The emulator</h2><pre>{escape(as_text(about, full=True))}</pre></body></html>"
+    )
+    write_file(where, lambda path: Path(path).write_text("\n".join(parts), encoding="utf-8"))
+    return HEADINGS[max(verdict.level for verdict in verdicts.values())]

@@ -1,0 +1,84 @@
+"""Programs and stores from a release keep working."""
+
+import inspect
+import re
+import tarfile
+from importlib import import_module
+
+import pytest
+import typer
+import xarray as xr
+from conftest import ROOT
+
+import distgp
+from distgp.cli.main import app
+from distgp.clusters.config import KINDS
+from distgp.jobs import spec
+from distgp.methods.registry import METHODS
+from distgp.store.manifest import FORMAT_VERSION
+from examples import assert_same
+
+MODULES = [
+    "distgp",
+    *(f"distgp.{n}" for n in ("design", "errors", "plot", "scores", "sklearn", "testing")),
+]
+
+
+def public():
+    for module in map(import_module, MODULES):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}", (own := getattr(module, name))
+            if own in (distgp.Emulator, distgp.Calibration) or name in ("GPEmulator", "Simulator"):
+                members = (m for m in vars(own) if not m.startswith(("_", "set_")))
+                yield from ((f"{module.__name__}.{name}.{m}", getattr(own, m)) for m in members)
+
+
+def interface():
+    """One line for each name, argument, flag and key."""
+    for name, own in public():
+        yield name
+        built = own in (distgp.Emulator, distgp.Calibration) or "Error" in name or "Warning" in name
+        if (inspect.isfunction(own) or inspect.isclass(own)) and not built:
+            for place, p in enumerate(inspect.signature(own).parameters.values()):
+                where = "" if p.kind == p.KEYWORD_ONLY else f"{place}: "
+                yield f"{name}({where}{p.replace(annotation=p.empty)})"
+    for name, command in typer.main.get_command(app).commands.items():
+        for p in command.params:
+            yield f"$ distgp {name} {'/'.join(p.opts + p.secondary_opts)} {p.default!r}"
+    for section in (
+        spec.Job,
+        spec.Reading,
+        spec.BasisOptions,
+        spec.Validation,
+        spec.Prediction,
+        *KINDS.values(),
+    ):
+        yield from (f"[{section.__name__}] {key}" for key in section.model_fields)
+
+
+def test_the_public_interface_is_the_pinned_one():
+    assert set(interface()) == set((ROOT / "tests/signatures.txt").read_text().splitlines())
+
+
+def test_the_api_page_names_everything_public():
+    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
+    assert {name.rpartition(".")[2] for name, _ in public()} - words <= {
+        "function",
+        "runs",
+        "points",
+        "units",
+    }
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("method", ["vecchia", "local", "deep"])
+def test_a_released_store_opens_whole(version, method, tmp_path):
+    with tarfile.open(ROOT / f"tests/stores/v{version}-{method}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    emu, expected = distgp.load(tmp_path / "model.zarr"), xr.load_dataset(tmp_path / "expected.nc")
+    found = emu.predict(expected)
+    assert_same(found, expected.drop_vars(["a", "b"]), 1e-5)
+    assert (found.time.dt.calendar, found.curve.units) == ("noleap", "m")
+    assert emu.cross_validate().run.values.tolist() == list(range(1, 33))
+    assert (emu.score().relative_error < 0.5).all()
+    assert emu.describe()["method"] in METHODS
