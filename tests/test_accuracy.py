@@ -176,3 +176,14 @@ def test_noise_that_varies_gets_error_bars_that_vary():
     runs["y"] += (0.02 + 0.1 * runs.a) * np.random.default_rng(0).normal(size=6000)
     sd = distgp.fit(runs, inputs=INPUTS).predict({"a": [0.1, 0.9], "b": 0.0, "c": 15.0}).y_sd
     np.testing.assert_allclose(sd, [0.03, 0.11], rtol=0.3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_weak_input_is_not_taken_for_noise(seed):
+    def function(**x):
+        return np.exp(0.2 * sum(x[f"x{i}"] for i in range(8))) * (1 + 0.03 * (x["x8"] - 0.5) ** 2)
+
+    simulator = Simulator("y", {f"x{i}": (0.0, 1.0) for i in range(9)}, function)
+    runs, test = simulator.runs(500, seed=seed), simulator.runs(500, seed=99)
+    paper, default = (distgp.fit(runs, inputs=simulator.inputs, method=m) for m in (PAPER, None))
+    assert default.score(test).rmse < 1.05 * paper.score(test).rmse

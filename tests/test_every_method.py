@@ -41,9 +41,10 @@ def test_the_whole_round(method, output, tmp_path):
     for refit in False, True:
         longer = emu.update(new.merge(simulated), refit=refit)
         assert longer.describe()["runs"] == 56
-        assert longer.predict(new)[f"{output}_sd"].mean() < emu.predict(new)[f"{output}_sd"].mean()
+        after, before = (own.score(new.merge(simulated)).rmse for own in (longer, emu))
+        assert after < before
 
-    observed = test.sel(run=abs(test.b - 0.5).argmin()).assign({f"{output}_sd": 0.05})
+    observed = test.sel(run=np.argmin(abs(test.b.values - 0.5))).assign({f"{output}_sd": 0.05})
     fit = distgp.calibrate(emu, observed.drop_vars("b"), parameters="b", draws=60, thin=2, chains=2)
     assert fit.summary()["mean"].item() == pytest.approx(observed.b.item(), abs=0.04)
     assert distgp.scores.rmse(observed[output], fit.predict(observed[["a"]])[output]) < 0.1

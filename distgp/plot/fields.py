@@ -62,8 +62,8 @@ def draw_map(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> 
 def draw_cells(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> None:
     """A line or a map. Of further dimensions, the middle is shown."""
     middles = {dim: array.sizes[dim] // 2 for dim in array.dims[:-2]}
-    places = "".join(f", {dim} = {array[dim].values[i]}" for dim, i in middles.items())
-    array, title = array.isel(middles), plain(title + places, 34)
+    places = [f"at {dim} = {array[dim].values[i]}" for dim, i in middles.items()]
+    array, title = array.isel(middles), "\n".join(plain(line, 34) for line in [title, *places])
     if array.ndim == 2:
         draw_map(array, ax, title, signed)
         return

@@ -41,7 +41,7 @@ header { border-left: .5rem solid; padding: .2rem 1.2rem }
 img { max-width: 100%; display: block; margin: 1rem 0 } pre, .wide { overflow-x: auto }
 table { border-collapse: collapse; overflow-wrap: normal }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #d5d9dd }
-th:first-child, td:first-child { text-align: left }
+td { white-space: nowrap } th:first-child, td:first-child { text-align: left }
 </style></head><body>
 """
 

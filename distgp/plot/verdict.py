@@ -117,7 +117,10 @@ def judge(
     ]
     found = [(level, text) for level, holds, text in rules if holds]
     share = float(f"{100 * error:.2g}")
-    summary = f"Its typical error is {share:g}% of the variation between runs, and its 95% intervals hold {100 * held:.1f}% of true values."
+    summary = (
+        f"Its typical error is {share:g}% of the variation between runs, and its 95% intervals "
+        f"hold {100 * held:.1f}% of true values."
+    )
     return Verdict(
         max((level for level, _ in found), default=TRUST), summary, [text for _, text in found]
     )

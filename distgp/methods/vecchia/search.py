@@ -35,6 +35,8 @@ log = logging.getLogger("distgp")
 _JUDGED = 1200
 _CLEAR = 0.02
 """The least gain that pays for a change, as a share of the score."""
+_FAINT = 0.15
+"""Noise of a smaller sd may be a weak input, whose range grew long before it was noticed."""
 _LADDER = sorted(SMOOTHNESS.values())
 
 
@@ -113,15 +115,23 @@ class Search:
         family = Family.around(start.geometry, self.data.size, warped=warped, linear=linear)
         return fit_shape(self.data, start, family, fit_nugget=self.fit_nugget, visits=visits)
 
-    def settle_nugget(self, best: Trial) -> Trial:
-        """No nugget is the simpler model, so a nugget has to earn its place."""
+    def settle_nugget(self, best: Trial, start: Parameters | None = None) -> Trial:
+        """No nugget is the simpler model, so a nugget has to earn its place.
+
+        With ``start``, the model without one is fitted afresh from there.
+        """
         p = best.parameters
         if self.options.nugget != "auto" or self.noisy or not p.nugget:
             return best
-        plain = self.judge(replace(p, nugget=0.0), best.runs)
+        if start is None:
+            plain = self.judge(replace(p, nugget=0.0), best.runs)
+        elif p.variance * p.nugget < _FAINT**2:
+            plain = self.judge(self.score(self.data, replace(start, nugget=0.0), rough=True))
+        else:
+            return best
         loss = max(plain.rmse / (best.rmse or 1), plain.crps.mean() / (best.crps.mean() or 1))
         kept = p.nugget < 2 * JITTER or loss < 1 + _CLEAR
-        self.record("no nugget", plain, kept)
+        self.record("no nugget" if start is None else "no nugget, refitted", plain, kept)
         return plain if kept else best
 
     def walk_kernels(self, best: Trial) -> Trial:
@@ -232,7 +242,7 @@ class Search:
             return fitted
         best = self.judge(fitted)
         self.record(fitted.summary, best, True)
-        best = self.settle_nugget(best)
+        best = self.settle_nugget(self.settle_nugget(best), start)
         for attempt in (
             self.walk_kernels,
             self.try_warps,
