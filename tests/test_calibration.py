@@ -6,6 +6,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from examples import PAPER, ripple, wave
 from scipy import stats
 
 import distgp
@@ -15,7 +16,6 @@ from distgp.calibration.sampler import Walker
 from distgp.cli.main import run
 from distgp.errors import DataError, OptionError
 from distgp.testing import Simulator, ball_drop
-from examples import PAPER, ripple, wave
 
 FLAGP = LocalGP(design="nearest", local_mle=False)
 

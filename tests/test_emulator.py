@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT
+from examples import INPUTS, PAPER, assert_same, python, wave
 
 import distgp
 from distgp import scores
 from distgp.errors import DataError, OptionError
-from examples import INPUTS, PAPER, assert_same, python, wave
 
 
 def test_the_result_keeps_names_units_and_labels(emu, points):

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import xarray as xr
+from examples import assert_same, ripple
 
 import distgp
-from examples import assert_same, ripple
 
 METHODS = {
     "vecchia": distgp.Vecchia(),

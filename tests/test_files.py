@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from examples import INPUTS, assert_same
 
 import distgp
 from distgp import DistGPWarning, open_ensemble
 from distgp.data.location import Location
 from distgp.data.writers import write_result
 from distgp.errors import DataError, OptionError, redact
-from examples import INPUTS, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from examples import PAPER, assert_same, python, ripple
 
 import distgp
 from distgp import File
 from distgp.errors import DataError
-from examples import PAPER, assert_same, python, ripple
 
 RUNS = ripple.runs(12)
 

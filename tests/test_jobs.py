@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT
+from examples import INPUTS, assert_same, python, ripple, wave
 
 import distgp
 from distgp.cli.main import run
 from distgp.data.location import Location
 from distgp.jobs import lock
-from examples import INPUTS, assert_same, python, ripple, wave
 
 RUNS, POINTS = wave.runs(700), wave.points(50, seed=1)
 JOB = """

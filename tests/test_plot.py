@@ -5,13 +5,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from examples import INPUTS, PAPER, ripple, wave
 
 import distgp
 from distgp import plot
 from distgp.cli.main import run
 from distgp.emulator.columns import Columns
 from distgp.errors import DataError, OptionError
-from examples import INPUTS, PAPER, ripple, wave
 
 MARKUP = "<img src=x onerror=alert(1)>$\\a$"
 

@@ -9,6 +9,7 @@ import pytest
 import typer
 import xarray as xr
 from conftest import ROOT
+from examples import assert_same
 
 import distgp
 from distgp.cli.main import app
@@ -16,7 +17,6 @@ from distgp.clusters.config import KINDS
 from distgp.jobs import spec
 from distgp.methods.registry import METHODS
 from distgp.store.manifest import FORMAT_VERSION
-from examples import assert_same
 
 MODULES = [
     "distgp",

@@ -4,10 +4,10 @@ import json
 
 import fsspec
 import pytest
+from examples import INPUTS, assert_same, python
 
 import distgp
 from distgp.errors import StoreError
-from examples import INPUTS, assert_same, python
 
 SECRET = "dummy-secret-4711"
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from examples import INPUTS, PAPER, wave
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -7,7 +8,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import distgp
 from distgp.sklearn import GPEmulator
-from examples import INPUTS, PAPER, wave
 
 
 @pytest.mark.filterwarnings("ignore::distgp.DistGPWarning")

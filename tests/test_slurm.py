@@ -10,7 +10,6 @@ import time
 
 import pytest
 from conftest import ROOT
-
 from examples import python
 
 CONFIGURATION = """
