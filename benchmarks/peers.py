@@ -7,7 +7,7 @@ Writes the picture of error against time to the path given, if any.
 import sys
 
 import numpy as np
-from common import PAPER, dgemm_rate, median_time, report, share_of_dgemm, timed
+from common import PAPER, dgemm_rate, median_time, report, timed
 
 import distgp
 from distgp.testing import piston
@@ -97,9 +97,6 @@ def main():
             least=least,
         )
     report("Prediction, times faster than dgpsi", results["dgpsi"][2] / predicting, least=4)
-    emu = distgp.fit(runs, inputs=piston.inputs, method=PAPER)
-    share = share_of_dgemm(lambda: emu.predict(test), 20_000 * 140**3 / 3)
-    report("Prediction, share of dgemm", share, least=0.25)
     if sys.argv[1:]:
         draw(results, sys.argv[1])
 

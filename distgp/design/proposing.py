@@ -20,6 +20,7 @@ from distgp.emulator import summary
 from distgp.emulator.emulator import Emulator, contents_of
 from distgp.errors import DataError, OptionError, check_choice, check_count, listing
 from distgp.kernels.jit import Floats
+from distgp.methods.deep.model import VIEWS, DeepModel
 from distgp.methods.options import within
 from distgp.store.contents import Contents
 from distgp.store.outputs import Output
@@ -129,7 +130,7 @@ def propose(
                 + n
                 + {"alc": len(x), "imse": 1024}.get(criterion, 0)
             )
-            views = 16 if contents.method.starts_tasks else 1
+            views = VIEWS if isinstance(models[0], DeepModel) else 1
             settings.require_memory(
                 16.0 * len(x) * width * views * len(models),
                 f"Comparing {len(x):,} candidates",

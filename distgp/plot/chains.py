@@ -7,15 +7,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from distgp.calibration.posterior import Calibration
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator.emulator import Emulator
 from distgp.errors import OptionError
 from distgp.plot.canvas import MAIN, choose, label, panels, plain
 
 
 def _deep_traces(emulator: Emulator, output: str | None) -> dict[str, xr.DataArray]:
-    if not contents_of(emulator).method.starts_tasks:
+    chains = emulator.chains if isinstance(emulator, Emulator) else {}
+    if not chains:
         raise OptionError("Only a calibration or a DeepGP emulator has chains.")
-    chains = emulator.chains
     own = chains[choose(output, list(chains))].isel(component=0, missing_dims="ignore")
     thetas = {
         f"theta, layer {layer}, node {node}": own.theta[:, :, layer, node]

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from distgp.methods.deep.method import DeepGP
 
 EXACT = 256
-_VIEWS = 16
+VIEWS = 16
 # Gamma rates for each layer's theta, as in deepgp. Every shape is 1.5.
 _RATES = {1: [3.9 / 1.5], 2: [3.9 / 4, 3.9 / 6], 3: [3.9 / 4, 3.9 / 12, 3.9 / 6]}
 # deepgp's shape of 1.5 keeps the nugget away from zero, and so smooths simulators that have no
@@ -263,7 +263,7 @@ class DeepModel:
 
     def views(self) -> list[View]:
         which = self._each()
-        return [self._view(at) for at in which[:: -(-len(which) // _VIEWS)]]
+        return [self._view(at) for at in which[:: -(-len(which) // VIEWS)]]
 
     def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         which, conditional = self._each(), spread_now(DeepModel.condition, self, x)
