@@ -150,3 +150,20 @@ def test_the_ssh_file_runs_the_main_job(ssh_server, written, runs, points, emu):
     with launch.connect(written(text + ssh_server)):
         predicted = distgp.fit(runs, inputs=INPUTS).predict(points.chunk(run=50)).compute()
     assert_same(predicted, emu.predict(points))
+
+
+def test_variables_take_their_values_where_a_shell_would_give_them(tmp_path, monkeypatch):
+    path = tmp_path / "c.toml"
+    path.write_text(
+        'kind = "slurm"\njobs = 1\nmemory = "1GB"\n'
+        'log_directory = "$SCRATCH/logs"\nlocal_directory = "$TMPDIR"'
+    )
+    monkeypatch.setenv("SCRATCH", "/scratch")
+    config = read_config(str(path))
+    assert (config.log_directory, config.local_directory) == ("/scratch/logs", "$TMPDIR")
+    monkeypatch.setenv("SCRATCH", "/scratch; ls")
+    with pytest.raises(OptionError, match="log_directory"):
+        read_config(str(path))
+    monkeypatch.delenv("SCRATCH")
+    with pytest.raises(OptionError, match="not set"):
+        read_config(str(path))

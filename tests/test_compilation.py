@@ -55,3 +55,8 @@ def test_the_kernels_on_avx2_and_on_a_generic_cpu_with_bounds_checks():
 
 def test_no_intrinsic_is_for_x86_only():
     assert not [p for p in (ROOT / "distgp/kernels").glob("*.py") if "llvm.x86" in p.read_text()]
+
+
+def test_the_users_own_numba_code_still_compiles():
+    code = "import numba, distgp.kernels.jit\nown = {}\nexec('def f(x): return x + 1', own)\n"
+    assert python("-c", code + "print(numba.njit(own['f'])(1))").stdout == "2\n"

@@ -252,3 +252,12 @@ def test_the_ball_drop_solves_its_equation_of_motion():
         lambda t, s: [s[1], 9.8 - 0.7 * s[1] ** 2], [0, 99], [0, 0], t_eval=times, rtol=1e-9
     )
     np.testing.assert_allclose(fall.y[0], np.arange(1, 26), rtol=1e-5)
+
+
+@pytest.mark.parametrize("spelling", [lambda client: client, lambda client: client.get])
+def test_a_client_named_as_the_scheduler_gives_the_same_field(client, spelling):
+    a, x = np.linspace(0, 1, 20), np.linspace(0, 1, 6000)
+    runs = xr.Dataset({"a": ("run", a), "f": (("run", "x"), 10 + a[:, None] * x)})
+    with dask.config.set(scheduler=spelling(client)):
+        found = distgp.fit(runs, inputs="a").predict({"a": 0.5}).f.values
+    np.testing.assert_allclose(found, 10 + 0.5 * x, atol=1e-3)

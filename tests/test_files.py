@@ -1,11 +1,13 @@
 """Reading ensembles, and writing results."""
 
 import gzip
+import os
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from examples import INPUTS, assert_same
 
 import distgp
@@ -132,3 +134,60 @@ def test_unreadable_files(tmp_path, name, content, message):
 def test_secrets_are_cut_from_urls():
     assert redact("s3://key:se/cret@bucket/x") == "s3://bucket/x"
     assert redact("at https://u:p@host:80/x?token=1 now") == "at https://host:80/x now"
+
+
+def preallocated(path, runs, zarr_format, **options):
+    """As zarr-python writes by default, with the last quarter of the output still to come."""
+    group = zarr.open_group(path, zarr_format=zarr_format)
+    dims = {"dimension_names": ["run"]}
+    dims = dims if zarr_format == 3 else {"attributes": {"_ARRAY_DIMENSIONS": ["run"]}}
+    y = group.create_array("y", shape=(400,), chunks=(100,), dtype="f8", **dims, **options)
+    y[:300] = runs.y.values[:300]
+    return y
+
+
+@pytest.mark.parametrize("options", [{}, {"shards": (100,)}])
+def test_unwritten_chunks_that_read_as_zeros_are_named(runs, tmp_path, options):
+    y = preallocated(tmp_path, runs, 3, **options)
+    with pytest.warns(DistGPWarning, match="'y' were never written"):
+        open_ensemble(tmp_path)
+    y[300:] = 1.0
+    assert open_ensemble(tmp_path).y[-1] == 1
+
+
+def test_a_fill_value_that_hides_zeros_is_named(runs, tmp_path):
+    preallocated(tmp_path, runs, 2)
+    with pytest.warns(DistGPWarning, match="zeros count as missing"):
+        open_ensemble(tmp_path)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_unwritten_chunks_of_nan_are_failed_runs(runs, tmp_path, zarr_format):
+    preallocated(tmp_path, runs, zarr_format, fill_value=np.nan)
+    assert open_ensemble(tmp_path).y.isnull().sum() == 100
+
+
+def test_a_source_that_a_task_cannot_see_is_an_error(runs, tmp_path):
+    runs.to_zarr(tmp_path / "runs.zarr")
+    opened = open_ensemble(tmp_path / "runs.zarr")
+    (tmp_path / "runs.zarr").rename(tmp_path / "elsewhere")
+    with pytest.raises(DataError, match="a worker cannot see it"):
+        opened.load()
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/cwd"), reason="needs Linux's /proc")
+@pytest.mark.parametrize("name", ["out.zarr", "out.nc"])
+def test_a_result_that_workers_write_elsewhere_is_an_error(
+    client, points, tmp_path, monkeypatch, name
+):
+    monkeypatch.setattr("distgp.data.writers._GATHER", 0)
+    home, own = os.getcwd(), tmp_path / "client"
+    own.mkdir()
+    monkeypatch.chdir(own)
+    client.run(os.chdir, tmp_path)
+    try:
+        with pytest.raises(OptionError, match="did not arrive"):
+            write_result(points.chunk(run=50), Location.of(f"/proc/self/cwd/{name}"))
+    finally:
+        client.run(os.chdir, home)
+    assert not list(own.iterdir())

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -235,3 +236,16 @@ def test_al5083_from_its_published_files(shared, job, tmp_path):
     assert list(scores) == [f"shot{shot}_velocity" for shot in (104, 105, 106)]
     assert all(own["relative_error"] < 0.5 for own in scores.values())
     assert 190 < distgp.load(tmp_path / "emulator").basis["shot104_velocity"].center.max() < 210
+
+
+def test_an_outage_does_not_end_the_renewals(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE", 0.1)
+    held, tries = lock.Lock(Location.of(tmp_path)), threading.Semaphore(0)
+
+    def fail():
+        tries.release()
+        raise RuntimeError("the endpoint is down")
+
+    monkeypatch.setattr(held, "check", fail)
+    with held.held():
+        assert all(tries.acquire(timeout=30) for _ in range(3))

@@ -7,7 +7,9 @@ import pytest
 from examples import INPUTS, assert_same, python
 
 import distgp
-from distgp.errors import StoreError
+from distgp.data.location import Location
+from distgp.data.writers import write_result
+from distgp.errors import OptionError, StoreError
 
 SECRET = "dummy-secret-4711"
 
@@ -87,3 +89,32 @@ def test_a_job_publishes_appends_and_locks(s3, runs, points, small_blocks, tmp_p
     assert_same(found, distgp.load("s3://bucket/job").predict(points))
     assert Location.of("s3://bucket/once").create(b"1")
     assert not Location.of("s3://bucket/once").create(b"2")
+
+
+def test_a_url_that_reads_as_a_pattern_is_never_written(s3, emu, points):
+    s3.pipe_file("bucket/g/out1.zarr/keep", b"mine")
+    where = "s3://bucket/g/out[1].zarr"
+    for write in emu.save, lambda url: write_result(points, Location.of(url), overwrite=True):
+        with pytest.raises(OptionError, match="may hold no"):
+            write(where)
+    assert s3.find("bucket/g") == ["bucket/g/out1.zarr/keep"]
+
+
+def test_a_variable_added_by_another_writer_is_seen(s3, runs, tmp_path):
+    runs.to_zarr(tmp_path, consolidated=False)
+    files = {str(p.relative_to(tmp_path)): p for p in tmp_path.rglob("*") if p.is_file()}
+    for wanted, count in (False, 3), (True, 4):
+        for name in (name for name in files if name.startswith("y/") == wanted):
+            s3.pipe_file(f"bucket/growing.zarr/{name}", files[name].read_bytes())
+        assert len(distgp.open_ensemble("s3://bucket/growing.zarr").data_vars) == count
+
+
+def test_an_error_of_the_cloud_client_is_explained(s3, monkeypatch):
+    from botocore.exceptions import NoCredentialsError
+
+    def refuse(*arguments):
+        raise NoCredentialsError
+
+    monkeypatch.setattr(s3, "exists", refuse)
+    with pytest.raises(StoreError, match="Check the address and the credentials"):
+        distgp.load(Location(s3, "bucket/model.zarr", "s3://bucket/model.zarr"))

@@ -66,7 +66,7 @@ def memory_limit() -> int:
     from distgp.blocks.tasks import current_client
 
     client = current_client()
-    workers = client.scheduler_info()["workers"].values() if client else ()
+    workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
     return min([MEMORY_LIMIT, *(w["memory_limit"] for w in workers if w["memory_limit"])]) // 2
 
 

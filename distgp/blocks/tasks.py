@@ -26,6 +26,7 @@ reporter: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
 
 _thread = threading.local()
 _SERIAL = ("sync", "synchronous", "single-threaded")
+_IN_PROCESS = (None, "threads", "threading", *_SERIAL)
 
 
 class _SerialBlas:
@@ -75,8 +76,10 @@ def current_client() -> Any:
     """The client that Dask would compute on, or None."""
     if "distributed" not in sys.modules or in_task():
         return None
-    if dask.config.get("scheduler", None) not in (None, "dask.distributed", "distributed"):
-        return None
+    chosen = dask.config.get("scheduler", None)
+    if chosen not in (None, "dask.distributed", "distributed"):
+        owner = getattr(chosen, "__self__", chosen)  # Dask takes a client, or its `get`.
+        return owner if isinstance(owner, sys.modules["distributed"].Client) else None
     try:
         return sys.modules["distributed"].get_client()
     except ValueError:
@@ -133,11 +136,11 @@ def compute(*collections: Any, name: str | None = None, local: bool = False) -> 
     if in_task():
         return tuple(dask.compute(*collections, scheduler="synchronous"))
     client, report = current_client(), reporter.get()
-    if local and (client or dask.config.get("scheduler", None) == "processes"):
+    # Local tasks may fill arrays in place, which in any other process would be lost.
+    if local and (client or dask.config.get("scheduler", None) not in _IN_PROCESS):
         return tuple(dask.compute(*collections, scheduler="threads"))
     with warnings.catch_warnings() if client else nullcontext():
-        # A model or a bounded sample is sent once on purpose, and the user could do nothing about
-        # it.
+        # A model or a bounded sample is sent once on purpose, by no fault of the user's.
         if client:
             warnings.filterwarnings("ignore", "Sending large graph")
         return _reported(collections, name, client, report)

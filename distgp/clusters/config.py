@@ -24,6 +24,14 @@ def _word(text: str) -> str:
     return text
 
 
+def _expanded(text: str) -> str:
+    """No shell reads a batch directive, so its variables take their values here."""
+    text = os.path.expandvars(text)
+    if "$" in text:
+        raise ValueError("it names a variable that is not set")
+    return _word(text)
+
+
 def _size(text: str) -> str:
     if not re.fullmatch(r"[\d.]+ ?[kKMGT]i?B", text) or parse_bytes(text) < 2e8:
         raise ValueError("it should be a size of 200MB or more, such as '4GB'")
@@ -37,7 +45,9 @@ def _file(text: str) -> str:
     return _word(path)
 
 
-Word = Annotated[str, AfterValidator(_word)]
+Word = Annotated[str, AfterValidator(_word), AfterValidator(_expanded)]
+WorkerWord = Annotated[str, AfterValidator(_word)]
+"""Its variables take their values in the batch job."""
 Size = Annotated[str, AfterValidator(_size)]
 File = Annotated[str, AfterValidator(_file)]
 Count = Annotated[int, Field(ge=1)]
@@ -107,9 +117,9 @@ class Batch(Config):
     walltime: Word = "01:00:00"
     queue: Word | None = None
     account: Word | None = None
-    interface: Word | None = None
+    interface: WorkerWord | None = None
     host: Word | None = None
-    local_directory: Word | None = None
+    local_directory: WorkerWord | None = None
     log_directory: Word | None = None
     tls: TLS | None = None
 

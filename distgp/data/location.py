@@ -10,7 +10,7 @@ from typing import Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from distgp.errors import OptionError, missing_extra, redact
+from distgp.errors import OptionError, StoreError, missing_extra, redact
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,20 @@ class Location:
 
     def exists(self) -> bool:
         self.fs.invalidate_cache()
-        return bool(self.fs.exists(self.path))
+        try:
+            return bool(self.fs.exists(self.path))
+        except OSError:
+            raise
+        except Exception as error:  # Cloud clients have errors of their own.
+            raise StoreError(
+                f"Cannot reach {self}: {redact(error)}. Check the address and the credentials."
+            ) from None
+
+    def writable(self) -> Location:
+        """Itself, unless fsspec would take it for a pattern, and remove whatever that matches."""
+        if not self.local and set("*?[") & set(self.path):
+            raise OptionError(f"Cannot write to {self}: a URL to write may hold no *, ? or [.")
+        return self
 
     def children(self) -> list[str]:
         self.fs.invalidate_cache()
@@ -117,11 +130,13 @@ class Location:
 
     def remove(self) -> None:
         if self.exists():
-            self.fs.rm(self.path, recursive=True)
+            self.fs.rm(self.writable().path, recursive=True)
 
     def zarr_store(self, *, read_only: bool = False) -> Any:
         from zarr.storage import FsspecStore, LocalStore
 
         if self.local:
             return LocalStore(self.path, read_only=read_only)
-        return FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only=read_only)
+        store = FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only=read_only)
+        store.fs.invalidate_cache()  # Zarr has a file system of its own, which keeps listings.
+        return store

@@ -15,6 +15,7 @@ from dask.delayed import delayed
 from distgp.data.chunks import box_shape
 from distgp.data.files.arrays import read_array
 from distgp.data.files.globs import open_glob
+from distgp.data.files.groups import source_store, warn_of_fill_values
 from distgp.data.files.listing import is_glob, list_files
 from distgp.data.files.options import File
 from distgp.data.files.reshaping import reshaped
@@ -190,11 +191,12 @@ def _open_zarr(where: Location) -> xr.Dataset:
     if not any((where / marker).exists() for marker in ("zarr.json", ".zgroup")):
         raise DataError(f"{where} is a folder, but no Zarr group. Name a store or a file in it.")
     # Consolidated metadata goes stale when a writer appends runs and forgets it.
-    data = _open_lazily(where.zarr_store(read_only=True), engine="zarr", consolidated=False)
+    data = _open_lazily(source_store(where), engine="zarr", consolidated=False)
     if data.attrs.get("format") == "distgp-emulator":
         raise DataError(
             f"{where} is a saved emulator, not runs or points. Open it with distgp.load."
         )
+    warn_of_fill_values(where, data)
     return data
 
 

@@ -14,8 +14,10 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+import zarr
 
 from distgp.blocks.tasks import compute
+from distgp.data.files.groups import absent_chunks
 from distgp.data.location import Location
 from distgp.errors import OptionError, listing, size_text, storage_failure
 
@@ -56,6 +58,12 @@ def _write_zarr(data: xr.Dataset, where: Location) -> None:
         options: dict[str, Any] = {"mode": "w-", "zarr_format": 3, "write_empty_chunks": True}
         pending = _even_chunks(for_zarr(data)).to_zarr(store, compute=False, **options)
         compute(pending, name="Predicting")
+    # A worker that does not share the folder writes to one of its own, and reports no error.
+    if where.local and any(absent_chunks(where, a) for _, a in zarr.open_group(store).arrays()):
+        raise OptionError(
+            f"The workers' results did not arrive in {where}. Choose a path on a file system that "
+            "they share, or a URL."
+        )
 
 
 def _write_netcdf(data: xr.Dataset, path: str) -> None:
@@ -141,7 +149,7 @@ def check_destination(where: Location, overwrite: bool, source: Location | None 
         raise OptionError(f"Cannot tell the format of {where}. End it with {listing(_WRITERS)}.")
     if source is not None and where.same(source):
         raise OptionError(f"{where} is also the source, which would be lost. Choose another path.")
-    if where.exists():
+    if where.writable().exists():
         if not overwrite:
             raise OptionError(f"{where} exists. Pass --force to replace it.")
         marker = where / "zarr.json"

@@ -74,8 +74,7 @@ class Lock:
         if holder and _alive(holder):
             raise Busy(
                 f"Process {holder['pid']} on {holder['machine'].split()[0]} holds {folder}. If it "
-                "has "
-                f"died, its lock lapses within {LEASE / 60:g} minutes."
+                f"has died, its lock lapses within {LEASE / 60:g} minutes."
             )
         self._number = max(numbers, default=0) + 1
         if (
@@ -95,7 +94,8 @@ class Lock:
             )
 
     def _renew(self, released: bool) -> None:
-        with contextlib.suppress(OSError, Busy):
+        # An outage must not end the renewals, and cloud clients have errors of their own.
+        with contextlib.suppress(Exception):
             self.check()
             (self._folder / str(self._number)).write(self._record(released))
 

@@ -82,7 +82,8 @@ class _CompileNotice(event.Listener):
     said = False
 
     def on_start(self, event: Any) -> None:
-        if self.said or not event.data["dispatcher"].py_func.__module__.startswith(__package__):
+        module = getattr(event.data["dispatcher"].py_func, "__module__", None) or ""
+        if self.said or not module.startswith(__package__):
             return
         self.said = True
         later = (

@@ -68,7 +68,7 @@ def read_manifest(where: Location) -> dict[str, Any]:
 def check_replaceable(where: Location, overwrite: bool) -> bool:
     """Refuse a path where something would be lost. Say whether an emulator is there."""
     try:
-        if not where.exists() or (where.fs.isdir(where.path) and not where.children()):
+        if not where.writable().exists() or (where.fs.isdir(where.path) and not where.children()):
             return False
         attrs = _root(where)
     except OSError as error:

@@ -33,7 +33,7 @@ def write_json(where: Location, value: Any) -> None:
 
 class Destination:
     def __init__(self, where: Location) -> None:
-        self.where = where
+        self.where = where.writable()
 
     def version(self, name: str) -> Location:
         if not _VERSION.fullmatch(name):
