@@ -1,7 +1,8 @@
 """The covariances of an emulator's errors at candidates, as new runs are pencilled in.
 
 With few runs they are those of the dense GP. With many, the points are cut into compact groups. A
-group is conditioned on its members' nearest runs, and taken to be independent of the others.
+group is conditioned on its members' nearest runs, and on new runs among its members and its guests:
+the candidates nearest to them. Without guests, a batch would repeat itself across a group's edge.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from distgp.blocks.partition import all_rows
@@ -24,6 +26,7 @@ from distgp.methods.protocol import Model, View
 DENSE = 1500
 _GROUP = 32
 _NEIGHBOURS = 20
+_GUESTS = 5
 
 
 def _correlation(curve: Curve, a: Floats, b: Floats) -> Floats:
@@ -34,18 +37,21 @@ class _Group:
     """Some points of a unit-variance process. The first ``count`` are candidates."""
 
     def __init__(
-        self, members: Ints, view: View, z: Floats, count: int, references: slice | None
+        self,
+        members: Ints,
+        view: View,
+        z: Floats,
+        nearest: Ints,
+        count: int,
+        references: slice | None,
     ) -> None:
-        self.members, self.z, self.curve, self.noise = (
-            members,
-            z[members],
-            view.curve,
-            view.nugget + JITTER,
-        )
+        self.members, self.curve, self.noise = members, view.curve, view.nugget + JITTER
+        self.points = np.concatenate([members, np.setdiff1d(nearest[members], members)])
+        self.z = z[self.points]
         if view.runs.size <= DENSE:
             runs = all_rows(view.runs)[:, : z.shape[1]]
         else:
-            found = view.runs.search(queries(self.z), _NEIGHBOURS)
+            found = view.runs.search(queries(z[members]), _NEIGHBOURS)
             runs = np.unique(
                 np.concatenate([own.rows[own.sets.ravel(), : z.shape[1]] for own in found]), axis=0
             )
@@ -59,7 +65,8 @@ class _Group:
         self.white = solve_triangular(lower, _correlation(self.curve, runs, self.z), lower=True)
         self.variance = np.maximum(1 - (self.white**2).sum(axis=0), JITTER)
         start, stop = (references.start, references.stop) if references else (0, 0)
-        self.candidates, self.references = members < count, (members >= start) & (members < stop)
+        self.candidates = np.flatnonzero(members < count)
+        self.references = np.flatnonzero((members >= start) & (members < stop))
         self.cross = self._covariance(self.candidates, self.references)
 
     def _covariance(self, a: Any, b: Any) -> Floats:
@@ -87,7 +94,8 @@ class Posterior:
             order = kd_order(z)
             size = len(z) if view.runs.size <= DENSE else _GROUP
             members = [np.sort(order[start : start + size]) for start in range(0, len(z), size)]
-            groups = run(_Group, members, view, z, count, references, local=True)
+            nearest = KDTree(z[:count]).query(z, np.arange(min(_GUESTS, count)) + 1)[1]
+            groups = run(_Group, members, view, z, nearest, count, references, local=True)
             self._groups += [(view.variance / len(views), group) for group in groups]
         self._scale = np.ones(len(x))
         self._scale = predicted / self.variance()
@@ -95,7 +103,7 @@ class Posterior:
     def variance(self) -> Floats:
         found = np.zeros(len(self._scale))
         for weight, group in self._groups:
-            found[group.members] += weight * group.variance
+            found[group.members] += weight * group.variance[: len(group.members)]
         return found * self._scale
 
     def gains(self) -> Floats:
@@ -109,5 +117,5 @@ class Posterior:
 
     def add(self, candidate: int) -> None:
         for _, group in self._groups:
-            for place in np.flatnonzero(group.members == candidate):
+            for place in np.flatnonzero(group.points == candidate):
                 group.add(int(place))
