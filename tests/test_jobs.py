@@ -72,7 +72,7 @@ def test_the_life_of_an_archive(job, tmp_path):
     write(tmp_path, RUNS.isel(run=slice(399, None, -1)))
     assert job()["action"] == "nothing"
     write(tmp_path, RUNS.isel(run=np.roll(np.arange(440), 20)))
-    assert job("--dry-run")["reason"] == "40 runs are new"
+    assert job("--dry-run")["reason"] == "new runs: 40"
     assert job()["action"] == "append"
     assert distgp.load(tmp_path / "out/current/model.zarr").describe()["runs"] == 440
     write(tmp_path, RUNS)
@@ -249,3 +249,53 @@ def test_an_outage_does_not_end_the_renewals(tmp_path, monkeypatch):
     monkeypatch.setattr(held, "check", fail)
     with held.held():
         assert all(tries.acquire(timeout=30) for _ in range(3))
+
+
+def test_an_output_that_turns_constant_is_rejected(job, tmp_path):
+    job()
+    write(tmp_path, RUNS.assign(y=0 * RUNS.y))
+    assert "has become constant" in job(status=1)["reason"]
+    assert "by force" in job("--force")["warnings"][-1]
+    write(tmp_path, RUNS)
+    assert job()["status"] == "published"
+
+
+def test_the_gate_holds_when_options_and_held_out_runs_both_change(job, tmp_path):
+    text = JOB + "validation.sources = ['test.nc']\n"
+    wave.runs(200, seed=5).to_netcdf(tmp_path / "test.nc")
+    job(text=text)
+    wave.runs(201, seed=5).to_netcdf(tmp_path / "test.nc")
+    write(tmp_path, RUNS.assign(y=RUNS.y + 5 * (np.arange(700) > 600)))
+    assert "CRPS of 'y' rose" in job(text=text + "seed = 1", status=1)["reason"]
+
+
+def test_touched_files_of_the_current_version_are_waited_for(job, tmp_path):
+    text = (
+        "sources = ['r*[0-9].nc']\ninputs = ['a', 'b', 'c']\ndestination = 'o'\nmethod = 'vecchia'"
+    )
+    for i in range(30):
+        RUNS.isel(run=i).to_netcdf(tmp_path / f"r{i}.nc")
+        os.utime(tmp_path / f"r{i}.nc", (1e9, 1e9))
+    version = job(text=text)["version"]
+    os.utime(tmp_path / "r3.nc")
+    summary = job(text=text)
+    assert (summary["status"], summary["version"]) == ("waiting", version)
+    os.remove(tmp_path / "r3.nc")
+    assert job("--dry-run", text=text)["runs"]["removed"] == 1
+
+
+def test_warnings_reach_the_summary_and_stay(job, tmp_path):
+    write(tmp_path, RUNS.assign(y=RUNS.y.where(np.arange(700) > 4)))
+    for status in "published", "unchanged":
+        summary = job()
+        assert summary["status"] == status
+        assert [own[:22] for own in summary["warnings"]] == ["Left out 5 of 700 runs"]
+
+
+def test_previous_skips_a_version_that_was_rolled_back_from(job, tmp_path):
+    good = job()["version"]
+    job(text=JOB + "seed = 1")
+    job("--rollback", "previous")
+    job(text=JOB + "seed = 2")
+    assert job("--rollback", "previous")["version"] == good
+    assert distgp.load(tmp_path / "out/current").describe()["seed"] == 0

@@ -14,6 +14,8 @@ from distgp.jobs.spec import Validation
 Scores = dict[str, dict[str, Any]]
 
 _SAMPLE = 2000
+_ROUNDING = 1e-5
+"""A relative error below which scores rise and fall by chance."""
 
 
 def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
@@ -39,8 +41,12 @@ def objections(scores: Scores, earlier: Scores, rules: Validation) -> list[str]:
     found = []
     for name, own in scores.items():
         before, error = earlier.get(name, {}).get("crps"), own["relative_error"] or 0.0
-        if before is not None and (
-            own["crps"] is None or own["crps"] > (1 + rules.max_worsening) * before
+        if before and own["relative_error"] is None:
+            found.append(f"{name!r} has become constant")
+        elif (
+            before
+            and error > _ROUNDING
+            and (own["crps"] or np.inf) > (1 + rules.max_worsening) * before
         ):
             found.append(
                 f"the CRPS of {name!r} rose from {before:.3g} to {own['crps'] or np.inf:.3g}, "

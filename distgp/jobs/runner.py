@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from distgp.data.location import Location
-from distgp.errors import DataError, OptionError, listing, storage_failure
+from distgp.errors import DataError, DistGPWarning, OptionError, listing, storage_failure, warn
 from distgp.jobs.lock import Busy, Lock
 from distgp.jobs.spec import Job, fit_options, read_job
 from distgp.jobs.watch import Sight, look
-from distgp.store.versions import Destination, write_json
+from distgp.store.versions import Destination, read_json, write_json
 
 Summary = dict[str, Any]
 Working = Callable[[str | None], AbstractContextManager[None]]
@@ -26,23 +27,50 @@ def _idle(job: Job, sight: Sight, state: dict[str, Any], force: bool) -> Summary
         }
     if force or state.get("saw") != sight.of_job(job):
         return None
+    last = {"warnings": state.get("warnings", [])}
     if state.get("rejected"):
-        return {"status": "rejected", "reason": state["rejected"]}
-    return {"status": "unchanged", "reason": "no file and no option has changed"}
+        return {"status": "rejected", "reason": state["rejected"]} | last
+    return {"status": "unchanged", "reason": "no file and no option has changed"} | last
+
+
+@contextmanager
+def _listening(heard: list[str]) -> Iterator[None]:
+    """Note distgp's warnings as they are shown: nobody watches a scheduled job."""
+    show = warnings.showwarning
+
+    def note(message: Any, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, DistGPWarning) and str(message) not in heard:
+            heard.append(str(message))
+        show(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield
 
 
 def _advance(
-    job: Job, options: Any, sight: Sight, now: float, force: bool, lock: Lock | None
+    job: Job,
+    options: Any,
+    sight: Sight,
+    now: float,
+    force: bool,
+    lock: Lock | None,
+    heard: list[str],
 ) -> Summary:
-    """Without a lock, only say what would be done."""
+    """Without a lock, only say what would be done. ``heard`` grows with each warning."""
     from distgp.jobs.work import Work
 
     place = Destination(Location.of(job.destination))
     state, key = place.state(), sight.of_job(job)
     if idle := _idle(job, sight, state, force):  # A rival may have finished meanwhile.
         return idle
+    current = state["current"] and place.version(state["current"])
+    if current and (held := sight.young & set(read_json(current / "files.json") or ())):
+        names = listing(path.rsplit("/", 1)[-1] for path in sorted(held))
+        reason = f"{names}, which the current version holds, changed in the last {job.settle:g} s"
+        return {"status": "waiting", "reason": reason}
     try:
-        work = Work(job, options, sight, state["current"] and place.version(state["current"]))
+        work = Work(job, options, sight, current)
     except DataError as error:
         if not sight.pending:
             raise
@@ -55,7 +83,7 @@ def _advance(
     if lock is None:
         return summary | {"status": "planned", "predictions": [t.file for t in job.predictions]}
     if plan.action == "nothing":
-        place.commit(state | {"saw": key, "rejected": None})
+        place.commit(state | {"saw": key, "rejected": None, "warnings": heard})
         return summary | {"status": "unchanged"}
     place.commit(state)
     # The name holds all that the work depends on, so only the same work is ever resumed.
@@ -66,11 +94,14 @@ def _advance(
     lock.check()
     if _disturbed(sight, look(job, now)):
         return summary | {"status": "waiting", "reason": "a source changed while it was being read"}
+    state |= {"warnings": heard}
     if record["objections"] and not force:
         state |= {"saw": key, "rejected": "; ".join(record["objections"])}
         summary |= {"status": "rejected", "reason": state["rejected"]}
     else:
-        write_json(place.version(name) / "version.json", record)
+        for objection in record["objections"]:
+            warn(f"Published by force, though {objection}.")
+        write_json(place.version(name) / "version.json", record | {"warnings": heard})
         history = [*state["history"], name][-job.keep :]
         state |= {
             "current": name,
@@ -93,7 +124,11 @@ def _disturbed(before: Sight, after: Sight) -> bool:
 def _roll_back(place: Destination, wanted: str) -> Summary:
     state = place.state()
     history = state["history"]
-    earlier = history[: history.index(state["current"])][-1:] if state["current"] else []
+    earlier: list[Any] = []
+    if current := state["current"]:
+        # The version before it in time may be one that was rolled back from.
+        parent = (read_json(place.version(current) / "version.json") or {}).get("parent")
+        earlier = [parent] if parent in history else history[: history.index(current)][-1:]
     found = (
         earlier
         if wanted == "previous"
@@ -124,31 +159,32 @@ def run_job(
     state, lock = place.state(), Lock(place.where / "lock")
     if rollback and (dry_run or force):
         raise OptionError("--rollback does not go with --dry-run or --force.")
-    sight = Sight({}, [], False) if rollback else look(job, now)
+    sight = Sight({}, [], False, set(), set()) if rollback else look(job, now)
+    heard: list[str] = []
     try:
         if rollback:
             with lock.held():
                 summary = _roll_back(place, rollback)
         elif idle := _idle(job, sight, state, force):
             summary = idle
-            if (
-                not dry_run and not sight.blocked and not place.is_tidy(state)
-            ):  # A job was killed just after it published.
+            # A job may have been killed just after it published.
+            if not dry_run and not sight.blocked and not place.is_tidy(state):
                 with lock.held():
                     place.link(state := place.state())
                     place.sweep(state["history"])
         elif dry_run:
-            with working(None):
-                summary = _advance(job, _checked(job, path), sight, now, force, None)
+            with working(None), _listening(heard):
+                summary = _advance(job, _checked(job, path), sight, now, force, None, heard)
         else:
             options = _checked(job, path)
-            with lock.held(), working(job.cluster):
-                summary = _advance(job, options, sight, now, force, lock)
+            with lock.held(), working(job.cluster), _listening(heard):
+                summary = _advance(job, options, sight, now, force, lock, heard)
     except Busy as error:
         summary = {"status": "busy", "reason": str(error)}
     except OSError as error:
         raise storage_failure(place.where, error) from None
     first = {"status": summary["status"], "version": place.state()["current"]}
+    summary.setdefault("warnings", heard)
     return first | summary | {"pending": sight.pending, "seconds": round(time.time() - now, 3)}
 
 

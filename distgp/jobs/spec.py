@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
@@ -17,6 +18,14 @@ def _beside_the_job(path: str, info: ValidationInfo) -> str:
     return (
         path if "://" in path else os.path.normpath(os.path.join(folder, os.path.expanduser(path)))
     )
+
+
+def _result_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]*\.(zarr|nc|parquet|csv|csv\.gz)", name):
+        raise ValueError(
+            "it should be a plain name that ends in .zarr, .nc, .parquet, .csv or .csv.gz"
+        )
+    return name
 
 
 Path = Annotated[str, Field(min_length=1), AfterValidator(_beside_the_job)]
@@ -50,6 +59,9 @@ class Reading(Section):
 
 
 Source = Annotated[Reading, BeforeValidator(lambda v: {"path": v} if isinstance(v, str) else v)]
+Method = Annotated[
+    dict[str, Any], BeforeValidator(lambda v: {"name": v} if isinstance(v, str) else v)
+]
 
 
 class BasisOptions(Section):
@@ -69,7 +81,7 @@ class Validation(Section):
 
 class Prediction(Section):
     points: Source
-    file: Annotated[str, Field(pattern=r"^\w[\w.-]*\.(zarr|nc|parquet|csv|csv\.gz)$")]
+    file: Annotated[str, AfterValidator(_result_name)]
     quantiles: list[Annotated[float, Field(gt=0, lt=1)]] | None = None
     noise: bool = True
 
@@ -80,7 +92,7 @@ class Job(Section):
     outputs: Names | None = None
     run_dim: str | None = None
     seed: Annotated[int, Field(ge=0)] = 0
-    method: dict[str, Any] = Field(default_factory=dict)
+    method: Method = Field(default_factory=dict)
     basis: BasisOptions = BasisOptions()
     destination: Path
     cluster: str | None = None

@@ -23,6 +23,9 @@ class Sight(NamedTuple):
     pending: list[str]
     blocked: bool
     """Whether a source cannot be used until those are finished."""
+    used: set[str]
+    """The paths of the globs' files, bar those in ``young``."""
+    young: set[str]
 
     def key(self, readings: list[Reading], *more: Any) -> str:
         return digest([[(own.model_dump(), self.files[own.path]) for own in readings], *more])
@@ -33,6 +36,7 @@ class Sight(NamedTuple):
 
 def look(job: Job, now: float | None = None) -> Sight:
     files, pending, blocked, now = {}, [], False, now or time.time()
+    used, unused = set[str](), set[str]()
     for path in dict.fromkeys(reading.path for reading in job.readings()):
         where = Location.of(path)
         try:
@@ -41,13 +45,14 @@ def look(job: Job, now: float | None = None) -> Sight:
             raise DataError(f"Cannot list {where}: {redact(error)}.") from None
         if not entries:
             raise DataError(f"{where} {'matches no file' if is_glob(where) else 'does not exist'}.")
-        # A clock that runs a little ahead must not hide a file, nor one far ahead block it for
-        # good.
+        # A clock that runs a little ahead must not hide a file, nor one far ahead block it.
         young = {e for e in entries if now - job.settle < e.changed < now + 3600 and job.settle}
         if is_glob(where):
             entries = [entry for entry in entries if entry not in young]
             pending += [entry.path.rsplit("/", 1)[-1] for entry in sorted(young)]
+            used.update(entry.path for entry in entries)
+            unused.update(entry.path for entry in young)
         elif young:
             pending.append(where.name)
         files[path], blocked = entries, blocked or not entries or bool(young and not is_glob(where))
-    return Sight(files, pending, blocked)
+    return Sight(files, pending, blocked, used, unused)

@@ -17,7 +17,7 @@ from distgp.emulator.emulator import Emulator
 from distgp.emulator.export import write_predictions
 from distgp.emulator.fitting import fit_and_save
 from distgp.emulator.updating import RefitNeeded, update_contents
-from distgp.errors import StoreError, redact
+from distgp.errors import DataError, StoreError, redact, warn
 from distgp.jobs import gate
 from distgp.jobs.changes import Digests, compare, layout_digest, run_digests
 from distgp.jobs.spec import Job, Reading
@@ -77,19 +77,17 @@ class Work:
         new, changed, removed = compare(_read_digests(self.current), self.digests)
         counts |= {"new": len(new), "changed": changed, "removed": removed}
         growth = total / self.earlier["fitted_runs"] - 1
+        grown = len(new) and growth > self.job.refit
         reasons = {
             "--force was given": force,
             "the options or the grid changed": self.keys["model"] != self.earlier["keys"]["model"],
-            f"{changed:,} runs changed and {removed:,} were removed": changed or removed,
-            f"the runs grew by {growth:.0%} since the fit, beyond refit = {self.job.refit:g}": len(
-                new
-            )
-            and growth > self.job.refit,
+            f"runs changed: {changed:,}; removed: {removed:,}": changed or removed,
+            f"runs grew by {growth:.0%} since the fit, beyond refit = {self.job.refit:g}": grown,
         }
         if reason := next((text for text, holds in reasons.items() if holds), None):
             return Plan("fit", reason, new, counts)
         if len(new):
-            return Plan("append", f"{len(new):,} runs are new", new, counts)
+            return Plan("append", f"new runs: {len(new):,}", new, counts)
         if self.keys != self.earlier["keys"]:
             return Plan("reuse", "the validation or the predictions changed", new, counts)
         return Plan("nothing", "files were touched, but every run is as it was", new, counts)
@@ -117,10 +115,12 @@ class Work:
             return {}
         if self.keys["held_out"] == self.earlier["keys"]["held_out"]:
             return dict(self.earlier["scores"])
-        if self.keys["model"] != self.earlier["keys"]["model"]:
-            return {}  # The new held-out runs need not suit the earlier emulator.
         old = Emulator(read_contents(self.current / "model.zarr"))
-        return gate.score(old, self.held_out, _read_digests(self.current))
+        try:
+            return gate.score(old, self.held_out, _read_digests(self.current))
+        except DataError as error:
+            warn(f"The scores were not compared with the current version's. {error}")
+            return {}
 
     def build(self, plan: Plan, folder: Location, force: bool) -> dict[str, Any]:
         """The version's record, with any ``objections``. Steps that a killed job finished stand."""
@@ -142,9 +142,10 @@ class Work:
         while "validation" not in record["done"]:
             if "model" not in record["done"]:
                 try:
-                    self._fit(folder) if record["action"] == "fit" else self._append(
-                        plan.new, folder
-                    )
+                    if record["action"] == "fit":
+                        self._fit(folder)
+                    else:
+                        self._append(plan.new, folder)
                 except (RefitNeeded, StoreError) as error:
                     if record["action"] == "fit":
                         raise
@@ -160,15 +161,14 @@ class Work:
             else:
                 finished("validation", scores=scores, objections=objections)
         for target, points in zip(self.job.predictions, self.points, strict=True):
-            if (force or not record["objections"]) and f"predictions/{target.file}" not in record[
-                "done"
-            ]:
+            step = f"predictions/{target.file}"
+            if (force or not record["objections"]) and step not in record["done"]:
                 (where := folder / "predictions" / target.file).remove()
                 emulator = Emulator(read_contents(folder / "model.zarr"))
                 write_predictions(
                     emulator, points, where, quantiles=target.quantiles, noise=target.noise
                 )
-                finished(f"predictions/{target.file}")
+                finished(step)
         return self._sealed(record, plan, folder)
 
     def _sealed(self, record: dict[str, Any], plan: Plan, folder: Location) -> dict[str, Any]:
@@ -176,6 +176,7 @@ class Work:
         for name in results.children() if results.exists() else ():
             if name.startswith("."):  # What a killed job was writing.
                 (results / name).remove()
+        write_json(folder / "files.json", sorted(self.sight.used))
         sources = [
             {
                 "path": redact(path),

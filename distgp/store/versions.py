@@ -96,12 +96,14 @@ class Destination:
 
 
 def current_model(where: Location) -> Location:
-    """The emulator at ``where``, or that of its current version if it is a job's destination."""
+    """The emulator at ``where``, or the one in it if it is a job's destination or version."""
     with contextlib.suppress(OSError):
         if (where / POINTER).exists():
             name = Destination(where).state()["current"]
             if name is None:
                 raise StoreError(f"The job at {where} has published no version yet.")
             return Destination(where).version(name) / "model.zarr"
+        if (where / "version.json").exists():
+            where = where / "model.zarr"
     # A link may move on while the emulator is in use.
     return Location(where.fs, os.path.realpath(where.path), where.shown) if where.local else where
