@@ -80,3 +80,12 @@ def test_help_imports_neither_numba_nor_dask():
     imported = {line.rsplit("|", 1)[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numba", "dask", "xarray"}
+
+
+def test_labels_of_the_points_go_into_the_result(shell, points):
+    table = points.to_dataframe().assign(site=[f"s{i}" for i in range(200)], id=range(7, 207))
+    table.to_csv("sites.csv", index=False)
+    shell("predict m.zarr sites.csv -o out.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("out.csv")[["site", "id"]], table[["site", "id"]].reset_index(drop=True)
+    )

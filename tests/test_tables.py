@@ -185,3 +185,27 @@ def test_a_wide_table_becomes_a_curve_and_a_prefix_parts_two_sources(read, tmp_p
     assert (
         distgp.open_ensemble(tmp_path / "t.csv", File(tmp_path / "u.csv", prefix="u_")).u_a[1] == 8
     )
+
+
+@pytest.mark.parametrize("first", ["r1,NA,NA", "base,-,-", "r1,,"])
+def test_a_failed_first_run_is_no_row_of_units(read, first):
+    found = read(f"name,a,b\n{first}\nr2,5,6\nr3,8,9\n")
+    np.testing.assert_array_equal(found.a, [np.nan, 5, 8])
+    assert not found.a.attrs
+
+
+def test_closing_statistics_go_only_with_a_mean_or_a_total(read):
+    with pytest.warns(distgp.DistGPWarning, match="'Mean', 'Std'"):
+        assert read("run,a\nr1,1\nr2,3\nMean,2\nStd,1\n").a.values.tolist() == [1, 3]
+    assert read("run,a\nbase,1\nmin,0\nmax,2\n").a.values.tolist() == [1, 0, 2]
+
+
+def test_a_hash_within_a_row_is_text(read):
+    assert read("name,a\nrun #1,1\nrun #2,2 # odd\n").a.values.tolist() == [1, 2]
+
+
+def test_a_pattern_that_catches_a_column_off_the_curve(read):
+    text = "v_10,v_2,v_max\n1,2,3\n4,5,6\n"
+    with pytest.raises(DataError, match=r"'v_max'.*'v_\[0-9\]\*'"):
+        read(text, curves={"v": "v_*"})
+    assert read(text, curves={"v": "v_[0-9]*"}).v_at.values.tolist() == [10, 2]

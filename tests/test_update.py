@@ -63,6 +63,7 @@ def test_the_box_grows_and_labels_go_on(runs):
 
 
 @pytest.mark.parametrize("fault", ["input", "output", "noise"])
+@pytest.mark.filterwarnings("ignore:The inputs explain little of .flat")
 def test_runs_that_contradict_the_parameters_need_a_refit(runs, fault):
     old = runs.assign(d=1 + 0 * runs.a, flat=2 + 0 * runs.a)
     new = old.isel(run=slice(30)).assign(a=lambda own: own.a + 0.001 * (fault != "noise"))

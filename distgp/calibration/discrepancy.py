@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from distgp.calibration.interpolation import as_numbers
-from distgp.data.fields.basis import on_cells
+from distgp.data.fields.cells import on_cells
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion
 from distgp.kernels.jit import Floats
 from distgp.store.outputs import Output

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -28,6 +29,15 @@ class Bracket(NamedTuple):
     """Of the second."""
 
 
+def _in_calendar(text: str, like: Any) -> Any:
+    """An ISO date, in the calendar of a cftime date. Pandas would refuse 30 February."""
+    found = re.fullmatch(r"(\d+)-(\d\d)-(\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?", str(text))
+    if not found:
+        raise ValueError
+    parts = ("year", "month", "day", "hour", "minute", "second")
+    return like.replace(**dict(zip(parts, map(int, found.groups(0)), strict=True)), microsecond=0)
+
+
 def as_numbers(axis: Any, values: Any, name: str) -> tuple[Floats, Floats] | None:
     """An axis and some places on one numeric scale, unless they are labels."""
     dated = axis.dtype.kind in "Mm" or hasattr(axis[0], "calendar")
@@ -40,6 +50,8 @@ def as_numbers(axis: Any, values: Any, name: str) -> tuple[Floats, Floats] | Non
             return axis.astype(float), values.astype(float)
         if axis.dtype.kind == "M" and values.dtype.kind in "OUT":
             values = pd.to_datetime(values, format="ISO8601").to_numpy()
+        elif axis.dtype.kind == "O" and isinstance(values[0], str):
+            values = np.array([_in_calendar(text, axis[0]) for text in values])
         elif values.dtype.kind in "iuf":
             raise TypeError
         first, second = (pd.to_timedelta(own - axis[0]).total_seconds() for own in (axis, values))
@@ -51,19 +63,23 @@ def as_numbers(axis: Any, values: Any, name: str) -> tuple[Floats, Floats] | Non
         ) from None
 
 
-def bracket(axis: Any, places: Any, name: str) -> Bracket:
+def bracket(axis: Any, places: Any, name: str, longitude: bool) -> Bracket:
     numeric = as_numbers(axis, places, name)
     if len(pd.unique(axis)) < len(axis):
         raise DataError(f"The simulated {name!r} repeats values, so no observation has one place.")
     if numeric is None:
         found = pd.Index(axis.astype(str)).get_indexer(pd.Index(places.astype(str)))
         return Bracket(np.maximum([found, found], 0), np.where(found < 0, np.nan, 0.0))
-    order = np.argsort(numeric[0])
+    order, at = np.argsort(numeric[0]), numeric[1]
     grid, slack = numeric[0][order], 1e-6 * (np.ptp(numeric[0]) or abs(numeric[0][0]))
-    position = np.interp(numeric[1], grid, np.arange(len(grid)))
+    if longitude:
+        at = (at - grid[0] + slack) % 360 + grid[0] - slack
+        if 0 < grid[0] + 360 - grid[-1] < 1.5 * np.diff(grid).max(initial=0):  # Round the globe.
+            grid, order = np.append(grid, grid[0] + 360), np.append(order, order[0])
+    position = np.interp(at, grid, np.arange(len(grid)))
     # A place on a cell, up to rounding, must not lean on a masked neighbour.
     position = np.where(np.abs(position - position.round()) < 1e-4, position.round(), position)
-    inside = (numeric[1] >= grid[0] - slack) & (numeric[1] <= grid[-1] + slack)
+    inside = (at >= grid[0] - slack) & (at <= grid[-1] + slack)
     position = np.where(inside, position, 0.0)
     cells = order[np.array([np.floor(position), np.ceil(position)], np.int64)]
     return Bracket(cells, np.where(inside, position % 1, np.nan))

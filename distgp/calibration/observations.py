@@ -9,13 +9,16 @@ import numpy as np
 import xarray as xr
 
 from distgp.calibration.interpolation import Bracket, at_places, bracket
+from distgp.data.fields.cells import is_longitude
 from distgp.data.fields.field import Field
-from distgp.data.schema import find_input, numbers
+from distgp.data.schema import check_units, find_input, numbers
 from distgp.data.sources import Source
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion, warn
 from distgp.kernels.jit import Floats, Ints
 from distgp.store.contents import Contents
 from distgp.store.outputs import Output
+
+_LIKE_SD = ("sd", "std", "stdev", "sigma", "se", "err", "error", "unc", "uncertainty")
 
 
 class Measured(NamedTuple):
@@ -63,7 +66,7 @@ def _places(source: Source, output: Output, own: xr.Variable) -> list[tuple[xr.V
     for dim, size in zip(output.dims, output.shape, strict=True):
         if dim in source.data.variables and dim in output.coords:
             places, axis = source.data.variables[dim], output.coords[dim]
-            _check_units(dim, places.attrs, axis.attrs, source)
+            check_units(dim, places.attrs, axis.attrs, source.name)
             found.append((places.to_base_variable(), axis.values))
         elif own.sizes.get(dim) == size:
             found.append((xr.Variable(dim, np.arange(size)), np.arange(size)))
@@ -77,13 +80,19 @@ def _places(source: Source, output: Output, own: xr.Variable) -> list[tuple[xr.V
     return found
 
 
-def _check_units(name: str, observed: Any, simulated: Any, source: Source) -> None:
-    if observed.get("units") and simulated.get("units") not in (None, observed["units"]):
-        warn(
-            f"{name!r} is in {observed['units']!r} in {source.name}, and was in "
-            f"{simulated['units']!r} in the runs. Its values are used as they are: convert them if "
-            "the units differ."
-        )
+def _warn_of_unused(source: Source, outputs: list[str], parameters: Sequence[str]) -> None:
+    for name, variable in source.data.variables.items():
+        output, _, suffix = str(name).rpartition("_")
+        if output in outputs and suffix.lower() in _LIKE_SD and f"{output}_sd" not in source.data:
+            warn(
+                f"{name!r} in {source.name} is not used. If it is the standard deviation of the "
+                f"noise, name it '{output}_sd'."
+            )
+        if name in parameters and len(np.unique(variable.values)) > 1:
+            warn(
+                f"{name!r} varies in {source.name}, but as a parameter it is learnt, with one "
+                "value for all. If it was controlled, take it out of parameters."
+            )
 
 
 def _refuse_outside(name: str, source: Source, faults: dict[str, Any], drop: bool) -> Any:
@@ -120,7 +129,7 @@ def _measure(
 ) -> tuple[Measured, Floats]:
     data, name, box = source.data, output.name, contents.inputs
     own = numbers(data.variables[name], name, "Output", source.name)
-    _check_units(name, own.attrs, output.attrs, source)
+    check_units(name, own.attrs, output.attrs, source.name)
     given = [
         numbers(find_input(source, n, box.holder)[0], n, "Input", source.name) for n in controlled
     ]
@@ -134,8 +143,7 @@ def _measure(
     if strays := {dim for v in variables for dim in v.dims} - set(own.dims):
         raise DataError(
             f"{name!r} in {source.name} does not lie along {listing(strays)}, as its inputs, "
-            "places "
-            "or sd do. Give one value for each measurement."
+            "places or sd do. Give one value for each measurement."
         )
     present = np.isfinite(own.values).ravel()
     if not present.any():
@@ -145,13 +153,13 @@ def _measure(
     faults = {"": (np.zeros(len(values), bool), values)}
     for input_name, attrs, column in zip(controlled, given, flat, strict=False):
         i, alone = box.names.index(input_name), np.tile(box.low, (len(values), 1))
-        _check_units(input_name, attrs.attrs, box.attrs[i], source)
+        check_units(input_name, attrs.attrs, box.attrs[i], source.name)
         settings[:, i] = alone[:, i] = column
         span = f"{input_name!r} ({box.low[i]:.6g} to {box.high[i]:.6g})"
         faults[span] = box.outside(alone) | np.isnan(column), column
     brackets = []
     for dim, (_, axis), column in zip(output.dims, places, flat[len(given) :], strict=False):
-        brackets.append(bracket(axis, column, dim))
+        brackets.append(bracket(axis, column, dim, is_longitude(output.coords, dim)))
         faults[f"{dim!r} ({axis[0]} to {axis[-1]})"] = np.isnan(brackets[-1].weight), column
     if brackets:
         masked = np.isnan(at_places(output, brackets, len(values)).centre[...])
@@ -192,6 +200,7 @@ def read_observations(
             f"{listing(names)}.{suggestion(names[0], known)} "
             f"It has: {listing(known, 20)}."
         )
+    _warn_of_unused(source, [own.output.name for own, _ in found], parameters)
     settings, inverse = np.unique(
         np.concatenate([own for _, own in found]), axis=0, return_inverse=True
     )

@@ -30,6 +30,7 @@ def calibrate(
         bool, typer.Option("--map", help="Find only the most probable values.")
     ] = False,
     draws: Annotated[int, typer.Option(help="Kept by each chain.")] = 1000,
+    thin: Annotated[int | None, typer.Option(help="Steps for each draw.")] = None,
     chains: int = 4,
     read: Read = None,
     seed: Seed = 0,
@@ -52,7 +53,12 @@ def calibrate(
             fit = distgp.calibrate_map(emulator, options.source(observed, read), **given)
         else:
             fit = distgp.calibrate(
-                emulator, options.source(observed, read), draws=draws, chains=chains, **given
+                emulator,
+                options.source(observed, read),
+                draws=draws,
+                thin=thin,
+                chains=chains,
+                **given,
             )
         if where:
             write_tree(fit.trace, where, overwrite=force)
@@ -93,7 +99,9 @@ def sensitivity(
     if json:
         print_json(frame.to_dict("records"))
     else:
-        print_table(list(map(str, frame)), list(frame.round(4).itertuples(index=False)))
+        print_table(
+            list(map(str, frame)), list(frame.round(4).replace(-0.0, 0.0).itertuples(index=False))
+        )
 
 
 def propose(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+import os
 import signal
 import sys
 from typing import Annotated, Any
@@ -67,8 +69,15 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    # Importing the libraries makes many objects and no garbage, which Python would keep searching.
+    gc.set_threshold(10_000)
     for name in "SIGTERM", "SIGHUP":
         # Under nohup a hang-up is ignored, and must stay so.
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _stop)
-    sys.exit(run())
+    status = run()
+    if status > 128:  # All is cleaned up, and Python would wait for threads deep in a kernel.
+        sys.stdout.flush()
+        os._exit(status)
+    gc.freeze()  # Spares a last search as Python ends.
+    sys.exit(status)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
+from distgp.data.matching import find_labels, match
 from distgp.data.sources import INDEX_LIMIT, RUN, Source, open_source
-from distgp.errors import DataError, listing, suggestion, warn
+from distgp.errors import DataError, listing, suggestion
 
 _USUAL_NAMES = (RUN, "runs", "member", "ens", "ensemble", "realization", "sample", "simulation")
 
@@ -19,9 +19,8 @@ def open_ensemble(*sources: Any, run_dim: str | None = None) -> xr.Dataset:
 
     A source is a path, URL or `File` of Zarr, NetCDF, Parquet, ``.npy``, ``.xlsx`` or a text table;
     a glob of NetCDF files, one a run; or a Dataset, a DataFrame or a mapping of arrays.
-    Sources that both have run labels are joined by label, and
-    the others by position. A table's labels are its index, or its column named like the run
-    dimension.
+    Sources that both have run labels are joined by label, and the others by position. A table's
+    labels are its index, or a column with a name such as ``run``, ``member`` or ``run_id``.
 
     ``run_dim`` names the run dimension where it cannot be told from the sources.
     """
@@ -89,80 +88,11 @@ def _renamed(source: Source, own: str, dim: str) -> Source:
     return source._replace(data=data)
 
 
-def _comparable(labels: xr.DataArray) -> pd.Index[Any]:
-    """Labels as numbers where they all are, so that a table's 7 meets a file's '007'."""
-    values = labels.values
-    if values.dtype.kind not in "OSUT":
-        return pd.Index(values)
-    text = pd.Index(
-        [
-            (v.decode() if isinstance(v, bytes) else str(v)).strip().removesuffix(".nc")
-            for v in values
-        ]
-    )
-    numbers = pd.to_numeric(text, errors="coerce")
-    return text if numbers.hasnans or numbers.nunique() < text.nunique() else numbers
-
-
-def _label_names(data: xr.Dataset, dim: str) -> list[Any]:
-    """Variables that might label the runs: whole numbers or text, the dimension's own first."""
-    names = [n for n, v in data.variables.items() if v.dims == (dim,) and v.dtype.kind in "iuOSUT"]
-    return [dim, *(name for name in names if name != dim)] if dim in data.variables else names
-
-
-def _labels(a: xr.Dataset, b: xr.Dataset, dim: str) -> tuple[Any, Any] | None:
-    """The names of the variables by which to match two sources, if they have labels."""
-    both = (dim, dim) if dim in a.variables and dim in b.variables else None
-    if both and "file" not in {*a.coords, *b.coords}:
-        return both
-    if both and _comparable(a[dim]).isin(_comparable(b[dim])).any():
-        return both
-    if max(a.sizes[dim], b.sizes[dim]) > INDEX_LIMIT:
-        return both
-    # Labels under another name still count. By position, such runs would be silently mismatched.
-    for first in _label_names(a, dim):
-        for second in _label_names(b, dim):
-            x, y = _comparable(a[first]), _comparable(b[second])
-            declared = first in a.coords or second in b.coords
-            named = declared and first == second and (first, second) != both
-            nested = x.isin(y).all() or y.isin(x).all()
-            alike = nested and (x.dtype.kind not in "iuf" or first == second)
-            if x.is_unique and y.is_unique and (named or alike):
-                return first, second
-    return both
-
-
-def _match(first: Source, second: Source, names: tuple[Any, Any]) -> tuple[Any, Any]:
-    """The positions of the runs that both sources have, in the order of the first."""
-    x, y = _comparable(first.data[names[0]]), _comparable(second.data[names[1]])
-    for source, labels in (first, x), (second, y):
-        if labels.has_duplicates:
-            raise DataError(
-                f"{source.name} repeats the run labels {listing(labels[labels.duplicated()])}, so "
-                "it cannot be joined by label. Make them unique, or drop them to join by position."
-            )
-    if (x.dtype.kind in "iuf") != (y.dtype.kind in "iuf"):
-        x, y = x.astype(str), y.astype(str)
-    positions = y.get_indexer(x)
-    if (positions < 0).all():
-        raise DataError(
-            f"{first.name} and {second.name} share no run label: {listing(x, 3)} against "
-            f"{listing(y, 3)}. Relabel one, or drop its labels to join by position."
-        )
-    lonely = [*x[positions < 0], *y[~y.isin(x)]]
-    if lonely:
-        warn(
-            f"Left out {len(lonely):,} runs that are in only one of {first.name} and "
-            f"{second.name}: {listing(lonely)}."
-        )
-    return np.flatnonzero(positions >= 0), positions[positions >= 0]
-
-
 def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
     a, b = first.data, second.data
-    names = _labels(a, b, dim)
+    names = find_labels(first, second, dim)
     if names is not None and not a[names[0]].variable.equals(b[names[1]].variable):
-        mine, theirs = _match(first, second, names)
+        mine, theirs = match(first, second, names)
         a, b = (a.isel({dim: mine}) if len(mine) < a.sizes[dim] else a), b.isel({dim: theirs})
     elif a.sizes[dim] != b.sizes[dim]:
         raise DataError(

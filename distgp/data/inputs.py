@@ -12,9 +12,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from distgp.data.ensemble import coordinates
-from distgp.data.schema import find_input, numbers, parameter_columns
+from distgp.data.schema import check_units, find_input, numbers, parameter_columns
 from distgp.data.sources import Source, open_source
-from distgp.errors import OptionError, listing, suggestion, warn
+from distgp.errors import OptionError, listing, suggestion
 from distgp.kernels.jit import Floats
 
 
@@ -77,13 +77,7 @@ class Inputs:
                 variables.append(xr.Variable((), value))
                 continue
             variable = numbers(find_input(source, name, self.holder)[0], name, "Input", source.name)
-            units = variable.attrs.get("units"), attrs.get("units")
-            if all(units) and units[0] != units[1]:
-                warn(
-                    f"Input {name!r} is in {units[0]!r} in {source.name}, and was in {units[1]!r} "
-                    "in the runs. Its values are used as they are: convert them if the units "
-                    "differ."
-                )
+            check_units(name, variable.attrs, attrs, source.name)
             variables.append(variable)
         sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
         chunks = {dim: c for v in reversed(variables) for dim, c in v.chunksizes.items()}

@@ -11,13 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from distgp.data.sources import Source
-from distgp.errors import DataError, OptionError, listing, suggestion
+from distgp.errors import DataError, OptionError, listing, suggestion, warn
 
 RESULT_SUFFIXES = ("_sd", "_quantile")
 RESULT_NAMES = ("extrapolated", "quantile", "draw")
 
 # NetCDF writes this where nothing was written, and xarray masks it only if an attribute says so.
-_NETCDF_FILL = 9.969209968386869e36
+# The span covers it as ncdump prints it.
+_NETCDF_FILL = (9.969e36, 9.97e36)
 _STORAGE_ATTRS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 _RANGE_ATTRS = {"valid_range", "valid_min", "valid_max", "actual_range"}
 
@@ -52,8 +53,17 @@ def plain_attrs(variable: xr.Variable) -> dict[str, Any]:
 
 def _without_fill(values: Any, kind: Any) -> Any:
     values = np.asarray(values, kind)
-    filled = values == _NETCDF_FILL
-    return np.where(filled, np.nan, values) if filled.any() else values
+    huge = values > _NETCDF_FILL[0]
+    return np.where(huge & (values < _NETCDF_FILL[1]), np.nan, values) if huge.any() else values
+
+
+def check_units(name: object, given: Any, simulated: Any, source: str) -> None:
+    """From two variables' attributes."""
+    if given.get("units") and (simulated.get("units") or given["units"]) != given["units"]:
+        warn(
+            f"{name!r} is in {given['units']!r} in {source}, and was in {simulated['units']!r} in "
+            "the runs. Its values are used as they are: convert them if the units differ."
+        )
 
 
 def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Variable:
@@ -62,7 +72,11 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
         raw = xr.Dataset({"v": variable.to_base_variable()})
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["v"].variable
     if variable.dtype.kind not in "biuf":
-        remedy = f"Leave it out by naming the {role.lower()}s, or convert it to numbers."
+        remedy = (
+            "Convert it to numbers"
+            + ", or leave it out by naming the outputs" * (role == "Output")
+            + "."
+        )
         kinds = {"c": "complex numbers", "M": "dates", "m": "durations"}
         if variable.dtype.kind in kinds:
             raise DataError(
@@ -187,7 +201,8 @@ def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) 
         )
     along = [str(name) for name, variable in data.variables.items() if dim in variable.dims]
     if outputs is None:
-        outputs = [name for name in along if name in data.data_vars and name not in holders]
+        others = holders | {name for name in along if name.endswith(("_bnds", "_bounds"))}
+        outputs = [name for name in along if name in data.data_vars and name not in others]
         if not outputs:
             raise DataError(
                 f"{source.name} has nothing along {dim!r} but the inputs. Add an output."

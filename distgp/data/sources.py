@@ -29,6 +29,9 @@ RUN = "run"
 INDEX_LIMIT = 1_000_000
 """Labels along a longer dimension stay on disk, with no index."""
 
+UNNAMED = "distgp_unnamed"
+"""In an encoding: these labels were a table's index that had no name."""
+
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
 _COMPRESSED = ("", ".gz", ".bz2", ".xz")
 
@@ -93,7 +96,9 @@ def _from_frame(frame: pd.DataFrame, run_dim: str | None) -> xr.Dataset:
         for name, (_, values) in zip(names, frame.items(), strict=True)
     }
     if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
-        columns.setdefault(dim, (dim, _column(frame.index)))
+        columns.setdefault(
+            dim, (dim, _column(frame.index), {}, {UNNAMED: frame.index.name is None})
+        )
     return xr.Dataset(columns)
 
 

@@ -8,6 +8,8 @@ from functools import partial
 from importlib import metadata
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from distgp.blocks.shelf import MemoryShelf, Shelf
 from distgp.data.ensemble import coordinates_along
 from distgp.data.fields.assembly import Grid
@@ -90,7 +92,14 @@ def _fit_scalars(
 
 def pass_on_warnings(contents: Contents) -> None:
     for output, which in contents.columns():
-        for k, model in enumerate(contents.models[which]):
+        models = contents.models[which]
+        shares = [min(model.describe()["held_out_rmse"], 1.0) ** 2 for model in models]
+        if models and contents.table.size >= 20 and np.average(shares, 0, output.explained) > 0.8:
+            warn(
+                f"The inputs explain little of {output.name!r}. If it is not mostly noise, look "
+                "for sources whose runs are in different orders, wrong values, or missing inputs."
+            )
+        for k, model in enumerate(models):
             # Minor components are often noise, which no model fits well.
             for message in model.describe()["warnings"] if output.explained[k] > 0.05 else ():
                 warn(f"{output.name!r}{f', component {k}' if output.dims else ''}: {message}")

@@ -11,9 +11,9 @@ import xarray as xr
 from distgp.blocks.routing import spread_each
 from distgp.blocks.tasks import compute
 from distgp.data.chunks import lazily
-from distgp.data.fields.basis import on_cells
+from distgp.data.fields.cells import on_cells
 from distgp.data.fields.field import Field
-from distgp.data.schema import numbers
+from distgp.data.schema import check_units, numbers
 from distgp.data.sources import Source
 from distgp.data.table import take_rows
 from distgp.emulator.columns import MEAN, NOISE, VARIANCE, Columns, predict_held_out
@@ -34,6 +34,12 @@ class Comparison(NamedTuple):
     sd: Any
 
 
+def scorable(contents: Contents, source: Source) -> list[tuple[Output, slice]]:
+    """The outputs that held-out runs have. If they have none, all, for `true_values` to refuse."""
+    every = list(contents.columns())
+    return [pair for pair in every if pair[0].name in source.data.variables] or every
+
+
 def true_values(source: Source, output: Output, point_dims: tuple[Any, ...]) -> Any:
     name, dims = output.name, point_dims + output.dims
     if name not in source.data.variables:
@@ -43,6 +49,7 @@ def true_values(source: Source, output: Output, point_dims: tuple[Any, ...]) -> 
             f"It has: {listing(known, 20)}."
         )
     variable = numbers(source.data[name].variable, name, "Output", source.name)
+    check_units(name, variable.attrs, output.attrs, source.name)
     if set(variable.dims) != set(dims):
         raise DataError(
             f"Output {name!r} in {source.name} lies along {listing(variable.dims)}, and its "
@@ -118,7 +125,7 @@ def sampled(
         flat = array[..., *cells]
         return compute(flat.reshape(-1, *flat.shape[len(shape) :])[np.sort(drawn[:count])])[0]
 
-    for output, which in contents.columns():
+    for output, which in scorable(contents, held_out):
         truth, count = true_values(held_out, output, points.dims), size
         if isinstance(output, Field):
             count, output = 1000, output.on_lattice()

@@ -19,7 +19,7 @@ from distgp.data.sources import open_source
 from distgp.emulator import chains, comparing, results, sampling, scoring, summary
 from distgp.emulator.columns import MEAN, NOISE, VARIANCE, Columns
 from distgp.emulator.updating import update_contents
-from distgp.errors import OptionError, check_count, check_level
+from distgp.errors import OptionError, check_count, check_level, listing, warn
 from distgp.store.arrays import StoredArray
 from distgp.store.contents import Contents, read_contents, write_contents
 from distgp.store.manifest import check_replaceable, drafting, read_manifest
@@ -169,7 +169,10 @@ class Emulator:
             return "The training set", comparing.cross_validated(contents, self._columns)
         source = open_source(held_out)
         points = contents.inputs.points(source)
-        truths = {o.name: comparing.true_values(source, o, points.dims) for o in contents.outputs}
+        outputs = [output for output, _ in comparing.scorable(contents, source)]
+        truths = {o.name: comparing.true_values(source, o, points.dims) for o in outputs}
+        if absent := [o.name for o in contents.outputs if o.name not in truths]:
+            warn(f"{source.name} has no {listing(absent)}, which is therefore not scored.")
         predicted = self._predict(points, None, True)
         return source.name, {
             o.name: comparing.Comparison(
@@ -179,7 +182,7 @@ class Emulator:
                 predicted[o.name].data,
                 predicted[f"{o.name}_sd"].data,
             )
-            for o in contents.outputs
+            for o in outputs
         }
 
     def update(

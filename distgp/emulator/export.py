@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from distgp.data.location import Location
+from distgp.data.matching import is_label
 from distgp.data.schema import find_input, numbers, parameter_columns
 from distgp.data.sources import open_source
 from distgp.data.writers import write_result
@@ -21,7 +22,7 @@ def write_predictions(
     noise: bool = True,
     overwrite: bool = False,
 ) -> None:
-    """Predict chunk by chunk. The inputs go along as coordinates, so that the file stands alone."""
+    """Predict chunk by chunk. The inputs and any labels go along, so that the file stands alone."""
     source = open_source(points)
     box, present = (
         emulator._contents.inputs,
@@ -32,4 +33,8 @@ def write_predictions(
         if name in present and name not in result.variables:
             variable, _ = find_input(source, name, box.holder)
             result.coords[name] = numbers(variable, name, "Input", source.name)
+    for key, own in source.data.variables.items():
+        along = own.dims and set(own.dims) <= set(result.extrapolated.dims)
+        if along and key not in result.variables and is_label(key, own):
+            result.coords[key] = own.to_base_variable().drop_encoding()
     write_result(result, where, overwrite=overwrite)

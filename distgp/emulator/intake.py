@@ -16,6 +16,7 @@ from distgp.data.table import Survey, Table, build_table
 from distgp.errors import DataError, listing, warn
 
 _MIN_RUNS = 3
+_USUAL_FILLS = np.array([999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e20, 1e30, 1e35, 1e36])
 
 
 class Intake(NamedTuple):
@@ -52,6 +53,10 @@ def read_runs(
     inputs, labels = [v.data for v in schema.inputs.values()], coordinates_along(source.data, [dim])
     table, survey = build_table(inputs, list(scalars.values()), flags, dim, labels, shelf)
     _check_runs(source, [*schema.inputs, *scalars, *tiles], table, survey, least)
+    largest = np.maximum(-survey.low, survey.high)[len(inputs) :]
+    _warn_of_fills(
+        dict(zip(scalars, largest, strict=False)) | {n: t.largest for n, t in tiles.items()}
+    )
     for name, own in counts.items() if gaps == "refuse" else ():
         valid = table.valid()
         short = np.flatnonzero(valid & (own < own[valid].max()))
@@ -64,6 +69,15 @@ def read_runs(
                 f"have. Their {naming(table)}: {named}",
             )
     return Intake(table, survey, tiles)
+
+
+def _warn_of_fills(largest: dict[str, float]) -> None:
+    for name, size in largest.items():
+        if np.isclose(size, _USUAL_FILLS, rtol=1e-7).any():
+            warn(
+                f"The largest magnitude in {name!r} is {size:g}, which often marks a missing "
+                "value. It is fitted as data. If it is none, replace it with NaN."
+            )
 
 
 def _check_runs(source: Source, names: list[str], table: Table, survey: Survey, least: int) -> None:

@@ -65,7 +65,7 @@ def name_axis(axis: Any, array: Any, dim: Any) -> None:
     values = array[dim].values
     axis.set_label_text(label(dim, array[dim].attrs))
     if values.dtype.kind not in "iufM":
-        places = np.arange(len(values))[:: -(-len(values) // 6)]
+        places = np.arange(len(values))[:: -(-len(values) // 4)]
         axis.set_ticks(
             places, [plain(str(values[i]).removesuffix(" 00:00:00"), 12) for i in places]
         )

@@ -24,10 +24,12 @@ def _thinned(array: xr.DataArray, most: int) -> xr.DataArray:
 
 
 def _parts(
-    prediction: xr.Dataset, output: str | None, truth: Any
+    prediction: xr.Dataset, output: str | None, truth: Any, least: int
 ) -> tuple[str, list[xr.DataArray]]:
-    """The mean, the sd and any truth, on the same dimensions."""
-    name = choose(output, [str(n) for n in prediction.data_vars if f"{n}_sd" in prediction])
+    """The mean, the sd and any truth, on the same dimensions: ``least`` or more, if possible."""
+    names = [str(n) for n in prediction.data_vars if f"{n}_sd" in prediction]
+    drawable = [n for n in names if prediction[n].squeeze().ndim >= least]
+    name = choose(output, names if output or not drawable else drawable)
     arrays = [prediction[name].squeeze(), prediction[f"{name}_sd"].squeeze()]
     if truth is not None:
         truth = (truth[name] if isinstance(truth, xr.Dataset) else truth).squeeze()
@@ -56,6 +58,8 @@ def draw_map(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> 
     ax.figure.colorbar(mesh, ax=ax, label=plain(array.attrs.get("units", "")))
     ax.set(title=title, facecolor="0.8")
     name_axis(ax.xaxis, array, across)
+    if array[across].dtype.kind in "iuf":
+        ax.locator_params(axis="x", nbins=4)
     name_axis(ax.yaxis, array, down)
 
 
@@ -78,6 +82,11 @@ def draw_cells(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -
     name_axis(ax.xaxis, array, array.dims[0])
 
 
+def _curve_names(array: xr.DataArray, dim: str, picks: Any) -> list[str]:
+    values = array[dim].values[picks]
+    return [plain(f"{dim} = {f'{v:.4g}' if values.dtype.kind == 'f' else v}") for v in values]
+
+
 def curves(
     prediction: xr.Dataset,
     *,
@@ -90,7 +99,7 @@ def curves(
 
     They run ``along`` the last dimension by default.
     """
-    name, arrays = _parts(prediction, output, truth)
+    name, arrays = _parts(prediction, output, truth, 1)
     dims = [str(dim) for dim in arrays[0].dims]
     if not dims:
         raise DataError(f"{name!r} is one number here. Predict it along a dimension.")
@@ -102,8 +111,9 @@ def curves(
     which = {
         dim: xr.DataArray(own, dims="distgp curve") for dim, own in zip(others, places, strict=True)
     }
+    names = _curve_names(arrays[0], others[0], picks) if len(others) == 1 else []
     arrays = [_thinned(array.isel(which), 4000).transpose(..., along) for array in arrays]
-    x, (figure, ax) = axis_values(arrays[0], along), panel(ax, (6.0, 4.0))
+    x, (figure, ax) = axis_values(arrays[0], along), panel(ax, (7.0, 4.0))
     for i, (mean, sd, *true) in enumerate(
         zip(*(np.atleast_2d(array.values) for array in arrays), strict=True)
     ):
@@ -116,7 +126,7 @@ def curves(
             linewidth=0,
             label="95% band" * (i == 0),
         )
-        ax.plot(x, mean, color=f"C{i}", label="predicted" * (i == 0))
+        ax.plot(x, mean, color=f"C{i}", label=names[i] if names else "predicted" * (i == 0))
         if true:
             ax.plot(x, true[0], "k--", linewidth=0.8, label="true" * (i == 0))
     ax.set(
@@ -124,13 +134,13 @@ def curves(
         title=f"{len(picks)} of {count:,} curves" * (count > len(picks)),
     )
     name_axis(ax.xaxis, arrays[0], along)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
 def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None) -> Figure:
     """The mean and the sd of a prediction with two dimensions, and its error against ``truth``."""
-    name, (mean, sd, *true) = _parts(prediction, output, truth)
+    name, (mean, sd, *true) = _parts(prediction, output, truth, 2)
     if mean.ndim != 2:
         raise DataError(
             f"A map needs two dimensions, and {name!r} has {listing(mean.dims)}. Select with sel "

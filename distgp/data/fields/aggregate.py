@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks.tasks import compute
-from distgp.data.fields.basis import on_cells
+from distgp.data.fields.cells import on_cells
 from distgp.data.fields.field import Field
 from distgp.errors import DataError
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distgp.data.fields.cells import on_cells
 from distgp.data.sources import Source
 from distgp.errors import DataError, OptionError, check_choice, check_count, listing, suggestion
 from distgp.kernels.jit import Floats
@@ -72,41 +73,6 @@ def recorded(basis: Basis) -> dict[str, Any]:
     """The options as JSON. An array of weights is kept with each field instead."""
     weights = basis.weights if isinstance(basis.weights, str) else None
     return {"rank": basis.rank, "variance": basis.variance, "weights": weights, "gaps": basis.gaps}
-
-
-def on_cells(array: xr.DataArray, cells: xr.Coordinates, sizes: dict[Any, int], what: str) -> Any:
-    """``array`` with its cells in the order of a field's. Labels may differ by rounding."""
-    for dim in set(array.dims) & set(sizes):
-        if dim in array.coords and dim in cells:
-            own, wanted = array[dim].to_index(), cells[dim].to_index()
-            if own.equals(wanted):
-                continue
-            places = _places(own, wanted)
-            if (places >= 0).all():
-                array = array.isel({dim: places})
-                continue
-            raise DataError(
-                f"{what} lacks the {dim!r} values {listing(wanted[places < 0], 4)}, which the "
-                "emulated field has. Put both on one grid, for example with interp."
-            )
-        if array.sizes[dim] != sizes[dim]:
-            raise DataError(
-                f"{what} has {array.sizes[dim]:,} cells along {dim!r}, and the emulated field has "
-                f"{sizes[dim]:,}. Put both on one grid."
-            )
-    return array
-
-
-def _places(own: Any, wanted: Any) -> Any:
-    if not own.is_unique:
-        return np.full(len(wanted), -1)
-    if own.dtype.kind not in "iuf" or wanted.dtype.kind not in "iuf":
-        return own.get_indexer(wanted)
-    order, values = np.argsort(own), wanted.to_numpy(float)
-    step = np.diff(np.unique(values)).min(initial=np.inf)
-    tolerance = min(1e-6 * np.abs(values).max(), 0.01 * step)
-    found = own[order].astype(float).get_indexer(values, method="nearest", tolerance=tolerance)
-    return np.where(found < 0, -1, order[found])
 
 
 def cell_weights(

@@ -182,7 +182,7 @@ def find_layout(lines: list[str], file: File, where: object) -> Layout:
             f"{remedy('columns', repr(['a', 'b']))}"
         )
     between = [line for line in rows if header is not None and header < line < first]
-    units = rows[between[0]] if between and not any(map(is_number, rows[between[0]])) else []
+    units = rows[between[0]] if between and _are_units(rows[between[0]], rows[max(rows)]) else []
     first = min([*between[bool(units) :], first])
     if len(names) == width - 1 and _has_row_names(rows, first, len(_trimmed(names))):
         names = ["", *names]
@@ -197,6 +197,13 @@ def find_layout(lines: list[str], file: File, where: object) -> Layout:
             f"{remedy('columns', '[...]')}"
         )
     return Layout(separator, _trimmed(names), [unit.strip("[]()") for unit in units], first)
+
+
+def _are_units(row: list[str], data: list[str]) -> bool:
+    """A failed first run also has no number, but nothing else where ``data`` has them."""
+    above = [field for field, own in zip(row, data, strict=False) if is_number(own)]
+    worded = not all(map(is_missing, above)) or set(row) <= {"-", ""}
+    return worded and not any(map(is_number, row))
 
 
 def _names(line: str, separator: str, width: int) -> list[str]:

@@ -52,6 +52,14 @@ def _gather(data: xr.Dataset, name: str, wanted: Any, dim: str, where: object) -
                 f"The column {column!r} of the curve {name!r} in {where} holds more than numbers."
             )
     places = _places(columns)
+    if isinstance(wanted, str) and places.dtype == object:
+        numbered = [c for c in columns if re.search(r"\d", c[max(wanted.find("*"), 0) :])]
+        if len(columns) > len(numbered) > 1:
+            raise DataError(
+                f"In {where}, {wanted!r} also matches "
+                f"{listing(c for c in columns if c not in numbered)}, with no place on the curve. "
+                f"Narrow it, as in {wanted.replace('*', '[0-9]*', 1)!r}, or list the columns."
+            )
     if dim in data.coords and not np.array_equal(data[dim], places):
         raise DataError(
             f"The curves of {where} have different values of {dim!r}. Leave the option along out."

@@ -7,6 +7,7 @@ import io
 import re
 import warnings
 import zipfile
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,19 @@ _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
-_TOTAL = re.compile(r'[\s,;"]*((?:grand )?totals?|sum|mean|average)\b[^-_\w]', re.IGNORECASE)
+_TOTAL = r"(?:grand )?totals?|sum|mean|average"
+_SUMMARY = re.compile(
+    rf'[\s,;"]*({_TOTAL}|std|stdev|sd|min|max|median|count)\b[^-_\w]', re.IGNORECASE
+)
+
+
+def _without_totals(rows: list[str], where: Location) -> list[str]:
+    """A last row named "max" may be a run, unless a total or a mean stands with it."""
+    names = [found[1] for found in takewhile(bool, map(_SUMMARY.match, reversed(rows))) if found]
+    if not any(re.fullmatch(_TOTAL, name, re.IGNORECASE) for name in names):
+        return rows
+    warn(f"Left out {listing(reversed(names))} at the end of {where}: such rows are no runs.")
+    return rows[: -len(names)]
 
 
 def _rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
@@ -40,15 +53,12 @@ def _rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
         ):
             rows.append(line)
         elif is_blank(line):
-            rows += ["NA"] * (
-                width == 1
-            )  # In a lone column it is a missing value, and keeps its place.
+            if width == 1:  # In a lone column it is a missing value, and keeps its place.
+                rows.append("NA")
         elif not is_comment(line):
-            line = (
-                line.partition(" #")[0]
-                if " #" in line and '"' not in line and "#N/A" not in line
-                else line
-            )
+            if '"' not in line:  # A note starts at the first '#' that follows a whole row.
+                cuts = (line[: mark.start()] for mark in re.finditer(" #(?!N/A)", line))
+                line = next((cut for cut in cuts if len(fields(cut, separator)) >= width), line)
             own = fields(line, separator)
             if [name for name in own if name] == [name for name in layout.names if name]:
                 continue  # Files that were joined end to end.
@@ -59,12 +69,9 @@ def _rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
                     f"with '#'. If the separator is not {separator!r}, give the option separator."
                 )
             rows.append(line.replace("\t", " ").strip() if separator == BLANKS else line)
-    while width > 1 and rows and (total := _TOTAL.match(rows[-1])):
-        warn(f"Left out the row {total[1]!r} at the end of {where}, which is no run.")
-        rows.pop()
     while width == 1 and rows and rows[-1] == "NA" and is_blank(lines.pop()):
         rows.pop()
-    return rows
+    return rows if width == 1 else _without_totals(rows, where)
 
 
 def _parse(lines: list[str], file: File, where: Location) -> pd.DataFrame:
@@ -96,9 +103,8 @@ def _parse(lines: list[str], file: File, where: Location) -> pd.DataFrame:
     names = dict(enumerate(layout.names))
     unnamed = [j for j in names if not names[j] and frame[j].notna().any()]
     if unnamed and "run" not in layout.names and not any(layout.names[: unnamed[0]]):
-        labels = frame[
-            unnamed[0]
-        ]  # The row names of R and of pandas. Plain counting labels nothing.
+        # The row names of R and of pandas. Plain counting labels nothing.
+        labels = frame[unnamed[0]]
         if not any(np.array_equal(labels, start + np.arange(len(frame))) for start in (0, 1)):
             frame.index = pd.Index(labels.to_numpy())
     frame = frame[[j for j in names if names[j]]].rename(columns=names)
