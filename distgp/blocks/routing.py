@@ -79,8 +79,12 @@ def spread_each(
         with serial_blas:
             return [_do_all(work, model, rows) for model in models]
     if current_client():
-        shared = share(rows)
-        lazy = [spread(work, share(m), shared, count, count_pieces(m, count)) for m in models]
+        # Even a few points are split: if they lie far apart, reading their blocks is the work.
+        shared, least = share(rows), 4 // len(models)
+        lazy = [
+            spread(work, share(m), shared, count, max(count_pieces(m, count), least))
+            for m in models
+        ]
         return list(compute(*lazy, name=name))
     # On threads a graph of plain calls will do, and several models need fewer pieces each.
     plans = [_plan(model, rows) for model in models]

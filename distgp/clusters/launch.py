@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import Any
 
+import dask
 import distributed
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
@@ -21,6 +22,8 @@ from distgp.errors import OptionError, missing_extra, redact
 
 # Dask serves health checks even with no dashboard, and would do so on every interface.
 _QUIET = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# Dask has glibc return every freed array at once, and page faults then take a quarter of the time.
+_MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2_000_000, "MALLOC_TRIM_THRESHOLD_": 4_000_000}
 
 
 def _extra(module: str, extra: str, purpose: str) -> Any:
@@ -45,17 +48,19 @@ def _security(config: Config) -> Any:
 
 
 def _local(config: Local) -> Any:
-    return distributed.LocalCluster(
-        n_workers=config.workers or max(CPU_COUNT // config.threads, 1),
-        threads_per_worker=config.threads,
-        memory_limit=config.memory or "auto",
-        host="127.0.0.1",
-        security=_security(config),
-        protocol="tls://" if config.tls else "tcp://",
-        dashboard_address=None,
-        scheduler_kwargs=_QUIET,
-        silence_logs=logging.ERROR,
-    )
+    key = "distributed.nanny.pre-spawn-environ"
+    with dask.config.set({key: dask.config.get(key) | _MALLOC}):
+        return distributed.LocalCluster(
+            n_workers=config.workers or max(CPU_COUNT // config.threads, 1),
+            threads_per_worker=config.threads,
+            memory_limit=config.memory or "auto",
+            host="127.0.0.1",
+            security=_security(config),
+            protocol="tls://" if config.tls else "tcp://",
+            dashboard_address=None,
+            scheduler_kwargs=_QUIET,
+            silence_logs=logging.ERROR,
+        )
 
 
 def _ssh(config: SSH) -> Any:
@@ -177,3 +182,5 @@ def connect(config: Config | None) -> Iterator[Any]:
                     "'wait' in the cluster file if the queue is long."
                 ) from None
         yield client
+        if isinstance(config, Local):  # A heartbeat that meets the closing would log a traceback.
+            client.run(logging.disable, on_error="ignore")

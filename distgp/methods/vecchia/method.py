@@ -155,9 +155,8 @@ class Vecchia:
             p = self._from_every_run(p, column)
         index, conflicts = build_index(column, p)
         if conflicts.pairs and p.nugget < 2 * JITTER and column.size > len(sample.y):
-            estimate = self._estimate(
-                sample, conflicts, Hints()
-            )  # The sample missed the conflicts.
+            # The sample missed the conflicts.
+            estimate = self._estimate(sample, conflicts, Hints())
             p = estimate.parameters
             index, _ = build_index(column, p)
         report = {
