@@ -94,9 +94,8 @@ def _table(
             f"The prior of {name!r} has no weight from {low:.6g} to {high:.6g}, where it can lie."
         )
     nodes = (np.geomspace if logged else np.linspace)(ends[0], ends[1], _NODES)
-    nodes[[0, -1]] += 0.25 * (
-        nodes[[1, -2]] - nodes[[0, -1]]
-    )  # A density may be infinite at its end.
+    # A density may be infinite at its end.
+    nodes[[0, -1]] += 0.25 * (nodes[[1, -2]] - nodes[[0, -1]])
     density = prior.logpdf(nodes) + (np.log(nodes) if logged else 0.0)
     return ends, np.maximum(density - density.max(), -1e4)
 
