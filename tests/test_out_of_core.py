@@ -189,5 +189,5 @@ def test_a_killed_worker_changes_no_result(client, cluster, tmp_path, during):
             assert_same(emu.predict(points), expected)
     finally:
         cluster.scheduler.remove_plugin("killer")
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=180)
     assert set(client.run(os.getpid).values()) != set(before.values())

@@ -50,14 +50,14 @@ def _spread(
     i, j = np.triu_indices(len(flat))
     factors = np.where(i == j, 1.0, 2.0) * correlation[i, j]
     out, step = np.empty((len(sd), truncation.size)), max(400_000 // max(len(i), 1), 64)
-    for rows in (slice(start, start + step) for start in range(0, len(sd), step)):
-        pairs = sd[rows, i] * sd[rows, j] * factors
-        for cells in (slice(start, start + step) for start in range(0, truncation.size, step)):
-            out[rows, cells] = pairs @ (flat[i, cells] * flat[j, cells])
-    np.maximum(out, 0.0, out=out)
-    out += truncation.ravel()
-    np.sqrt(out, out=out)
-    out *= scale
+    for cells in (slice(start, start + step) for start in range(0, truncation.size, step)):
+        products, rest = flat[i, cells] * flat[j, cells], truncation.ravel()[cells]
+        height = max(50_000 // len(rest), 32)  # A piece goes through every step within the cache.
+        for rows in (slice(start, start + height) for start in range(0, len(sd), height)):
+            piece = (sd[rows, i] * sd[rows, j] * factors) @ products
+            np.maximum(piece, 0.0, out=piece)
+            piece += rest
+            np.multiply(np.sqrt(piece, out=piece), scale, out=out[rows, cells])
     return out.reshape(variances.shape[:-1] + truncation.shape)
 
 
