@@ -323,7 +323,7 @@ def test_sobol_indices_of_each_cell_match_scipy():
             "a": xr.DataArray(np.linspace(0.2, 0.8, 60), dims="a"),
             "b": xr.DataArray(np.linspace(0, 1, 60), dims="b"),
         }
-    ).var(["a", "b"])
+    ).var(["a", "b"], skipna=False)
     np.testing.assert_allclose(
         found.total_order[0],
         found.h_total_order.weighted(variance.fillna(0)).mean(["time", "depth"]),

@@ -30,7 +30,9 @@ def test_the_whole_round(method, output, tmp_path):
     assert emu.score().relative_error < 0.2
 
     draws = emu.sample(test.isel(run=slice(5)), draws=900)[output]
-    assert (draws.std("draw") / predicted[f"{output}_sd"][:5]).median() == pytest.approx(1, abs=0.2)
+    assert (
+        draws.std("draw", skipna=False) / predicted[f"{output}_sd"][:5]
+    ).median() == pytest.approx(1, abs=0.2)
 
     emu.save(tmp_path / "m")
     emu = distgp.load(tmp_path / "m")

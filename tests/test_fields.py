@@ -136,13 +136,15 @@ def test_cross_validation_does_not_let_a_run_shape_its_own_basis():
 def test_draws_are_coherent_and_aggregates_agree_with_them(coarse):
     points, weights = TEST.isel(run=slice(3)), RUNS.depth + 1
     draws, predicted = coarse.sample(points, draws=20_000).h, coarse.predict(points)
-    np.testing.assert_allclose(draws.std("draw"), predicted.h_sd, rtol=0.04, atol=1e-12)
+    np.testing.assert_allclose(
+        draws.std("draw", skipna=False), predicted.h_sd, rtol=0.04, atol=1e-12
+    )
     for dim in None, "depth":
         found = coarse.aggregate(points, dim=dim, weights=weights)
         dims = dim or ["time", "depth"]
         xr.testing.assert_allclose(found.h, predicted.h.weighted(weights).mean(dims))
         np.testing.assert_allclose(
-            draws.weighted(weights).mean(dims).std("draw"), found.h_sd, rtol=0.04
+            draws.weighted(weights).mean(dims).std("draw", skipna=False), found.h_sd, rtol=0.04
         )
     found = coarse.aggregate(TEST, how="sum")
     z = (found.h - TEST.h.sum(["time", "depth"])) / found.h_sd

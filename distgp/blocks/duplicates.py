@@ -47,7 +47,9 @@ def find_conflicts(runs: Runs) -> Conflicts:
     digest = fingerprints(runs.x)
     ordered = np.sort(digest)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-    runs = runs.take(np.flatnonzero(np.isin(digest, repeated)) if len(repeated) else slice(0))
+    # NumPy 2.0 overflows on such large integers, unless it sorts them.
+    copies = np.flatnonzero(np.isin(digest, repeated, kind="sort")) if len(repeated) else slice(0)
+    runs = runs.take(copies)
     runs = runs.take(np.lexsort((runs.ids, *runs.x.T)))
     starts = np.ones(len(runs.y), bool)
     starts[1:] = (runs.x[1:] != runs.x[:-1]).any(axis=1)

@@ -45,15 +45,18 @@ def absent_chunks(where: Location, array: Any) -> int:
 def warn_of_fill_values(where: Location, data: xr.Dataset) -> None:
     """Zarr's default fill value is 0: format 2 then hides true zeros, and 3 makes up false ones."""
     hidden, made_up = [], []
+    group = zarr.open_group(where.zarr_store(read_only=True), mode="r", use_consolidated=False)
     for name, variable in data.data_vars.items():
-        mask, fill = variable.encoding.get("_FillValue"), variable.encoding.get("fill_value")
         if variable.dtype.kind != "f":
             continue
-        if mask == 0 and (where / ".zgroup").exists():
+        array: Any = group[str(name)]
+        mask, fill = variable.encoding.get("_FillValue"), array.fill_value
+        if mask == 0 and array.metadata.zarr_format == 2:
             hidden.append(name)
-        elif fill is not None and np.isfinite(fill) and fill != mask:
-            array = zarr.open_array(where.zarr_store(read_only=True), path=str(name), mode="r")
-            made_up += [name] * bool(absent_chunks(where, array))
+        elif (
+            fill is not None and np.isfinite(fill) and fill != mask and absent_chunks(where, array)
+        ):
+            made_up.append(name)
     if hidden:
         warn(
             f"In {where}, the fill value of {listing(hidden)} is 0, so zeros count as missing. If "
