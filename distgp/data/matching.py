@@ -72,8 +72,10 @@ def find_labels(first: Source, second: Source, dim: str) -> tuple[Any, Any] | No
     if max(a.sizes[dim], b.sizes[dim]) > INDEX_LIMIT:
         return both
     if both:
+        if "file" not in {*a.coords, *b.coords}:
+            return both
         x, y = _alike(_comparable(a[dim]), _comparable(b[dim]))
-        if "file" not in {*a.coords, *b.coords} or x.isin(y).any():
+        if x.isin(y).any():
             return both
     mine, theirs = _candidates(a, dim), _candidates(b, dim)
     for one, other in ((one, other) for one in mine for other in theirs):

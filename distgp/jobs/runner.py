@@ -65,7 +65,8 @@ def _advance(
     if idle := _idle(job, sight, state, force):  # A rival may have finished meanwhile.
         return idle
     current = state["current"] and place.version(state["current"])
-    if current and (held := sight.young & set(read_json(current / "files.json") or ())):
+    used = read_json(current / "files.json") if current and sight.young else None
+    if held := sight.young.intersection(used or ()):
         names = listing(path.rsplit("/", 1)[-1] for path in sorted(held))
         reason = f"{names}, which the current version holds, changed in the last {job.settle:g} s"
         return {"status": "waiting", "reason": reason}
