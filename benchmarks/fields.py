@@ -10,8 +10,8 @@ import xarray as xr
 from common import REFERENCE_RATE, dgemm_rate, median_time, peak_memory, report, timed, workers
 
 import distgp
-from distgp.data.location import Location
 from distgp.emulator.export import write_predictions
+from distgp.io.location import Location
 from distgp.testing import Simulator
 
 

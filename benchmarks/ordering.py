@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.ordering import blockwise_patches, exact_patches
-from distgp.blocks.shelf import MemoryShelf
+from distgp.blocks.storage import MemoryArrayStore
 from distgp.kernels.likelihood import likelihood_terms
 from distgp.methods.covariances import covariance
 
@@ -27,7 +27,7 @@ def losses(inputs):
     dense = np.linalg.slogdet((1 + r) * np.exp(-r) + NUGGET * np.eye(COUNT))[1] / 2
     with dask.config.set({"distgp.block-size": -(-COUNT // 16)}):
         column = Column(COUNT, runs, [lambda: runs], None)
-        blockwise = blockwise_patches(column, np.array, 30, MemoryShelf())
+        blockwise = blockwise_patches(column, np.array, 30, MemoryArrayStore())
     return half_log_det(blockwise) - dense, half_log_det(exact_patches(runs, np.array, 30)) - dense
 
 

@@ -13,8 +13,8 @@ import xarray as xr
 from common import PAPER, REFERENCE_RATE, dgemm_rate, peak_memory, report, timed, workers
 
 import distgp
-from distgp.data.location import Location
 from distgp.emulator.export import write_predictions
+from distgp.io.location import Location
 
 
 def write_archive(simulator, count, seed, path):

@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from distgp import design, errors, plot, scores, testing
     from distgp.calibration.history import history_match
     from distgp.calibration.posterior import Calibration, calibrate, calibrate_map
-    from distgp.data.ensemble import open_ensemble
-    from distgp.data.fields.basis import Basis
-    from distgp.data.files.options import File
     from distgp.emulator.emulator import Emulator, load
-    from distgp.emulator.fitting import fit
+    from distgp.emulator.fit import fit
+    from distgp.encoding.fields.basis import Basis
+    from distgp.io.ensemble import open_ensemble
+    from distgp.io.files.options import File
     from distgp.methods.deep.method import DeepGP
     from distgp.methods.local.method import LocalGP
     from distgp.methods.vecchia.method import Vecchia
@@ -54,15 +54,15 @@ _HOMES = {
     "calibrate_map": "calibration.posterior",
     "history_match": "calibration.history",
     "sobol": "sensitivity",
-    "Basis": "data.fields.basis",
+    "Basis": "encoding.fields.basis",
     "Emulator": "emulator.emulator",
     "DeepGP": "methods.deep.method",
-    "File": "data.files.options",
+    "File": "io.files.options",
     "LocalGP": "methods.local.method",
     "Vecchia": "methods.vecchia.method",
-    "fit": "emulator.fitting",
+    "fit": "emulator.fit",
     "load": "emulator.emulator",
-    "open_ensemble": "data.ensemble",
+    "open_ensemble": "io.ensemble",
 }
 
 

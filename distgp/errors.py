@@ -87,9 +87,11 @@ def check_level(level: Any) -> float:
 
 def warn(message: str) -> None:
     """Issue a `DistGPWarning` that points at the caller's line, not at distgp's."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("distgp."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, DistGPWarning, stacklevel=level)
 
 

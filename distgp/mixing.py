@@ -44,7 +44,8 @@ def effective_size(draws: Any) -> float:
     if draws.shape[1] < 4 or not np.ptp(draws):
         return np.nan
     chains = _normal_scores(_halves(draws))
-    length, (within, whole) = chains.shape[1], _variances(chains)
+    length = chains.shape[1]
+    within, whole = _variances(chains)
     spectrum = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
     lagged = 1 - (within - np.fft.irfft(spectrum)[:, :length].mean(axis=0) / length) / whole
     lagged[0] = 1.0

@@ -125,7 +125,8 @@ def energy_score(truth: Any, draws: Any) -> float:
             truth, draws = xr.align(truth, draws, join="inner")
             draws = draws.transpose("draw", *truth.dims, ..., missing_dims="ignore")
         draws = draws.transpose("draw", ...)
-    truth, draws = np.asarray(truth, float), np.asarray(draws, float)
+    truth = np.asarray(truth, float)
+    draws = np.asarray(draws, float)
     if draws.shape[1:] != truth.shape or draws.ndim == 0 or len(draws) < 2:
         raise DataError(
             f"The energy score needs two or more draws, each of the truth's shape {truth.shape}; "

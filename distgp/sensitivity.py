@@ -15,13 +15,13 @@ import xarray as xr
 from scipy.special import stdtrit
 from scipy.stats import qmc
 
-from distgp.data.ensemble import coordinates
-from distgp.data.fields.field import Field
-from distgp.data.inputs import sub_box
-from distgp.emulator.columns import MEAN
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator.emulator import Emulator, state_of
+from distgp.emulator.predict import MEAN
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.inputs import sub_box
 from distgp.errors import DataError, check_count, check_level, listing
-from distgp.kernels.jit import Floats
+from distgp.io.ensemble import coordinates
+from distgp.types import Floats
 
 _REPEATS = 8
 _KINDS = ("first_order", "total_order")
@@ -33,7 +33,9 @@ def _moments(values: Floats) -> Floats:
     Along the third axis lie a partial variance and the whole variance.
     """
     values = values - values[:2].mean(axis=(0, 1, 2))
-    first, second, changes = values[0], values[1], values[2:] - values[0]
+    first = values[0]
+    second = values[1]
+    changes = values[2:] - values[0]
 
     def product(a: Floats, b: Floats) -> Floats:
         return a.swapaxes(-1, -2) @ b / a.shape[-2]
@@ -49,7 +51,8 @@ def _moments(values: Floats) -> Floats:
 def _ratio(variances: Floats, error: bool) -> Floats:
     """From (input, 2, repeat, ...): the index, or its standard error."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        part, whole = variances[:, 0], variances[:, 1]
+        part = variances[:, 0]
+        whole = variances[:, 1]
         index = part.mean(axis=1) / whole.mean(axis=1)
         gaps = (part - index[:, None] * whole) / whole.mean(axis=1)[:, None]
         found: Floats = gaps.std(axis=1, ddof=1) / np.sqrt(_REPEATS) if error else index
@@ -81,10 +84,12 @@ def sobol(
     ``bounds`` narrows inputs, or holds them at one value. About ``n * (inputs + 2)`` points are
     predicted.
     """
-    contents, level = contents_of(emulator), check_level(level)
-    (low, high), count = sub_box(contents.inputs, bounds), len(contents.inputs.names)
+    state = state_of(emulator)
+    level = check_level(level)
+    low, high = sub_box(state.inputs, bounds)
+    count = len(state.inputs.names)
     if clashes := {"output", "input", "bound"} & {
-        d for o in contents.outputs for d in (*o.dims, *o.coords)
+        d for o in state.outputs for d in (*o.dims, *o.coords)
     }:
         raise DataError(
             f"A field lies along {listing(clashes)}, a name that the indices need. Rename it."
@@ -92,7 +97,8 @@ def sobol(
     power = int(np.ceil(np.log2(check_count("n", n, 16, 2**22) / _REPEATS)))
     rngs = np.random.default_rng(check_count("seed", seed, 0)).spawn(_REPEATS)
     unit = np.array([qmc.Sobol(2 * count, seed=rng).random_base2(power) for rng in rngs])
-    first, second = unit[..., :count], unit[..., count:]
+    first = unit[..., :count]
+    second = unit[..., count:]
     points = low + (high - low) * np.array(
         [first, second, *(np.where(own, second, first) for own in np.eye(count, dtype=bool))]
     )
@@ -105,11 +111,11 @@ def sobol(
 
     summed: list[Floats] = []
     cells: dict[Any, xr.Variable] = {}
-    for output, which in contents.columns():
+    for output, which in state.columns():
         moments = _moments(emulator._columns.predict(points, which)[..., MEAN, :])
         summed.append(np.einsum("...kk,k->...", moments, output.explained))
         for kind, own in zip(_KINDS, moments, strict=True):
-            if isinstance(output, Field):
+            if isinstance(output, FieldOutput):
                 arrays = own.reshape(count, -1), output.patterns, output.centre
                 found = (
                     output.over_cells(partial(_in_cells, error), *arrays) for error in (False, True)

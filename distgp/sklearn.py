@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distgp.emulator.fitting import fit
+from distgp.emulator.fit import fit
 from distgp.errors import missing_extra
 
 try:
@@ -26,14 +26,17 @@ class GPEmulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     def __init__(self, *, method: Any = None, basis: Any = None, seed: int = 0) -> None:
-        self.method, self.basis, self.seed = method, basis, seed
+        self.method = method
+        self.basis = basis
+        self.seed = seed
 
     def _columns(self, X: Any) -> dict[str, Any]:
         return {f"x{i}": column for i, column in enumerate(X.T)}
 
     def fit(self, X: Any, y: Any) -> GPEmulator:
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=3)
-        self._target_shape, inputs = y.shape[1:], self._columns(X)
+        self._target_shape = y.shape[1:]
+        inputs = self._columns(X)
         columns = y.reshape(len(y), -1).T
         outputs = (
             {f"y{i}": own for i, own in enumerate(columns)} if self.basis is None else {"y": y}

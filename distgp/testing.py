@@ -42,7 +42,8 @@ class Simulator:
     def points(self, n: int, *, seed: int = 0, design: str = "latin_hypercube") -> xr.Dataset:
         """``n`` inputs along "run", from a ``"latin_hypercube"`` or a ``"uniform"`` design."""
         check_choice("design", design, ("latin_hypercube", "uniform"))
-        n, rng = check_count("n", n, 0), np.random.default_rng(seed)
+        n = check_count("n", n, 0)
+        rng = np.random.default_rng(seed)
         points = xr.Dataset()
         for name, (low, high) in self.bounds.items():
             unit = (
@@ -157,10 +158,12 @@ def _axis(name: str, values: Any, units: str) -> xr.DataArray:
 
 def _plume(release: Any, east: Any, north: Any, diffusivity: Any, decay: Any) -> Any:
     hour = _axis("hour", np.arange(1.0, 13.0), "h")
-    y, x = _axis("y", np.arange(0.5, 24), "km"), _axis("x", np.arange(0.5, 32), "km")
+    y = _axis("y", np.arange(0.5, 24), "km")
+    x = _axis("x", np.arange(0.5, 32), "km")
     spread = 9 + 2 * diffusivity * hour
     peak = release * np.exp(-decay * hour) / (2 * np.pi * spread)
-    along, across = (x - 8 - east * hour) ** 2, (y - 10 - north * hour) ** 2
+    along = (x - 8 - east * hour) ** 2
+    across = (y - 10 - north * hour) ** 2
     sea = ((x - 26) ** 2 + (y - 4) ** 2 > 20) & (y < 20 + 2 * np.sin(x / 4))
     return (peak * np.exp(-across / (2 * spread)) * np.exp(-along / (2 * spread))).where(sea)
 

@@ -51,7 +51,8 @@ def _explain(schema: type[Section], fault: Any) -> str:
         return f"{key!r} is missing."
     if fault["type"] != "extra_forbidden":
         message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        message, given = message.rstrip("."), redact(repr(fault["input"]))
+        message = message.rstrip(".")
+        given = redact(repr(fault["input"]))
         return f"{key!r} cannot be {given:.80}: {message}." if key else f"{message}."
     for part in fault["loc"][:-1]:
         if part in schema.model_fields:

@@ -16,9 +16,9 @@ from distgp.emulator.summary import as_text
 from distgp.kernels.radial import Radial, radial_sum
 from distgp.kernels.warp import warp, warp_slopes
 from distgp.methods.geometry import Geometry
-from distgp.methods.vecchia.likelihood import Conditioning
+from distgp.methods.vecchia.gauss_newton import GeometryFamily, visit
+from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.parameters import Parameters
-from distgp.methods.vecchia.shaping import Family, visit
 from distgp.testing import Simulator, borehole
 
 BOX = dict.fromkeys("abc", (0.0, 1.0))
@@ -50,13 +50,13 @@ def test_the_adjoint_gradient_matches_differences_and_the_dense_likelihood(
 ):
     rng = np.random.default_rng(0)
     x, y = rng.random((41, 4)), rng.normal(size=41)
-    family = Family.around(
+    family = GeometryFamily.around(
         Geometry.scaled(np.array([2.0, 0, 5, 1])), 999, warped=warped, linear=linear
     )
     theta = np.append(family.start(), -4.0)
     theta += 0.2 * rng.normal(size=len(theta))
     for neighbors in 9, 40:
-        data = Conditioning(Runs(x, y, np.arange(41)), neighbors)
+        data = ConditioningSets(Runs(x, y, np.arange(41)), neighbors)
         data.follow(family.base)
 
         def at(theta, data=data):
@@ -71,10 +71,12 @@ def test_the_adjoint_gradient_matches_differences_and_the_dense_likelihood(
 
 
 def test_a_map_of_many_inputs_has_low_rank_and_can_be_resumed():
-    family = Family.around(Geometry.scaled(np.arange(1.0, 41)), 5000, warped=False, linear=True)
+    family = GeometryFamily.around(
+        Geometry.scaled(np.arange(1.0, 41)), 5000, warped=False, linear=True
+    )
     geometry = family.geometry(family.start() + 0.1)
     assert 1 < (np.count_nonzero(geometry.matrix, axis=0) > 1).sum() < 6
-    again = Family.around(geometry, 5000, warped=False, linear=True)
+    again = GeometryFamily.around(geometry, 5000, warped=False, linear=True)
     np.testing.assert_allclose(again.geometry(again.start()).matrix, geometry.matrix)
     assert (again.pivots == family.pivots).all()
 

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distgp.blocks.shelf import MemoryShelf
-from distgp.data.chunks import chunk_keys
-from distgp.data.fields.modes import Anomalies, decompose
-from distgp.data.fields.tiles import stage_field
-from distgp.data.fields.truncation import Folds
-from distgp.data.location import Location
-from distgp.store.arrays import Folder
+from distgp.blocks.chunks import chunk_keys
+from distgp.blocks.storage import MemoryArrayStore
+from distgp.encoding.fields.decomposition import Anomalies, decompose
+from distgp.encoding.fields.tiles import stage_field
+from distgp.encoding.fields.truncation import Folds
+from distgp.io.location import Location
+from distgp.store.arrays import ZarrArrayStore
 
 
 def matrix(runs, cells, decay, seed=0):
@@ -22,12 +22,12 @@ def matrix(runs, cells, decay, seed=0):
     return 5 + (left * np.arange(1, rank + 1) ** -decay) @ right.T
 
 
-def modes_of(data, shelf, count, weights=None):
-    tiles, _ = stage_field(data, shelf)
+def modes_of(data, storage, count, weights=None):
+    tiles, _ = stage_field(data, storage)
     anomalies = Anomalies(tiles, np.ones(len(data), bool), weights)
-    modes = decompose(anomalies, count, np.arange(len(data)), 0, shelf.scratch())
-    lattice = modes.lattice.blank(data.shape[1:])
-    cells = [modes.cells(box, lattice) for box in chunk_keys(data.shape[1:], tiles.tile[1:])]
+    modes = decompose(anomalies, count, np.arange(len(data)), 0, storage.scratch())
+    subgrid = modes.subgrid.blank(data.shape[1:])
+    cells = [modes.cells(box, subgrid) for box in chunk_keys(data.shape[1:], tiles.tile[1:])]
     mean, patterns, _ = (np.concatenate(part, axis=-1) for part in zip(*cells, strict=True))
     return modes, mean, patterns * anomalies.scale
 
@@ -40,7 +40,7 @@ def test_tiles_hold_the_archive_on_any_chunking(tmp_path_factory, data):
     values = np.arange(np.prod(shape), dtype=data.draw(st.sampled_from(["f4", "f8"]))).reshape(
         shape
     )
-    folder = Folder(Location.of(tmp_path_factory.mktemp("tiles")))
+    folder = ZarrArrayStore(Location.of(tmp_path_factory.mktemp("tiles")))
     with dask.config.set({"distgp.tile-size": data.draw(st.integers(4, 60))}):
         tiles, counts = stage_field(da.from_array(values, chunks), folder)
     seen = np.zeros(shape)
@@ -60,7 +60,7 @@ def test_the_streaming_basis_is_within_a_thousandth_of_the_exact_svd(
     exact = np.linalg.svd(values - values.mean(axis=0), compute_uv=False)
     with dask.config.set({"distgp.exact-size": 10, "distgp.tile-size": 30_000}):
         modes, mean, patterns = modes_of(
-            da.from_array(values, chunks), Folder(Location.of(tmp_path)), 48
+            da.from_array(values, chunks), ZarrArrayStore(Location.of(tmp_path)), 48
         )
     for rank in 1, 7, 24:
         error = np.linalg.norm(values - mean - modes.scores[...][:, :rank] @ patterns[:rank])
@@ -70,7 +70,7 @@ def test_the_streaming_basis_is_within_a_thousandth_of_the_exact_svd(
 @pytest.mark.parametrize("shape", [(60, 25), (25, 60)])
 def test_weighted_modes_equal_the_dense_svd_even_where_the_weight_is_zero(shape):
     values, weights = matrix(*shape, 1.0), np.linspace(0, 1, shape[1])
-    modes, mean, patterns = modes_of(values, MemoryShelf(), 10, weights)
+    modes, mean, patterns = modes_of(values, MemoryArrayStore(), 10, weights)
     left = np.linalg.svd((values - values.mean(axis=0)) * np.sqrt(weights))[0][:, :5]
     expected = left @ left.T @ (values - values.mean(axis=0))
     np.testing.assert_allclose(modes.scores[:, :5] @ patterns[:5], expected, atol=1e-10)
@@ -79,7 +79,7 @@ def test_weighted_modes_equal_the_dense_svd_even_where_the_weight_is_zero(shape)
 
 def test_truncation_errors_equal_refitting_without_each_run():
     values = matrix(20, 50, 0.7)
-    modes, _, patterns = modes_of(values, MemoryShelf(), 50)
+    modes, _, patterns = modes_of(values, MemoryArrayStore(), 50)
     folds, errors = Folds(modes.scores, modes.energy, modes.variance, 20), []
     for i, own in enumerate(values):
         others = np.delete(values, i, axis=0)

@@ -12,7 +12,7 @@ from scipy import stats
 import distgp
 from distgp import Basis, LocalGP, Vecchia
 from distgp.calibration.problem import set_up
-from distgp.calibration.sampler import Walker
+from distgp.calibration.sampler import Sampler
 from distgp.cli.main import run
 from distgp.errors import DataError, OptionError
 from distgp.testing import Simulator, ball_drop
@@ -35,7 +35,7 @@ def drops(seed=0, drag=0.1, distance=(5.0, 10.0, 15.0, 20.0)):
 
 def dense_density(emu, observed, drag, sd):
     """With every covariance between measurements written out."""
-    field, value = emu._contents.outputs[0], 0.0
+    field, value = emu._state.outputs[0], 0.0
     weights = np.array([np.interp(observed.distance, np.arange(1, 26), own) for own in np.eye(25)])
     modes = field.scale * np.concatenate([field.patterns, field.spare]) @ weights
     for ball in range(observed.sizes["ball"]):
@@ -63,11 +63,11 @@ def test_the_reduced_likelihood_equals_the_dense_one(ball, known, count):
     observed.time[1, 0] = np.nan
     sd = 0.002 * (1 + np.random.default_rng(0).random(observed.time.shape))
     given = observed.assign(time_sd=(observed.time.dims, sd)) if known else observed
-    setup = set_up(ball._contents, given, "C", None, None, "refuse")
-    walker, found, expected = Walker(setup.problem), [], []
+    setup = set_up(ball._state, given, "C", None, None, "refuse")
+    sampler, found, expected = Sampler(setup.problem), [], []
     for state in np.array([[0.0, -6], [-2, -5], [3, -2]]):
         values = setup.physical(state)
-        found.append(walker.go_to(state))
+        found.append(sampler.go_to(state))
         expected.append(
             dense_density(ball, observed, values["C"], sd if known else values["time_sd"])
         )
@@ -92,12 +92,12 @@ def test_the_compiled_loop_predicts_as_the_emulator_does(method):
         basis=Basis(rank=4),
     )
     observed = ripple.runs(3, seed=5).drop_vars("b").assign(rough=("run", [0.1, 0.2, 0.3]))
-    problem = set_up(emu._contents, observed, "b", None, None, "refuse").problem
-    compiled, plain = Walker(problem), Walker(problem)
+    problem = set_up(emu._state, observed, "b", None, None, "refuse").problem
+    compiled, plain = Sampler(problem), Sampler(problem)
     assert compiled.packed
     plain.packed = None
-    for walker in compiled, plain:
-        walker.go_to(np.array([0.4, -2, -2]))
+    for sampler in compiled, plain:
+        sampler.go_to(np.array([0.4, -2, -2]))
     found, expected = compiled.chain.predicted[0].T, plain.chain.predicted[0].T
     np.testing.assert_allclose(found[0], expected[0], atol=1e-6)
     np.testing.assert_allclose(found[1], expected[1], rtol=0.02)
@@ -159,9 +159,9 @@ def test_a_discrepancy_mends_a_biased_simulator(ball):
     )
     assert distgp.scores.coverage(reality(new), mended.time, mended.time_sd) > 0.85
     assert fit.trace.posterior.time_sd.mean() == pytest.approx(0.03, rel=0.2)
-    walker, smoother = Walker(fit._setup.problem), fit._setup.smoothers[0]
-    expected = smoother.predict(walker.residual_weights(np.array([0.3, -3])), smoother.x)
-    np.testing.assert_allclose(walker.chain.bias[0].T, expected, rtol=1e-5)
+    sampler, smoother = Sampler(fit._setup.problem), fit._setup.smoothers[0]
+    expected = smoother.predict(sampler.residual_weights(np.array([0.3, -3])), smoother.x)
+    np.testing.assert_allclose(sampler.chain.bias[0].T, expected, rtol=1e-5)
     own = xr.concat([1 + 0 * observed.distance, observed.distance], "function")
     given = distgp.calibrate_map(ball, observed, parameters="C", discrepancy={"time": own})
     assert distgp.scores.rmse(reality(new), given.predict({"R": new}).time) < 0.05

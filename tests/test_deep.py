@@ -13,7 +13,7 @@ from distgp import DeepGP
 from distgp.errors import OptionError
 from distgp.kernels.gibbs import LATENT_NUGGET, Chain, Deep
 from distgp.methods.covariances import covariance
-from distgp.methods.deep.chains import advance, new_room
+from distgp.methods.deep.chains import advance, new_workspace
 from distgp.testing import higdon
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*mix poorly")
@@ -77,10 +77,10 @@ def geweke(layers, vecchia, planted=0.0):
     outer = np.array([0, 1, 2] if layers == 1 else [0, 2])
     deep = Deep(np.zeros(runs), sets, covariance(1.5).value, np.add(priors, [planted, 0]), outer)
     chain = Chain(*prior(), np.ones((layers, 3)), np.full((layers, 3), 3.0), np.empty(2))
-    room, chained = new_room(deep, nodes), []
+    workspace, chained = new_workspace(deep, nodes), []
     for _ in range(count):
         deep.y[:], chain.summary[:] = data(chain.layers[-1], chain.logs), np.nan
-        advance(deep, chain, room, np.zeros(5), rng)
+        advance(deep, chain, workspace, np.zeros(5), rng)
         chained.append(statistics(chain.layers, chain.logs, deep.y))
     batches = np.array(chained).reshape(40, -1, direct.shape[1]).mean(axis=1)
     return abs(batches.mean(axis=0) - direct.mean(axis=0)) / np.sqrt(
@@ -101,7 +101,7 @@ def test_a_planted_bias_is_caught(layers):
 
 def test_predictions_mix_dense_gps_by_the_law_of_total_variance():
     emu = distgp.fit(wave.runs(30), inputs=INPUTS, method=replace(QUICK, layers=3))
-    model, x = emu._contents.models[0], np.random.default_rng(0).random((9, 3))
+    model, x = emu._state.models[0], np.random.default_rng(0).random((9, 3))
     means, variances = [], []
     for latent, logs in zip(
         *(array.reshape(12, *array.shape[2:]) for array in model.draws[:2]), strict=True

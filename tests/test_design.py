@@ -22,7 +22,7 @@ def few():
 
 
 def unit(emu, points):
-    return emu._contents.inputs.encode(points[INPUTS].to_dataarray().values.T)
+    return emu._state.inputs.encode(points[INPUTS].to_dataarray().values.T)
 
 
 def places(chosen):
@@ -31,7 +31,7 @@ def places(chosen):
 
 def variances(emu, pending, points):
     """Of a dense GP with the pending runs, brought to the emulator's own error bars."""
-    model = emu._contents.models[0]
+    model = emu._state.models[0]
     x, z = unit(emu, RUNS) * model.relevance(), points * model.relevance()
     more = np.vstack([x, unit(emu, CANDIDATES)[pending] * model.relevance()])
     before, after = (
@@ -53,7 +53,7 @@ def test_each_pick_is_the_best_by_brute_force(few, criterion):
     x, mean, scale = (
         unit(few, CANDIDATES),
         few.predict(CANDIDATES).y.values,
-        few._contents.outputs[0].scale,
+        few._state.outputs[0].scale,
     )
     for count, (pick, value) in enumerate(zip(places(chosen), chosen.criterion, strict=True)):
         pending = places(chosen)[:count]

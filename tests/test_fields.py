@@ -9,7 +9,7 @@ from examples import PAPER, assert_same, ripple
 import distgp
 from distgp import Basis
 from distgp.cli.main import run
-from distgp.data.fields import field
+from distgp.encoding.fields import field
 from distgp.errors import DataError, OptionError
 from distgp.testing import ball_drop, plume
 

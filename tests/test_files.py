@@ -12,9 +12,9 @@ from examples import INPUTS, assert_same
 
 import distgp
 from distgp import DistGPWarning, open_ensemble
-from distgp.data.location import Location
-from distgp.data.writers import write_result
 from distgp.errors import DataError, OptionError, redact
+from distgp.io.location import Location
+from distgp.io.writers import write_result
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -70,8 +70,8 @@ def test_calendars_and_text_labels_survive(emu, points, tmp_path, suffix):
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc", "csv", "csv.gz", "parquet"])
 def test_ragged_chunks_are_written_whole(emu, points, tmp_path, suffix, monkeypatch):
-    monkeypatch.setattr("distgp.data.writers._GATHER", 0)
-    monkeypatch.setattr("distgp.data.writers._TABLE_ROWS", 64)
+    monkeypatch.setattr("distgp.io.writers._GATHER", 0)
+    monkeypatch.setattr("distgp.io.writers._TABLE_ROWS", 64)
     path = tmp_path / f"out.{suffix}"
     write_result(emu.predict(points.chunk(run=(3, 120, 1, 76))), Location.of(path))
     assert_same(open_ensemble(path), emu.predict(points), 0)
@@ -180,7 +180,7 @@ def test_a_source_that_a_task_cannot_see_is_an_error(runs, tmp_path):
 def test_a_result_that_workers_write_elsewhere_is_an_error(
     client, points, tmp_path, monkeypatch, name
 ):
-    monkeypatch.setattr("distgp.data.writers._GATHER", 0)
+    monkeypatch.setattr("distgp.io.writers._GATHER", 0)
     home, own = os.getcwd(), tmp_path / "client"
     own.mkdir()
     monkeypatch.chdir(own)

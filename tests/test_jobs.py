@@ -17,7 +17,7 @@ from examples import INPUTS, assert_same, python, ripple, wave
 
 import distgp
 from distgp.cli.main import run
-from distgp.data.location import Location
+from distgp.io.location import Location
 from distgp.jobs import lock
 
 RUNS, POINTS = wave.runs(700), wave.points(50, seed=1)

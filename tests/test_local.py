@@ -41,7 +41,7 @@ def test_the_reference(shared, criterion):
     arguments = np.column_stack([x, y]), design, point[None], logs
     found = local_gp(*arguments, np.vstack([logs, logs]))
     assert found.mean == pytest.approx(expected["mean"], rel=1e-9)
-    assert found.roughness * (found.variance + given["nugget"]) == pytest.approx(
+    assert found.local_variance * (found.variance + given["nugget"]) == pytest.approx(
         expected["scale2"], rel=1e-6
     )
     if criterion == "alc":
@@ -173,7 +173,7 @@ def test_flagp_scales_each_component_in_its_own_way():
     emu = distgp.fit(
         ripple.runs(600), inputs=["a", "b"], method=METHODS[3], basis=distgp.Basis(rank=6)
     )
-    assert len({tuple(model.relevance()) for model in emu._contents.models}) == 6
+    assert len({tuple(model.relevance()) for model in emu._state.models}) == 6
     assert 0.9 < emu.score(ripple.runs(300, seed=1)).coverage < 0.99
 
 

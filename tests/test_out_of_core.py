@@ -18,7 +18,7 @@ import distgp
 from distgp.blocks import index
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.ordering import blockwise_patches, exact_patches, order_blocks
-from distgp.blocks.shelf import MemoryShelf
+from distgp.blocks.storage import MemoryArrayStore
 from distgp.errors import OptionError
 from distgp.kernels.likelihood import likelihood_terms
 from distgp.methods.covariances import covariance
@@ -49,7 +49,7 @@ def compare_with_one_block(case, folder):
             assert_same(blocked.predict(points.chunk(point=chunk // 4)).compute(), expected[0])
             assert_same(blocked.cross_validate().compute(), expected[1])
             assert_same(blocked.sample(points, draws=3), expected[2])
-    assert len(blocked._contents.models[0].index.counts) > 2
+    assert len(blocked._state.models[0].index.counts) > 2
     assert not list(folder.rglob("scratch*"))
 
 
@@ -101,10 +101,10 @@ def column_of(x, y):
 def test_blockwise_neighbours_are_the_exact_nearest_earlier_ones(shape, small_blocks):
     x = oracles.cloud(np.random.default_rng(0), 500, 3, shape)
     column = column_of(x, np.arange(500.0))
-    ordered, _ = order_blocks(column, np.array, MemoryShelf())
+    ordered, _ = order_blocks(column, np.array, MemoryArrayStore())
     rows = np.concatenate([ordered.read(block) for block in range(len(ordered.counts))])
     keys, seen = rows[np.argsort(rows[:, -1]), 3], []
-    for stored in blockwise_patches(column, np.array, 6, MemoryShelf()):
+    for stored in blockwise_patches(column, np.array, 6, MemoryArrayStore()):
         patch = stored.load()
         for *found, own in np.append(patch.y, -1).astype(int)[patch.sets]:
             assert found == oracles.nearest(x, keys, x[own], 6, keys < keys[own]).tolist()
@@ -126,7 +126,7 @@ def test_the_blockwise_order_is_nearly_as_good_as_the_exact_one(dims):
         return sum(t.log_det[0] for t in terms) / 2 - exact
 
     with dask.config.set({"distgp.block-size": 313}):
-        blockwise = blockwise_patches(column, np.array, 30, MemoryShelf())
+        blockwise = blockwise_patches(column, np.array, 30, MemoryArrayStore())
     assert len(blockwise) == 16
     assert (
         0
@@ -147,7 +147,7 @@ def test_estimating_from_every_run_on_a_cluster(client, tmp_path):
         emu = distgp.fit(runs.chunk(run=3000), store=tmp_path / "m", **options)
         with dask.config.set(scheduler="threads"):
             local = distgp.fit(runs, **options)
-    model = emu._contents.models[0]
+    model = emu._state.models[0]
     noise = model.describe()["noise_sd"]
     # Every run contributes about the entropy of the noise.
     assert model.parameters.log_likelihood / 8000 == pytest.approx(-np.log(noise) - 1.42, abs=0.1)

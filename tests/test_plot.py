@@ -10,7 +10,7 @@ from examples import INPUTS, PAPER, ripple, wave
 import distgp
 from distgp import plot
 from distgp.cli.main import run
-from distgp.emulator.columns import Columns
+from distgp.emulator.predict import Columns
 from distgp.errors import DataError, OptionError
 
 MARKUP = "<img src=x onerror=alert(1)>$\\a$"

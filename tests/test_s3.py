@@ -7,9 +7,9 @@ import pytest
 from examples import INPUTS, assert_same, python
 
 import distgp
-from distgp.data.location import Location
-from distgp.data.writers import write_result
 from distgp.errors import OptionError, StoreError
+from distgp.io.location import Location
+from distgp.io.writers import write_result
 
 SECRET = "dummy-secret-4711"
 
@@ -62,7 +62,7 @@ def test_the_commands_on_a_cluster(s3, emu, points, suffix):
 
 def test_a_job_publishes_appends_and_locks(s3, runs, points, small_blocks, tmp_path, capsys):
     from distgp.cli.main import run
-    from distgp.data.location import Location
+    from distgp.io.location import Location
     from distgp.jobs.lock import Lock
 
     def job(count):

@@ -8,8 +8,8 @@ import xarray as xr
 from examples import INPUTS, PAPER, assert_same, python
 
 import distgp
-from distgp.data.location import Location
 from distgp.errors import OptionError, StoreError
+from distgp.io.location import Location
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from examples import INPUTS, PAPER, assert_same, ripple, wave
 import distgp
 from distgp.blocks.column import Runs
 from distgp.blocks.partition import memory_index
-from distgp.emulator import updating
+from distgp.emulator import update
 from distgp.errors import DataError
 
 NEW = wave.runs(60, seed=7)
@@ -16,7 +16,7 @@ NEW = wave.runs(60, seed=7)
 
 def at_the_same_parameters(emu, runs):
     """A fresh index of ``runs`` under an emulator's model."""
-    contents = emu._contents
+    contents = emu._state
     (model,), (output,) = contents.models, contents.outputs
     x = contents.inputs.encode(runs[emu.inputs].to_dataarray().values.T)
     column = Runs(x, (runs[output.name].values - output.centre) / output.scale, np.arange(len(x)))
@@ -93,7 +93,7 @@ def test_a_field_of_few_runs_gets_a_new_basis(store, small_blocks, tmp_path):
 
 @pytest.mark.parametrize("refit", [False, True])
 def test_a_field_of_many_runs_keeps_its_basis(refit, monkeypatch, small_blocks, tmp_path):
-    monkeypatch.setattr(updating, "SAMPLE", 10)
+    monkeypatch.setattr(update, "SAMPLE", 10)
     runs, basis = ripple.runs(100), distgp.Basis(rank=5, weights=ripple.runs(1).depth + 0.5)
     emu = distgp.fit(runs, inputs=["a", "b"], method=PAPER, basis=basis, store=tmp_path / "a")
     weights = emu.update(runs.isel(run=[3, 9]), refit=refit, store=tmp_path / "b").basis["h"].weight

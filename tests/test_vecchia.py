@@ -9,7 +9,7 @@ import distgp
 from distgp import Vecchia
 from distgp.errors import OptionError
 from distgp.kernels.cholesky import JITTER
-from distgp.methods.vecchia import scoring
+from distgp.methods.vecchia import fisher_scoring as scoring
 from distgp.testing import piston, robot_arm
 
 
@@ -19,11 +19,11 @@ def model_of(emu):
 
 def unpacked(emu, *tables):
     """The fitted model, and the unit-box inputs of each table."""
-    box = emu._contents.inputs
+    box = emu._state.inputs
     rows = [
         (t[emu.inputs].to_dataarray().values.T - box.low) / (box.high - box.low) for t in tables
     ]
-    return emu._contents.models[0], *rows
+    return emu._state.models[0], *rows
 
 
 @pytest.mark.parametrize("trend", ["zero", "constant", "linear"])
@@ -32,7 +32,7 @@ def test_with_every_run_as_a_neighbour_it_is_the_dense_gp(kernel, trend, points)
     runs = wave.runs(60, noise=0.05)
     method = replace(PAPER, kernel=kernel, trend=trend, nugget=1e-3, fit_neighbors=60)
     emu = distgp.fit(runs, inputs=INPUTS, method=method)
-    (model, x, new), output = unpacked(emu, runs, points), emu._contents.outputs[0]
+    (model, x, new), output = unpacked(emu, runs, points), emu._state.outputs[0]
     p, y = model.parameters, (runs.y.values - output.centre) / output.scale
     z = x * p.geometry.relevance()
     size = {"zero": 0, "constant": 1, "linear": 4}[trend]
@@ -76,8 +76,8 @@ def test_draws_along_a_line_are_smooth_and_follow_the_seed(runs):
     emu = distgp.fit(runs, inputs=INPUTS, method=PAPER)
     line = {"a": np.linspace(0.4, 0.41, 300), "b": 0.3, "c": 12.0}
     draws = emu.sample(line, draws=50, seed=1).y
-    deviations = draws - emu.predict(line).y
-    assert deviations.diff("run").std() < 0.3 * deviations.std()
+    joint_errors = draws - emu.predict(line).y
+    assert joint_errors.diff("run").std() < 0.3 * joint_errors.std()
     assert draws.equals(emu.sample(line, draws=50, seed=1).y)
     assert not draws.equals(emu.sample(line, draws=50, seed=2).y)
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distgp.blocks.shelf import Shelf
-from distgp.kernels.jit import Floats, Ints
+from distgp.blocks.storage import ArrayStore
+from distgp.types import Floats, Ints
 
 
 class Runs(NamedTuple):
@@ -43,7 +43,7 @@ class Column:
     """A bounded random sample in random order. It depends only on the seed and on ``size``."""
     parts: Sequence[Callable[[], Runs]]
     """Readers of all the runs, in order. Each is small enough for a task."""
-    shelf: Shelf | None
+    storage: ArrayStore | None
     """Where to keep blocks, or None to keep the runs in memory."""
 
     def load(self) -> Runs:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distgp.blocks.column import Runs
-from distgp.kernels.jit import Floats
+from distgp.types import Floats
 
 # Outputs are of order one, so this passes a float32 copy of a run and little else.
 TOLERANCE = 1e-6
@@ -59,6 +59,7 @@ def find_conflicts(runs: Runs) -> Conflicts:
 
 
 def merge(found: Sequence[Conflicts]) -> Conflicts:
-    first, second = Runs.join([c.first for c in found]), Runs.join([c.second for c in found])
+    first = Runs.join([c.first for c in found])
+    second = Runs.join([c.second for c in found])
     kept = np.argsort(second.ids)[:_KEPT]
     return Conflicts(sum(c.pairs for c in found), first.take(kept), second.take(kept))

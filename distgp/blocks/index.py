@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distgp.blocks import settings
-from distgp.blocks.shelf import Array
+from distgp.blocks.storage import Array
 from distgp.kernels import search
 from distgp.kernels.boxes import count_visitors, nearest_box
-from distgp.kernels.jit import Floats, Ints, floats
-from distgp.kernels.search import Queries, queries
+from distgp.kernels.jit import floats
+from distgp.kernels.search import Queries, make_queries
 from distgp.kernels.tree import Tree, build_tree, kd_order
+from distgp.types import Floats, Ints
 
 
 class Neighbourhood(NamedTuple):
@@ -31,19 +32,22 @@ class Neighbourhood(NamedTuple):
     """Squared."""
 
 
-def _subset(asked: Queries, which: Ints) -> Queries:
-    return Queries(asked.points[which], asked.before[which], asked.skip[which], asked.beyond)
+def _subset(queries: Queries, which: Ints) -> Queries:
+    return Queries(
+        queries.points[which], queries.before[which], queries.skip[which], queries.beyond
+    )
 
 
 class MemoryIndex:
     """All runs in one tree. A row is ``dims`` coordinates, a unique key, then a payload."""
 
-    piece = 2_500
+    task_size = 2_500
     """Points for one task."""
 
     def __init__(self, rows: Floats, dims: int, *, ordered: bool = False) -> None:
         self.rows = floats(rows if ordered else rows[kd_order(rows[:, :dims])])
-        self.dims, self.size = dims, len(rows)
+        self.dims = dims
+        self.size = len(rows)
         self._tree = build_tree(self.rows, dims)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -54,12 +58,16 @@ class MemoryIndex:
         """An order in which consecutive points share neighbours."""
         return kd_order(points)
 
-    def search(self, asked: Queries, count: int) -> Iterator[Neighbourhood]:
-        order = self.route(asked.points) if len(asked.points) > 32 else np.arange(len(asked.points))
+    def search(self, queries: Queries, count: int) -> Iterator[Neighbourhood]:
+        order = (
+            self.route(queries.points)
+            if len(queries.points) > 32
+            else np.arange(len(queries.points))
+        )
         batch = max(400_000 // count, 8)
         for start in range(0, len(order), batch):
             which = order[start : start + batch]
-            sets, distances = search.nearest(self._tree, _subset(asked, which), count)
+            sets, distances = search.nearest(self._tree, _subset(queries, which), count)
             yield Neighbourhood(which, self.rows, sets, distances)
 
 
@@ -107,7 +115,7 @@ cache = BlockCache()
 class BlockIndex:
     """Runs in stored blocks, of which only the counts and the bounding boxes are in memory."""
 
-    piece = 25_000
+    task_size = 25_000
 
     def __init__(self, blocks: Array, counts: Ints, boxes: Floats, token: str = "") -> None:
         self.blocks = blocks
@@ -115,7 +123,8 @@ class BlockIndex:
         self.counts = counts
         self.boxes = boxes
         """(block, 2, dims): the lows and the highs."""
-        self.dims, self.size = boxes.shape[2], int(counts.sum())
+        self.dims = boxes.shape[2]
+        self.size = int(counts.sum())
         self.token = token or uuid.uuid4().hex
         self.cache_size = settings.cache_size()
 
@@ -127,38 +136,38 @@ class BlockIndex:
         """Points by their nearest block. Blocks are stored in k-d order."""
         return np.argsort(nearest_box(self.boxes, points), kind="stable")
 
-    def search(self, asked: Queries, count: int) -> Iterator[Neighbourhood]:
-        homes = nearest_box(self.boxes, asked.points)
+    def search(self, queries: Queries, count: int) -> Iterator[Neighbourhood]:
+        homes = nearest_box(self.boxes, queries.points)
         order = np.argsort(homes, kind="stable")
         # A larger group reads each block for more points; this one keeps about 50 MB of candidates.
         groups = -(-len(order) * (count + 40) // 1_300_000)
         for which in np.array_split(order, groups) if groups else ():
-            which = which[kd_order(asked.points[which])]
-            yield Neighbourhood(which, *self._gather(_subset(asked, which), homes[which], count))
+            which = which[kd_order(queries.points[which])]
+            yield Neighbourhood(which, *self._gather(_subset(queries, which), homes[which], count))
 
-    def _gather(self, asked: Queries, homes: Ints, count: int) -> tuple[Floats, Ints, Floats]:
+    def _gather(self, queries: Queries, homes: Ints, count: int) -> tuple[Floats, Ints, Floats]:
         """Visit each point's home block for a first radius, then every block within the radius."""
-        found = search.new_found(len(homes), count)
+        found = search.new_candidates(len(homes), count)
         pool = search.Pool(self.blocks.shape[2])
         for block in np.unique(homes).tolist():
             search.visit(
-                cache.tree(self, block), asked, np.flatnonzero(homes == block), found, pool
+                cache.tree(self, block), queries, np.flatnonzero(homes == block), found, pool
             )
-        visitors = count_visitors(self.boxes, asked.points, found.radius, homes)
+        visitors = count_visitors(self.boxes, queries.points, found.radius, homes)
         near = np.flatnonzero(visitors > 0).tolist()
         # Cached blocks go first, before a read evicts them; near ones next, to shrink the radii.
         for block in sorted(near, key=lambda b: ((self.token, b) not in cache, -visitors[b])):
-            which = search.within_reach(self.boxes[block], asked, found, homes != block)
+            which = search.within_reach(self.boxes[block], queries, found, homes != block)
             if len(which):
-                search.visit(cache.tree(self, block), asked, which, found, pool)
+                search.visit(cache.tree(self, block), queries, which, found, pool)
         return pool.rows(), *search.finish(found)
 
 
 Index = MemoryIndex | BlockIndex
 
 
-def twin_distance(index: Index, points: Floats) -> float:
+def find_duplicate_distance(index: Index, points: Floats) -> float:
     """A squared distance far below the spacing of the runs around some of their own points."""
-    searches = index.search(queries(points, beyond=0.0), 8)
+    searches = index.search(make_queries(points, beyond=0.0), 8)
     distances = np.concatenate([found.distances for found in searches])
     return 1e-5 * float(np.median(np.where(np.isfinite(distances), distances, 0.0).max(axis=1)))

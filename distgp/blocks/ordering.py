@@ -17,11 +17,11 @@ import numpy as np
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.index import BlockIndex, MemoryIndex
 from distgp.blocks.partition import create_blocks, partition
-from distgp.blocks.shelf import Array, Shelf
+from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run
-from distgp.kernels.jit import Floats, Ints
 from distgp.kernels.maximin import maximin_order
-from distgp.kernels.search import queries
+from distgp.kernels.search import make_queries
+from distgp.types import Floats, Ints
 
 Embedding = Callable[[Floats], Floats]
 
@@ -42,9 +42,10 @@ class Patch(NamedTuple):
 
 
 def _earlier_sets(own: Ints, index: MemoryIndex, count: int) -> Ints:
-    rows, dims = index.rows[own], index.dims
+    rows = index.rows[own]
+    dims = index.dims
     sets = np.empty((len(own), count + 1), np.int64)
-    for found in index.search(queries(rows[:, :dims], before=rows[:, dims]), count):
+    for found in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
         sets[found.which, :count] = found.sets
     sets[:, count] = own
     return sets
@@ -102,7 +103,7 @@ def _gaps_within(index: BlockIndex, rows: Floats) -> Floats:
 
 def _gaps_across(index: BlockIndex, rows: Floats) -> Floats:
     gaps = np.empty(len(rows))
-    for found in index.search(queries(rows[:, : index.dims], before=rows[:, index.dims]), 1):
+    for found in index.search(make_queries(rows[:, : index.dims], before=rows[:, index.dims]), 1):
         gaps[found.which] = found.distances[:, 0]
     return gaps
 
@@ -117,23 +118,26 @@ def _rekey(
     out[block] = padded
 
 
-def order_blocks(column: Column, embed: Embedding, scratch: Shelf) -> tuple[BlockIndex, Shelf]:
+def order_blocks(
+    column: Column, embed: Embedding, scratch: ArrayStore
+) -> tuple[BlockIndex, ArrayStore]:
     """Blocks whose keys are the order and whose payload is `Runs.pack`, and their shelf."""
-    shelf = scratch.scratch()
-    index, _ = partition(column, _Carrying(embed), shelf)
+    storage = scratch.scratch()
+    index, _ = partition(column, _Carrying(embed), storage)
     for measure in _gaps_within, _gaps_across, _gaps_across:
-        previous, shelf = shelf, scratch.scratch()
-        out = create_blocks(shelf, *index.blocks.shape)
+        previous = storage
+        storage = scratch.scratch()
+        out = create_blocks(storage, *index.blocks.shape)
         blocks = range(len(index.counts))
-        run(_rekey, blocks, index, measure, out, name="Ordering runs", local=not shelf.shared)
+        run(_rekey, blocks, index, measure, out, name="Ordering runs", local=not storage.shared)
         index = BlockIndex(out, index.counts, index.boxes)
         previous.clear()
-    return index, shelf
+    return index, storage
 
 
 @dataclass(frozen=True)
 class StoredPatch:
-    shelf: Shelf
+    storage: ArrayStore
     name: str
     runs: int
     inputs: int
@@ -141,30 +145,36 @@ class StoredPatch:
 
     def load(self) -> Patch:
         split = self.runs * (self.inputs + 1)
-        values = self.shelf.get(self.name, 0, split + self.sets[0] * self.sets[1])
+        values = self.storage.get(self.name, 0, split + self.sets[0] * self.sets[1])
         runs = values[:split].reshape(self.runs, -1)
         return Patch(runs[:, :-1], runs[:, -1], values[split:].reshape(self.sets).astype(np.int64))
 
 
-def _store_patches(block: int, index: BlockIndex, count: int, shelf: Shelf) -> list[StoredPatch]:
-    rows, dims = index.read(block), index.dims
+def _store_patches(
+    block: int, index: BlockIndex, count: int, storage: ArrayStore
+) -> list[StoredPatch]:
+    rows = index.read(block)
+    dims = index.dims
     stored: list[StoredPatch] = []
-    for found in index.search(queries(rows[:, :dims], before=rows[:, dims]), count):
+    for found in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
         runs = Runs.unpack(np.concatenate([found.rows, rows[found.which]])[:, dims + 1 :])
         own = len(found.rows) + np.arange(len(found.which))
         x, y, sets = _compact(runs.x, runs.y, np.column_stack([found.sets, own]))
         name = f"{block}-{len(stored)}"
-        shelf.put(name, np.concatenate([np.column_stack([x, y]).ravel(), sets.ravel()]))
-        stored.append(StoredPatch(shelf, name, len(x), x.shape[1], (len(sets), count + 1)))
+        storage.put(name, np.concatenate([np.column_stack([x, y]).ravel(), sets.ravel()]))
+        stored.append(StoredPatch(storage, name, len(x), x.shape[1], (len(sets), count + 1)))
     return stored
 
 
 def blockwise_patches(
-    column: Column, embed: Embedding, count: int, shelf: Shelf
+    column: Column, embed: Embedding, count: int, storage: ArrayStore
 ) -> list[StoredPatch]:
     """Condition every run on its exact nearest predecessors in the blockwise maximin order."""
-    index, ordered = order_blocks(column, embed, shelf)
-    blocks, local = range(len(index.counts)), not shelf.shared
-    found = run(_store_patches, blocks, index, count, shelf, name="Finding neighbours", local=local)
+    index, ordered = order_blocks(column, embed, storage)
+    blocks = range(len(index.counts))
+    local = not storage.shared
+    found = run(
+        _store_patches, blocks, index, count, storage, name="Finding neighbours", local=local
+    )
     ordered.clear()
     return [patch for patches in found for patch in patches]

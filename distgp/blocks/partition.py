@@ -16,11 +16,11 @@ from distgp.blocks import duplicates, settings
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.duplicates import Conflicts
 from distgp.blocks.index import BlockIndex, Index, MemoryIndex
-from distgp.blocks.shelf import Array, Shelf
+from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run
 from distgp.kernels.boxes import descend
-from distgp.kernels.jit import Floats, Ints
 from distgp.kernels.tree import kd_order
+from distgp.types import Floats, Ints
 
 
 class Layout(Protocol):
@@ -44,9 +44,9 @@ def memory_index(runs: Runs, layout: Layout) -> MemoryIndex:
 
 def build_index(column: Column, layout: Layout) -> tuple[Index, Conflicts]:
     """Index every run, and report the duplicates that conflict."""
-    if column.shelf is not None:
-        column.shelf.clear()
-        return partition(column, layout, column.shelf)
+    if column.storage is not None:
+        column.storage.clear()
+        return partition(column, layout, column.storage)
     runs = column.load()
     return memory_index(runs, layout), duplicates.find_conflicts(runs)
 
@@ -76,7 +76,8 @@ def _choose_splits(keys: Floats, buckets: int) -> _Splits:
     def grow(keys: Floats, first: int, count: int) -> int:
         if count == 1:
             return ~first
-        node, left = len(axes), count // 2
+        node = len(axes)
+        left = count // 2
         axis = int(np.argmax(keys[:, :-1].std(axis=0)))
         keys = keys[np.lexsort((keys[:, -1], keys[:, axis]))]
         middle = len(keys) * left // count
@@ -95,7 +96,7 @@ def _choose_splits(keys: Floats, buckets: int) -> _Splits:
 
 
 def _spill(
-    item: tuple[int, Callable[[], Runs]], layout: Layout, splits: _Splits, scratch: Shelf
+    item: tuple[int, Callable[[], Runs]], layout: Layout, splits: _Splits, scratch: ArrayStore
 ) -> Ints:
     number, read = item
     runs = read()
@@ -108,7 +109,8 @@ def _spill(
 def write_blocks(rows: Floats, dims: int, blocks: Array, first: int) -> tuple[Ints, Floats]:
     """Write rows in k-d order as blocks from ``first``. Return their counts and boxes."""
     size = blocks.shape[1]
-    counts, boxes = [], []
+    counts = []
+    boxes = []
     for number, start in enumerate(range(0, len(rows), size), first):
         own = rows[start : start + size]
         blocks[number] = own if len(own) == size else np.pad(own, ((0, size - len(own)), (0, 0)))
@@ -118,12 +120,14 @@ def write_blocks(rows: Floats, dims: int, blocks: Array, first: int) -> tuple[In
     return np.array(counts, np.int64), np.array(boxes).reshape(-1, 2, dims)
 
 
-def create_blocks(shelf: Shelf, count: int, size: int, width: int) -> Array:
-    return shelf.create("blocks", {"block": count, "row": size, "column": width}, (1, size, width))
+def create_blocks(storage: ArrayStore, count: int, size: int, width: int) -> Array:
+    return storage.create(
+        "blocks", {"block": count, "row": size, "column": width}, (1, size, width)
+    )
 
 
 def _sort_bucket(
-    item: tuple[int, Ints, Ints], inputs: int, layout: Layout, scratch: Shelf, blocks: Array
+    item: tuple[int, Ints, Ints], inputs: int, layout: Layout, scratch: ArrayStore, blocks: Array
 ) -> tuple[Ints, Floats, Conflicts]:
     first, starts, counts = item
     width = inputs + 2
@@ -138,20 +142,21 @@ def _sort_bucket(
     return *write_blocks(rows, dims, blocks, first), duplicates.find_conflicts(runs)
 
 
-def partition(column: Column, layout: Layout, shelf: Shelf) -> tuple[BlockIndex, Conflicts]:
-    inputs, local = column.sample.x.shape[1], not shelf.shared
+def partition(column: Column, layout: Layout, storage: ArrayStore) -> tuple[BlockIndex, Conflicts]:
+    inputs = column.sample.x.shape[1]
+    local = not storage.shared
     width = indexed_rows(column.sample.take(slice(1)), layout)[0].shape[1]
     size = min(settings.block_size(), column.size)
     buckets = -(-column.size // max(settings.part_size(inputs + 2), size))
     splits = _choose_splits(_routing_keys(column.sample.x, layout), buckets)
 
-    scratch = shelf.scratch()
+    scratch = storage.scratch()
     parts = list(enumerate(column.parts))
     tally = np.array(run(_spill, parts, layout, splits, scratch, name="Routing runs", local=local))
     starts = np.cumsum(tally, axis=1) - tally
     needed = -(-tally.sum(axis=0) // size)
     firsts = np.cumsum(needed) - needed
-    blocks = create_blocks(shelf, int(needed.sum()), size, width)
+    blocks = create_blocks(storage, int(needed.sum()), size, width)
     items = [(int(firsts[b]), starts[:, b], tally[:, b]) for b in np.flatnonzero(needed)]
     written = run(
         _sort_bucket, items, inputs, layout, scratch, blocks, name="Writing blocks", local=local
@@ -168,14 +173,15 @@ def all_rows(index: Index) -> Floats:
     return np.concatenate([index.read(block) for block in range(len(index.counts))])
 
 
-def append_rows(index: Index, rows: Floats, shelf: Shelf | None) -> Index:
+def append_rows(index: Index, rows: Floats, storage: ArrayStore | None) -> Index:
     """Stored blocks stay as they are, and the new rows get blocks of their own."""
-    if shelf is None or isinstance(index, MemoryIndex):
+    if storage is None or isinstance(index, MemoryIndex):
         return MemoryIndex(np.concatenate([all_rows(index), rows]), index.dims)
-    size, rows = index.blocks.shape[1], rows[kd_order(rows[:, : index.dims])]
+    size = index.blocks.shape[1]
+    rows = rows[kd_order(rows[:, : index.dims])]
     new = np.zeros((-(-len(rows) // size), size, rows.shape[1]))
     counts, boxes = write_blocks(rows, index.dims, new, 0)
-    blocks = shelf.extend(
+    blocks = storage.extend(
         "blocks", ("block", "row", "column"), index.blocks, new, (1, *new.shape[1:])
     )
     return BlockIndex(blocks, np.append(index.counts, counts), np.concatenate([index.boxes, boxes]))

@@ -9,12 +9,12 @@ import numpy as np
 from dask.delayed import Delayed
 
 from distgp.blocks.tasks import compute, current_client, in_task, run, serial_blas, share, task
-from distgp.kernels.jit import Floats, Ints
+from distgp.types import Floats, Ints
 
 
 class Routed(Protocol):
     @property
-    def piece(self) -> int:
+    def task_size(self) -> int:
         """Points for one task."""
 
     def route(self, x: Floats) -> Ints:
@@ -51,13 +51,13 @@ def _do_all(work: Work, model: Routed, rows: Floats) -> Floats:
     return _restore(len(rows), finite, work(model, rows[finite]))
 
 
-def count_pieces(model: Routed, count: int) -> int:
+def count_tasks(model: Routed, count: int) -> int:
     # Up to eight tasks, a piece may be smaller than the model asks for, so that workers share it.
-    pieces = max(-(-count // model.piece), min(count * 8 // model.piece, 8), 1)
+    pieces = max(-(-count // model.task_size), min(count * 8 // model.task_size, 8), 1)
     return pieces + pieces % 2 if pieces > 1 else 1
 
 
-def spread(work: Work, model: Delayed, rows: Delayed, count: int, pieces: int) -> Delayed:
+def map_lazily(work: Work, model: Delayed, rows: Delayed, count: int, pieces: int) -> Delayed:
     """``work`` on ``count`` lazy rows, in their order. A row that is not finite gives NaN."""
     if pieces == 1:
         return task(_do_all, work, model, rows)
@@ -70,26 +70,27 @@ def _do_rows(item: tuple[Routed, Floats], work: Work) -> Floats:
     return work(*item)
 
 
-def spread_each(
+def map_models(
     work: Work, models: Sequence[Routed], rows: Floats, name: str | None = None
 ) -> list[Floats]:
-    """`spread` for each model, computed."""
+    """`map_lazily` for each model, computed."""
     count = len(rows)
     if count * len(models) <= 200 or in_task():
         with serial_blas:
             return [_do_all(work, model, rows) for model in models]
     if current_client():
         # Even a few points are split: if they lie far apart, reading their blocks is the work.
-        shared, least = share(rows), 4 // len(models)
+        shared = share(rows)
+        least = 4 // len(models)
         lazy = [
-            spread(work, share(m), shared, count, max(count_pieces(m, count), least))
+            map_lazily(work, share(m), shared, count, max(count_tasks(m, count), least))
             for m in models
         ]
         return list(compute(*lazy, name=name))
     # On threads a graph of plain calls will do, and several models need fewer pieces each.
     plans = [_plan(model, rows) for model in models]
     pieces = [
-        np.array_split(plan, max(count_pieces(model, count) // len(models), 2))
+        np.array_split(plan, max(count_tasks(model, count) // len(models), 2))
         for model, plan in zip(models, plans, strict=True)
     ]
     items = [(m, rows[piece]) for m, own in zip(models, pieces, strict=True) for piece in own]
@@ -100,5 +101,5 @@ def spread_each(
     ]
 
 
-def spread_now(work: Work, model: Routed, rows: Floats, name: str | None = None) -> Floats:
-    return spread_each(work, [model], rows, name)[0]
+def map_points(work: Work, model: Routed, rows: Floats, name: str | None = None) -> Floats:
+    return map_models(work, [model], rows, name)[0]

@@ -64,7 +64,8 @@ def in_task() -> bool:
 
 def as_task(function: Callable[..., _T], *arguments: Any) -> _T:
     """Call ``function`` with one BLAS thread, and with any tasks of its own run in line."""
-    outer, _thread.in_task = in_task(), True
+    outer = in_task()
+    _thread.in_task = True
     try:
         with serial_blas:
             return function(*arguments)
@@ -113,7 +114,9 @@ def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
 class _Counter(Callback):
     def __init__(self, report: Reporter, stage: str) -> None:
         super().__init__()
-        self._report, self._stage, self._owner = report, stage, threading.get_ident()
+        self._report = report
+        self._stage = stage
+        self._owner = threading.get_ident()
 
     def _posttask(self, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
         if threading.get_ident() == self._owner:
@@ -135,7 +138,8 @@ def compute(*collections: Any, name: str | None = None, local: bool = False) -> 
     """`dask.compute`, reported as the stage ``name``. ``local`` keeps it off the cluster."""
     if in_task():
         return tuple(dask.compute(*collections, scheduler="synchronous"))
-    client, report = current_client(), reporter.get()
+    client = current_client()
+    report = reporter.get()
     # Local tasks may fill arrays in place, which in any other process would be lost.
     if local and (client or dask.config.get("scheduler", None) not in _IN_PROCESS):
         return tuple(dask.compute(*collections, scheduler="threads"))

@@ -14,10 +14,10 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from distgp.calibration.interpolation import as_numbers
-from distgp.data.fields.cells import on_cells
+from distgp.encoding.fields.cells import on_cells
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion
-from distgp.kernels.jit import Floats
 from distgp.store.outputs import Output
+from distgp.types import Floats
 
 LENGTHS = np.geomspace(0.15, 3.0, 6)
 NUGGETS = np.geomspace(1e-6, 1.0, 7)
@@ -88,7 +88,8 @@ class Smoother(NamedTuple):
 
     def predict(self, weights: Floats, x: Floats) -> tuple[Floats, Floats]:
         """Means and variances (point, series), from ``weights`` (series, experiment)."""
-        rotated, inverse = weights @ self.vectors, 1 / (self.values[:, None] + NUGGETS[:, None])
+        rotated = weights @ self.vectors
+        inverse = 1 / (self.values[:, None] + NUGGETS[:, None])
         psi = np.einsum("gsm,ghm->ghs", rotated**2, inverse) + 1e-300
         share = -0.5 * (self.log_dets()[..., None] + len(self.x) * np.log(psi))
         share = np.exp(share - share.max(axis=(0, 1)))

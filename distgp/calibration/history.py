@@ -11,13 +11,13 @@ import xarray as xr
 from scipy.special import ndtri
 
 from distgp.calibration.observations import Measured, read_observations
-from distgp.data.schema import parameter_columns
-from distgp.data.sources import open_source
-from distgp.emulator.columns import MEAN, NOISE, VARIANCE
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator.emulator import Emulator, state_of
+from distgp.emulator.predict import MEAN, NOISE, VARIANCE
+from distgp.encoding.schema import parameter_columns
 from distgp.errors import DataError, OptionError, listing, suggestion
-from distgp.kernels.jit import Floats
+from distgp.io.sources import open_source
 from distgp.methods.options import within
+from distgp.types import Floats
 
 _EAGER = 100_000
 
@@ -74,8 +74,10 @@ def history_match(
     outside
         As for `calibrate`.
     """
-    contents, source = contents_of(emulator), open_source(observed)
-    box, present = contents.inputs, {*source.data.variables, *parameter_columns(source.data)}
+    fitted = state_of(emulator)
+    source = open_source(observed)
+    box = fitted.inputs
+    present = {*source.data.variables, *parameter_columns(source.data)}
     free = np.array([name not in present for name in box.names])
     if not (free & box.used).any():
         raise DataError(
@@ -84,8 +86,9 @@ def history_match(
         )
     if threshold is not None and not within(threshold, 1e-9, np.inf):
         raise OptionError(f"threshold must be a positive number, such as 3; not {threshold!r}.")
-    observations = read_observations(contents, source, np.array(box.names)[free].tolist(), outside)
-    variances, given = _variances(observations.measured, model_sd), open_source(candidates)
+    observations = read_observations(fitted, source, np.array(box.names)[free].tolist(), outside)
+    variances = _variances(observations.measured, model_sd)
+    given = open_source(candidates)
     fixed = {name: box.low[box.names.index(name)] for name in observations.controlled}
     given = given._replace(data=given.data.drop_vars(list(fixed), errors="ignore").assign(fixed))
     points = box.points(given)

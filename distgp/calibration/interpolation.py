@@ -13,11 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from distgp.blocks.tasks import compute
-from distgp.data.fields.field import Field
-from distgp.data.scalar import Scalar
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import DataError
-from distgp.kernels.jit import Floats, Ints
 from distgp.store.outputs import Output
+from distgp.types import Floats, Ints
 
 
 class Bracket(NamedTuple):
@@ -70,12 +70,15 @@ def bracket(axis: Any, places: Any, name: str, longitude: bool) -> Bracket:
     if numeric is None:
         found = pd.Index(axis.astype(str)).get_indexer(pd.Index(places.astype(str)))
         return Bracket(np.maximum([found, found], 0), np.where(found < 0, np.nan, 0.0))
-    order, at = np.argsort(numeric[0]), numeric[1]
-    grid, slack = numeric[0][order], 1e-6 * (np.ptp(numeric[0]) or abs(numeric[0][0]))
+    order = np.argsort(numeric[0])
+    at = numeric[1]
+    grid = numeric[0][order]
+    slack = 1e-6 * (np.ptp(numeric[0]) or abs(numeric[0][0]))
     if longitude:
         at = (at - grid[0] + slack) % 360 + grid[0] - slack
         if 0 < grid[0] + 360 - grid[-1] < 1.5 * np.diff(grid).max(initial=0):  # Round the globe.
-            grid, order = np.append(grid, grid[0] + 360), np.append(order, order[0])
+            grid = np.append(grid, grid[0] + 360)
+            order = np.append(order, order[0])
     position = np.interp(at, grid, np.arange(len(grid)))
     # A place on a cell, up to rounding, must not lean on a masked neighbour.
     position = np.where(np.abs(position - position.round()) < 1e-4, position.round(), position)
@@ -87,7 +90,8 @@ def bracket(axis: Any, places: Any, name: str, longitude: bool) -> Bracket:
 
 def interpolate(values: Any, brackets: list[Bracket]) -> Floats:
     """From (..., *cells) to (..., place)."""
-    lead, terms = values.shape[: values.ndim - len(brackets)], []
+    lead = values.shape[: values.ndim - len(brackets)]
+    terms = []
     if 0 in lead:
         return np.empty((*lead, len(brackets[0].weight)))
     for corner in product((0, 1), repeat=len(brackets)):
@@ -104,9 +108,9 @@ def interpolate(values: Any, brackets: list[Bracket]) -> Floats:
     return found
 
 
-def at_places(output: Output, brackets: list[Bracket], count: int) -> Field:
+def at_places(output: Output, brackets: list[Bracket], count: int) -> FieldOutput:
     """An output as a field with one cell for each measurement, and NaN where it has none."""
-    if isinstance(output, Scalar):
+    if isinstance(output, ScalarOutput):
         return _as_field(output, count)
     names = "centre", "patterns", "spare", "rest"
     centre, patterns, spare, rest = (interpolate(output.array(name), brackets) for name in names)
@@ -124,10 +128,11 @@ def at_places(output: Output, brackets: list[Bracket], count: int) -> Field:
     )
 
 
-def _as_field(scalar: Scalar, count: int) -> Field:
-    zeros, width = np.zeros(count), scalar.width
+def _as_field(scalar: ScalarOutput, count: int) -> FieldOutput:
+    zeros = np.zeros(count)
+    width = scalar.width
     unused: Any = None
-    return Field(
+    return FieldOutput(
         scalar.name,
         scalar.attrs,
         ("place",),
@@ -144,6 +149,6 @@ def _as_field(scalar: Scalar, count: int) -> Field:
         correlation=np.eye(width),
         explained=scalar.explained,
         scores=unused,
-        lattice=unused,
+        subgrid=unused,
         checks=unused,
     )

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from distgp.calibration.interpolation import Bracket, at_places, bracket
-from distgp.data.fields.cells import is_longitude
-from distgp.data.fields.field import Field
-from distgp.data.schema import check_units, find_input, numbers
-from distgp.data.sources import Source
+from distgp.emulator.storage import EmulatorState
+from distgp.encoding.fields.cells import is_longitude
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.schema import check_units, find_input, numbers
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion, warn
-from distgp.kernels.jit import Floats, Ints
-from distgp.store.contents import Contents
+from distgp.io.sources import Source
 from distgp.store.outputs import Output
+from distgp.types import Floats, Ints
 
 _LIKE_SD = ("sd", "std", "stdev", "sigma", "se", "err", "error", "unc", "uncertainty")
 
@@ -27,7 +27,7 @@ class Measured(NamedTuple):
     output: Output
     which: slice
     """Its models."""
-    basis: Field
+    basis: FieldOutput
     """The output at the measured places."""
     brackets: list[Bracket]
     experiment: Ints
@@ -42,8 +42,8 @@ class Observations(NamedTuple):
     measured: list[Measured]
 
 
-def check_parameters(contents: Contents, parameters: Any) -> list[str]:
-    box = contents.inputs
+def check_parameters(fitted: EmulatorState, parameters: Any) -> list[str]:
+    box = fitted.inputs
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     if not names or len(set(names)) < len(names):
         raise OptionError(
@@ -65,7 +65,8 @@ def _places(source: Source, output: Output, own: xr.Variable) -> list[tuple[xr.V
     found = []
     for dim, size in zip(output.dims, output.shape, strict=True):
         if dim in source.data.variables and dim in output.coords:
-            places, axis = source.data.variables[dim], output.coords[dim]
+            places = source.data.variables[dim]
+            axis = output.coords[dim]
             check_units(dim, places.attrs, axis.attrs, source.name)
             found.append((places.to_base_variable(), axis.values))
         elif own.sizes.get(dim) == size:
@@ -120,14 +121,16 @@ def _refuse_outside(name: str, source: Source, faults: dict[str, Any], drop: boo
 
 
 def _measure(
-    contents: Contents,
+    fitted: EmulatorState,
     source: Source,
     output: Output,
     which: slice,
     controlled: list[str],
     drop: bool,
 ) -> tuple[Measured, Floats]:
-    data, name, box = source.data, output.name, contents.inputs
+    data = source.data
+    name = output.name
+    box = fitted.inputs
     own = numbers(data.variables[name], name, "Output", source.name)
     check_units(name, own.attrs, output.attrs, source.name)
     given = [
@@ -152,7 +155,8 @@ def _measure(
     settings = np.tile(box.low, (len(values), 1))
     faults = {"": (np.zeros(len(values), bool), values)}
     for input_name, attrs, column in zip(controlled, given, flat, strict=False):
-        i, alone = box.names.index(input_name), np.tile(box.low, (len(values), 1))
+        i = box.names.index(input_name)
+        alone = np.tile(box.low, (len(values), 1))
         check_units(input_name, attrs.attrs, box.attrs[i], source.name)
         settings[:, i] = alone[:, i] = column
         span = f"{input_name!r} ({box.low[i]:.6g} to {box.high[i]:.6g})"
@@ -180,21 +184,22 @@ def _measure(
 
 
 def read_observations(
-    contents: Contents, source: Source, parameters: Sequence[str], outside: str
+    fitted: EmulatorState, source: Source, parameters: Sequence[str], outside: str
 ) -> Observations:
     """Measurements with the same controlled inputs are one experiment."""
     check_choice("outside", outside, ("refuse", "drop"))
-    box = contents.inputs
+    box = fitted.inputs
     controlled = [
         n for n, used in zip(box.names, box.used, strict=True) if used and n not in parameters
     ]
     found = [
-        _measure(contents, source, output, which, controlled, outside == "drop")
-        for output, which in contents.columns()
+        _measure(fitted, source, output, which, controlled, outside == "drop")
+        for output, which in fitted.columns()
         if output.name in source.data.variables
     ]
     if not found:
-        names, known = [o.name for o in contents.outputs], list(source.data.variables)
+        names = [o.name for o in fitted.outputs]
+        known = list(source.data.variables)
         raise DataError(
             f"{source.name} holds none of the outputs "
             f"{listing(names)}.{suggestion(names[0], known)} "

@@ -12,11 +12,11 @@ import xarray as xr
 from distgp.blocks.tasks import run, serial_blas
 from distgp.calibration.prediction import calibrated_prediction
 from distgp.calibration.problem import Setup, set_up
-from distgp.calibration.sampler import Walker, find_mode, run_chain, run_on
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.calibration.sampler import Sampler, find_mode, run_chain, run_on
+from distgp.emulator.emulator import Emulator, state_of
 from distgp.errors import check_count, warn
-from distgp.kernels.jit import Floats
 from distgp.mixing import effective_size, poor_mixing, r_hat
+from distgp.types import Floats
 
 _PREDICTED_DRAWS = 100
 
@@ -27,13 +27,18 @@ class Calibration:
     def __init__(
         self, emulator: Emulator, setup: Setup, states: Floats, stats: dict[str, Any]
     ) -> None:
-        self._emulator, self._setup, self._states, self._stats = emulator, setup, states, stats
+        self._emulator = emulator
+        self._setup = setup
+        self._states = states
+        self._stats = stats
 
     @cached_property
     def trace(self) -> xr.DataTree:
         """The parameters and each estimated ``<output>_sd`` along "chain" and "draw", for ArviZ."""
-        setup, dims = self._setup, ("chain", "draw")
-        box, measured = setup.contents.inputs, setup.observations.measured
+        setup = self._setup
+        dims = ("chain", "draw")
+        box = setup.fitted.inputs
+        measured = setup.observations.measured
         attrs = dict(zip(box.names, box.attrs, strict=True))
         for m in measured:
             attrs[f"{m.output.name}_sd"] = {k: v for k, v in m.output.attrs.items() if k == "units"}
@@ -86,8 +91,8 @@ class Calibration:
         if not any(self._setup.smoothers):
             return states, None
         with serial_blas:
-            walker = Walker(self._setup.problem)
-            return states, np.array([walker.residual_weights(state) for state in states])
+            sampler = Sampler(self._setup.problem)
+            return states, np.array([sampler.residual_weights(state) for state in states])
 
     def predict(
         self,
@@ -110,9 +115,11 @@ class Calibration:
 
 
 def _warn_of_bounds(setup: Setup, states: Floats) -> None:
-    box, draws = setup.contents.inputs, setup.physical(states)
+    box = setup.fitted.inputs
+    draws = setup.physical(states)
     for name in setup.parameters:
-        low, high = box.low[box.names.index(name)], box.high[box.names.index(name)]
+        low = box.low[box.names.index(name)]
+        high = box.high[box.names.index(name)]
         for side, bound in ("lower", low), ("upper", high):
             if np.mean(np.abs(draws[name] - bound) < 0.02 * (high - low)) > 0.2:
                 warn(
@@ -158,16 +165,18 @@ def calibrate(
         steps a draw. By default that is one more than twice the parameters; and if the chains then
         mix poorly, they run on with five times as many.
     """
-    draws, chains = check_count("draws", draws, 4), check_count("chains", chains)
+    draws = check_count("draws", draws, 4)
+    chains = check_count("chains", chains)
     burn = draws if burn is None else check_count("burn", burn, 0)
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(chains)
     with serial_blas:
-        setup = set_up(contents_of(emulator), observed, parameters, discrepancy, priors, outside)
+        setup = set_up(state_of(emulator), observed, parameters, discrepancy, priors, outside)
     steps = 2 * len(setup.parameters) + 1 if thin is None else check_count("thin", thin)
     done = run(run_chain, seeds, setup.problem, draws, burn, steps, name="Sampling")
     first = np.array([own.states for own in done])
     if thin is None and poor_mixing(setup.physical(first), 1.05, 100):
-        items, past = list(zip(seeds, done, strict=True)), np.concatenate(first)
+        items = list(zip(seeds, done, strict=True))
+        past = np.concatenate(first)
         done = run(run_on, items, setup.problem, past, 5 * steps, name="Sampling further")
     states, densities, rates = (np.array([own[part] for own in done]) for part in range(3))
     if fault := poor_mixing(setup.physical(states), 1.05, 100):
@@ -196,7 +205,7 @@ def calibrate_map(
         check_count("starts", starts)
     )
     with serial_blas:
-        setup = set_up(contents_of(emulator), observed, parameters, discrepancy, priors, outside)
+        setup = set_up(state_of(emulator), observed, parameters, discrepancy, priors, outside)
     _, state, density = max(
         run(find_mode, seeds, setup.problem, name="Searching"), key=lambda found: found[0]
     )

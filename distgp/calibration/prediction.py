@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distgp.blocks.chunks import as_dask
 from distgp.blocks.tasks import compute
 from distgp.calibration.problem import Setup
-from distgp.data.chunks import as_dask
-from distgp.data.inputs import Points
-from distgp.data.sources import open_source
-from distgp.emulator import results
 from distgp.emulator.emulator import Emulator
-from distgp.kernels.jit import Floats
+from distgp.encoding import results
+from distgp.encoding.inputs import Points
+from distgp.io.sources import open_source
+from distgp.types import Floats
 
 _DRAW = "distgp draw"
 
@@ -23,14 +23,16 @@ def _discrepancy(
     setup: Setup, number: int, weights: Floats, points: Points, lazy: bool
 ) -> tuple[xr.Variable, xr.Variable]:
     """Its mean and variance for one observed output, by point, draw and cell."""
-    output, smoother = setup.observations.measured[number].output, setup.smoothers[number]
-    first, count, _, functions, _ = setup.problem.evidence.outputs[number]
+    output = setup.observations.measured[number].output
+    smoother = setup.smoothers[number]
+    first, count, _, functions, _ = setup.problem.reduced.outputs[number]
     values = compute(points.values[..., 0, :])[0]
-    x = setup.contents.inputs.encode(values.reshape(-1, values.shape[-1]))
+    x = setup.fitted.inputs.encode(values.reshape(-1, values.shape[-1]))
     series = weights[:, :functions, first : first + count].reshape(-1, count)
     assert smoother is not None
     moments = smoother.predict(series, np.delete(x, setup.problem.priors.columns, axis=1))
-    basis, found = setup.units[number] * setup.functions[number], []
+    basis = setup.units[number] * setup.functions[number]
+    found = []
     for power, own in enumerate(moments, 1):
         own = own.reshape(*values.shape[:-1], len(weights), functions)
         summed = np.tensordot(as_dask(own, "auto") if lazy else own, basis**power, 1)
@@ -47,31 +49,31 @@ def calibrated_prediction(
     noise: bool,
     quantiles: Any,
 ) -> xr.Dataset:
-    contents, draws, levels = (
-        setup.contents,
-        setup.physical(states),
-        results.quantile_levels(quantiles),
-    )
+    fitted = setup.fitted
+    draws = setup.physical(states)
+    levels = results.quantile_levels(quantiles)
     source = open_source({} if points is None else points)
     data = source.data.drop_vars(setup.parameters, errors="ignore")
     data = data.assign({name: (_DRAW, draws[name]) for name in setup.parameters})
-    located = contents.inputs.points(source._replace(data=data))
+    located = fitted.inputs.points(source._replace(data=data))
     others = tuple(dim for dim in located.dims if dim != _DRAW)
     values = np.moveaxis(located.values, located.dims.index(_DRAW), -2)
     located = Points(values, (*others, _DRAW), located.coords)
     each = emulator._predict(located, None, True)
     observed = [m.output.name for m in setup.observations.measured]
     variables: dict[str, xr.Variable] = {}
-    for output in contents.outputs:
+    for output in fitted.outputs:
         name = output.name
-        mean, variance = each[name].variable, each[f"{name}_sd"].variable ** 2
+        mean = each[name].variable
+        variance = each[f"{name}_sd"].variable ** 2
         if name in observed:
             number = observed.index(name)
             if weights is not None and setup.smoothers[number]:
                 shift, doubt = _discrepancy(
                     setup, number, weights, located, mean.chunks is not None
                 )
-                mean, variance = mean + shift, variance + doubt
+                mean = mean + shift
+                variance = variance + doubt
             sd = setup.observations.measured[number].sd
             variance = variance + noise * np.mean(
                 np.square(draws[f"{name}_sd"] if sd is None else sd)

@@ -18,13 +18,14 @@ from distgp.calibration.observations import (
     check_parameters,
     read_observations,
 )
-from distgp.data.sources import open_source
+from distgp.emulator.storage import EmulatorState
 from distgp.errors import DataError, OptionError, listing, suggestion
-from distgp.kernels.evidence import Evidence
-from distgp.kernels.jit import Floats, Ints, floats, ints
+from distgp.io.sources import open_source
+from distgp.kernels.jit import floats, ints
 from distgp.kernels.metropolis import Priors
+from distgp.kernels.observations import ReducedObservations
 from distgp.methods.protocol import Model
-from distgp.store.contents import Contents
+from distgp.types import Floats, Ints
 
 _NODES = 4097
 
@@ -108,13 +109,13 @@ class Problem:
     problems: Ints
     """(prediction, 2): an experiment and one of `models`."""
     x: Floats
-    evidence: Evidence
+    reduced: ReducedObservations
     priors: Priors
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    contents: Contents
+    fitted: EmulatorState
     parameters: list[str]
     observations: Observations
     units: Floats
@@ -139,9 +140,14 @@ class Setup:
 
 
 def _priors(
-    contents: Contents, parameters: list[str], measured: list[Measured], units: Floats, given: Any
+    fitted: EmulatorState,
+    parameters: list[str],
+    measured: list[Measured],
+    units: Floats,
+    given: Any,
 ) -> tuple[Priors, Floats]:
-    box, noises = contents.inputs, [f"{m.output.name}_sd" for m in measured]
+    box = fitted.inputs
+    noises = [f"{m.output.name}_sd" for m in measured]
     known = parameters + [name for name, m in zip(noises, measured, strict=True) if m.sd is None]
     if not isinstance(given, Mapping):
         raise OptionError(
@@ -157,7 +163,8 @@ def _priors(
         _table(name, given.get(name, stats.uniform(low, high - low)), low, high)
         for name, low, high in zip(parameters, box.low[places], box.high[places], strict=True)
     ]
-    bounds, corners = np.array([ends for ends, _ in tables]), np.tile(box.low, (2, 1))
+    bounds = np.array([ends for ends, _ in tables])
+    corners = np.tile(box.low, (2, 1))
     corners[:, places] = bounds.T
     columns = (np.cumsum(box.used) - 1)[places]
     ranges = list(box.encode(corners)[:, columns].T)
@@ -169,26 +176,33 @@ def _priors(
 
 
 def set_up(
-    contents: Contents, observed: Any, parameters: Any, discrepancy: Any, priors: Any, outside: str
+    fitted: EmulatorState,
+    observed: Any,
+    parameters: Any,
+    discrepancy: Any,
+    priors: Any,
+    outside: str,
 ) -> Setup:
-    parameters = check_parameters(contents, parameters)
-    observations = read_observations(contents, open_source(observed), parameters, outside)
-    measured, x = observations.measured, contents.inputs.encode(observations.settings)
+    parameters = check_parameters(fitted, parameters)
+    observations = read_observations(fitted, open_source(observed), parameters, outside)
+    measured = observations.measured
+    x = fitted.inputs.encode(observations.settings)
     if not any(m.output.width for m in measured):
         raise DataError("The observed outputs are the same in every run, so they say nothing.")
     chosen = bias.choices(discrepancy, [m.output.name for m in measured])
     functions = [bias.functions(m.output, chosen[m.output.name]) for m in measured]
     units = np.array([_spread(m) for m in measured])
-    tables, bounds = _priors(
-        contents, parameters, measured, units, {} if priors is None else priors
-    )
+    tables, bounds = _priors(fitted, parameters, measured, units, {} if priors is None else priors)
     models: list[Model] = []
     blocks: list[Any] = []
     problems: list[tuple[int, int]] = []
-    outputs, rows, smoothers = [], [0], []
+    outputs = []
+    rows = [0]
+    smoothers = []
     for m, own, unit in zip(measured, functions, units, strict=True):
         placed = interpolate(own, m.brackets) if m.brackets else np.ones((len(own), len(m.values)))
-        experiments, width = np.unique(m.experiment), m.output.width
+        experiments = np.unique(m.experiment)
+        width = m.output.width
         outputs.append([len(blocks), len(experiments), width, len(own), m.sd is not None])
         for experiment in experiments:
             block = _reduce(m, np.flatnonzero(m.experiment == experiment), placed, unit)
@@ -197,12 +211,12 @@ def set_up(
             )
             rows.append(rows[-1] + len(block.target))
             problems += [(experiment, len(models) + k) for k in range(width)]
-        models += contents.models[m.which]
+        models += fitted.models[m.which]
         settings = np.delete(x[experiments], tables.columns, axis=1)
         smoothers.append(bias.Smoother.of(settings) if len(own) else None)
-    evidence = _evidence(outputs, blocks, measured, smoothers)
-    problem = Problem(tuple(models), ints(problems), floats(x), evidence, tables)
-    return Setup(contents, parameters, observations, units, functions, smoothers, bounds, problem)
+    reduced = _evidence(outputs, blocks, measured, smoothers)
+    problem = Problem(tuple(models), ints(problems), floats(x), reduced, tables)
+    return Setup(fitted, parameters, observations, units, functions, smoothers, bounds, problem)
 
 
 def _evidence(
@@ -210,13 +224,13 @@ def _evidence(
     blocks: list[Any],
     measured: list[Measured],
     smoothers: list[bias.Smoother | None],
-) -> Evidence:
+) -> ReducedObservations:
     def by_row(arrays: list[Floats]) -> Floats:
         width = max(array.shape[1] for array in arrays)
         return floats(np.vstack([np.pad(a, [(0, 0), (0, width - a.shape[1])]) for a in arrays]))
 
     every = [smoother or bias.Smoother.of(np.empty((1, 0))) for smoother in smoothers]
-    return Evidence(
+    return ReducedObservations(
         ints(outputs),
         ints([place for _, _, place in blocks]),
         floats([[block.squares, block.floor] for block, _, _ in blocks]),

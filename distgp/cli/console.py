@@ -88,7 +88,8 @@ def working(cluster: str | None = None) -> Iterator[None]:
         redirect_stdout=False,
         disable=not console.is_terminal,
     )
-    log, notices = logging.getLogger("distgp"), _Notices(logging.WARNING)
+    log = logging.getLogger("distgp")
+    notices = _Notices(logging.WARNING)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="always", category=DistGPWarning))
         warnings.showwarning = _show_warning  # type: ignore[assignment]

@@ -17,11 +17,11 @@ def _emulate(
     simulator: Any, stem: str, runs: int, points: int, rank: int | None
 ) -> tuple[Any, Any, str]:
     """The emulator, its scores, and an account of the steps."""
-    from distgp.data.fields.basis import Basis
-    from distgp.data.location import Location
-    from distgp.data.writers import write_result
     from distgp.emulator.export import write_predictions
-    from distgp.emulator.fitting import fit_and_save
+    from distgp.emulator.fit import fit_and_save
+    from distgp.encoding.fields.basis import Basis
+    from distgp.io.location import Location
+    from distgp.io.writers import write_result
     from distgp.plot.report import write_report
 
     archive, test, model, result = (
@@ -37,7 +37,8 @@ def _emulate(
     )
     fitted = time.perf_counter()
     write_predictions(emulator, test, Location.of(result), overwrite=True)
-    done, scores = time.perf_counter(), emulator.score(test)
+    done = time.perf_counter()
+    scores = emulator.score(test)
     verdict = write_report(emulator, test, scores, Location.of(f"{stem}-report.html"))
     options = f"--inputs {','.join(simulator.inputs)}" + (f" --rank {rank}" if rank else "")
     account = (

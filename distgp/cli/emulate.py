@@ -37,8 +37,8 @@ def fit(
     force: Force = False,
 ) -> None:
     """Fit an emulator to an ensemble, and save it."""
-    from distgp.data.location import Location
-    from distgp.emulator.fitting import fit_and_save
+    from distgp.emulator.fit import fit_and_save
+    from distgp.io.location import Location
     from distgp.methods.registry import make_method
     from distgp.store.manifest import check_replaceable
 
@@ -118,9 +118,10 @@ def validate(
     with working(cluster):
         files = [options.source(path, read) for path in test or ()]
         held_out = distgp.open_ensemble(*files, run_dim=run_dim) if files else None
-        scores, verdict = emulator.score(held_out, level=level), None
+        scores = emulator.score(held_out, level=level)
+        verdict = None
         if report:
-            from distgp.data.location import Location
+            from distgp.io.location import Location
             from distgp.plot.report import write_report
 
             usual = scores if level == 0.95 else emulator.score(held_out)

@@ -39,9 +39,10 @@ def calibrate(
     force: Force = False,
 ) -> None:
     """Learn which parameters agree with measurements."""
-    from distgp.data.writers import write_tree
+    from distgp.io.writers import write_tree
 
-    where, emulator = options.destination(out, force, observed), distgp.load(model)
+    where = options.destination(out, force, observed)
+    emulator = distgp.load(model)
     given: dict[str, Any] = {
         "parameters": options.names(parameters),
         "discrepancy": discrepancy,
@@ -81,9 +82,10 @@ def sensitivity(
     force: Force = False,
 ) -> None:
     """Say which inputs matter, by Sobol indices."""
-    from distgp.data.writers import write_result
+    from distgp.io.writers import write_result
 
-    where, emulator = options.destination(out, force), distgp.load(model)
+    where = options.destination(out, force)
+    emulator = distgp.load(model)
     with working(cluster):
         indices = distgp.sobol(emulator, n=n, seed=seed)
         if where:
@@ -125,9 +127,10 @@ def propose(
     force: Force = False,
 ) -> None:
     """Choose the next runs, as a table with a header and one row a run."""
-    from distgp.data.writers import as_text, write_result
+    from distgp.io.writers import as_text, write_result
 
-    where, emulator = options.destination(out, force, candidates), distgp.load(model)
+    where = options.destination(out, force, candidates)
+    emulator = distgp.load(model)
     with working(cluster):
         chosen = distgp.design.propose(
             emulator,

@@ -36,8 +36,8 @@ for _command in (
     app.command()(_command)
 
 
-def _version(asked: bool) -> None:
-    if asked:
+def _version(queries: bool) -> None:
+    if queries:
         print(f"distgp {__version__}")
         raise typer.Exit
 

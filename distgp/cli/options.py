@@ -31,7 +31,7 @@ Read = Annotated[
 def source(path: str, read: list[str] | None) -> Any:
     from dataclasses import fields
 
-    from distgp.data.files.options import File
+    from distgp.io.files.options import File
 
     given = assignments("--read", read)
     for key, value in given.items():
@@ -72,8 +72,8 @@ def assignments(option: str, items: list[str] | None) -> dict[str, Any]:
 
 def destination(out: str | None, force: bool, source: str | None = None) -> Any:
     """The place for a result, checked before any work."""
-    from distgp.data.location import Location
-    from distgp.data.writers import check_destination
+    from distgp.io.location import Location
+    from distgp.io.writers import check_destination
 
     if out is not None:
         check_destination(Location.of(out), force, None if source is None else Location.of(source))

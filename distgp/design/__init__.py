@@ -1,6 +1,6 @@
 """Where to run the simulator: at first, and next."""
 
 from distgp.design.hypercube import latin_hypercube
-from distgp.design.proposing import propose
+from distgp.design.proposals import propose
 
 __all__ = ["latin_hypercube", "propose"]

@@ -8,38 +8,40 @@ import numpy as np
 from scipy.special import entr, ndtr
 
 from distgp.blocks.index import MemoryIndex
-from distgp.blocks.routing import spread_each
-from distgp.blocks.shelf import Array
+from distgp.blocks.routing import map_models
+from distgp.blocks.storage import Array
 from distgp.blocks.tasks import run
-from distgp.data.inputs import Inputs
-from distgp.data.scalar import Scalar
-from distgp.data.table import take_rows
 from distgp.design.posterior import DENSE, Posterior
-from distgp.emulator.columns import MEAN, VARIANCE, predict_rows
-from distgp.kernels.jit import Floats, Ints
+from distgp.emulator.predict import MEAN, VARIANCE, predict_rows
+from distgp.emulator.storage import EmulatorState
+from distgp.encoding.inputs import InputSpace
+from distgp.encoding.scalar import ScalarOutput
+from distgp.encoding.table import take_rows
 from distgp.kernels.maximin import maximin_order
-from distgp.kernels.search import queries
+from distgp.kernels.search import make_queries
 from distgp.methods.protocol import Model
-from distgp.store.contents import Contents
+from distgp.types import Floats, Ints
 
 Batch = tuple[Ints, Floats]
 """The chosen candidates, and the criterion's value at each when it was chosen."""
 
 
-def _gaps(rows: slice, stored: Array, box: Inputs, scales: Floats, z: Floats) -> Floats:
-    runs, gaps = box.encode(stored[rows]) * scales, np.full(len(z), 1e300)
+def _gaps(rows: slice, stored: Array, box: InputSpace, scales: Floats, z: Floats) -> Floats:
+    runs = box.encode(stored[rows]) * scales
+    gaps = np.full(len(z), 1e300)
     runs = runs[np.isfinite(runs[:, 0])]
     if len(runs):
         index = MemoryIndex(np.column_stack([runs, np.arange(len(runs))]), len(scales))
-        for found in index.search(queries(z), 1):
+        for found in index.search(make_queries(z), 1):
             gaps[found.which] = found.distances[:, 0]
     return gaps
 
 
-def maximin(contents: Contents, scales: Floats, x: Floats, count: int) -> Batch:
-    table, z = contents.table, x * scales
+def maximin(state: EmulatorState, scales: Floats, x: Floats, count: int) -> Batch:
+    table = state.table
+    z = x * scales
     local = isinstance(table.inputs, np.ndarray)
-    gaps = run(_gaps, table.parts(), table.inputs, contents.inputs, scales, z, local=local)
+    gaps = run(_gaps, table.parts(), table.inputs, state.inputs, scales, z, local=local)
     order, lengths = maximin_order(z, np.min(gaps, axis=0))
     return order[:count], np.sqrt(lengths[:count])
 
@@ -47,7 +49,9 @@ def maximin(contents: Contents, scales: Floats, x: Floats, count: int) -> Batch:
 def _greedy(
     x: Floats, count: int, score: Callable[[], Floats], add: Callable[[int], None]
 ) -> Batch:
-    chosen, values, open_ = [], [], np.ones(len(x), bool)
+    chosen = []
+    values = []
+    open_ = np.ones(len(x), bool)
     for _ in range(count):
         scores = score()
         chosen.append(int(np.argmax(np.where(open_, scores, -np.inf))))
@@ -68,10 +72,10 @@ def by_variance(
     """``"variance"``, ``"alc"`` or ``"imse"``, as shares of the outputs' variance over the runs."""
     points = x if reference is None else np.concatenate([x, reference])
     # Among many runs an error reaches no farther than a few candidates, which must then count too.
-    crowded = models[0].views()[0].runs.size > DENSE
+    crowded = models[0].stationary_gps()[0].runs.size > DENSE
     places = slice(0 if reference is None or crowded else len(x), len(points))
     variances = np.array(
-        [own[:, VARIANCE] for own in spread_each(predict_rows, models, points, "Predicting")]
+        [own[:, VARIANCE] for own in map_models(predict_rows, models, points, "Predicting")]
     )
     variances *= shares[:, None]
     # Components with a trifling part of the error are not worth their covariances.
@@ -97,18 +101,18 @@ def by_variance(
     return chosen, -values if criterion == "imse" else values
 
 
-def _best_so_far(contents: Contents, output: Scalar, model: Model, sign: float) -> float:
+def _best_so_far(state: EmulatorState, output: ScalarOutput, model: Model, sign: float) -> float:
     """The least predicted value among the best runs, as noise flatters the best run itself."""
-    table = contents.table
+    table = state.table
     values = sign * table.scalars[:, output.position]
     rows = np.argsort(values)[: min(table.size, 200)]
-    x = contents.inputs.encode(take_rows(table.inputs, rows, table.part))
+    x = state.inputs.encode(take_rows(table.inputs, rows, table.part))
     return float((sign * output.mean(model.predict(x)[:, :1])).min())
 
 
 def by_target(
-    contents: Contents,
-    output: Scalar,
+    state: EmulatorState,
+    output: ScalarOutput,
     model: Model,
     x: Floats,
     count: int,
@@ -119,10 +123,10 @@ def by_target(
 
     A pencilled run is believed to return its mean.
     """
-    (predicted,) = spread_each(predict_rows, [model], x, "Predicting")
+    (predicted,) = map_models(predict_rows, [model], x, "Predicting")
     mean = sign * output.mean(predicted[:, MEAN, None])
     posterior = Posterior(model, x, predicted[:, VARIANCE], len(x), None)
-    level = [_best_so_far(contents, output, model, sign) if threshold is None else sign * threshold]
+    level = [_best_so_far(state, output, model, sign) if threshold is None else sign * threshold]
 
     def score() -> Floats:
         sd = output.scale * np.sqrt(posterior.variance()) + 1e-150 * output.scale

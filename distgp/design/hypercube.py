@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from scipy.stats import qmc
 
-from distgp.data.inputs import checked_bounds
-from distgp.data.sources import RUN
+from distgp.encoding.inputs import checked_bounds
 from distgp.errors import OptionError, check_count
+from distgp.io.sources import RUN
 
 
 def latin_hypercube(
@@ -21,7 +21,8 @@ def latin_hypercube(
     >>> latin_hypercube({"a": (0, 1), "b": (10, 20)}, 5).sizes["run"]
     5
     """
-    spans, n = checked_bounds(bounds), check_count("n", n)
+    spans = checked_bounds(bounds)
+    n = check_count("n", n)
     if not spans:
         raise OptionError("bounds is empty. Give each input's span, such as {'a': (0, 1)}.")
     unit = qmc.LatinHypercube(

@@ -18,10 +18,10 @@ from distgp.blocks.partition import all_rows
 from distgp.blocks.tasks import run
 from distgp.kernels.cholesky import JITTER
 from distgp.kernels.covariance import Curve, curve_values
-from distgp.kernels.jit import Floats, Ints
-from distgp.kernels.search import queries
+from distgp.kernels.search import make_queries
 from distgp.kernels.tree import kd_order
-from distgp.methods.protocol import Model, View
+from distgp.methods.protocol import Model, StationaryGP
+from distgp.types import Floats, Ints
 
 DENSE = 1500
 _GROUP = 32
@@ -39,19 +39,21 @@ class _Group:
     def __init__(
         self,
         members: Ints,
-        view: View,
+        view: StationaryGP,
         z: Floats,
         nearest: Ints,
         count: int,
         references: slice | None,
     ) -> None:
-        self.members, self.curve, self.noise = members, view.curve, view.nugget + JITTER
+        self.members = members
+        self.curve = view.curve
+        self.noise = view.nugget + JITTER
         self.points = np.concatenate([members, np.setdiff1d(nearest[members], members)])
         self.z = z[self.points]
         if view.runs.size <= DENSE:
             runs = all_rows(view.runs)[:, : z.shape[1]]
         else:
-            found = view.runs.search(queries(z[members]), _NEIGHBOURS)
+            found = view.runs.search(make_queries(z[members]), _NEIGHBOURS)
             runs = np.unique(
                 np.concatenate([own.rows[own.sets.ravel(), : z.shape[1]] for own in found]), axis=0
             )
@@ -87,16 +89,17 @@ class Posterior:
     def __init__(
         self, model: Model, x: Floats, predicted: Floats, count: int, references: slice | None
     ) -> None:
-        self._count, self._groups = count, []
-        views = model.views()
-        for view in views:
+        self._count = count
+        self._groups = []
+        stationary_gps = model.stationary_gps()
+        for view in stationary_gps:
             z = view.embed(x)
             order = kd_order(z)
             size = len(z) if view.runs.size <= DENSE else _GROUP
             members = [np.sort(order[start : start + size]) for start in range(0, len(z), size)]
             nearest = KDTree(z[:count]).query(z, np.arange(min(_GUESTS, count)) + 1)[1]
             groups = run(_Group, members, view, z, nearest, count, references, local=True)
-            self._groups += [(view.variance / len(views), group) for group in groups]
+            self._groups += [(view.variance / len(stationary_gps), group) for group in groups]
         self._scale = np.ones(len(x))
         self._scale = predicted / self.variance()
 

@@ -9,13 +9,15 @@ import xarray as xr
 
 from distgp.blocks.tasks import serial_blas
 from distgp.emulator.building import pass_on_warnings
+from distgp.emulator.storage import EmulatorState
 from distgp.errors import OptionError, check_count
 from distgp.methods.deep.model import DeepModel
-from distgp.store.contents import Contents
 
 
-def _dataset(model: DeepModel, contents: Contents) -> xr.Dataset:
-    table, dims, latent = contents.table, ("chain", "draw"), model.draws.latent
+def _dataset(model: DeepModel, state: EmulatorState) -> xr.Dataset:
+    table = state.table
+    dims = ("chain", "draw")
+    latent = model.draws.latent
     variables = {
         name: ((*dims, "layer", "node")[: own.ndim], own) for name, own in model.traces().items()
     }
@@ -27,7 +29,7 @@ def _dataset(model: DeepModel, contents: Contents) -> xr.Dataset:
     )
     inputs = {
         name: (table.run_dim, own)
-        for name, own in zip(contents.inputs.names, table.inputs[...].T, strict=True)
+        for name, own in zip(state.inputs.names, table.inputs[...].T, strict=True)
     }
     counted = {dim: np.arange(data.sizes[dim]) for dim in (*dims, "layer", "latent_layer", "node")}
     return data.assign_coords(
@@ -35,28 +37,22 @@ def _dataset(model: DeepModel, contents: Contents) -> xr.Dataset:
     ).copy(deep=True)
 
 
-def chain_datasets(contents: Contents) -> dict[str, xr.Dataset]:
+def chain_datasets(state: EmulatorState) -> dict[str, xr.Dataset]:
     found = {}
-    for output, which in contents.columns():
-        each = [_dataset(m, contents) for m in contents.models[which] if isinstance(m, DeepModel)]
+    for output, which in state.columns():
+        each = [_dataset(m, state) for m in state.models[which] if isinstance(m, DeepModel)]
         if each:
             found[output.name] = xr.concat(each, "component") if output.dims else each[0]
     return found
 
 
-def continued(contents: Contents, draws: int, discard: int) -> Contents:
-    models = [model for model in contents.models if isinstance(model, DeepModel)]
+def continued(state: EmulatorState, draws: int, discard: int) -> EmulatorState:
+    models = [model for model in state.models if isinstance(model, DeepModel)]
     if not models:
-        raise OptionError(
-            f"Only a DeepGP has chains, and this emulator uses {contents.method.name}."
-        )
-    draws, discard = (
-        check_count("draws", draws),
-        check_count("discard", discard, 0, models[0].draws.logs.shape[1]),
-    )
+        raise OptionError(f"Only a DeepGP has chains, and this emulator uses {state.method.name}.")
+    draws = check_count("draws", draws)
+    discard = check_count("discard", discard, 0, models[0].draws.logs.shape[1])
     with serial_blas:
-        contents = replace(
-            contents, models=tuple(model.sampled(draws, 0, discard) for model in models)
-        )
-    pass_on_warnings(contents)
-    return contents
+        state = replace(state, models=tuple(model.sampled(draws, 0, discard) for model in models))
+    pass_on_warnings(state)
+    return state

@@ -10,19 +10,21 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks import settings
+from distgp.blocks.chunks import lazy_if_stored
 from distgp.blocks.tasks import serial_blas
-from distgp.data.chunks import lazily
-from distgp.data.fields.field import Field
-from distgp.data.inputs import Points
-from distgp.data.location import Location
-from distgp.data.sources import open_source
-from distgp.emulator import chains, comparing, results, sampling, scoring, summary
-from distgp.emulator.columns import MEAN, NOISE, VARIANCE, Columns
-from distgp.emulator.updating import update_contents
+from distgp.emulator import chains, sampling, scoring, summary
+from distgp.emulator import score as comparing
+from distgp.emulator.predict import MEAN, NOISE, VARIANCE, Columns
+from distgp.emulator.storage import EmulatorState, read_state, write_state
+from distgp.emulator.update import update_state
+from distgp.encoding import results
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.inputs import Points
 from distgp.errors import OptionError, check_count, check_level, listing, warn
+from distgp.io.location import Location
+from distgp.io.sources import open_source
 from distgp.store.arrays import StoredArray
-from distgp.store.contents import Contents, read_contents, write_contents
-from distgp.store.manifest import check_replaceable, drafting, read_manifest
+from distgp.store.manifest import atomic_save, check_replaceable, read_manifest
 from distgp.store.outputs import Output
 from distgp.store.versions import current_model
 
@@ -34,23 +36,23 @@ class Emulator:
     name and broadcast, so a grid in gives a grid out. An emulator never changes.
     """
 
-    def __init__(self, contents: Contents) -> None:
-        self._contents = contents
-        self._columns = Columns(contents)
+    def __init__(self, state: EmulatorState) -> None:
+        self._state = state
+        self._columns = Columns(state)
 
     @property
     def inputs(self) -> list[str]:
-        return list(self._contents.inputs.names)
+        return list(self._state.inputs.names)
 
     @property
     def outputs(self) -> list[str]:
-        return [output.name for output in self._contents.outputs]
+        return [output.name for output in self._state.outputs]
 
     @property
     def relevance(self) -> xr.DataArray:
         """An input's training span over its range, along "output" and "input". 0 is inactive."""
         coords = {"output": self.outputs, "input": self.inputs}
-        return xr.DataArray(summary.relevance(self._contents), coords, list(coords), "relevance")
+        return xr.DataArray(summary.relevance(self._state), coords, list(coords), "relevance")
 
     @property
     def basis(self) -> dict[str, xr.Dataset]:
@@ -58,12 +60,15 @@ class Emulator:
 
         A run is ``center`` plus the sum over "component" of its ``weight`` times ``pattern``.
         """
-        table, outputs = self._contents.table, self._contents.outputs
-        return {o.name: results.basis_dataset(o, table) for o in outputs if isinstance(o, Field)}
+        table = self._state.table
+        outputs = self._state.outputs
+        return {
+            o.name: results.basis_dataset(o, table) for o in outputs if isinstance(o, FieldOutput)
+        }
 
     def describe(self) -> dict[str, Any]:
         """The options, the fitted models and the provenance, as plain data that JSON can hold."""
-        return summary.describe(self._contents)
+        return summary.describe(self._state)
 
     def __repr__(self) -> str:
         return summary.as_text(self.describe())
@@ -77,7 +82,7 @@ class Emulator:
         ``extrapolated`` marks points outside the training box. Dask-backed points give a lazy
         result.
         """
-        return self._predict(self._contents.inputs.locate(points), quantiles, noise)
+        return self._predict(self._state.inputs.locate(points), quantiles, noise)
 
     def cross_validate(self, *, quantiles: float | Sequence[float] | None = None) -> xr.Dataset:
         """Predict each training run from the others, laid out as `predict` does.
@@ -85,8 +90,10 @@ class Emulator:
         The parameters stay as fitted, but a run is taken out of its own field's basis. Failed runs
         are NaN. Lazy if the runs are in a store.
         """
-        table = self._contents.table
-        points = Points(lazily(table.inputs, (table.part, -1)), (table.run_dim,), table.labels)
+        table = self._state.table
+        points = Points(
+            lazy_if_stored(table.inputs, (table.part, -1)), (table.run_dim,), table.labels
+        )
         return self._predict(points, quantiles, True, held_out=True)
 
     def aggregate(
@@ -105,8 +112,8 @@ class Emulator:
         by default all of a field's dimensions. Further dimensions of ``weights``, such as regions,
         stay in the result. Masked cells are left out.
         """
-        outputs = results.aggregated_outputs(self._contents, dim, weights, how)
-        located = self._contents.inputs.locate(points)
+        outputs = results.aggregated_outputs(self._state, dim, weights, how)
+        located = self._state.inputs.locate(points)
         return self._predict(located, quantiles, noise, outputs=outputs)
 
     def _predict(
@@ -117,23 +124,26 @@ class Emulator:
         held_out: bool = False,
         outputs: list[tuple[Output, slice]] | None = None,
     ) -> xr.Dataset:
-        outputs, levels = outputs or self._contents.columns(), results.quantile_levels(quantiles)
+        outputs = outputs or self._state.columns()
+        levels = results.quantile_levels(quantiles)
         coords = results.result_coords([output for output, _ in outputs], points)
         variables: dict[str, xr.Variable] = {}
         for output, which in outputs:
             columns = self._columns.predict(points.values, which, held_out=held_out)
             variance = columns[..., VARIANCE, :] + (columns[..., NOISE, :] if noise else 0.0)
             decode = output.held_out_mean if held_out else output.mean
-            mean, sd = decode(columns[..., MEAN, :]), output.sd(variance)
+            mean = decode(columns[..., MEAN, :])
+            sd = output.sd(variance)
             if not output.width:  # No model carries a point's NaN.
                 blank = np.where(np.isfinite(points.values).all(axis=-1), 0.0, np.nan)
                 blank = blank[..., *(None for _ in output.dims)]
-                mean, sd = mean + blank, sd + blank
+                mean = mean + blank
+                sd = sd + blank
             # A sum over components is near normal, whatever their own distributions.
-            dof = self._contents.models[which][0].dof if output.width == 1 else np.inf
+            dof = self._state.models[which][0].dof if output.width == 1 else np.inf
             dims = points.dims + output.dims
             variables |= results.output_variables(output, dims, mean, sd, levels, dof)
-        outside = self._contents.inputs.outside(points.values)
+        outside = self._state.inputs.outside(points.values)
         about = {"long_name": "outside the box of the training runs"}
         variables["extrapolated"] = xr.Variable(points.dims, outside, about)
         return results.assemble(variables, coords, levels)
@@ -145,9 +155,10 @@ class Emulator:
 
         Every point depends on the others, so the draws are computed at once, in memory.
         """
-        located = self._contents.inputs.locate(points)
-        draws, seed = check_count("draws", draws), check_count("seed", seed, 0)
-        return sampling.joint_draws(self._contents, self._columns, located, draws, seed, noise)
+        located = self._state.inputs.locate(points)
+        draws = check_count("draws", draws)
+        seed = check_count("seed", seed, 0)
+        return sampling.joint_draws(self._state, self._columns, located, draws, seed, noise)
 
     def score(self, held_out: Any = None, *, level: float = 0.95) -> xr.Dataset:
         """Scores along "output", on held-out runs or else by `cross_validate`.
@@ -164,14 +175,14 @@ class Emulator:
 
     def _compare(self, held_out: Any) -> tuple[str, dict[str, comparing.Comparison]]:
         """The runs' name, and each output's true values beside its predictions."""
-        contents = self._contents
+        state = self._state
         if held_out is None:
-            return "The training set", comparing.cross_validated(contents, self._columns)
+            return "The training set", comparing.cross_validated(state, self._columns)
         source = open_source(held_out)
-        points = contents.inputs.points(source)
-        outputs = [output for output, _ in comparing.scorable(contents, source)]
+        points = state.inputs.points(source)
+        outputs = [output for output, _ in comparing.scorable(state, source)]
         truths = {o.name: comparing.true_values(source, o, points.dims) for o in outputs}
-        if absent := [o.name for o in contents.outputs if o.name not in truths]:
+        if absent := [o.name for o in state.outputs if o.name not in truths]:
             warn(f"{source.name} has no {listing(absent)}, which is therefore not scored.")
         predicted = self._predict(points, None, True)
         return source.name, {
@@ -199,48 +210,50 @@ class Emulator:
         them, the basis and the calibration of the error bars, and so costs little. ``store`` and
         ``overwrite`` are as in `distgp.fit`.
         """
-        contents, source = self._contents, open_source(runs)
+        state = self._state
+        source = open_source(runs)
         with serial_blas:
             if store is None:
-                size = contents.table.size * (len(self.inputs) + 2) * (4 + 2 * len(contents.models))
+                size = state.table.size * (len(self.inputs) + 2) * (4 + 2 * len(state.models))
                 settings.require_memory(8.0 * size, "Updating in memory", "Pass store='new.zarr'.")
-                return Emulator(update_contents(contents, source, refit, None))
-            with drafting(Location.of(store), overwrite) as draft:
-                updated = update_contents(contents, source, refit, draft.folder)
-                draft.manifest = write_contents(updated, draft.folder)
+                return Emulator(update_state(state, source, refit, None))
+            with atomic_save(Location.of(store), overwrite) as draft:
+                updated = update_state(state, source, refit, draft.folder)
+                draft.manifest = write_state(updated, draft.folder)
         return load(store)
 
     @property
     def chains(self) -> dict[str, xr.Dataset]:
         """For each output of a `DeepGP`: its traces and its ``latent`` layers."""
-        return chains.chain_datasets(self._contents)
+        return chains.chain_datasets(self._state)
 
     def extend_chains(self, draws: int, *, discard: int = 0) -> Emulator:
         """A new emulator whose `DeepGP` chains gain ``draws``, and lose their first ``discard``."""
-        return Emulator(chains.continued(self._contents, draws, discard))
+        return Emulator(chains.continued(self._state, draws, discard))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save as one Zarr group, at a local path or an fsspec URL. A save is all or nothing.
 
         ``overwrite`` allows it to replace an emulator. Nothing else is ever replaced.
         """
-        where, runs = Location.of(path), self._contents.table.inputs
+        where = Location.of(path)
+        runs = self._state.table.inputs
         if check_replaceable(where, overwrite) and isinstance(runs, StoredArray):
             own = where / str(read_manifest(where)["content"])
             if f"/{own.name}/" in runs.where.path:
                 return  # It is there already, and a copy would remove the arrays that it reads.
-        with drafting(where, overwrite) as draft:
-            draft.manifest = write_contents(self._contents, draft.folder)
+        with atomic_save(where, overwrite) as draft:
+            draft.manifest = write_state(self._state, draft.folder)
 
 
 def load(path: str | os.PathLike[str]) -> Emulator:
     """Open a saved emulator, or a job's current one. A large one is read as it is needed."""
-    return Emulator(read_contents(current_model(Location.of(path))))
+    return Emulator(read_state(current_model(Location.of(path))))
 
 
-def contents_of(emulator: Any) -> Contents:
+def state_of(emulator: Any) -> EmulatorState:
     if not isinstance(emulator, Emulator):
         raise OptionError(
             f"Expected an emulator from distgp.fit or distgp.load, not a {type(emulator).__name__}."
         )
-    return emulator._contents
+    return emulator._state

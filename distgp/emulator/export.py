@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from distgp.data.location import Location
-from distgp.data.matching import is_label
-from distgp.data.schema import find_input, numbers, parameter_columns
-from distgp.data.sources import open_source
-from distgp.data.writers import write_result
 from distgp.emulator.emulator import Emulator
+from distgp.encoding.schema import find_input, numbers, parameter_columns
+from distgp.io.location import Location
+from distgp.io.matching import is_label
+from distgp.io.sources import open_source
+from distgp.io.writers import write_result
 
 
 def write_predictions(
@@ -24,10 +24,8 @@ def write_predictions(
 ) -> None:
     """Predict chunk by chunk. The inputs and any labels go along, so that the file stands alone."""
     source = open_source(points)
-    box, present = (
-        emulator._contents.inputs,
-        {*source.data.variables, *parameter_columns(source.data)},
-    )
+    box = emulator._state.inputs
+    present = {*source.data.variables, *parameter_columns(source.data)}
     result = emulator._predict(box.points(source, lazy=True), quantiles, noise)
     for name in emulator.inputs:
         if name in present and name not in result.variables:

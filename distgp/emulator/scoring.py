@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks.tasks import compute, task
-from distgp.emulator.comparing import Comparison
+from distgp.emulator.score import Comparison
 from distgp.errors import DataError
-from distgp.kernels.jit import Floats
 from distgp.scores import pointwise
+from distgp.types import Floats
 
 _GAUSSIAN = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 

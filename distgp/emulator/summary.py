@@ -7,26 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from distgp.data.fields.basis import recorded
-from distgp.kernels.jit import Floats
-from distgp.store.contents import Contents
+from distgp.emulator.storage import EmulatorState
+from distgp.encoding.fields.basis import recorded
+from distgp.types import Floats
 
 
-def relevance(contents: Contents) -> Floats:
+def relevance(state: EmulatorState) -> Floats:
     """(output, input)"""
-    values = np.zeros((len(contents.outputs), len(contents.inputs.names)))
-    for row, (output, which) in zip(values, contents.columns(), strict=True):
+    values = np.zeros((len(state.outputs), len(state.inputs.names)))
+    for row, (output, which) in zip(values, state.columns(), strict=True):
         if output.width:  # A field's is the root mean square over its components, by variance.
-            squares = [model.relevance() ** 2 for model in contents.models[which]]
-            row[contents.inputs.used] = np.sqrt(np.average(squares, 0, output.explained))
+            squares = [model.relevance() ** 2 for model in state.models[which]]
+            row[state.inputs.used] = np.sqrt(np.average(squares, 0, output.explained))
     return values
 
 
-def describe(contents: Contents) -> dict[str, Any]:
-    box, options = contents.inputs, contents.method
+def describe(state: EmulatorState) -> dict[str, Any]:
+    box = state.inputs
+    options = state.method
     outputs = {}
-    for (output, which), row in zip(contents.columns(), relevance(contents), strict=True):
-        models = [dict(model.describe()) for model in contents.models[which]]
+    for (output, which), row in zip(state.columns(), relevance(state), strict=True):
+        models = [dict(model.describe()) for model in state.models[which]]
         for model in () if output.dims else models:
             for key in "noise_sd", "held_out_rmse":
                 model[key] *= output.scale
@@ -45,15 +46,15 @@ def describe(contents: Contents) -> dict[str, Any]:
     return {
         "method": options.name,
         "options": asdict(options),  # type: ignore[call-overload]
-        "basis": recorded(contents.basis),
-        "seed": contents.seed,
-        "runs": contents.table.size,
+        "basis": recorded(state.basis),
+        "seed": state.seed,
+        "runs": state.table.size,
         "inputs": {
             name: {"low": float(low), "high": float(high), "units": attrs.get("units")}
             for name, low, high, attrs in zip(box.names, box.low, box.high, box.attrs, strict=True)
         },
         "outputs": outputs,
-        "provenance": dict(contents.provenance),
+        "provenance": dict(state.provenance),
     }
 
 
@@ -67,7 +68,8 @@ def _output_lines(entry: dict[str, Any]) -> list[str]:
     model = entry["models"][0]
     if entry["sizes"]:
         grid = ", ".join(f"{dim}: {size:,}" for dim, size in entry["sizes"].items())
-        count, share = len(entry["models"]), sum(entry["explained_variance"])
+        count = len(entry["models"])
+        share = sum(entry["explained_variance"])
         lines = [
             f"({grid}), {count} component{'s' * (count > 1)} with {100 * share:.6g}% of the "
             "variance"

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distgp.blocks.tasks import compute
-from distgp.data.ensemble import coordinates_along
-from distgp.data.schema import Schema
-from distgp.data.sources import Source
-from distgp.jobs.watch import digest
-from distgp.kernels.jit import Ints
+from distgp.encoding.schema import Schema
+from distgp.io.ensemble import coordinates_along
+from distgp.io.sources import Source
+from distgp.jobs.snapshot import digest
+from distgp.types import Ints
 
 Digests = NDArray[np.uint64]
 
@@ -98,7 +98,8 @@ class Changes(NamedTuple):
 
 def _unmatched(own: Digests, other: Digests) -> Ints:
     """Positions of the entries that ``other`` lacks. Copies are matched one for one."""
-    order, other = np.argsort(own, kind="stable"), np.sort(other)
+    order = np.argsort(own, kind="stable")
+    other = np.sort(other)
     ordered = own[order]
     copy = np.arange(len(own)) - np.searchsorted(ordered, ordered)
     return np.sort(
@@ -109,6 +110,7 @@ def _unmatched(own: Digests, other: Digests) -> Ints:
 def compare(old: Digests, now: Digests) -> Changes:
     if np.array_equal(old, now[:, : old.shape[1]]):
         return Changes(np.arange(old.shape[1], now.shape[1]), 0, 0)
-    came, gone = _unmatched(now[1], old[1]), _unmatched(old[1], now[1])
+    came = _unmatched(now[1], old[1])
+    gone = _unmatched(old[1], now[1])
     new = came[_unmatched(now[0, came], old[0, gone])]
     return Changes(new, len(came) - len(new), len(gone) - len(came) + len(new))

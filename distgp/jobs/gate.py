@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from distgp.emulator import comparing, scoring
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator import score as comparing
+from distgp.emulator import scoring
+from distgp.emulator.emulator import Emulator, state_of
 from distgp.jobs.changes import Digests
 from distgp.jobs.spec import Validation
 
@@ -22,7 +23,7 @@ def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
     """Cross-validation takes the runs with the least digests, so versions share most of theirs."""
     if held_out is None:
         rows = np.sort(np.argpartition(digests[0], min(_SAMPLE, digests.shape[1] - 1))[:_SAMPLE])
-        compared = comparing.cross_validated(contents_of(emulator), emulator._columns, rows)
+        compared = comparing.cross_validated(state_of(emulator), emulator._columns, rows)
         table = scoring.score_table(
             {k: scoring.lazy_sums(own, 0.95) for k, own in compared.items()},
             "The training set",
@@ -40,7 +41,8 @@ def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
 def objections(scores: Scores, earlier: Scores, rules: Validation) -> list[str]:
     found = []
     for name, own in scores.items():
-        before, error = earlier.get(name, {}).get("crps"), own["relative_error"] or 0.0
+        before = earlier.get(name, {}).get("crps")
+        error = own["relative_error"] or 0.0
         if before and own["relative_error"] is None:
             found.append(f"{name!r} has become constant")
         elif (

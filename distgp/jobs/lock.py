@@ -17,8 +17,8 @@ from typing import Any
 
 import psutil
 
-from distgp.data.location import Location
 from distgp.errors import DistGPError
+from distgp.io.location import Location
 
 LEASE = 600.0
 
@@ -48,7 +48,8 @@ def _alive(holder: dict[str, Any]) -> bool:
 
 class Lock:
     def __init__(self, folder: Location) -> None:
-        self._folder, self._number = folder, 0
+        self._folder = folder
+        self._number = 0
 
     def _numbers(self) -> list[int]:
         names = self._folder.children() if self._folder.exists() else []
@@ -59,7 +60,8 @@ class Lock:
         return json.dumps(about | {"released": released}).encode()
 
     def _acquire(self) -> None:
-        numbers, folder = self._numbers(), self._folder
+        numbers = self._numbers()
+        folder = self._folder
         rival = Busy(f"Another job has just taken {folder}.")
         try:
             holder = (

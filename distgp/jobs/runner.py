@@ -8,24 +8,24 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from distgp.data.location import Location
 from distgp.errors import DataError, DistGPWarning, OptionError, listing, storage_failure, warn
+from distgp.io.location import Location
 from distgp.jobs.lock import Busy, Lock
+from distgp.jobs.snapshot import Snapshot, take_snapshot
 from distgp.jobs.spec import Job, fit_options, read_job
-from distgp.jobs.watch import Sight, look
 from distgp.store.versions import Destination, read_json, write_json
 
 Summary = dict[str, Any]
 Working = Callable[[str | None], AbstractContextManager[None]]
 
 
-def _idle(job: Job, sight: Sight, state: dict[str, Any], force: bool) -> Summary | None:
-    if sight.blocked:
+def _idle(job: Job, snapshot: Snapshot, state: dict[str, Any], force: bool) -> Summary | None:
+    if snapshot.blocked:
         return {
             "status": "waiting",
-            "reason": f"{listing(sight.pending)} changed in the last {job.settle:g} s",
+            "reason": f"{listing(snapshot.pending)} changed in the last {job.settle:g} s",
         }
-    if force or state.get("saw") != sight.of_job(job):
+    if force or state.get("saw") != snapshot.of_job(job):
         return None
     last = {"warnings": state.get("warnings", [])}
     if state.get("rejected"):
@@ -51,35 +51,36 @@ def _listening(heard: list[str]) -> Iterator[None]:
 def _advance(
     job: Job,
     options: Any,
-    sight: Sight,
+    snapshot: Snapshot,
     now: float,
     force: bool,
     lock: Lock | None,
     heard: list[str],
 ) -> Summary:
     """Without a lock, only say what would be done. ``heard`` grows with each warning."""
-    from distgp.jobs.work import Work
+    from distgp.jobs.builder import VersionBuilder
 
     place = Destination(Location.of(job.destination))
-    state, key = place.state(), sight.of_job(job)
-    if idle := _idle(job, sight, state, force):  # A rival may have finished meanwhile.
+    state = place.state()
+    key = snapshot.of_job(job)
+    if idle := _idle(job, snapshot, state, force):  # A rival may have finished meanwhile.
         return idle
     current = state["current"] and place.version(state["current"])
-    used = read_json(current / "files.json") if current and sight.young else None
-    if held := sight.young.intersection(used or ()):
+    used = read_json(current / "files.json") if current and snapshot.young else None
+    if held := snapshot.young.intersection(used or ()):
         names = listing(path.rsplit("/", 1)[-1] for path in sorted(held))
         reason = f"{names}, which the current version holds, changed in the last {job.settle:g} s"
         return {"status": "waiting", "reason": reason}
     try:
-        work = Work(job, options, sight, current)
+        builder = VersionBuilder(job, options, snapshot, current)
     except DataError as error:
-        if not sight.pending:
+        if not snapshot.pending:
             raise
         return {
             "status": "waiting",
-            "reason": f"{listing(sight.pending)} may be unfinished. Without them: {error}",
+            "reason": f"{listing(snapshot.pending)} may be unfinished. Without them: {error}",
         }
-    plan = work.plan(force)
+    plan = builder.plan(force)
     summary = {"action": plan.action, "reason": plan.reason, "runs": plan.counts}
     if lock is None:
         return summary | {"status": "planned", "predictions": [t.file for t in job.predictions]}
@@ -88,12 +89,12 @@ def _advance(
         return summary | {"status": "unchanged"}
     place.commit(state)
     # The name holds all that the work depends on, so only the same work is ever resumed.
-    name = f"{state['published'] + 1:06}-{sight.key([], key, state['current'], force)[:8]}"
+    name = f"{state['published'] + 1:06}-{snapshot.key([], key, state['current'], force)[:8]}"
     place.sweep([*state["history"], name])
-    record = work.build(plan, place.version(name), force)
+    record = builder.build(plan, place.version(name), force)
     summary |= {own: record[own] for own in ("action", "reason", "scores", "resumed")}
     lock.check()
-    if _disturbed(sight, look(job, now)):
+    if _disturbed(snapshot, take_snapshot(job, now)):
         return summary | {"status": "waiting", "reason": "a source changed while it was being read"}
     state |= {"warnings": heard}
     if record["objections"] and not force:
@@ -117,7 +118,7 @@ def _advance(
     return summary
 
 
-def _disturbed(before: Sight, after: Sight) -> bool:
+def _disturbed(before: Snapshot, after: Snapshot) -> bool:
     """Files that have only been added are left for the next time."""
     return any(not set(files) <= set(after.files[path]) for path, files in before.files.items())
 
@@ -155,38 +156,40 @@ def run_job(
     rollback: str | None = None,
 ) -> Summary:
     """A summary whose ``status`` says what happened."""
-    job, now = read_job(path), time.time()
+    job = read_job(path)
+    now = time.time()
     place = Destination(Location.of(job.destination))
-    state, lock = place.state(), Lock(place.where / "lock")
+    state = place.state()
+    lock = Lock(place.where / "lock")
     if rollback and (dry_run or force):
         raise OptionError("--rollback does not go with --dry-run or --force.")
-    sight = Sight({}, [], False, set(), set()) if rollback else look(job, now)
+    snapshot = Snapshot({}, [], False, set(), set()) if rollback else take_snapshot(job, now)
     heard: list[str] = []
     try:
         if rollback:
             with lock.held():
                 summary = _roll_back(place, rollback)
-        elif idle := _idle(job, sight, state, force):
+        elif idle := _idle(job, snapshot, state, force):
             summary = idle
             # A job may have been killed just after it published.
-            if not dry_run and not sight.blocked and not place.is_tidy(state):
+            if not dry_run and not snapshot.blocked and not place.is_tidy(state):
                 with lock.held():
                     place.link(state := place.state())
                     place.sweep(state["history"])
         elif dry_run:
             with working(None), _listening(heard):
-                summary = _advance(job, _checked(job, path), sight, now, force, None, heard)
+                summary = _advance(job, _checked(job, path), snapshot, now, force, None, heard)
         else:
             options = _checked(job, path)
             with lock.held(), working(job.cluster), _listening(heard):
-                summary = _advance(job, options, sight, now, force, lock, heard)
+                summary = _advance(job, options, snapshot, now, force, lock, heard)
     except Busy as error:
         summary = {"status": "busy", "reason": str(error)}
     except OSError as error:
         raise storage_failure(place.where, error) from None
     first = {"status": summary["status"], "version": place.state()["current"]}
     summary.setdefault("warnings", heard)
-    return first | summary | {"pending": sight.pending, "seconds": round(time.time() - now, 3)}
+    return first | summary | {"pending": snapshot.pending, "seconds": round(time.time() - now, 3)}
 
 
 def _checked(job: Job, path: str) -> dict[str, Any]:

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from distgp.data.files.options import File
 from distgp.errors import OptionError
+from distgp.io.files.options import File
 from distgp.toml import Section, checked, read_toml
 
 
@@ -127,10 +127,11 @@ def read_job(path: str) -> Job:
 
 def fit_options(job: Job, origin: str) -> dict[str, Any]:
     """The arguments of `distgp.fit`. This imports the methods, which is slow."""
-    from distgp.data.fields.basis import Basis
+    from distgp.encoding.fields.basis import Basis
     from distgp.methods.registry import make_method
 
-    options, key = job.model_options(), "method"
+    options = job.model_options()
+    key = "method"
     try:
         options[key] = make_method(str(options[key].pop("name", "vecchia")), options[key])
         key = "basis"

@@ -24,9 +24,10 @@ from distgp.kernels.cholesky import (
     solve_transposed,
 )
 from distgp.kernels.covariance import Covariance
-from distgp.kernels.jit import Floats, Ints, floats, integer, ints, kernel, step
-from distgp.kernels.lanes import WIDTH, load, pick, splat, store, workspace
+from distgp.kernels.jit import floats, integer, ints, kernel, step
+from distgp.kernels.lanes import WIDTH, lane_array, load, pick, splat, store
 from distgp.kernels.likelihood import last_row_of_inverse
+from distgp.types import Floats, Ints
 
 
 class Jacobian(NamedTuple):
@@ -69,10 +70,11 @@ def sensitivities(
     """``sets`` holds each run's neighbours and then the run."""
     system = new_system(sets.shape[1], points.shape[1])
     system.nugget[:] = nugget
-    size, count = 4 * system.panels, jacobian.parameters + 1
+    size = 4 * system.panels
+    count = jacobian.parameters + 1
     lanes = [len(system.factor) // WIDTH, 4 * size, size, size, 2 * size]
     lanes += [size * jacobian.features.shape[1], 2 * size * system.dims, 2 * count]
-    work = _Work(system, *map(workspace, lanes))
+    work = _Work(system, *map(lane_array, lanes))
     out = Sensitivities(*np.empty((2, len(sets))), *np.empty((2, len(sets), count)))
     _sensitivities(floats(points), floats(y), ints(sets), covariance, jacobian, work, out)
     return out
@@ -80,8 +82,12 @@ def sensitivities(
 
 @step
 def _by_coordinate(work: _Work) -> None:
-    system, u, a, row = work.system, work.u, work.a, work.row
-    size, dims = 4 * system.panels, system.dims
+    system = work.system
+    u = work.u
+    a = work.a
+    row = work.row
+    size = 4 * system.panels
+    dims = system.dims
     for i in range(size):
         for j in range(size):
             slope = splat(0.0) if i == j else load(work.slopes, entry(max(i, j), min(i, j)))
@@ -92,14 +98,16 @@ def _by_coordinate(work: _Work) -> None:
             p = q = splat(0.0)
             for j in range(size):
                 gap = load(system.points, cell(j, k, dims)) - own
-                p, q = p + load(row, 2 * j) * gap, q + load(row, 2 * j + 1) * gap
+                p = p + load(row, 2 * j) * gap
+                q = q + load(row, 2 * j + 1) * gap
             store(work.by_coordinate, 2 * (k * size + i), 2.0 * load(u, i) * p)
             store(work.by_coordinate, 2 * (k * size + i) + 1, load(u, i) * q + load(a, i) * p)
 
 
 @step
 def _by_parameter(jacobian: Jacobian, sets: Ints, first: int, work: _Work) -> None:
-    size, out = 4 * work.system.panels, work.by_parameter
+    size = 4 * work.system.panels
+    out = work.by_parameter
     padding = size - sets.shape[1]
     for lane in range(WIDTH):
         for j in range(sets.shape[1]):
@@ -109,7 +117,8 @@ def _by_parameter(jacobian: Jacobian, sets: Ints, first: int, work: _Work) -> No
     for i in range(len(out)):
         out[i] = 0.0
     for term in range(len(jacobian.terms)):
-        at, coordinate = 2 * jacobian.terms[term, 0], jacobian.terms[term, 1]
+        at = 2 * jacobian.terms[term, 0]
+        coordinate = jacobian.terms[term, 1]
         p = q = splat(0.0)
         for i in range(size):
             value = load(work.features, jacobian.terms[term, 2] * size + i)
@@ -134,7 +143,8 @@ def _sensitivities(
     work: _Work,
     out: Sensitivities,
 ) -> None:
-    system, sides = work.system, work.sides
+    system = work.system
+    sides = work.sides
     size = 4 * system.panels
     for first in range(0, len(sets), WIDTH):
         gather_points(points, sets, first, system)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from distgp.kernels.jit import Floats, Ints, floats, inline, ints, kernel
+from distgp.kernels.jit import floats, inline, ints, kernel
 from distgp.kernels.lanes import (
     EVERY,
     WIDTH,
@@ -19,6 +19,7 @@ from distgp.kernels.lanes import (
     splat,
     store,
 )
+from distgp.types import Floats, Ints
 
 
 def _in_lanes(boxes: Floats) -> Floats:
@@ -72,7 +73,8 @@ def _nearest_box(bounds: Floats, points: Floats, out: Ints) -> None:
                 lane = first_bit(mask)
                 mask &= mask - 1
                 if pick(r2, lane) < best:
-                    best, out[i] = pick(r2, lane), group * WIDTH + lane
+                    best = pick(r2, lane)
+                    out[i] = group * WIDTH + lane
             if best == 0.0:
                 break
 
@@ -92,7 +94,8 @@ def _descend(keys: Floats, axes: Ints, cuts: Floats, children: Ints, out: Ints) 
     for i in range(len(keys)):
         node = 0
         while node >= 0:
-            value, cut = keys[i, axes[node]], cuts[node, 0]
+            value = keys[i, axes[node]]
+            cut = cuts[node, 0]
             right = (value > cut) | ((value == cut) & (keys[i, -1] >= cuts[node, 1]))
             node = children[node, int(right)]
         out[i] = ~node

@@ -11,20 +11,21 @@ from __future__ import annotations
 from typing import NamedTuple, TypeAlias
 
 from distgp.kernels.covariance import Curve, apply_curve
-from distgp.kernels.jit import Floats, Ints, inline, integer, step
+from distgp.kernels.jit import inline, integer, step
 from distgp.kernels.lanes import (
     WIDTH,
     Lane,
     at_most,
     if_less,
+    lane_array,
     load,
     maximum,
     minimum,
     splat,
     sqrt,
     store,
-    workspace,
 )
+from distgp.types import Floats, Ints
 
 Quad: TypeAlias = tuple[Lane, Lane, Lane, Lane]
 
@@ -49,8 +50,8 @@ class System(NamedTuple):
 
 def new_system(size: int, dims: int) -> System:
     panels = (size + 3) // 4
-    triangle = workspace(8 * panels * (panels + 1))
-    return System(panels, dims, workspace(4 * panels * dims), workspace(4 * panels), triangle)
+    triangle = lane_array(8 * panels * (panels + 1))
+    return System(panels, dims, lane_array(4 * panels * dims), lane_array(4 * panels), triangle)
 
 
 @inline
@@ -95,14 +96,18 @@ def _times(c: Quad, s: Lane) -> Quad:
 
 @inline
 def _plus_gap(c: Quad, x: Quad, s: Lane) -> Quad:
-    g0, g1, g2, g3 = x[0] - s, x[1] - s, x[2] - s, x[3] - s
+    g0 = x[0] - s
+    g1 = x[1] - s
+    g2 = x[2] - s
+    g3 = x[3] - s
     return c[0] + g0 * g0, c[1] + g1 * g1, c[2] + g2 * g2, c[3] + g3 * g3
 
 
 @step
 def gather_points(rows: Floats, sets: Ints, first: int, system: System) -> None:
     """Load the points of the sets from ``first`` into the last slots. -1 is an empty slot."""
-    points, dims = system.points, system.dims
+    points = system.points
+    dims = system.dims
     padding = 4 * system.panels - sets.shape[1]
     for lane in range(WIDTH):
         problem = min(first + lane, len(sets) - 1)
@@ -131,16 +136,16 @@ def gather_values(values: Floats, sets: Ints, first: int, size: int, b: Floats, 
 @step
 def panel_distances(system: System, panel: int, a: Floats) -> None:
     """Fill one panel of the triangle ``a`` with squared distances."""
-    points, dims = system.points, system.dims
+    points = system.points
+    dims = system.dims
     zero = splat(0.0)
     for pair in range(2 * panel + 2):
         c0 = c1 = (zero, zero, zero, zero)
         for k in range(dims):
-            x, other = quad(points, 4 * (panel * dims + k)), cell(2 * pair, k, dims)
-            c0, c1 = (
-                _plus_gap(c0, x, load(points, other)),
-                _plus_gap(c1, x, load(points, other + 1)),
-            )
+            x = quad(points, 4 * (panel * dims + k))
+            other = cell(2 * pair, k, dims)
+            c0 = _plus_gap(c0, x, load(points, other))
+            c1 = _plus_gap(c1, x, load(points, other + 1))
         put(a, panel_start(panel) + 8 * pair, c0)
         put(a, panel_start(panel) + 8 * pair + 4, c1)
 
@@ -155,14 +160,14 @@ def fill_triangle(system: System, curve: Curve, a: Floats) -> None:
 
 @inline
 def _half_tile(factor: Floats, panel: int, b: Floats, start: int, half: int) -> None:
-    at, left = start + 16 * panel + 8 * half, panel_start(panel) + 2 * half
-    c0, c1 = quad(b, at), quad(b, at + 4)
+    at = start + 16 * panel + 8 * half
+    left = panel_start(panel) + 2 * half
+    c0 = quad(b, at)
+    c1 = quad(b, at + 4)
     for k in range(4 * panel):
         x = quad(b, start + 4 * k)
-        c0, c1 = (
-            _minus(c0, x, load(factor, left + 4 * k)),
-            _minus(c1, x, load(factor, left + 4 * k + 1)),
-        )
+        c0 = _minus(c0, x, load(factor, left + 4 * k))
+        c1 = _minus(c1, x, load(factor, left + 4 * k + 1))
     put(b, at, c0)
     put(b, at + 4, c1)
 
@@ -170,16 +175,23 @@ def _half_tile(factor: Floats, panel: int, b: Floats, start: int, half: int) -> 
 @inline
 def _tile(factor: Floats, panel: int, b: Floats, start: int) -> tuple[Quad, Quad, Quad, Quad]:
     """Four columns of the panel at ``b[start]``, less the share of all earlier columns."""
-    at, left = start + 16 * panel, panel_start(panel)
+    at = start + 16 * panel
+    left = panel_start(panel)
     if WIDTH == 4:  # Sixteen registers hold only half a tile, beside its operands.
         _half_tile(factor, panel, b, start, integer(0))
         _half_tile(factor, panel, b, start, integer(1))
         return quad(b, at), quad(b, at + 4), quad(b, at + 8), quad(b, at + 12)
-    c0, c1, c2, c3 = quad(b, at), quad(b, at + 4), quad(b, at + 8), quad(b, at + 12)
+    c0 = quad(b, at)
+    c1 = quad(b, at + 4)
+    c2 = quad(b, at + 8)
+    c3 = quad(b, at + 12)
     for k in range(4 * panel):
-        x, y = quad(b, start + 4 * k), quad(factor, left + 4 * k)
-        c0, c1 = _minus(c0, x, y[0]), _minus(c1, x, y[1])
-        c2, c3 = _minus(c2, x, y[2]), _minus(c3, x, y[3])
+        x = quad(b, start + 4 * k)
+        y = quad(factor, left + 4 * k)
+        c0 = _minus(c0, x, y[0])
+        c1 = _minus(c1, x, y[1])
+        c2 = _minus(c2, x, y[2])
+        c3 = _minus(c3, x, y[3])
     return c0, c1, c2, c3
 
 
@@ -189,7 +201,9 @@ def solve_panel(factor: Floats, panels: int, b: Floats, start: int) -> None:
     for panel in range(panels):
         c0, c1, c2, c3 = _tile(factor, panel, b, start)
         corner = panel_start(panel) + 16 * panel
-        d0, d1, d2 = quad(factor, corner), quad(factor, corner + 4), quad(factor, corner + 8)
+        d0 = quad(factor, corner)
+        d1 = quad(factor, corner + 4)
+        d2 = quad(factor, corner + 8)
         c0 = _times(c0, d0[0])
         c1 = _times(_minus(c1, c0, d0[1]), d1[1])
         c2 = _times(_minus(_minus(c2, c0, d0[2]), c1, d1[2]), d2[2])
@@ -219,7 +233,8 @@ def _factorise_corner(factor: Floats, panel: int, floor: Lane) -> Lane:
     c2 = _times(c2, r2)
     p3 = c3[3] - c0[3] * c0[3] - c1[3] * c1[3] - c2[3] * c2[3]
     r3 = 1.0 / sqrt(maximum(p3, floor))
-    at, zero = start + 16 * panel, splat(0.0)
+    at = start + 16 * panel
+    zero = splat(0.0)
     put(factor, at, (r0, c0[1], c0[2], c0[3]))
     put(factor, at + 4, (zero, r1, c1[2], c1[3]))
     put(factor, at + 8, (zero, zero, r2, c2[3]))

@@ -17,15 +17,16 @@ from distgp.kernels.cholesky import (
     solve_transposed,
 )
 from distgp.kernels.covariance import Curve, apply_curve
-from distgp.kernels.jit import Floats, Ints, floats, integer, ints, kernel, step
-from distgp.kernels.lanes import WIDTH, Lane, load, maximum, pick, splat, store, workspace
+from distgp.kernels.jit import floats, integer, ints, kernel, step
+from distgp.kernels.lanes import WIDTH, Lane, lane_array, load, maximum, pick, splat, store
+from distgp.types import Floats, Ints
 
 
 class Conditional(NamedTuple):
     mean: Floats
     variance: Floats
     """Without the nugget."""
-    roughness: Floats
+    local_variance: Floats
     """A weighted mean square of the neighbours' innovations: the process variance around here."""
     jitter: Floats
 
@@ -40,11 +41,11 @@ class Work(NamedTuple):
 def new_work(size: int, dims: int) -> Work:
     system = new_system(size, dims)
     return Work(
-        system, workspace(dims), workspace(4 * system.panels), workspace(16 * system.panels)
+        system, lane_array(dims), lane_array(4 * system.panels), lane_array(16 * system.panels)
     )
 
 
-def roughness_weights(count: int, *, even: bool = False) -> Floats:
+def local_variance_weights(count: int, *, even: bool = False) -> Floats:
     """For the slots of ``count`` neighbours, farthest first.
 
     The last are conditioned on all the others, so their innovations are much like the point's own
@@ -61,7 +62,8 @@ def condition(rows: Floats, sets: Ints, points: Floats, curve: Curve, nugget: fl
     """
     work = new_work(sets.shape[1], points.shape[1])
     work.system.nugget[:] = nugget
-    out, weights = np.empty((4, len(points))), roughness_weights(sets.shape[1])
+    out = np.empty((4, len(points)))
+    weights = local_variance_weights(sets.shape[1])
     _condition(floats(rows), ints(sets[:, ::-1]), floats(points), curve, weights, work, out)
     return Conditional(*out)
 
@@ -71,7 +73,8 @@ def kriging_weights(
 ) -> tuple[Floats, Floats]:
     """The weights of each point's neighbours in its mean, and its variance. A nugget a row."""
     work = new_work(sets.shape[1], points.shape[1])
-    weights, variance = np.empty(sets.shape), np.empty(len(points))
+    weights = np.empty(sets.shape)
+    variance = np.empty(len(points))
     fill_weights(
         floats(rows), floats(nuggets), ints(sets), floats(points), curve, work, weights, variance
     )
@@ -84,7 +87,8 @@ def _whiten(
 ) -> tuple[Lane, Lane]:
     """Put ``L⁻¹ k`` in row 0 of the sides, and solve the other rows. Return variance and jitter."""
     system, target, vector, sides = work
-    size, dims = 4 * system.panels, system.dims
+    size = 4 * system.panels
+    dims = system.dims
     gather_points(rows, sets, first, system)
     for lane in range(WIDTH):
         for k in range(dims):
@@ -111,15 +115,16 @@ def condition_lanes(
     rows: Floats, sets: Ints, points: Floats, first: int, curve: Curve, weights: Floats, work: Work
 ) -> tuple[Lane, Lane, Lane, Lane]:
     """The fields of a `Conditional`, for the points from ``first``."""
-    size, sides = 4 * work.system.panels, work.sides
+    size = 4 * work.system.panels
+    sides = work.sides
     gather_values(rows[:, -1], sets, first, size, sides, integer(1))
     variance, jitter = _whiten(rows, sets, points, first, curve, work)
-    mean = roughness = splat(0.0)
+    mean = local_variance = splat(0.0)
     for slot in range(size):
         innovation = load(sides, 4 * slot + 1)
         mean += load(sides, 4 * slot) * innovation
-        roughness += weights[slot] * innovation * innovation
-    return mean, variance, roughness, jitter
+        local_variance += weights[slot] * innovation * innovation
+    return mean, variance, local_variance, jitter
 
 
 @kernel
@@ -170,6 +175,8 @@ def propagate(sets: Ints, weights: Floats, draws: Floats) -> None:
     for i in range(len(sets)):
         for j in range(sets.shape[1]):
             if sets[i, j] >= 0:
-                weight, earlier, own = weights[i, j], draws[sets[i, j]], draws[i]
+                weight = weights[i, j]
+                earlier = draws[sets[i, j]]
+                own = draws[i]
                 for draw in range(len(own)):
                     own[draw] += weight * earlier[draw]

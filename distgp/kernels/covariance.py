@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgp.kernels.jit import Floats, integer, kernel, step
+from distgp.kernels.jit import integer, kernel, step
 from distgp.kernels.lanes import WIDTH, decay, if_less, load, maximum, minimum, sqrt, store
+from distgp.types import Floats
 
 POLYNOMIAL, GAUSSIAN, OVER_DISTANCE, TABLE = range(4)
 
@@ -47,7 +48,11 @@ def apply_curve(curve: Curve, a: Floats, start: int, stop: int) -> None:
     """Replace the squared distances in lane vectors ``start:stop`` by the curve's values."""
     c = curve.terms
     if curve.form == POLYNOMIAL:
-        c0, c1, c2, c3, c4 = c[0], c[1], c[2], c[3], c[4]
+        c0 = c[0]
+        c1 = c[1]
+        c2 = c[2]
+        c3 = c[3]
+        c4 = c[4]
         # Roots are slow to arrive, so they are taken a few entries ahead of their use.
         for i in range(start, min(start + _AHEAD, stop)):
             store(a, i, sqrt(load(a, i)))

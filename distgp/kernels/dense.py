@@ -11,8 +11,9 @@ import numpy as np
 
 from distgp.kernels.cholesky import JITTER
 from distgp.kernels.covariance import Curve, apply_curve
-from distgp.kernels.jit import Floats, floats, integer, kernel, step
-from distgp.kernels.lanes import SHIFT, WIDTH, load, maximum, pick, splat, store, workspace
+from distgp.kernels.jit import floats, integer, kernel, step
+from distgp.kernels.lanes import SHIFT, WIDTH, lane_array, load, maximum, pick, splat, store
+from distgp.types import Floats
 
 
 def padded(runs: int) -> int:
@@ -20,25 +21,28 @@ def padded(runs: int) -> int:
 
 
 @step
-def dense_factor(x: Floats, curve: Curve, nugget: float, lower: Floats, room: Floats) -> float:
-    """Fill ``lower`` (column, row), and return the log determinant. ``room`` is (axis, row)."""
-    runs, groups, log_det = len(x), lower.shape[1] >> SHIFT, 0.0
+def dense_factor(x: Floats, curve: Curve, nugget: float, lower: Floats, workspace: Floats) -> float:
+    """Fill ``lower`` (column, row), and return the log determinant. ``workspace`` is (axis, row)."""
+    runs = len(x)
+    groups = lower.shape[1] >> SHIFT
+    log_det = 0.0
     for k in range(x.shape[1]):
         for i in range(lower.shape[1]):
-            room[k, i] = x[min(i, runs - 1), k]
+            workspace[k, i] = x[min(i, runs - 1), k]
     for j in range(runs):
         column = lower[j]
         for group in range(j >> SHIFT, groups):
             r2 = splat(0.0)
             for k in range(x.shape[1]):
-                gap = load(room[k], group) - x[j, k]
+                gap = load(workspace[k], group) - x[j, k]
                 r2 += gap * gap
             store(column, group, r2)
         apply_curve(curve, column, j >> SHIFT, groups)
     for j in range(runs):
         column = lower[j]
         for group in range(j >> SHIFT, groups):
-            a, b = load(column, group), splat(0.0)
+            a = load(column, group)
+            b = splat(0.0)
             for k in range(0, j - 1, 2):
                 a -= load(lower, k * groups + group) * lower[k, j]
                 b -= load(lower, (k + 1) * groups + group) * lower[k + 1, j]
@@ -59,7 +63,9 @@ def dense_whiten(lower: Floats, v: Floats) -> None:
     """Replace ``v`` by ``L⁻¹ v``."""
     for j in range(len(v)):
         v[j] /= lower[j, j]
-        value, column, rest = v[j], lower[j, j + 1 :], v[j + 1 :]
+        value = v[j]
+        column = lower[j, j + 1 :]
+        rest = v[j + 1 :]
         for i in range(len(rest)):
             rest[i] -= column[i] * value
 
@@ -68,7 +74,9 @@ def dense_whiten(lower: Floats, v: Floats) -> None:
 def dense_colour(lower: Floats, v: Floats) -> None:
     """Replace ``v`` by ``L v``."""
     for j in range(len(v) - 1, -1, -1):
-        value, column, rest = v[j], lower[j, j + 1 :], v[j + 1 :]
+        value = v[j]
+        column = lower[j, j + 1 :]
+        rest = v[j + 1 :]
         for i in range(len(rest)):
             rest[i] += column[i] * value
         v[j] *= lower[j, j]
@@ -76,14 +84,15 @@ def dense_colour(lower: Floats, v: Floats) -> None:
 
 def dense_condition(x: Floats, y: Floats, points: Floats, curve: Curve, nugget: float) -> Floats:
     """(2, point): the mean, and the variance without the nugget, for a process of unit variance."""
-    out, rows = np.empty((2, len(points))), padded(len(x))
-    room = (
+    out = np.empty((2, len(points)))
+    rows = padded(len(x))
+    workspace = (
         np.empty((len(x), rows)),
         np.empty((x.shape[1], rows)),
-        workspace(x.shape[1]),
-        workspace(len(x)),
+        lane_array(x.shape[1]),
+        lane_array(len(x)),
     )
-    _condition(floats(x), np.array(y, float), floats(points), curve, float(nugget), *room, out)
+    _condition(floats(x), np.array(y, float), floats(points), curve, float(nugget), *workspace, out)
     return out
 
 
@@ -95,12 +104,12 @@ def _condition(
     curve: Curve,
     nugget: float,
     lower: Floats,
-    room: Floats,
+    workspace: Floats,
     target: Floats,
     cross: Floats,
     out: Floats,
 ) -> None:
-    dense_factor(x, curve, nugget, lower, room)
+    dense_factor(x, curve, nugget, lower, workspace)
     dense_whiten(lower, y)
     for first in range(0, len(points), WIDTH):
         for lane in range(WIDTH):
@@ -113,12 +122,14 @@ def _condition(
                 r2 += gap * gap
             store(cross, j, r2)
         apply_curve(curve, cross, integer(0), len(x))
-        mean, variance = splat(0.0), splat(1.0)
+        mean = splat(0.0)
+        variance = splat(1.0)
         for j in range(len(x)):
             white = load(cross, j) / lower[j, j]
             for i in range(j + 1, len(x)):
                 store(cross, i, load(cross, i) - white * lower[j, i])
-            mean, variance = mean + white * y[j], variance - white * white
+            mean = mean + white * y[j]
+            variance = variance - white * white
         for lane in range(min(WIDTH, len(points) - first)):
             out[0, first + lane] = pick(mean, lane)
             out[1, first + lane] = pick(maximum(variance, splat(JITTER)), lane)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 from distgp.kernels.conditional import Work, fill_weights
 from distgp.kernels.covariance import Curve
 from distgp.kernels.dense import dense_colour, dense_factor, dense_whiten
-from distgp.kernels.jit import Floats, Ints, integer, kernel, step
+from distgp.kernels.jit import integer, kernel, step
+from distgp.types import Floats, Ints
 
 LATENT_NUGGET = 1.5e-8
 LEAST_NUGGET = 1e-8
@@ -55,7 +56,7 @@ class Random(NamedTuple):
     """(sweep,): of adaptation."""
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     factors: Floats
     """Two of them: Cholesky columns, or each run's weights on its neighbours."""
     variances: Floats
@@ -67,21 +68,25 @@ class Room(NamedTuple):
 
 
 @step
-def _factor(deep: Deep, nugget: float, slot: int, room: Room) -> float:
-    """Factorise the correlations of ``room.points``, and return the log determinant."""
+def _factor(deep: Deep, nugget: float, slot: int, workspace: Workspace) -> float:
+    """Factorise the correlations of ``workspace.points``, and return the log determinant."""
     if deep.sets.shape[1] == 0:
-        return dense_factor(room.points, deep.curve, nugget, room.factors[slot], room.axes)
-    nuggets, variances, log_det = room.vectors[0], room.variances[slot], 0.0
+        return dense_factor(
+            workspace.points, deep.curve, nugget, workspace.factors[slot], workspace.axes
+        )
+    nuggets = workspace.vectors[0]
+    variances = workspace.variances[slot]
+    log_det = 0.0
     for i in range(len(nuggets)):
         nuggets[i] = nugget
     fill_weights(
-        room.points,
+        workspace.points,
         nuggets,
         deep.sets,
-        room.points,
+        workspace.points,
         deep.curve,
-        room.work,
-        room.factors[slot],
+        workspace.work,
+        workspace.factors[slot],
         variances,
     )
     for i in range(len(variances)):
@@ -91,63 +96,71 @@ def _factor(deep: Deep, nugget: float, slot: int, room: Room) -> float:
 
 
 @step
-def _quadratic(deep: Deep, slot: int, room: Room) -> float:
-    """Of the values in ``room.vectors[1]``, which are lost."""
-    v, weights, result = room.vectors[1], room.factors[slot], 0.0
+def _quadratic(deep: Deep, slot: int, workspace: Workspace) -> float:
+    """Of the values in ``workspace.vectors[1]``, which are lost."""
+    v = workspace.vectors[1]
+    weights = workspace.factors[slot]
+    result = 0.0
     if deep.sets.shape[1] == 0:
         dense_whiten(weights, v)
     for i in range(len(v)):
         error = v[i]
         for j in range(min(i, deep.sets.shape[1])):
             error -= weights[i, j] * v[deep.sets[i, j]]
-        result += error * error / (room.variances[slot, i] if deep.sets.shape[1] else 1.0)
+        result += error * error / (workspace.variances[slot, i] if deep.sets.shape[1] else 1.0)
     return result
 
 
 @step
-def _colour(deep: Deep, slot: int, v: Floats, room: Room) -> None:
+def _colour(deep: Deep, slot: int, v: Floats, workspace: Workspace) -> None:
     if deep.sets.shape[1] == 0:
-        dense_colour(room.factors[slot], v)
+        dense_colour(workspace.factors[slot], v)
         return
     for i in range(len(v)):
-        v[i] *= math.sqrt(room.variances[slot, i])
+        v[i] *= math.sqrt(workspace.variances[slot, i])
         for j in range(min(i, deep.sets.shape[1])):
-            v[i] += room.factors[slot, i, j] * v[deep.sets[i, j]]
+            v[i] += workspace.factors[slot, i, j] * v[deep.sets[i, j]]
 
 
 @step
-def _scale(values: Floats, node: int, log_theta: float, room: Room) -> None:
+def _scale(values: Floats, node: int, log_theta: float, workspace: Workspace) -> None:
     factor = math.exp(-0.5 * log_theta)
     for i in range(len(values)):
-        room.points[i, node] = factor * values[i, node]
+        workspace.points[i, node] = factor * values[i, node]
 
 
 @step
-def _node_density(deep: Deep, chain: Chain, layer: int, node: int, slot: int, room: Room) -> float:
+def _node_density(
+    deep: Deep, chain: Chain, layer: int, node: int, slot: int, workspace: Workspace
+) -> float:
     """Of a node of ``layer + 1`` given ``layer``."""
     for k in range(chain.layers.shape[2]):
-        _scale(chain.layers[layer], k, chain.logs[layer, node], room)
-    log_det = _factor(deep, LATENT_NUGGET, slot, room)
+        _scale(chain.layers[layer], k, chain.logs[layer, node], workspace)
+    log_det = _factor(deep, LATENT_NUGGET, slot, workspace)
     for i in range(len(deep.y)):
-        room.vectors[1, i] = chain.layers[layer + 1, i, node]
-    return -0.5 * (log_det + _quadratic(deep, slot, room))
+        workspace.vectors[1, i] = chain.layers[layer + 1, i, node]
+    return -0.5 * (log_det + _quadratic(deep, slot, workspace))
 
 
 @step
-def _density(deep: Deep, chain: Chain, layer: int, room: Room) -> tuple[float, float]:
+def _density(deep: Deep, chain: Chain, layer: int, workspace: Workspace) -> tuple[float, float]:
     """Of what follows ``layer``, given it. For the output, its quadratic form too."""
-    nodes, slot, value = chain.layers.shape[2], integer(0), 0.0
+    nodes = chain.layers.shape[2]
+    slot = integer(0)
+    value = 0.0
     if layer < len(chain.layers) - 1:
         for node in range(nodes):
-            value += _node_density(deep, chain, layer, node, slot, room)
+            value += _node_density(deep, chain, layer, node, slot, workspace)
         return value, 0.0
     separable = len(deep.outer) > 1 and deep.outer[1] < nodes
     for k in range(nodes):
-        _scale(chain.layers[layer], k, chain.logs[layer, k if separable else 0], room)
-    log_det = _factor(deep, math.exp(chain.logs[layer, nodes]), slot, room)
+        _scale(chain.layers[layer], k, chain.logs[layer, k if separable else 0], workspace)
+    log_det = _factor(deep, math.exp(chain.logs[layer, nodes]), slot, workspace)
     for i in range(len(deep.y)):
-        room.vectors[1, i] = deep.y[i]
-    quadratic, shape, rate = _quadratic(deep, slot, room), deep.priors[-1, 0], deep.priors[-1, 1]
+        workspace.vectors[1, i] = deep.y[i]
+    quadratic = _quadratic(deep, slot, workspace)
+    shape = deep.priors[-1, 0]
+    rate = deep.priors[-1, 1]
     return -0.5 * log_det - (shape + 0.5 * len(deep.y)) * math.log(
         rate + 0.5 * quadratic
     ), quadratic
@@ -165,7 +178,8 @@ def _settle(
     gain: float,
 ) -> bool:
     """Keep the proposal that is in `logs`, or put ``old`` back. ``gain`` is in log likelihood."""
-    new, is_nugget = chain.logs[layer, entry], entry == chain.layers.shape[2]
+    new = chain.logs[layer, entry]
+    is_nugget = entry == chain.layers.shape[2]
     prior = deep.priors[layer + is_nugget]
     gain += prior[0] * (new - old) - prior[1] * (math.exp(new) - math.exp(old))
     kept = math.log(random.uniforms[t, layer, entry, 0]) < gain and new > math.log(LEAST_NUGGET)
@@ -178,33 +192,42 @@ def _settle(
 
 @step
 def _slice(
-    deep: Deep, chain: Chain, random: Random, t: int, layer: int, node: int, now: float, room: Room
+    deep: Deep,
+    chain: Chain,
+    random: Random,
+    t: int,
+    layer: int,
+    node: int,
+    now: float,
+    workspace: Workspace,
 ) -> float:
-    """Move a node of ``layer + 1`` along the ellipse through it and ``room.vectors[2]``."""
-    values, other, start, u = (
-        chain.layers[layer + 1],
-        room.vectors[2],
-        room.vectors[3],
-        random.uniforms[t, layer, node],
-    )
+    """Move a node of ``layer + 1`` along the ellipse through it and ``workspace.vectors[2]``."""
+    values = chain.layers[layer + 1]
+    other = workspace.vectors[2]
+    start = workspace.vectors[3]
+    u = random.uniforms[t, layer, node]
     for i in range(len(start)):
         start[i] = values[i, node]
     whole = u[1] < 0.05  # Now and then, so that a far move is always possible.
-    width, level = 2 * math.pi if whole else chain.brackets[layer, node], now + math.log(u[2])
-    low, high = -width * u[3], width * (1 - u[3])
+    width = 2 * math.pi if whole else chain.brackets[layer, node]
+    level = now + math.log(u[2])
+    low = -width * u[3]
+    high = width * (1 - u[3])
     for count in range(4, UNIFORMS):
         angle = low + (high - low) * u[count]
-        cosine, sine = math.cos(angle), math.sin(angle)
+        cosine = math.cos(angle)
+        sine = math.sin(angle)
         for i in range(len(start)):
             values[i, node] = cosine * start[i] + sine * other[i]
-        density, quadratic = _density(deep, chain, layer + 1, room)
+        density, quadratic = _density(deep, chain, layer + 1, workspace)
         if density > level:
             change = random.rates[t] * (5.5 - min(count, 9)) * (not whole)
             chain.brackets[layer, node] = min(
                 chain.brackets[layer, node] * math.exp(0.5 * change), 2 * math.pi
             )
             if layer + 2 == len(chain.layers):
-                chain.summary[0], chain.summary[1] = density, quadratic
+                chain.summary[0] = density
+                chain.summary[1] = quadratic
             return density
         low, high = (angle, high) if angle < 0 else (low, angle)
     for i in range(len(start)):
@@ -213,28 +236,31 @@ def _slice(
 
 
 @kernel
-def sweep(deep: Deep, chain: Chain, random: Random, room: Room) -> None:
-    last, logs, summary = len(chain.layers) - 1, chain.logs, chain.summary
+def sweep(deep: Deep, chain: Chain, random: Random, workspace: Workspace) -> None:
+    last = len(chain.layers) - 1
+    logs = chain.logs
+    summary = chain.summary
     if math.isnan(summary[0]):
-        summary[0], summary[1] = _density(deep, chain, last, room)
+        summary[0], summary[1] = _density(deep, chain, last, workspace)
     for t in range(len(random.rates)):
         for entry in deep.outer:
             old = logs[last, entry]
             logs[last, entry] += chain.steps[last, entry] * random.moves[t, last, entry]
-            density, quadratic = _density(deep, chain, last, room)
+            density, quadratic = _density(deep, chain, last, workspace)
             if _settle(deep, chain, random, t, last, entry, old, density - summary[0]):
-                summary[0], summary[1] = density, quadratic
+                summary[0] = density
+                summary[1] = quadratic
         for layer in range(last - 1, -1, -1):
-            now = summary[0] if layer + 1 == last else _density(deep, chain, layer + 1, room)[0]
+            now = (
+                summary[0] if layer + 1 == last else _density(deep, chain, layer + 1, workspace)[0]
+            )
             for node in range(chain.layers.shape[2]):
-                old, before = (
-                    logs[layer, node],
-                    _node_density(deep, chain, layer, node, integer(0), room),
-                )
+                old = logs[layer, node]
+                before = _node_density(deep, chain, layer, node, integer(0), workspace)
                 logs[layer, node] += chain.steps[layer, node] * random.moves[t, layer, node]
-                gain = _node_density(deep, chain, layer, node, integer(1), room) - before
+                gain = _node_density(deep, chain, layer, node, integer(1), workspace) - before
                 slot = int(_settle(deep, chain, random, t, layer, node, old, gain))
                 for i in range(len(deep.y)):
-                    room.vectors[2, i] = random.normals[t, layer, node, i]
-                _colour(deep, slot, room.vectors[2], room)
-                now = _slice(deep, chain, random, t, layer, node, now, room)
+                    workspace.vectors[2, i] = random.normals[t, layer, node, i]
+                _colour(deep, slot, workspace.vectors[2], workspace)
+                now = _slice(deep, chain, random, t, layer, node, now, workspace)

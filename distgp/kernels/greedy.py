@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgp.kernels.jit import Floats, Ints, floats, inline, ints, kernel, step
+from distgp.kernels.jit import floats, inline, ints, kernel, step
 from distgp.kernels.lanes import (
     LAST,
     SHIFT,
@@ -22,14 +22,15 @@ from distgp.kernels.lanes import (
     decay,
     first_bit,
     if_less,
+    lane_array,
     load,
     maximum,
     minimum,
     pick,
     splat,
     store,
-    workspace,
 )
+from distgp.types import Floats, Ints
 
 
 class Request(NamedTuple):
@@ -61,9 +62,10 @@ class _Pool(NamedTuple):
 
 
 def _prepare(given: Request, orders: int) -> _Pool:
-    groups, size = -(-(given.candidates.shape[1] + 1) // WIDTH), given.designs.shape[1]
+    groups = -(-(given.candidates.shape[1] + 1) // WIDTH)
+    size = given.designs.shape[1]
     counts = given.points.shape[1], 1, 1, 1, 1, orders * size, orders, orders
-    arrays = [*(workspace(groups * count) for count in counts), np.empty(orders * size)]
+    arrays = [*(lane_array(groups * count) for count in counts), np.empty(orders * size)]
     return _Pool(*arrays)
 
 
@@ -113,8 +115,11 @@ def _measure(pool: _Pool, candidate: int, dims: int) -> None:
 @step
 def _begin(given: Request, i: int, pool: _Pool) -> int:
     """Load a point's candidates, and count them."""
-    dims, slots, count = given.points.shape[1], len(pool.closed), 0
-    scale, orders = 1 / math.sqrt(given.theta[i]), len(pool.mean) // slots
+    dims = given.points.shape[1]
+    slots = len(pool.closed)
+    count = 0
+    scale = 1 / math.sqrt(given.theta[i])
+    orders = len(pool.mean) // slots
     for c in range(slots):
         row = given.candidates[i, c] if c < given.candidates.shape[1] else -1
         count += row >= 0
@@ -154,8 +159,10 @@ def _least(pool: _Pool) -> int:
 
 @step
 def _choose(given: Request, i: int, j: int, pool: _Pool) -> int:
-    chosen, places = j if j < given.start else _least(pool), len(pool.own)
-    given.designs[i, j], pool.closed[chosen] = given.candidates[i, chosen], np.inf
+    chosen = j if j < given.start else _least(pool)
+    places = len(pool.own)
+    given.designs[i, j] = given.candidates[i, chosen]
+    pool.closed[chosen] = np.inf
     for place in range(j * places // given.designs.shape[1]):
         pool.own[place] = pool.columns[_at(chosen, place, places)]
     _measure(pool, chosen, given.points.shape[1])
@@ -164,14 +171,18 @@ def _choose(given: Request, i: int, j: int, pool: _Pool) -> int:
 
 @kernel
 def _alc(given: Request, pool: _Pool) -> None:
-    size, groups, columns = given.designs.shape[1], len(pool.cross) // WIDTH, pool.columns
+    size = given.designs.shape[1]
+    groups = len(pool.cross) // WIDTH
+    columns = pool.columns
     for i in range(len(given.points)):
         floor = given.nugget[i]
         for j in range(min(size, _begin(given, i, pool))):
             inverse = 1 / math.sqrt(pool.variance[_choose(given, i, j, pool)])
             shared = splat(0.0)
             for group in range(groups - 1, -1, -1):  # The point's own entry is needed first.
-                even, odd, at = decay(load(pool.distance, group)), splat(0.0), group * size
+                even = decay(load(pool.distance, group))
+                odd = splat(0.0)
+                at = group * size
                 for m in range(0, j - 1, 2):
                     even -= load(columns, at + m) * pool.own[m]
                     odd -= load(columns, at + m + 1) * pool.own[m + 1]
@@ -210,18 +221,19 @@ def _extend(
     floor: float,
 ) -> None:
     """Add entry ``j`` to every column, with its derivatives. ``z`` is the new whitened value."""
-    groups, size, shared = len(pool.cross) // WIDTH, len(pool.own) // 3, splat(0.0)
+    groups = len(pool.cross) // WIDTH
+    size = len(pool.own) // 3
+    shared = splat(0.0)
     for group in range(groups - 1, -1, -1):
         r2 = load(pool.distance, group)
         a = decay(r2)
-        b, c = a * r2, a * r2 * (r2 - 1.0)
+        b = a * r2
+        c = a * r2 * (r2 - 1.0)
         for m in range(j):
-            column, u, v, w = (
-                _jet(pool.columns, group * size + m),
-                pool.own[3 * m],
-                pool.own[3 * m + 1],
-                pool.own[3 * m + 2],
-            )
+            column = _jet(pool.columns, group * size + m)
+            u = pool.own[3 * m]
+            v = pool.own[3 * m + 1]
+            w = pool.own[3 * m + 2]
             a -= column[0] * u
             b -= column[1] * u + column[0] * v
             c -= column[2] * u + column[1] * (2 * v) + column[0] * w
@@ -241,7 +253,8 @@ def _extend(
 @step
 def _score_mspe(pool: _Pool, runs: int, psi: float, d_psi: float, information: float) -> None:
     """Equations 4 and 7, as laGP computes them: it squares the variance under the mean's slope."""
-    scale, slope = psi / max(runs - 2, 1), pool.mean[_at(len(pool.cross) - 1, 1, 3)]
+    scale = psi / max(runs - 2, 1)
+    slope = pool.mean[_at(len(pool.cross) - 1, 1, 3)]
     for group in range(len(pool.cross) // WIDTH):
         variance, d_variance, _ = _jet(pool.variance, group)
         by_variance = d_psi / psi + d_variance / variance
@@ -255,7 +268,10 @@ def _score_mspe(pool: _Pool, runs: int, psi: float, d_psi: float, information: f
 @kernel
 def _mspe(given: Request, pool: _Pool) -> None:
     for i in range(len(given.points)):
-        psi, d_psi, dd_psi, by_log_det = 1e-300, 0.0, 0.0, 0.0
+        psi = 1e-300
+        d_psi = 0.0
+        dd_psi = 0.0
+        by_log_det = 0.0
         for j in range(min(given.designs.shape[1], _begin(given, i, pool))):
             at = _at(_choose(given, i, j, pool), 0, 3)
             p = math.sqrt(pool.variance[at])
@@ -265,7 +281,9 @@ def _mspe(given: Request, pool: _Pool) -> None:
             dz = (-pool.mean[at + WIDTH] - z * dp) / p
             ddz = (-pool.mean[at + 2 * WIDTH] - 2 * dz * dp - z * ddp) / p
             _extend(pool, j, (p, dp, ddp), (z, dz, ddz), given.nugget[i])
-            psi, d_psi, dd_psi = psi + z * z, d_psi + 2 * z * dz, dd_psi + 2 * (dz * dz + z * ddz)
+            psi = psi + z * z
+            d_psi = d_psi + 2 * z * dz
+            dd_psi = dd_psi + 2 * (dz * dz + z * ddz)
             # The observed information in theta itself, times theta².
             by_log_det += (ddp - dp) / p - (dp / p) ** 2
             by_psi = 0.5 * (j + 1) * ((dd_psi - d_psi) / psi - (d_psi / psi) ** 2)

@@ -16,10 +16,8 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core import event
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from distgp.types import Floats, Ints
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 # Callers allocate, so kernels count no references: threads would fight over a shared array's count.

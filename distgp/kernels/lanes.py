@@ -19,7 +19,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from distgp.kernels.jit import LANES, Floats, inline
+from distgp.kernels.jit import LANES, inline
+from distgp.types import Floats
 
 WIDTH = LANES
 SHIFT = WIDTH.bit_length() - 1
@@ -47,7 +48,7 @@ class _LaneModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def workspace(count: int) -> Floats:
+def lane_array(count: int) -> Floats:
     """Zeroed room for ``count`` lane vectors, aligned so that none straddles a cache line."""
     raw = np.zeros(count * WIDTH + 8)
     start = -raw.ctypes.data % 64 // 8
@@ -241,7 +242,8 @@ def decay(x: Lane) -> Lane:
     power = _ROUND - x * 1.4426950408889634
     r = (_ROUND - power) * 0.6931471805599453 - x
     # In pairs, which run side by side: one long chain of products would leave the CPU waiting.
-    c, s = _EXP, r * r
+    c = _EXP
+    s = r * r
     t = s * s
     high = (c[6] + r * c[7]) + s * (c[8] + r * c[9])
     middle = (c[2] + r * c[3]) + s * (c[4] + r * c[5])

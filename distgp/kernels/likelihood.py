@@ -25,8 +25,9 @@ from distgp.kernels.cholesky import (
     solve_transposed,
 )
 from distgp.kernels.covariance import Covariance
-from distgp.kernels.jit import Floats, Ints, floats, inline, ints, kernel, step
-from distgp.kernels.lanes import WIDTH, Lane, load, pick, splat, store, total, workspace
+from distgp.kernels.jit import floats, inline, ints, kernel, step
+from distgp.kernels.lanes import WIDTH, Lane, lane_array, load, pick, splat, store, total
+from distgp.types import Floats, Ints
 
 
 class Terms(NamedTuple):
@@ -59,13 +60,15 @@ def likelihood_terms(
 
     ``series`` is (series, point): the output and the trend's regressors.
     """
-    dims, count = points.shape[1], len(series)
+    dims = points.shape[1]
+    count = len(series)
     system = new_system(sets.shape[1], dims)
     system.nugget[:] = nugget
-    size, parameters = 4 * system.panels, dims + 2
-    sides = workspace(4 * size * -(-(count + parameters) // 4))
+    size = 4 * system.panels
+    parameters = dims + 2
+    sides = lane_array(4 * size * -(-(count + parameters) // 4))
     work = _Work(
-        system, workspace(len(system.factor) // WIDTH), workspace(size), workspace(1), sides
+        system, lane_array(len(system.factor) // WIDTH), lane_array(size), lane_array(1), sides
     )
     terms = Terms(
         np.zeros(1),
@@ -88,7 +91,8 @@ def last_row_of_inverse(system: System, u: Floats) -> None:
 
 @inline
 def _dot(sides: Floats, size: int, a: int, b: int) -> Lane:
-    first, second = cell(a, 0, size), cell(b, 0, size)
+    first = cell(a, 0, size)
+    second = cell(b, 0, size)
     result = splat(0.0)
     for slot in range(size):
         result += load(sides, first + 4 * slot) * load(sides, second + 4 * slot)
@@ -99,12 +103,15 @@ def _dot(sides: Floats, size: int, a: int, b: int) -> Lane:
 def _differentiate(covariance: Covariance, work: _Work, first_row: int) -> None:
     """Write ``dK u`` for each parameter into the rows of the sides from ``first_row``."""
     system, slopes, u, _, sides = work
-    size, dims = 4 * system.panels, system.dims
+    size = 4 * system.panels
+    dims = system.dims
     fill_triangle(system, covariance.slope, slopes)
     for k in range(dims):
         out = cell(first_row + k, 0, size)
         for i in range(size):
-            x, weight, start = load(system.points, cell(i, k, dims)), load(u, i), entry(i, 0)
+            x = load(system.points, cell(i, k, dims))
+            weight = load(u, i)
+            start = entry(i, 0)
             own = splat(0.0)
             for j in range(i):
                 gap = x - load(system.points, cell(j, k, dims))
@@ -129,8 +136,11 @@ def _differentiate(covariance: Covariance, work: _Work, first_row: int) -> None:
 def _accumulate(
     points: Floats, series: Floats, sets: Ints, covariance: Covariance, work: _Work, terms: Terms
 ) -> None:
-    system, sides = work.system, work.sides
-    size, count, parameters = 4 * system.panels, len(series), system.dims + 2
+    system = work.system
+    sides = work.sides
+    size = 4 * system.panels
+    count = len(series)
+    parameters = system.dims + 2
     for first in range(0, len(sets), WIDTH):
         gather_points(points, sets, first, system)
         factorise(system, covariance.value)

@@ -24,20 +24,21 @@ from distgp.kernels.cholesky import (
     solve_panel,
 )
 from distgp.kernels.covariance import GAUSSIAN, Curve
-from distgp.kernels.jit import Floats, Ints, floats, inline, integer, ints, kernel, step
+from distgp.kernels.jit import floats, inline, integer, ints, kernel, step
 from distgp.kernels.lanes import (
     WIDTH,
     Lane,
     decay,
     if_less,
+    lane_array,
     load,
     maximum,
     minimum,
     pick,
     splat,
     store,
-    workspace,
 )
+from distgp.types import Floats, Ints
 
 _TOLERANCE = 2e-3
 _MAX_STEPS = 24
@@ -47,7 +48,7 @@ class Local(NamedTuple):
     mean: Floats
     variance: Floats
     """For a process of unit variance, without the nugget."""
-    roughness: Floats
+    local_variance: Floats
     """psi / n, the estimate of the process variance."""
     logs: Floats
     """(point, 2): of theta and of the nugget."""
@@ -90,13 +91,14 @@ def _new_work(count: int, dims: int) -> _Work:
         2 * size,
         6,
     ]
-    arrays = [*map(workspace, counts), *np.empty((2, WIDTH, 2)), np.empty(WIDTH)]
+    arrays = [*map(lane_array, counts), *np.empty((2, WIDTH, 2)), np.empty(WIDTH)]
     return _Work(system, Curve(GAUSSIAN, np.ones(2)), *arrays)
 
 
 def local_gp(rows: Floats, designs: Ints, points: Floats, logs: Floats, bounds: Floats) -> Local:
     """Maximise from ``logs`` within ``bounds`` (2, parameter). Equal bounds keep the start."""
-    out, logs = np.empty((3, len(points))), np.array(logs, float, order="C")
+    out = np.empty((3, len(points)))
+    logs = np.array(logs, float, order="C")
     work = _new_work(designs.shape[1], points.shape[1])
     _local_gp(floats(rows), ints(designs), floats(points), logs, floats(bounds), work, out)
     return Local(out[0], out[1], out[2], logs)
@@ -105,7 +107,8 @@ def local_gp(rows: Floats, designs: Ints, points: Floats, logs: Floats, bounds: 
 @step
 def _load(rows: Floats, designs: Ints, points: Floats, first: int, work: _Work) -> None:
     system = work.system
-    size, dims = 4 * system.panels, system.dims
+    size = 4 * system.panels
+    dims = system.dims
     gather_points(rows, designs, first, system)
     gather_values(rows[:, -1], designs, first, size, work.values, integer(0))
     for slot in range(size):
@@ -121,12 +124,16 @@ def _load(rows: Floats, designs: Ints, points: Floats, first: int, work: _Work) 
 @step
 def _whiten(work: _Work) -> tuple[Lane, Lane, Lane]:
     """Solve for the values and the point's correlations at `trial`. Return n, psi and jitter."""
-    system, sides = work.system, work.sides
-    size, dims = 4 * system.panels, system.dims
+    system = work.system
+    sides = work.sides
+    size = 4 * system.panels
+    dims = system.dims
     for lane in range(WIDTH):
         work.moved[lane] = math.exp(-0.5 * work.trial[lane, 0])
         work.moved[WIDTH + lane] = math.exp(work.trial[lane, 1])
-    scale, nugget, runs = load(work.moved, 0), load(work.moved, 1), splat(0.0)
+    scale = load(work.moved, 0)
+    nugget = load(work.moved, 1)
+    runs = splat(0.0)
     for slot in range(size):
         r2 = splat(0.0)
         for k in range(dims):
@@ -137,7 +144,8 @@ def _whiten(work: _Work) -> tuple[Lane, Lane, Lane]:
         store(system.nugget, slot, nugget * load(work.live, slot))
         store(sides, 4 * slot, load(work.values, 4 * slot))
         store(sides, 4 * slot + 1, if_less(r2, 80.0, decay(minimum(r2, splat(80.0))), 0.0))
-    jitter, psi = factorise(system, work.curve), splat(1e-30)
+    jitter = factorise(system, work.curve)
+    psi = splat(1e-30)
     solve_panel(system.factor, system.panels, sides, integer(0))
     for slot in range(size):
         psi += load(sides, 4 * slot) * load(sides, 4 * slot)
@@ -178,7 +186,9 @@ def _inner(a: Floats, first: int, b: Floats, second: int, count: int) -> Lane:
 @step
 def _differentiate(work: _Work, fit_nugget: bool) -> None:
     """Fill `found` at `trial` (Gramacy and Apley, equations SM.3 and SM.4, in logarithms)."""
-    system, square, found = work.system, work.square, work.found
+    system = work.system
+    square = work.square
+    found = work.found
     size = 4 * system.panels
     runs, psi, _ = _whiten(work)
     for lane in range(WIDTH):
@@ -221,16 +231,22 @@ def _differentiate(work: _Work, fit_nugget: bool) -> None:
 @step
 def _newton(work: _Work, lane: int, bounds: Floats) -> None:
     """A step uphill from `trial`, of bounded length, that stays within the bounds."""
-    at, move, found = work.trial[lane], work.steps[lane], work.found
-    g0, g1 = found[WIDTH + lane], found[2 * WIDTH + lane]
-    h00, h01, h11 = found[3 * WIDTH + lane], found[4 * WIDTH + lane], found[5 * WIDTH + lane]
+    at = work.trial[lane]
+    move = work.steps[lane]
+    found = work.found
+    g0 = found[WIDTH + lane]
+    g1 = found[2 * WIDTH + lane]
+    h00 = found[3 * WIDTH + lane]
+    h01 = found[4 * WIDTH + lane]
+    h11 = found[5 * WIDTH + lane]
     for k, (slope, bend) in enumerate(((g0, h00), (g1, h11))):
         pinned = at[k] >= bounds[1, k] if slope > 0 else at[k] <= bounds[0, k]
         uphill = -slope / bend if bend < 0 else math.copysign(9.0, slope)
         move[k] = 0.0 if pinned or bounds[0, k] == bounds[1, k] else uphill
     determinant = h00 * h11 - h01 * h01
     if move[0] != 0 and move[1] != 0 and h00 < 0 < determinant:
-        move[0], move[1] = (h01 * g1 - h11 * g0) / determinant, (h01 * g0 - h00 * g1) / determinant
+        move[0] = (h01 * g1 - h11 * g0) / determinant
+        move[1] = (h01 * g0 - h00 * g1) / determinant
         shrink = max(abs(move[0]), abs(move[1]) / 3, 1.0)
         move[0], move[1] = move[0] / shrink, move[1] / shrink
     for k, longest in enumerate((1.0, 3.0)):
@@ -242,9 +258,13 @@ def _newton(work: _Work, lane: int, bounds: Floats) -> None:
 @step
 def _maximise(work: _Work, bounds: Floats) -> None:
     """Leave the best logs in `trial`. A step that loses likelihood is taken back by half."""
-    trial, steps, done = work.trial, work.steps, 0
+    trial = work.trial
+    steps = work.steps
+    done = 0
     for lane in range(WIDTH):
-        work.best[lane], steps[lane, 0], steps[lane, 1] = -np.inf, 0.0, 0.0
+        work.best[lane] = -np.inf
+        steps[lane, 0] = 0.0
+        steps[lane, 1] = 0.0
     for count in range(_MAX_STEPS):
         _differentiate(work, bounds[0, 1] < bounds[1, 1])
         for lane in range(WIDTH):
@@ -283,10 +303,12 @@ def _local_gp(
         if bounds[0, 0] < bounds[1, 0]:
             _maximise(work, bounds)
         runs, psi, jitter = _whiten(work)
-        mean, variance = splat(0.0), 1.0 + jitter
+        mean = splat(0.0)
+        variance = 1.0 + jitter
         for slot in range(4 * work.system.panels):
             white = load(work.sides, 4 * slot + 1)
-            mean, variance = mean + white * load(work.sides, 4 * slot), variance - white * white
+            mean = mean + white * load(work.sides, 4 * slot)
+            variance = variance - white * white
         for lane in range(min(WIDTH, len(points) - first)):
             for field, value in enumerate(
                 (mean, maximum(variance, jitter), psi / maximum(runs, splat(1.0)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from distgp.kernels.jit import Floats, Ints, kernel, step
+from distgp.kernels.jit import kernel, step
 from distgp.kernels.lanes import (
     EVERY,
     LAST,
@@ -28,6 +28,7 @@ from distgp.kernels.tree import (
     row_distances,
     row_value,
 )
+from distgp.types import Floats, Ints
 
 
 def maximin_order(points: Floats, gaps: Floats | None = None) -> tuple[Ints, Floats]:
@@ -47,8 +48,10 @@ def maximin_order(points: Floats, gaps: Floats | None = None) -> tuple[Ints, Flo
     own_gaps = np.full(len(tree.rows) // tree.width, -1.0)
     own_gaps[:count] = gaps[layout]
     nodes = (tree.levels[-1] + 1) * WIDTH
-    widest, holder = np.full(nodes, -1.0), np.zeros(nodes, np.int64)
-    order, lengths = np.empty(count, np.int64), np.empty(count)
+    widest = np.full(nodes, -1.0)
+    holder = np.zeros(nodes, np.int64)
+    order = np.empty(count, np.int64)
+    lengths = np.empty(count)
     queue = np.empty(nodes + 1, np.int64)
     _order(tree, own_gaps, widest, holder, queue, np.empty(dims), order, lengths)
     return layout[order], lengths
@@ -76,13 +79,17 @@ def _order(
         count = -(-count // WIDTH)
     for position in range(tree.size):
         row = _best_child(tree, widest, holder, root)
-        order[position], lengths[position] = row, gaps[row]
+        order[position] = row
+        lengths[position] = gaps[row]
         gaps[row] = -1.0
         for k in range(tree.dims):
             point[k] = row_value(tree, row, k)
-        queue[0], head, tail = top, 0, 1
+        queue[0] = top
+        head = 0
+        tail = 1
         while head < tail:
-            number, height = queue[head] >> 4, queue[head] & 15
+            number = queue[head] >> 4
+            height = queue[head] & 15
             head += 1
             if height == 0:
                 for group in range(number * GROUPS, (number + 1) * GROUPS):
@@ -143,4 +150,5 @@ def _refresh(
         mask &= mask - 1
         if row_value(tree, row, tree.dims) < row_value(tree, best, tree.dims):
             best = row
-    widest[node], holder[node] = gap, best
+    widest[node] = gap
+    holder[node] = best

@@ -9,9 +9,15 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from distgp.kernels.evidence import Evidence, Room, fit_discrepancy, output_density
-from distgp.kernels.frozen import Models, Plan, predict_frozen
-from distgp.kernels.jit import Floats, Ints, kernel, step
+from distgp.kernels.jit import kernel, step
+from distgp.kernels.observations import (
+    ReducedObservations,
+    Workspace,
+    fit_discrepancy,
+    output_density,
+)
+from distgp.kernels.packed import Models, Plan, predict_packed
+from distgp.types import Floats, Ints
 
 
 class Priors(NamedTuple):
@@ -59,7 +65,8 @@ def _look_up(table: Floats, share: float) -> float:
 
 @kernel
 def noise_prior(priors: Priors, entry: int, log_sd: float) -> float:
-    low, high = priors.ranges[entry, 0], priors.ranges[entry, 1]
+    low = priors.ranges[entry, 0]
+    high = priors.ranges[entry, 1]
     return _look_up(priors.densities[entry], (log_sd - low) / (high - low))
 
 
@@ -93,15 +100,21 @@ def _take(a: Floats) -> None:
 
 @kernel
 def decide(
-    evidence: Evidence, priors: Priors, chain: Chain, window: Window, i: int, room: Room
+    reduced: ReducedObservations,
+    priors: Priors,
+    chain: Chain,
+    window: Window,
+    i: int,
+    workspace: Workspace,
 ) -> None:
     """Take or leave the proposal, whose predictions are in place. Then move each noise."""
-    first, densities = len(priors.columns), chain.densities
-    fit_discrepancy(evidence, chain.predicted[1], chain.bias[1], room)
+    first = len(priors.columns)
+    densities = chain.densities
+    fit_discrepancy(reduced, chain.predicted[1], chain.bias[1], workspace)
     gain = densities[1, -1] - densities[0, -1]
-    for o in range(len(evidence.outputs)):
+    for o in range(len(reduced.outputs)):
         densities[1, o] = output_density(
-            evidence, o, chain.predicted[1], chain.bias[1], chain.state[1, first + o], room
+            reduced, o, chain.predicted[1], chain.bias[1], chain.state[1, first + o], workspace
         )
         gain += window.heat * (densities[1, o] - densities[0, o])
     if gain > window.thresholds[i, 0] or window.thresholds[i, 0] == -math.inf:
@@ -111,15 +124,18 @@ def decide(
         _take(chain.bias)
         _take(densities)
     window.densities[i] = 0.0
-    for o in range(len(evidence.outputs)):
+    for o in range(len(reduced.outputs)):
         now = chain.state[0, first + o]
-        if not evidence.outputs[o, 4] and window.moves[i, first + o] != 0:
+        if not reduced.outputs[o, 4] and window.moves[i, first + o] != 0:
             ahead = now + window.moves[i, first + o]
-            density = output_density(evidence, o, chain.predicted[0], chain.bias[0], ahead, room)
+            density = output_density(
+                reduced, o, chain.predicted[0], chain.bias[0], ahead, workspace
+            )
             gain = noise_prior(priors, first + o, ahead) - noise_prior(priors, first + o, now)
             if gain + window.heat * (density - densities[0, o]) > window.thresholds[i, 1 + o]:
                 window.accepted[1 + o] += 1
-                chain.state[0, first + o], densities[0, o] = ahead, density
+                chain.state[0, first + o] = ahead
+                densities[0, o] = density
         window.densities[i] += densities[0, o]
     for entry in range(chain.state.shape[1]):
         window.states[i, entry] = chain.state[0, entry]
@@ -129,13 +145,13 @@ def decide(
 def walk(
     models: Models,
     plan: Plan,
-    evidence: Evidence,
+    reduced: ReducedObservations,
     priors: Priors,
     chain: Chain,
     window: Window,
-    room: Room,
+    workspace: Workspace,
 ) -> None:
     for i in range(len(window.moves)):
         propose(priors, chain, window.moves[i])
-        predict_frozen(models, plan, chain.x, chain.predicted[1])
-        decide(evidence, priors, chain, window, i, room)
+        predict_packed(models, plan, chain.x, chain.predicted[1])
+        decide(reduced, priors, chain, window, i, workspace)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgp.kernels.jit import Floats, floats, kernel, step
-from distgp.kernels.lanes import WIDTH, Lane, decay, load, minimum, pick, splat, store, workspace
+from distgp.kernels.jit import floats, kernel, step
+from distgp.kernels.lanes import WIDTH, Lane, decay, lane_array, load, minimum, pick, splat, store
+from distgp.types import Floats
 
 
 class Radial(NamedTuple):
@@ -20,15 +21,15 @@ class Radial(NamedTuple):
 def features(points: Floats, centres: Floats) -> Floats:
     """(centre, point)"""
     out = np.empty((len(centres), len(points)))
-    room = workspace(points.shape[1]), workspace(len(centres))
-    _features(floats(points), floats(centres), *room, out)
+    workspace = lane_array(points.shape[1]), lane_array(len(centres))
+    _features(floats(points), floats(centres), *workspace, out)
     return out
 
 
 def radial_sum(points: Floats, radial: Radial) -> Floats:
     """(2, point): the weighted sum, and the variance left by the first few centres."""
     out = np.empty((2, len(points)))
-    _sum(floats(points), radial, workspace(points.shape[1]), workspace(len(radial.centres)), out)
+    _sum(floats(points), radial, lane_array(points.shape[1]), lane_array(len(radial.centres)), out)
     return out
 
 
@@ -52,7 +53,8 @@ def sum_in_lanes(
     points: Floats, first: int, radial: Radial, target: Floats, values: Floats
 ) -> tuple[Lane, Lane]:
     _evaluate(points, first, radial.centres, target, values)
-    result, variance = splat(0.0), splat(1.0)
+    result = splat(0.0)
+    variance = splat(1.0)
     for j in range(len(radial.weights)):
         result += load(values, j) * radial.weights[j]
     for i in range(len(radial.whitener)):
@@ -77,4 +79,5 @@ def _sum(points: Floats, radial: Radial, target: Floats, values: Floats, out: Fl
     for first in range(0, len(points), WIDTH):
         result, variance = sum_in_lanes(points, first, radial, target, values)
         for lane in range(min(WIDTH, len(points) - first)):
-            out[0, first + lane], out[1, first + lane] = pick(result, lane), pick(variance, lane)
+            out[0, first + lane] = pick(result, lane)
+            out[1, first + lane] = pick(variance, lane)

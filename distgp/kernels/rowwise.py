@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from distgp.kernels.jit import Floats, floats, kernel
+from distgp.kernels.jit import floats, kernel
+from distgp.types import Floats
 
 
 def product(rows: Floats, matrix: Floats) -> Floats:

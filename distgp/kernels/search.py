@@ -10,11 +10,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from distgp.kernels.jit import Floats, Ints, floats, integer, kernel, step
+from distgp.kernels.jit import floats, integer, kernel, step
 from distgp.kernels.lanes import WIDTH, at_most, first_bit, if_less, load, pick, splat, store, total
 from distgp.kernels.tree import GROUPS, LEAF, Tree, box_distances, row_distances, row_value
+from distgp.types import Bools, Floats, Ints
 
 _UNBOUNDED = 1e300  # Short of infinity, where the padding of a tree lies.
 
@@ -29,7 +29,7 @@ class Queries(NamedTuple):
     """Only rows at a greater squared distance count."""
 
 
-def queries(
+def make_queries(
     points: Floats,
     *,
     before: Floats | None = None,
@@ -45,7 +45,7 @@ def queries(
     )
 
 
-class Found(NamedTuple):
+class Candidates(NamedTuple):
     """The candidates of each point so far, as arrays (point, place)."""
 
     wanted: int
@@ -56,16 +56,16 @@ class Found(NamedTuple):
     radius: Floats
 
 
-class Scratch(NamedTuple):
+class SearchWorkspace(NamedTuple):
     nodes: Ints
     reach: Floats
     place: Ints
     spare: Floats
 
 
-def new_found(points: int, wanted: int) -> Found:
+def new_candidates(points: int, wanted: int) -> Candidates:
     shape = (points, -(-(wanted + max(wanted // 2, 16) + LEAF + WIDTH) // 32) * 32)
-    return Found(
+    return Candidates(
         wanted,
         np.empty(shape),
         np.empty(shape),
@@ -75,19 +75,20 @@ def new_found(points: int, wanted: int) -> Found:
     )
 
 
-def new_scratch(found: Found) -> Scratch:
+def new_search_workspace(found: Candidates) -> SearchWorkspace:
     places = found.row.shape[1]
-    return Scratch(
+    return SearchWorkspace(
         np.empty(256, np.int64), np.empty(256), np.empty(places, np.int64), np.empty((3, places))
     )
 
 
-def nearest(tree: Tree, asked: Queries, wanted: int) -> tuple[Ints, Floats]:
+def nearest(tree: Tree, queries: Queries, wanted: int) -> tuple[Ints, Floats]:
     """Each point's nearest rows and their squared distances, padded with -1 and infinity."""
-    found = new_found(1, wanted)
-    shape = (len(asked.points), wanted)
-    rows, distances = np.empty(shape, np.int64), np.empty(shape)
-    search_each(tree, asked, found, new_scratch(found), rows, distances)
+    found = new_candidates(1, wanted)
+    shape = (len(queries.points), wanted)
+    rows = np.empty(shape, np.int64)
+    distances = np.empty(shape)
+    search_each(tree, queries, found, new_search_workspace(found), rows, distances)
     return rows, distances
 
 
@@ -102,45 +103,52 @@ class Pool:
         return np.concatenate(self.pieces)
 
 
-def within_reach(box: Floats, asked: Queries, found: Found, eligible: NDArray[np.bool_]) -> Ints:
+def within_reach(box: Floats, queries: Queries, found: Candidates, eligible: Bools) -> Ints:
     """The eligible points whose radius reaches a box, given as its lows and highs."""
     which = np.empty(len(eligible), np.int64)
-    return which[: _within_reach(floats(box), asked.points, found.radius, eligible, which)]
+    return which[: _within_reach(floats(box), queries.points, found.radius, eligible, which)]
 
 
-def visit(tree: Tree, asked: Queries, which: Ints, found: Found, pool: Pool) -> None:
+def visit(tree: Tree, queries: Queries, which: Ints, found: Candidates, pool: Pool) -> None:
     """Add one tree's rows to the candidates of the points ``which``, as rows of the pool."""
     taken = np.empty(tree.size, np.int64)
     slots = np.zeros(tree.size, np.int64)
-    count = _visit(tree, asked, which, found, new_scratch(found), pool.size, slots, taken)
+    count = _visit(
+        tree, queries, which, found, new_search_workspace(found), pool.size, slots, taken
+    )
     pool.pieces.append(np.empty((count, tree.width)))
     pool.size += count
     _copy_rows(tree, taken, pool.pieces[-1])
 
 
-def finish(found: Found) -> tuple[Ints, Floats]:
+def finish(found: Candidates) -> tuple[Ints, Floats]:
     """The result of a series of visits, laid out as `nearest` does."""
     shape = (len(found.filled), found.wanted)
-    rows, distances = np.empty(shape, np.int64), np.empty(shape)
-    _finish(found, new_scratch(found), rows, distances)
+    rows = np.empty(shape, np.int64)
+    distances = np.empty(shape)
+    _finish(found, new_search_workspace(found), rows, distances)
     return rows, distances
 
 
 @kernel
 def search_each(
-    tree: Tree, asked: Queries, found: Found, scratch: Scratch, rows: Ints, distances: Floats
+    tree: Tree,
+    queries: Queries,
+    found: Candidates,
+    scratch: SearchWorkspace,
+    rows: Ints,
+    distances: Floats,
 ) -> None:
     only = integer(0)
     for i in range(len(rows)):
-        found.filled[0], found.radius[0] = 0, _UNBOUNDED
-        _descend(tree, asked, i, found, only, scratch, only)
+        found.filled[0] = 0
+        found.radius[0] = _UNBOUNDED
+        _descend(tree, queries, i, found, only, scratch, only)
         _report(found, only, scratch, rows[i], distances[i])
 
 
 @kernel
-def _within_reach(
-    box: Floats, points: Floats, radii: Floats, eligible: NDArray[np.bool_], which: Ints
-) -> int:
+def _within_reach(box: Floats, points: Floats, radii: Floats, eligible: Bools, which: Ints) -> int:
     count = 0
     for i in range(len(points)):
         r2 = 0.0
@@ -155,17 +163,17 @@ def _within_reach(
 @kernel
 def _visit(
     tree: Tree,
-    asked: Queries,
+    queries: Queries,
     which: Ints,
-    found: Found,
-    scratch: Scratch,
+    found: Candidates,
+    scratch: SearchWorkspace,
     pooled: int,
     slots: Ints,
     taken: Ints,
 ) -> int:
     count = 0
     for i in which:
-        _descend(tree, asked, i, found, i, scratch, pooled)
+        _descend(tree, queries, i, found, i, scratch, pooled)
         _tighten(found, i, scratch)
         for place in range(found.filled[i]):
             row = found.row[i, place] - pooled
@@ -186,28 +194,42 @@ def _copy_rows(tree: Tree, taken: Ints, rows: Floats) -> None:
 
 
 @kernel
-def _finish(found: Found, scratch: Scratch, rows: Ints, distances: Floats) -> None:
+def _finish(found: Candidates, scratch: SearchWorkspace, rows: Ints, distances: Floats) -> None:
     for i in range(len(rows)):
         _report(found, i, scratch, rows[i], distances[i])
 
 
 @step
 def _descend(
-    tree: Tree, asked: Queries, i: int, found: Found, own: int, scratch: Scratch, offset: int
+    tree: Tree,
+    queries: Queries,
+    i: int,
+    found: Candidates,
+    own: int,
+    scratch: SearchWorkspace,
+    offset: int,
 ) -> None:
     """Walk the tree for point ``i``, nearest child first, filling ``found[own]``."""
-    point, before, skip = asked.points[i], asked.before[i], asked.skip[i]
-    distance, keys, rows = found.distance[own], found.key[own], found.row[own]
-    nodes, reach = scratch.nodes, scratch.reach
-    filled, radius = found.filled[own], found.radius[own]
+    point = queries.points[i]
+    before = queries.before[i]
+    skip = queries.skip[i]
+    distance = found.distance[own]
+    keys = found.key[own]
+    rows = found.row[own]
+    nodes = scratch.nodes
+    reach = scratch.reach
+    filled = found.filled[own]
+    radius = found.radius[own]
     # A node is 16 times its number within its level, plus its height above the leaves.
-    nodes[0], reach[0] = len(tree.levels), 0.0
+    nodes[0] = len(tree.levels)
+    reach[0] = 0.0
     depth = 1
     while depth:
         depth -= 1
         if reach[depth] > radius:
             continue
-        number, height = nodes[depth] >> 4, nodes[depth] & 15
+        number = nodes[depth] >> 4
+        height = nodes[depth] & 15
         if height:
             branch = tree.levels[height - 1] + number
             r2 = box_distances(tree, branch, point)
@@ -217,46 +239,54 @@ def _descend(
             while mask:
                 lane = first_bit(mask)
                 mask &= mask - 1
-                gap, place = pick(r2, lane), depth
+                gap = pick(r2, lane)
+                place = depth
                 while place > bottom and reach[place - 1] < gap:
-                    nodes[place], reach[place] = nodes[place - 1], reach[place - 1]
+                    nodes[place] = nodes[place - 1]
+                    reach[place] = reach[place - 1]
                     place -= 1
-                nodes[place], reach[place] = ((number * WIDTH + lane) << 4) + height - 1, gap
+                nodes[place] = ((number * WIDTH + lane) << 4) + height - 1
+                reach[place] = gap
                 depth += 1
             continue
         mask = 0
         for part in range(GROUPS):
             r2 = row_distances(tree, number * GROUPS + part, point)
-            mask |= (at_most(r2, radius) & ~at_most(r2, asked.beyond)) << (WIDTH * part)
+            mask |= (at_most(r2, radius) & ~at_most(r2, queries.beyond)) << (WIDTH * part)
             store(scratch.spare, part, r2)
         while mask:
             place = first_bit(mask)
             mask &= mask - 1
             row = number * LEAF + place
             key = row_value(tree, row, tree.dims)
-            distance[filled], keys[filled], rows[filled] = (
-                scratch.spare[0, place],
-                key,
-                offset + row,
-            )
+            distance[filled] = scratch.spare[0, place]
+            keys[filled] = key
+            rows[filled] = offset + row
             filled += (key < before) & (key != skip)
         if filled > len(rows) - LEAF - WIDTH:
-            found.filled[own], found.radius[own] = filled, radius
+            found.filled[own] = filled
+            found.radius[own] = radius
             _tighten(found, own, scratch)
-            filled, radius = found.filled[own], found.radius[own]
-    found.filled[own], found.radius[own] = filled, radius
+            filled = found.filled[own]
+            radius = found.radius[own]
+    found.filled[own] = filled
+    found.radius[own] = radius
 
 
 @step
-def _tighten(found: Found, own: int, scratch: Scratch) -> None:
+def _tighten(found: Candidates, own: int, scratch: SearchWorkspace) -> None:
     """Shrink the radius until few more than the wanted rows lie inside, and drop the rest."""
-    filled, enough = found.filled[own], found.wanted + 8
+    filled = found.filled[own]
+    enough = found.wanted + 8
     if filled <= enough:
         return
-    distance, keys, rows = found.distance[own], found.key[own], found.row[own]
+    distance = found.distance[own]
+    keys = found.key[own]
+    rows = found.row[own]
     for place in range(filled, filled + WIDTH):
         distance[place] = np.inf
-    low, high = 0.0, found.radius[own]
+    low = 0.0
+    high = found.radius[own]
     if high == _UNBOUNDED:
         high = 0.0
         for place in range(filled):
@@ -272,15 +302,19 @@ def _tighten(found: Found, own: int, scratch: Scratch) -> None:
         if count < found.wanted:
             low = middle
         else:
-            high, inside = middle, count
+            high = middle
+            inside = count
             if inside <= enough:
                 break
     kept = 0
     for place in range(filled):
         value = distance[place]
-        distance[kept], keys[kept], rows[kept] = value, keys[place], rows[place]
+        distance[kept] = value
+        keys[kept] = keys[place]
+        rows[kept] = rows[place]
         kept += value <= high
-    found.filled[own], found.radius[own] = kept, high
+    found.filled[own] = kept
+    found.radius[own] = high
     if kept > enough:  # Ties, which no radius can part.
         _sort(found, own, scratch)
 
@@ -289,17 +323,17 @@ def _tighten(found: Found, own: int, scratch: Scratch) -> None:
 def _rank_without_ties(distance: Floats, filled: int, ranks: Floats) -> bool:
     """Count each distance's predecessors, and say whether the counts are all different."""
     for group in range(0, -(-filled // WIDTH), 4):
-        a, b, c, d = (
-            load(distance, group),
-            load(distance, group + 1),
-            load(distance, group + 2),
-            load(distance, group + 3),
-        )
+        a = load(distance, group)
+        b = load(distance, group + 1)
+        c = load(distance, group + 2)
+        d = load(distance, group + 3)
         na = nb = nc = nd = splat(0.0)
         for other in range(filled):
             value = splat(distance[other])
-            na, nb = na + if_less(value, a, 1.0, 0.0), nb + if_less(value, b, 1.0, 0.0)
-            nc, nd = nc + if_less(value, c, 1.0, 0.0), nd + if_less(value, d, 1.0, 0.0)
+            na = na + if_less(value, a, 1.0, 0.0)
+            nb = nb + if_less(value, b, 1.0, 0.0)
+            nc = nc + if_less(value, c, 1.0, 0.0)
+            nd = nd + if_less(value, d, 1.0, 0.0)
         for part, counts in enumerate((na, nb, nc, nd)):
             store(ranks, group + part, counts)
     tally = 0
@@ -309,16 +343,22 @@ def _rank_without_ties(distance: Floats, filled: int, ranks: Floats) -> bool:
 
 
 @step
-def _sort(found: Found, own: int, scratch: Scratch) -> None:
+def _sort(found: Candidates, own: int, scratch: SearchWorkspace) -> None:
     """Sort by distance and key, by counting each row's predecessors, and keep the wanted rows."""
-    distance, keys, rows = found.distance[own], found.key[own], found.row[own]
-    filled, spare, places = found.filled[own], scratch.spare, scratch.place
+    distance = found.distance[own]
+    keys = found.key[own]
+    rows = found.row[own]
+    filled = found.filled[own]
+    spare = scratch.spare
+    places = scratch.place
     groups = -(-filled // WIDTH)
     for place in range(filled, groups * WIDTH):
-        distance[place], keys[place] = np.inf, np.inf
+        distance[place] = np.inf
+        keys[place] = np.inf
     if not _rank_without_ties(distance, filled, spare[2]):
         for group in range(groups):
-            mine, my_keys = load(distance, group), load(keys, group)
+            mine = load(distance, group)
+            my_keys = load(keys, group)
             ahead = splat(0.0)
             for other in range(filled):
                 lower_key = if_less(keys[other], my_keys, 1.0, 0.0)
@@ -328,17 +368,22 @@ def _sort(found: Found, own: int, scratch: Scratch) -> None:
             store(spare[2], group, ahead)
     for source in range(filled):
         place = int(spare[2, source])
-        spare[0, place], spare[1, place] = distance[source], keys[source]
+        spare[0, place] = distance[source]
+        spare[1, place] = keys[source]
         places[place] = rows[source]
     found.filled[own] = min(filled, found.wanted)
     for place in range(found.filled[own]):
-        distance[place], keys[place], rows[place] = spare[0, place], spare[1, place], places[place]
+        distance[place] = spare[0, place]
+        keys[place] = spare[1, place]
+        rows[place] = places[place]
     if filled >= found.wanted:
         found.radius[own] = distance[found.wanted - 1]
 
 
 @step
-def _report(found: Found, own: int, scratch: Scratch, rows: Ints, distances: Floats) -> None:
+def _report(
+    found: Candidates, own: int, scratch: SearchWorkspace, rows: Ints, distances: Floats
+) -> None:
     _tighten(found, own, scratch)
     _sort(found, own, scratch)
     for place in range(found.wanted):

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distgp.kernels.boxes import gaps_to_boxes
-from distgp.kernels.jit import Floats, Ints, floats, inline, kernel, step
-from distgp.kernels.lanes import LAST, SHIFT, WIDTH, Lane, add_square, load, splat, workspace
+from distgp.kernels.jit import floats, inline, kernel, step
+from distgp.kernels.lanes import LAST, SHIFT, WIDTH, Lane, add_square, lane_array, load, splat
+from distgp.types import Floats, Ints
 
 LEAF = 32
 GROUPS = LEAF // WIDTH
@@ -42,8 +43,8 @@ def build_tree(rows: Floats, dims: int) -> Tree:
     while counts[-1] > 1:
         counts.append(-(-counts[-1] // WIDTH))
     levels = np.cumsum([0, *counts[:-1]], dtype=np.int64)
-    lanes = workspace(max(-(-size // LEAF), 1) * GROUPS * width)
-    tree = Tree(size, dims, width, lanes, workspace(sum(counts) * (2 * dims + 1)), levels)
+    lanes = lane_array(max(-(-size // LEAF), 1) * GROUPS * width)
+    tree = Tree(size, dims, width, lanes, lane_array(sum(counts) * (2 * dims + 1)), levels)
     _fill(floats(rows), tree)
     return tree
 
@@ -87,9 +88,11 @@ def _fill(rows: Floats, tree: Tree) -> None:
     for leaf in range(-(-size // LEAF)):
         at = (leaf >> SHIFT) * bounds * WIDTH + (leaf & LAST)
         for k in range(dims + 1):
-            low, high = np.inf, -np.inf
+            low = np.inf
+            high = -np.inf
             for row in range(leaf * LEAF, min(size, (leaf + 1) * LEAF)):
-                low, high = min(low, rows[row, k]), max(high, rows[row, k])
+                low = min(low, rows[row, k])
+                high = max(high, rows[row, k])
             boxes[at + 2 * k * WIDTH] = low
             if k < dims:
                 boxes[at + (2 * k + 1) * WIDTH] = high
@@ -105,11 +108,13 @@ def _fill(rows: Floats, tree: Tree) -> None:
 
 @kernel
 def _split(points: Floats, order: Ints, keys: Floats, stack: Ints) -> None:
-    stack[0, 0], stack[0, 1] = 0, len(order)
+    stack[0, 0] = 0
+    stack[0, 1] = len(order)
     depth = 1
     while depth:
         depth -= 1
-        start, stop = stack[depth, 0], stack[depth, 1]
+        start = stack[depth, 0]
+        stop = stack[depth, 1]
         if stop - start <= LEAF:
             continue
         half = LEAF
@@ -119,22 +124,28 @@ def _split(points: Floats, order: Ints, keys: Floats, stack: Ints) -> None:
         for i in range(start, stop):
             keys[i] = points[order[i], axis]
         _select(keys, order, start, stop, start + half)
-        stack[depth, 0], stack[depth, 1] = start + half, stop
-        stack[depth + 1, 0], stack[depth + 1, 1] = start, start + half
+        stack[depth, 0] = start + half
+        stack[depth, 1] = stop
+        stack[depth + 1, 0] = start
+        stack[depth + 1, 1] = start + half
         depth += 2
 
 
 @step
 def _widest_axis(points: Floats, order: Ints, start: int, stop: int) -> int:
     stride = max((stop - start) // 24, 1)
-    best, widest = 0, -1.0
+    best = 0
+    widest = -1.0
     for axis in range(points.shape[1]):
-        low, high = np.inf, -np.inf
+        low = np.inf
+        high = -np.inf
         for i in range(start, stop, stride):
             value = points[order[i], axis]
-            low, high = min(low, value), max(high, value)
+            low = min(low, value)
+            high = max(high, value)
         if high - low > widest:
-            best, widest = axis, high - low
+            best = axis
+            widest = high - low
     return best
 
 
@@ -145,7 +156,8 @@ def _select(keys: Floats, order: Ints, start: int, stop: int, middle: int) -> No
     while start < middle < stop:
         state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
         a = keys[start + np.int64(state >> np.uint64(24)) % (stop - start)]
-        b, c = keys[(start + stop) // 2], keys[stop - 1]
+        b = keys[(start + stop) // 2]
+        c = keys[stop - 1]
         pivot = max(min(a, b), min(max(a, b), c))
         cut = _partition(keys, order, start, stop, pivot)
         if cut == start:
@@ -162,8 +174,11 @@ def _partition(keys: Floats, order: Ints, start: int, stop: int, pivot: float) -
     # Always swapping is faster than a branch that goes either way at random.
     cut = np.uint64(start)
     for i in range(np.uint64(start), np.uint64(stop)):
-        key, index = keys[i], order[i]
-        keys[i], order[i] = keys[cut], order[cut]
-        keys[cut], order[cut] = key, index
+        key = keys[i]
+        index = order[i]
+        keys[i] = keys[cut]
+        order[i] = order[cut]
+        keys[cut] = key
+        order[cut] = index
         cut += np.uint64(key < pivot)
     return int(np.int64(cut))

@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from distgp.kernels.jit import Floats, floats, inline, kernel
+from distgp.kernels.jit import floats, inline, kernel
+from distgp.types import Floats
 
 
 def warp(u: Floats, shapes: Floats) -> Floats:
@@ -22,9 +23,12 @@ def warp(u: Floats, shapes: Floats) -> Floats:
 
 def warp_slopes(u: Floats, shapes: Floats) -> tuple[Floats, Floats]:
     """The derivatives of `warp` in ``a`` and in ``b``."""
-    a, b = np.where(np.abs(shapes[:, 0]) < 1e-6, 1e-6, shapes[:, 0]), shapes[:, 1]
-    inside, c = np.clip(u, 0.0, 1.0), np.expm1(a)
-    h, beyond = np.log1p(c * inside) / a, (u - inside) * c / (a * (1 + c * inside))
+    a = np.where(np.abs(shapes[:, 0]) < 1e-6, 1e-6, shapes[:, 0])
+    b = shapes[:, 1]
+    inside = np.clip(u, 0.0, 1.0)
+    c = np.expm1(a)
+    h = np.log1p(c * inside) / a
+    beyond = (u - inside) * c / (a * (1 + c * inside))
     share = (1 + c) * inside / (1 + c * inside)
     by_a = (1 + b * (1 - 6 * h * (1 - h))) * (share - h) / a
     return by_a + (1 + b) * beyond * (1 + 1 / c - 1 / a - share), h * (1 - h) * (1 - 2 * h) + beyond
@@ -33,7 +37,8 @@ def warp_slopes(u: Floats, shapes: Floats) -> tuple[Floats, Floats]:
 @inline
 def warped(u: float, a: float, b: float) -> float:
     a = 1e-9 if abs(a) < 1e-9 else a
-    inside, c = min(max(u, 0.0), 1.0), math.expm1(a)
+    inside = min(max(u, 0.0), 1.0)
+    c = math.expm1(a)
     h = math.log1p(c * inside) / a
     return h + b * h * (1 - h) * (1 - 2 * h) + (u - inside) * (1 + b) * c / (a * (1 + c * inside))
 
@@ -41,6 +46,7 @@ def warped(u: float, a: float, b: float) -> float:
 @kernel
 def _warp(u: Floats, shapes: Floats, out: Floats) -> None:
     for k in range(u.shape[1]):
-        a, b = shapes[k, 0], shapes[k, 1]
+        a = shapes[k, 0]
+        b = shapes[k, 1]
         for i in range(len(u)):
             out[i, k] = warped(u[i, k], a, b)

@@ -8,19 +8,19 @@ from distgp.blocks import duplicates
 from distgp.blocks.column import Runs
 from distgp.blocks.index import Index
 from distgp.blocks.partition import Layout, append_rows, indexed_rows
-from distgp.blocks.shelf import Shelf
-from distgp.kernels.search import queries
+from distgp.blocks.storage import ArrayStore
+from distgp.kernels.search import make_queries
 from distgp.methods.protocol import ConflictError
 
 
 def extend_index(
-    index: Index, runs: Runs, layout: Layout, shelf: Shelf | None, noisy: bool
+    index: Index, runs: Runs, layout: Layout, storage: ArrayStore | None, noisy: bool
 ) -> Index:
     """Without noise, a new run must agree with any other at the same place."""
     rows, dims = indexed_rows(runs, layout)
     if not noisy and len(rows):
         copies = [rows]
-        for found in index.search(queries(rows[:, :dims]), 1):
+        for found in index.search(make_queries(rows[:, :dims]), 1):
             copies.append(found.rows[np.unique(found.sets[found.distances == 0])])
         both = np.concatenate(copies)
         conflicts = duplicates.find_conflicts(
@@ -28,4 +28,4 @@ def extend_index(
         )
         if conflicts.pairs:
             raise ConflictError(conflicts)
-    return append_rows(index, rows, shelf)
+    return append_rows(index, rows, storage)

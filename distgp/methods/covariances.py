@@ -17,7 +17,7 @@ from distgp.kernels.covariance import (
     Covariance,
     Curve,
 )
-from distgp.kernels.jit import Floats
+from distgp.types import Floats
 
 # Half-integer Matérn is a polynomial in r times exp(-r), and so is -k'(r) / r from 3/2 up.
 _POLYNOMIALS = {
@@ -82,7 +82,8 @@ def covariance(smoothness: float, *, differentiable: bool = False) -> Covariance
         return Covariance(
             _polynomial(value), _polynomial(slope) if slope else over_distance, _FIXED
         )
-    r, by_smoothness = _nodes()[1], _FIXED
+    r = _nodes()[1]
+    by_smoothness = _FIXED
     if differentiable:
         # K_v has no closed derivative in v. These differences are of fourth order in log v.
         h = 2e-3

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from distgp.kernels.jit import Floats
 from distgp.kernels.rowwise import product
 from distgp.kernels.warp import warp
+from distgp.types import Floats
 
 # Far enough out to be uncorrelated with every run, and near enough for distances to stay finite.
 _HORIZON = 1e20
@@ -43,7 +43,7 @@ class Geometry:
         return GEOMETRIES[self.warped + 2 * self.linear]
 
     @property
-    def freedom(self) -> int:
+    def parameter_count(self) -> int:
         """The number of its parameters."""
         return int(np.count_nonzero(self.matrix) + np.count_nonzero(self.shapes))
 

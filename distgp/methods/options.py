@@ -29,7 +29,7 @@ def check_flag(option: str, value: Any) -> bool:
     return bool(value)
 
 
-def settle(options: object, **values: Any) -> None:
+def set_fields(options: object, **values: Any) -> None:
     """Put checked values in a frozen dataclass. They are plain numbers, which JSON can hold."""
     for name, value in values.items():
         object.__setattr__(options, name, value)

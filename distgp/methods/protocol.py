@@ -11,14 +11,14 @@ import numpy as np
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.duplicates import Conflicts
 from distgp.blocks.index import Index
-from distgp.blocks.shelf import Shelf
+from distgp.blocks.storage import ArrayStore
 from distgp.kernels.covariance import Curve
-from distgp.kernels.jit import Floats, Ints
-from distgp.methods.frozen import Frozen
+from distgp.methods.compiled import CompiledForm
+from distgp.types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class ModelState:
     """A model, as a store keeps it."""
 
     attrs: dict[str, Any]
@@ -27,7 +27,7 @@ class State:
     index: Index | None
 
 
-class View(NamedTuple):
+class StationaryGP(NamedTuple):
     """A stationary process that stands in for a model, where its covariances are needed."""
 
     embed: Callable[[Floats], Floats]
@@ -49,7 +49,7 @@ class Model(Protocol):
     """One fitted column. Inputs are in the unit box, and finite."""
 
     @property
-    def piece(self) -> int:
+    def task_size(self) -> int:
         """Points for one task."""
 
     @property
@@ -65,20 +65,20 @@ class Model(Protocol):
         Each point is predicted without the run in ``held_out``, if given.
         """
 
-    def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         """(point, draw): joint draws of the noise-free process, less its mean."""
 
-    def extended(self, runs: Runs, shelf: Shelf | None) -> Model:
-        """With more runs and the same parameters. Any blocks go to ``shelf``."""
+    def extended(self, runs: Runs, storage: ArrayStore | None) -> Model:
+        """With more runs and the same parameters. Any blocks go to ``storage``."""
 
-    def views(self) -> list[View]:
+    def stationary_gps(self) -> list[StationaryGP]:
         """One, or one for each of some posterior draws."""
 
-    def frozen(self) -> Frozen | None:
+    def compiled_form(self) -> CompiledForm | None:
         """The model in a form that a compiled loop can evaluate, if it has one."""
 
     def draw_cost(self) -> int:
-        """Bytes that `deviations` needs for each point, beside its result."""
+        """Bytes that `joint_errors` needs for each point, beside its result."""
 
     def relevance(self) -> Floats:
         """(input,): one over each input's range in the unit box; zero if it is inactive."""
@@ -89,7 +89,7 @@ class Model(Protocol):
         ``noise_sd`` and ``held_out_rmse`` are in the column's units.
         """
 
-    def state(self) -> State: ...
+    def state(self) -> ModelState: ...
 
 
 class Hints(NamedTuple):
@@ -119,4 +119,4 @@ class Method(Protocol):
     def finish(self, estimate: Any, column: Column) -> Model:
         """The work that needs every run. It may start tasks."""
 
-    def restore(self, state: State) -> Model: ...
+    def restore(self, state: ModelState) -> Model: ...

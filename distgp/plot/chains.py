@@ -48,8 +48,10 @@ def posterior(calibration: Calibration) -> Figure:
         or calibration.trace["posterior"].sizes["draw"] == 1
     ):
         raise OptionError("A posterior needs the draws of distgp.calibrate.")
-    draws, setup = calibration.trace["posterior"].to_dataset(), calibration._setup
-    names, count = [str(name) for name in draws], len(draws)
+    draws = calibration.trace["posterior"].to_dataset()
+    setup = calibration._setup
+    names = [str(name) for name in draws]
+    count = len(draws)
     values = [draws[name].values.ravel() for name in names]
     if count > 6:
         figure, diagonal = panels(count, size=(2.8, 2.0))

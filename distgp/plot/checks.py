@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from distgp.data.sources import open_source
-from distgp.emulator.comparing import Comparison, sampled
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator.emulator import Emulator, state_of
+from distgp.emulator.score import Comparison, sampled
 from distgp.errors import DataError
+from distgp.io.sources import open_source
 from distgp.plot.canvas import MAIN, choose, label, panel, plain
 
 SAMPLE = 10_000
@@ -19,7 +19,7 @@ SAMPLE = 10_000
 
 def comparisons(emulator: Emulator, held_out: Any) -> dict[str, Comparison]:
     source = None if held_out is None else open_source(held_out)
-    return sampled(contents_of(emulator), emulator._columns, source, SAMPLE)
+    return sampled(state_of(emulator), emulator._columns, source, SAMPLE)
 
 
 def _finite(compared: Comparison) -> list[Any]:
@@ -32,7 +32,8 @@ def _finite(compared: Comparison) -> list[Any]:
 
 
 def draw_predicted(compared: Comparison, ax: Any) -> None:
-    (truth, mean, sd), output = _finite(compared), compared.output
+    truth, mean, sd = _finite(compared)
+    output = compared.output
     if len(truth) > 2000 and np.ptp(truth):
         cells = ax.hexbin(
             truth, mean, gridsize=70, bins="log", mincnt=1, cmap="viridis", linewidths=0
@@ -51,7 +52,8 @@ def draw_predicted(compared: Comparison, ax: Any) -> None:
 
 def draw_coverage(compared: Comparison, ax: Any) -> None:
     truth, mean, sd = _finite(compared)
-    z, levels = np.sort(np.abs(truth - mean)[sd > 0] / sd[sd > 0]), np.linspace(0, 1, 101)
+    z = np.sort(np.abs(truth - mean)[sd > 0] / sd[sd > 0])
+    levels = np.linspace(0, 1, 101)
     held = np.searchsorted(z, ndtri(0.5 + levels / 2), "right") / max(len(z), 1)
     chance = 1.96 * np.sqrt(levels * (1 - levels) / len(compared.truth))
     ax.fill_between(
@@ -79,7 +81,8 @@ def predicted(
 ) -> Figure:
     """Predicted against true values, on up to 10,000 held-out runs or else by cross-validation."""
     name = choose(output, emulator.outputs)
-    compared, (figure, ax) = comparisons(emulator, held_out)[name], panel(ax)
+    compared = comparisons(emulator, held_out)[name]
+    figure, ax = panel(ax)
     draw_predicted(compared, ax)
     return figure
 
@@ -89,6 +92,7 @@ def coverage(
 ) -> Figure:
     """How often central intervals hold the true value, on the same runs as `predicted`."""
     name = choose(output, emulator.outputs)
-    compared, (figure, ax) = comparisons(emulator, held_out)[name], panel(ax)
+    compared = comparisons(emulator, held_out)[name]
+    figure, ax = panel(ax)
     draw_coverage(compared, ax)
     return figure

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from distgp.data.inputs import sub_box
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator.emulator import Emulator, state_of
+from distgp.encoding.inputs import sub_box
 from distgp.plot.canvas import MAIN, choose, label, panel, panels, plain
 
 
@@ -39,8 +39,10 @@ def slices(
 
     The other inputs stay at the middle of their spans, or as ``at`` says.
     """
-    contents, name = contents_of(emulator), choose(output, emulator.outputs)
-    box, own = contents.inputs, contents.outputs[emulator.outputs.index(name)]
+    state = state_of(emulator)
+    name = choose(output, emulator.outputs)
+    box = state.inputs
+    own = state.outputs[emulator.outputs.index(name)]
     middle = np.mean(sub_box(box, at), axis=0)
     shown = np.sort(
         np.argsort(-emulator.relevance.sel(output=name).values - box.used)[

@@ -67,7 +67,8 @@ def draw_cells(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -
     """A line or a map. Of further dimensions, the middle is shown."""
     middles = {dim: array.sizes[dim] // 2 for dim in array.dims[:-2]}
     places = [f"at {dim} = {array[dim].values[i]}" for dim, i in middles.items()]
-    array, title = array.isel(middles), "\n".join(plain(line, 34) for line in [title, *places])
+    array = array.isel(middles)
+    title = "\n".join(plain(line, 34) for line in [title, *places])
     if array.ndim == 2:
         draw_map(array, ax, title, signed)
         return
@@ -113,7 +114,8 @@ def curves(
     }
     names = _curve_names(arrays[0], others[0], picks) if len(others) == 1 else []
     arrays = [_thinned(array.isel(which), 4000).transpose(..., along) for array in arrays]
-    x, (figure, ax) = axis_values(arrays[0], along), panel(ax, (7.0, 4.0))
+    x = axis_values(arrays[0], along)
+    figure, ax = panel(ax, (7.0, 4.0))
     for i, (mean, sd, *true) in enumerate(
         zip(*(np.atleast_2d(array.values) for array in arrays), strict=True)
     ):
@@ -160,7 +162,8 @@ def basis(emulator: Emulator, *, output: str | None = None, components: int = 4)
     """A field's centre, its first patterns, and the variance that each component explains."""
     bases = emulator.basis
     name = choose(output, list(bases), "field")
-    found, shares = bases[name], bases[name].explained_variance.values
+    found = bases[name]
+    shares = bases[name].explained_variance.values
     count = min(check_count("components", components), len(shares))
     figure, axes = panels(count + 2, 3, (3.9, 2.9))
     draw_cells(found.center, axes[0], f"centre of {name}")

@@ -15,11 +15,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from distgp.blocks.tasks import stage
-from distgp.data.location import Location
-from distgp.data.writers import write_file
-from distgp.emulator.comparing import Comparison
-from distgp.emulator.emulator import Emulator, contents_of
+from distgp.emulator.emulator import Emulator, state_of
+from distgp.emulator.score import Comparison
 from distgp.emulator.summary import as_text
+from distgp.io.location import Location
+from distgp.io.writers import write_file
 from distgp.plot import checks, effects, fields
 from distgp.plot.canvas import panels
 from distgp.plot.verdict import HEADINGS, Verdict, judge
@@ -55,7 +55,8 @@ def _image(figure: Figure, description: str) -> str:
 
 
 def _cell_errors(compared: Comparison) -> Figure:
-    output, error = compared.output, np.abs(compared.truth - compared.mean)
+    output = compared.output
+    error = np.abs(compared.truth - compared.mean)
     units = {key: output.attrs[key] for key in ("units",) if key in output.attrs}
     held = np.where(np.isfinite(error), error <= 1.96 * compared.sd, np.nan)
     figure, axes = panels(2, size=(5.0, 3.4))
@@ -117,12 +118,10 @@ def _table(header: list[str], rows: list[Any]) -> str:
 
 def write_report(emulator: Emulator, held_out: Any, scores: xr.Dataset, where: Location) -> str:
     """``scores`` are of 95% intervals. Returns the verdict's heading."""
-    compared, about, table = (
-        checks.comparisons(emulator, held_out),
-        emulator.describe(),
-        scores.to_dataframe(),
-    )
-    box = contents_of(emulator).inputs
+    compared = checks.comparisons(emulator, held_out)
+    about = emulator.describe()
+    table = scores.to_dataframe()
+    box = state_of(emulator).inputs
     rows: Any = table.to_dict("index")
     evidence = "These findings come from " + (
         "cross-validation." if held_out is None else "held-out runs."

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distgp.data.inputs import Inputs
-from distgp.emulator.comparing import Comparison
+from distgp.emulator.score import Comparison
+from distgp.encoding.inputs import InputSpace
 
 TRUST, CARE, DISTRUST = range(3)
 HEADINGS = ("Trust it within the training box", "Use it with care", "Do not trust it")
@@ -24,18 +24,18 @@ def _weakness(error: Any, sd: Any, whole: float, runs: int) -> tuple[float, str]
     kept = np.isfinite(error) & (sd > 0)
     if runs < 10 or not kept.any():
         return 0.0, ""
-    held, ratio = (
-        np.mean(np.abs(error[kept]) <= 1.96 * sd[kept]),
-        np.sqrt(np.mean(error[kept] ** 2)) / whole,
-    )
+    held = np.mean(np.abs(error[kept]) <= 1.96 * sd[kept])
+    ratio = np.sqrt(np.mean(error[kept] ** 2)) / whole
     if held < min(0.88, 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)):
         return 10 - held, f"the 95% intervals hold only {held:.0%} of true values"
     return (ratio, f"errors are {ratio:.1f} times the overall RMSE") if ratio > 1.8 else (0.0, "")
 
 
-def weak_places(compared: Comparison, box: Inputs) -> list[tuple[float, str]]:
+def weak_places(compared: Comparison, box: InputSpace) -> list[tuple[float, str]]:
     """The worst fifth of each input, and of each of a field's dimensions, if it is clearly bad."""
-    error, sd, output = compared.truth - compared.mean, np.asarray(compared.sd), compared.output
+    error = compared.truth - compared.mean
+    sd = np.asarray(compared.sd)
+    output = compared.output
     whole = np.sqrt(np.nanmean(error**2)) or 1.0
     inputs = zip(box.names, compared.inputs.T, box.used, strict=True)
     axes = [(name, 0, values) for name, values, used in inputs if used]
@@ -70,7 +70,7 @@ def weak_places(compared: Comparison, box: Inputs) -> list[tuple[float, str]]:
 def judge(
     scores: dict[str, float],
     compared: Comparison,
-    box: Inputs,
+    box: InputSpace,
     about: dict[str, Any],
     crossed: bool,
 ) -> Verdict:
@@ -82,14 +82,18 @@ def judge(
             + ("." if same else ", but not in the held-out runs."),
             [],
         )
-    error, held, runs = scores["relative_error"], scores["coverage"], len(compared.truth)
-    chance, places = 2 * np.sqrt(0.95 * 0.05 / runs), weak_places(compared, box)
+    error = scores["relative_error"]
+    held = scores["coverage"]
+    runs = len(compared.truth)
+    chance = 2 * np.sqrt(0.95 * 0.05 / runs)
+    places = weak_places(compared, box)
     noise = (
         about["models"][0]["noise_sd"] / scores["rmse"]
         if not about["sizes"] and scores["rmse"]
         else 0.0
     )
-    noisy, narrow = noise > 0.8, held < min(0.92, 0.95 - chance)
+    noisy = noise > 0.8
+    narrow = held < min(0.92, 0.95 - chance)
     rules = [
         (DISTRUST, held < min(0.8, 0.95 - chance), "Its error bars are far too narrow."),
         (

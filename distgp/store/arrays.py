@@ -16,15 +16,15 @@ import zarr
 from zarr.codecs import Crc32cCodec
 from zarr.storage import WrapperStore
 
-from distgp.blocks.shelf import Array
+from distgp.blocks.chunks import chunk_keys
+from distgp.blocks.storage import Array
 from distgp.blocks.tasks import run
-from distgp.data.chunks import chunk_keys
-from distgp.data.ensemble import coordinates
-from distgp.data.location import Location
-from distgp.data.sources import INDEX_LIMIT
-from distgp.data.writers import for_zarr
 from distgp.errors import StoreError, redact
-from distgp.kernels.jit import Floats
+from distgp.io.ensemble import coordinates
+from distgp.io.location import Location
+from distgp.io.sources import INDEX_LIMIT
+from distgp.io.writers import for_zarr
+from distgp.types import Floats
 
 # Zarr would import a plug-in for any other codec that a file names.
 _CODECS = {"bytes", "crc32c", "vlen-utf8"}
@@ -66,7 +66,10 @@ class StoredArray:
     def __init__(
         self, where: Location, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
     ) -> None:
-        self.where, self.shape, self.chunks, self.dtype = where, shape, chunks, np.dtype(dtype)
+        self.where = where
+        self.shape = shape
+        self.chunks = chunks
+        self.dtype = np.dtype(dtype)
         self.ndim = len(shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -96,19 +99,19 @@ def _copy_chunk(key: tuple[slice, ...], source: Array, target: Array) -> None:
 
 
 @dataclass(frozen=True)
-class Folder:
-    """A Zarr group in a store: the `Shelf` of an emulator that is kept on disk."""
+class ZarrArrayStore:
+    """A Zarr group in a store: the `ArrayStore` of an emulator that is kept on disk."""
 
     where: Location
     shared = True
 
-    def child(self, name: str) -> Folder:
-        return Folder(self.where / name)
+    def child(self, name: str) -> ZarrArrayStore:
+        return ZarrArrayStore(self.where / name)
 
-    def scratch(self) -> Folder:
+    def scratch(self) -> ZarrArrayStore:
         return self.child(f"scratch-{uuid.uuid4().hex[:8]}")
 
-    def make(self) -> Folder:
+    def make(self) -> ZarrArrayStore:
         (self.where / "zarr.json").write(_GROUP)
         return self
 
@@ -116,11 +119,9 @@ class Folder:
         self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
     ) -> StoredArray:
         self.make()
-        where, shape, chunks = (
-            self.where / name,
-            tuple(sizes.values()),
-            tuple(max(int(c), 1) for c in chunks),
-        )
+        where = self.where / name
+        shape = tuple(sizes.values())
+        chunks = tuple(max(int(c), 1) for c in chunks)
         # Simulation output in float64 hardly compresses, and blocks are read many times.
         zarr.create_array(
             where.zarr_store(),
@@ -143,14 +144,16 @@ class Folder:
             chunks = values.chunks
         sizes = dict(zip(dims, values.shape, strict=True))
         target = self.create(name, sizes, chunks or values.shape, values.dtype)
-        keys, local = chunk_keys(target.shape, target.chunks), isinstance(values, np.ndarray)
+        keys = chunk_keys(target.shape, target.chunks)
+        local = isinstance(values, np.ndarray)
         run(_copy_chunk, keys, values, target, local=local)
 
     def extend(
         self, name: str, dims: tuple[str, ...], old: Array, new: Any, chunks: tuple[int, ...]
     ) -> StoredArray:
         sizes = dict(zip(dims, (old.shape[0] + len(new), *old.shape[1:]), strict=True))
-        target, count = self.create(name, sizes, chunks, old.dtype), old.shape[0]
+        target = self.create(name, sizes, chunks, old.dtype)
+        count = old.shape[0]
         keys = chunk_keys(target.shape, target.chunks)
         whole = [key for key in keys if key[0].stop <= count]
         if (
@@ -174,12 +177,10 @@ class Folder:
         handle = StoredArray(self.where / name, (), (), float)
         with _reading(handle.where):
             found = handle.reader
-        handle.shape, handle.chunks, handle.dtype, handle.ndim = (
-            found.shape,
-            found.chunks,
-            found.dtype,
-            found.ndim,
-        )
+        handle.shape = found.shape
+        handle.chunks = found.chunks
+        handle.dtype = found.dtype
+        handle.ndim = found.ndim
         return handle
 
     def keep_labels(self, labels: xr.Coordinates) -> list[Any]:
@@ -223,8 +224,10 @@ class Folder:
         (self.where / name).write(flat.view(np.uint8).data)
 
     def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
-        kind, path = np.dtype(dtype).newbyteorder("<"), (self.where / name).path
-        first, last = kind.itemsize * int(start), kind.itemsize * int(stop)
+        kind = np.dtype(dtype).newbyteorder("<")
+        path = (self.where / name).path
+        first = kind.itemsize * int(start)
+        last = kind.itemsize * int(stop)
         with _reading(self.where):
             content = self.where.fs.cat_file(path, start=first, end=last)
             return np.frombuffer(content, kind, stop - start)

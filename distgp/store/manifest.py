@@ -14,9 +14,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from distgp.data.location import Location
 from distgp.errors import OptionError, StoreError, redact, storage_failure
-from distgp.store.arrays import Folder, damaged
+from distgp.io.location import Location
+from distgp.store.arrays import ZarrArrayStore, damaged
 
 FORMAT = "distgp-emulator"
 FORMAT_VERSION = 1
@@ -95,15 +95,16 @@ def _write_root(where: Location, attrs: dict[str, Any]) -> None:
 class Draft:
     """An emulator being written. It is published once `manifest` is set and its block ends."""
 
-    folder: Folder
+    folder: ZarrArrayStore
     manifest: dict[str, Any] | None = None
 
 
 @contextlib.contextmanager
-def drafting(where: Location, overwrite: bool) -> Iterator[Draft]:
+def atomic_save(where: Location, overwrite: bool) -> Iterator[Draft]:
     replacing = check_replaceable(where, overwrite)
     name = f"content-{uuid.uuid4().hex[:12]}"
-    draft, published = Draft(Folder(where / name)), False
+    draft = Draft(ZarrArrayStore(where / name))
+    published = False
     try:
         if not replacing:
             _write_root(where, {})

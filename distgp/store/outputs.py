@@ -5,18 +5,18 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from distgp.data.fields.field import CELL_ARRAYS, Field
-from distgp.data.fields.modes import Lattice
-from distgp.data.scalar import Scalar
-from distgp.store.arrays import Folder
+from distgp.encoding.fields.decomposition import Subgrid
+from distgp.encoding.fields.field import CELL_ARRAYS, FieldOutput
+from distgp.encoding.scalar import ScalarOutput
+from distgp.store.arrays import ZarrArrayStore
 
-Output = Scalar | Field
+Output = ScalarOutput | FieldOutput
 
 _SMALL = ("residual", "correlation", "explained")
 
 
-def write_output(output: Output, folder: Folder, part: int) -> dict[str, Any]:
-    if isinstance(output, Scalar):
+def write_output(output: Output, folder: ZarrArrayStore, part: int) -> dict[str, Any]:
+    if isinstance(output, ScalarOutput):
         return asdict(output)
     cells = tuple(f"cell_{axis}" for axis in range(len(output.dims)))
     for name in CELL_ARRAYS:
@@ -25,30 +25,30 @@ def write_output(output: Output, folder: Folder, part: int) -> dict[str, Any]:
         folder.keep(name, values, (f"{name}_0",) * len(lead) + cells, lead + output.box)
     folder.keep("scores", output.scores, ("run", "mode"), (min(part, output.scores.shape[0]), 8))
     small = {name: getattr(output, name) for name in (*_SMALL, "checks")}
-    for name, values in (small | {"checked_runs": output.lattice.rows}).items():
+    for name, values in (small | {"checked_runs": output.subgrid.rows}).items():
         folder.keep(name, values, tuple(f"{name}_{axis}" for axis in range(len(values.shape))))
     return {
         "name": output.name,
         "attrs": output.attrs,
         "dims": output.dims,
         "scale": output.scale,
-        "strides": output.lattice.strides,
+        "strides": output.subgrid.strides,
         "labels": folder.child("labels").keep_labels(output.coords),
     }
 
 
-def open_arrays(entry: dict[str, Any], folder: Folder) -> dict[str, Any]:
+def open_arrays(entry: dict[str, Any], folder: ZarrArrayStore) -> dict[str, Any]:
     """The arrays that may be too large to read."""
     names = (*CELL_ARRAYS, "scores", "checks") if "dims" in entry else ()
     return {name: folder.array(name) for name in names}
 
 
 def read_output(
-    entry: dict[str, Any], folder: Folder, arrays: dict[str, Any], whole: bool
+    entry: dict[str, Any], folder: ZarrArrayStore, arrays: dict[str, Any], whole: bool
 ) -> Output:
     if "dims" not in entry:
-        return Scalar(**entry)
-    return Field(
+        return ScalarOutput(**entry)
+    return FieldOutput(
         entry["name"],
         entry["attrs"],
         tuple(entry["dims"]),
@@ -57,5 +57,5 @@ def read_output(
         entry["scale"],
         **{name: array[...] if whole else array for name, array in arrays.items()},
         **{name: folder.array(name)[...] for name in _SMALL},
-        lattice=Lattice(folder.array("checked_runs")[...], tuple(entry["strides"])),
+        subgrid=Subgrid(folder.array("checked_runs")[...], tuple(entry["strides"])),
     )

@@ -8,8 +8,8 @@ import os
 import re
 from typing import Any
 
-from distgp.data.location import Location
 from distgp.errors import OptionError, StoreError
+from distgp.io.location import Location
 
 POINTER = "current.json"
 FORMAT_VERSION = 1
@@ -69,7 +69,8 @@ class Destination:
 
     def link(self, state: dict[str, Any]) -> None:
         """On a file system, ``current`` also leads to the current version."""
-        link, target = (self.where / "current").path, f"versions/{state['current']}"
+        link = (self.where / "current").path
+        target = f"versions/{state['current']}"
         if (
             self.where.local
             and state["current"]
@@ -80,7 +81,8 @@ class Destination:
                 os.replace(draft, link)
 
     def is_tidy(self, state: dict[str, Any]) -> bool:
-        folder, link = self.where / "versions", self.where / "current"
+        folder = self.where / "versions"
+        link = self.where / "current"
         if not state["current"] or (
             self.where.local and not link.same(self.version(state["current"]))
         ):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from distgp.blocks.index import BlockIndex, MemoryIndex
 from distgp.blocks.partition import write_blocks
 from distgp.kernels.maximin import maximin_order
-from distgp.kernels.search import queries
+from distgp.kernels.search import make_queries
 from distgp.kernels.tree import kd_order
 
 clouds = st.builds(
@@ -26,9 +26,9 @@ def index_of(x, keys, block):
     return BlockIndex(blocks, *write_blocks(rows[kd_order(x)], dims, blocks, 0))
 
 
-def found_keys(index, asked, count):
-    keys = np.full((len(asked.points), count), -2.0)
-    for which, rows, sets, _ in index.search(asked, count):
+def found_keys(index, queries, count):
+    keys = np.full((len(queries.points), count), -2.0)
+    for which, rows, sets, _ in index.search(queries, count):
         keys[which] = np.append(rows[:, -1], -1)[sets]
     return keys
 
@@ -40,18 +40,18 @@ def test_search_equals_brute_force_with_ties(x, count, block):
     index, own = index_of(x, keys, block), rng.integers(len(x), size=12)
     outside = rng.normal(0.5, 1, (12, x.shape[1]))
     cases = [
-        (queries(outside), lambda i: None),
-        (queries(x[own]), lambda i: None),
-        (queries(x[own], before=keys[own]), lambda i: keys < keys[own[i]]),
-        (queries(x[own], skip=keys[own]), lambda i: keys != keys[own[i]]),
-        (queries(x[own], beyond=0.0), lambda i: (x != x[own[i]]).any(axis=1)),
+        (make_queries(outside), lambda i: None),
+        (make_queries(x[own]), lambda i: None),
+        (make_queries(x[own], before=keys[own]), lambda i: keys < keys[own[i]]),
+        (make_queries(x[own], skip=keys[own]), lambda i: keys != keys[own[i]]),
+        (make_queries(x[own], beyond=0.0), lambda i: (x != x[own[i]]).any(axis=1)),
     ]
-    for asked, allowed in cases:
+    for queries, allowed in cases:
         expected = [
-            oracles.nearest(x, keys, p, count, allowed(i)) for i, p in enumerate(asked.points)
+            oracles.nearest(x, keys, p, count, allowed(i)) for i, p in enumerate(queries.points)
         ]
         np.testing.assert_array_equal(
-            found_keys(index, asked, count), np.append(keys, -1)[expected]
+            found_keys(index, queries, count), np.append(keys, -1)[expected]
         )
 
 
@@ -62,5 +62,5 @@ def test_maximin_equals_brute_force_with_ties(x):
 
 def test_near_ties_are_settled_in_float64():
     x = 1 + 1e-12 * np.arange(300.0)[::-1, None]
-    keys = found_keys(index_of(x, np.arange(300.0), None), queries(np.zeros((1, 1))), 3)
+    keys = found_keys(index_of(x, np.arange(300.0), None), make_queries(np.zeros((1, 1))), 3)
     assert keys.tolist() == [[299, 298, 297]]

@@ -8,8 +8,8 @@ import numpy as np
 
 from distgp.kernels.conditional import new_work
 from distgp.kernels.dense import padded
-from distgp.kernels.gibbs import UNIFORMS, Chain, Deep, Random, Room, sweep
-from distgp.kernels.jit import Floats
+from distgp.kernels.gibbs import UNIFORMS, Chain, Deep, Random, Workspace, sweep
+from distgp.types import Floats
 
 
 class Draws(NamedTuple):
@@ -21,9 +21,9 @@ class Draws(NamedTuple):
     summary: Floats
 
 
-def new_room(deep: Deep, nodes: int) -> Room:
+def new_workspace(deep: Deep, nodes: int) -> Workspace:
     runs, count = deep.sets.shape
-    return Room(
+    return Workspace(
         np.zeros((2, runs, count or padded(runs))),
         np.empty((2, runs)),
         np.empty((runs, nodes)),
@@ -33,7 +33,9 @@ def new_room(deep: Deep, nodes: int) -> Room:
     )
 
 
-def advance(deep: Deep, chain: Chain, room: Room, rates: Floats, rng: np.random.Generator) -> None:
+def advance(
+    deep: Deep, chain: Chain, workspace: Workspace, rates: Floats, rng: np.random.Generator
+) -> None:
     """One sweep for each rate of adaptation."""
     layers, runs, nodes = chain.layers.shape
     size = max(min(1_000_000 // chain.layers.size, 500), 1)
@@ -43,18 +45,20 @@ def advance(deep: Deep, chain: Chain, room: Room, rates: Floats, rng: np.random.
         random = Random(
             normals, rng.standard_normal(shape), 1 - rng.random((*shape, UNIFORMS)), own
         )
-        sweep(deep, chain, random, room)
+        sweep(deep, chain, random, workspace)
 
 
 def run_chain(
     item: tuple[Chain, list[int]], deep: Deep, burn: int, thin: int, numbers: range
 ) -> tuple[Draws, Chain]:
     """Each draw has its own stream, by its number, so a continued chain equals a longer one."""
-    chain, seed = Chain(*(array.copy() for array in item[0])), item[1]
-    room, kept = new_room(deep, chain.layers.shape[2]), []
+    chain = Chain(*(array.copy() for array in item[0]))
+    seed = item[1]
+    workspace = new_workspace(deep, chain.layers.shape[2])
+    kept = []
     rates = np.maximum(2 / np.sqrt(4 + np.arange(burn)), 0.03)
-    advance(deep, chain, room, rates, np.random.default_rng([*seed, 0, numbers.start]))
+    advance(deep, chain, workspace, rates, np.random.default_rng([*seed, 0, numbers.start]))
     for number in numbers:
-        advance(deep, chain, room, np.zeros(thin), np.random.default_rng([*seed, 1, number]))
+        advance(deep, chain, workspace, np.zeros(thin), np.random.default_rng([*seed, 1, number]))
         kept.append((chain.layers[1:].copy(), chain.logs.copy(), chain.summary.copy()))
     return Draws(*map(np.array, zip(*kept, strict=True))), chain

@@ -11,14 +11,14 @@ from distgp.blocks import duplicates, settings
 from distgp.blocks.column import Column, Runs
 from distgp.errors import OptionError, check_choice, check_count
 from distgp.kernels.gibbs import LEAST_NUGGET
-from distgp.kernels.jit import Floats
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.deep.chains import Draws
 from distgp.methods.deep.model import DeepModel, in_maximin_order
 from distgp.methods.geometry import Geometry
-from distgp.methods.options import check_flag, check_nugget, settle
-from distgp.methods.protocol import ConflictError, Hints, State
+from distgp.methods.options import check_flag, check_nugget, set_fields
+from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.method import Vecchia
+from distgp.types import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +66,7 @@ class DeepGP:
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, SMOOTHNESS)
-        settle(
+        set_fields(
             self,
             layers=check_count("layers", self.layers, 1, 3),
             nugget=check_nugget(self.nugget),
@@ -136,12 +136,13 @@ class DeepGP:
             fresh = runs.take(~np.isin(runs.ids, estimate.runs.ids))
             model = estimate.last().extended(fresh, None)
             known = runs.y[np.searchsorted(runs.ids, model.runs.ids)]
-            model, burn = replace(model, runs=model.runs._replace(y=known)), burn // 4
+            model = replace(model, runs=model.runs._replace(y=known))
+            burn = burn // 4
         else:
             model = self._start(*estimate, runs, column.sample.ids[:8].tolist())
         return replace(model, thin=self.thin or max(usual // self.draws, 1)).sampled(
             self.draws, burn, 1
         )
 
-    def restore(self, state: State) -> DeepModel:
+    def restore(self, state: ModelState) -> DeepModel:
         return DeepModel.restore(self, state)

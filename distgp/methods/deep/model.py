@@ -10,30 +10,31 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from distgp.blocks.column import Runs
-from distgp.blocks.index import MemoryIndex, twin_distance
-from distgp.blocks.routing import spread_now
-from distgp.blocks.shelf import Shelf
+from distgp.blocks.index import MemoryIndex, find_duplicate_distance
+from distgp.blocks.routing import map_points
+from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import run
 from distgp.kernels.conditional import condition
 from distgp.kernels.covariance import Curve
 from distgp.kernels.dense import dense_condition
 from distgp.kernels.gibbs import LATENT_NUGGET, Chain, Deep
-from distgp.kernels.jit import Floats, Ints, floats, ints
+from distgp.kernels.jit import floats, ints
 from distgp.kernels.maximin import maximin_order
-from distgp.kernels.search import queries
-from distgp.methods.correction import Correction, fit_correction
+from distgp.kernels.search import make_queries
 from distgp.methods.covariances import SMOOTHNESS, covariance
 from distgp.methods.deep.chains import Draws, run_chain
 from distgp.methods.geometry import Geometry
-from distgp.methods.protocol import State, View
-from distgp.methods.vecchia.joint import joint_deviations
+from distgp.methods.joint import draw_joint_errors
+from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.mixing import poor_mixing
+from distgp.types import Floats, Ints
+from distgp.validation.correction import Correction, fit_correction
 
 if TYPE_CHECKING:
     from distgp.methods.deep.method import DeepGP
 
 EXACT = 256
-VIEWS = 16
+MAX_STATIONARY_GPS = 16
 # Gamma rates for each layer's theta, as in deepgp. Every shape is 1.5.
 _RATES = {1: [3.9 / 1.5], 2: [3.9 / 4, 3.9 / 6], 3: [3.9 / 4, 3.9 / 12, 3.9 / 6]}
 # deepgp's shape of 1.5 keeps the nugget away from zero, and so smooths simulators that have no
@@ -61,7 +62,7 @@ class DeepModel:
     report: dict[str, Any] = field(default_factory=dict)
 
     dof: ClassVar[float] = np.inf
-    piece: ClassVar[int] = 1000
+    task_size: ClassVar[int] = 1000
 
     @cached_property
     def _reach(self) -> float:
@@ -87,15 +88,16 @@ class DeepModel:
     def route(self, x: Floats) -> Ints:
         return self._index.route(self.geometry.embed(x[:, : self.inputs.shape[1]]))
 
-    def _nearest(self, asked: Any, count: int) -> Ints:
-        sets = np.empty((len(asked.points), count), np.int64)
-        for found in self._index.search(asked, count):
+    def _nearest(self, queries: Any, count: int) -> Ints:
+        sets = np.empty((len(queries.points), count), np.int64)
+        for found in self._index.search(queries, count):
             sets[found.which] = np.where(found.sets < 0, -1, found.rows[found.sets, -1])
         return sets
 
     def problem(self) -> Deep:
-        options, (count, nodes) = self.options, self.inputs.shape
-        earlier = queries(self.inputs, before=np.arange(float(count)))
+        options = self.options
+        count, nodes = self.inputs.shape
+        earlier = make_queries(self.inputs, before=np.arange(float(count)))
         sets = self._nearest(earlier, options.neighbors) if count > EXACT else np.empty((count, 0))
         thetas = [[1.5, rate * self._reach**2] for rate in _RATES[options.layers]]
         outer = [
@@ -164,25 +166,30 @@ class DeepModel:
         self, z: Floats, which: list[tuple[int, int]], held_out: Ints | None = None
     ) -> Iterator[tuple[list[Floats], Floats]]:
         """For each draw: the points in each layer, and their mean, variance and roughness."""
-        count, used, sets = len(self.inputs), np.arange(len(self.inputs)), None
+        count = len(self.inputs)
+        used = np.arange(len(self.inputs))
+        sets = None
         if count > EXACT or held_out is not None:
-            asked = queries(z)
+            queries = make_queries(z)
             if held_out is not None:
                 order = np.argsort(self.runs.ids)
-                asked = queries(
+                queries = make_queries(
                     z,
                     skip=order[np.searchsorted(self.runs.ids, held_out, sorter=order)].astype(
                         float
                     ),
                 )
                 if self.options.nugget == 0:
-                    asked = queries(z, beyond=twin_distance(self._index, self.inputs[:24]))
-            nearest = self._nearest(asked, min(2 * self.options.neighbors, count))
+                    queries = make_queries(
+                        z, beyond=find_duplicate_distance(self._index, self.inputs[:24])
+                    )
+            nearest = self._nearest(queries, min(2 * self.options.neighbors, count))
             used = np.unique(nearest[nearest >= 0])
             sets = np.where(nearest < 0, -1, np.searchsorted(used, nearest))
         near = sets if sets is None or count <= EXACT else sets[:, : self.options.neighbors]
         for at in which:
-            known, points = self.inputs[used], [z]
+            known = self.inputs[used]
+            points = [z]
             for values, logs in zip(
                 self.draws.latent[at][:, used], self.draws.logs[at], strict=False
             ):
@@ -191,7 +198,8 @@ class DeepModel:
                     self._krige(s * known, own, s * points[-1], near, LATENT_NUGGET)[0]
                     for own, s in nodes
                 ]
-                known, points = values, [*points, np.column_stack(means)]
+                known = values
+                points = [*points, np.column_stack(means)]
             scale, nugget, _ = self._outer(at)
             yield (
                 points,
@@ -200,7 +208,8 @@ class DeepModel:
 
     def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
         """(point, 4): mean, variance, noise and roughness, by the law of total variance."""
-        which, sums = self._each(), np.zeros((4, len(x)))
+        which = self._each()
+        sums = np.zeros((4, len(x)))
         for count, (at, (_, own)) in enumerate(
             zip(which, self._passes(self.geometry.embed(x), which, held_out), strict=True), 1
         ):
@@ -213,8 +222,8 @@ class DeepModel:
         return np.column_stack([sums[0], *sums[1:4] / len(which)])
 
     def _corrected(self, conditional: Floats) -> Floats:
-        mean, variance, noise, roughness = conditional.T
-        factor = self.correction.factor(variance + noise, roughness)
+        mean, variance, noise, local_variance = conditional.T
+        factor = self.correction.factor(variance + noise, local_variance)
         return np.column_stack([mean, factor * variance, factor * noise])
 
     def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
@@ -222,10 +231,11 @@ class DeepModel:
 
     def _calibrated(self) -> DeepModel:
         runs = self.runs.take(np.random.default_rng(self.seed).permutation(len(self.inputs))[:1000])
-        found = spread_now(
+        found = map_points(
             _condition_without, self, np.column_stack([runs.x, runs.ids]), "Calibrating"
         )
-        errors, correction = runs.y - found[:, 0], Correction.constant()
+        errors = runs.y - found[:, 0]
+        correction = Correction.constant()
         if len(self.inputs) > EXACT:  # With fewer, each run has bent the latent layers its way.
             correction = fit_correction(errors, found[:, 1] + found[:, 2], found[:, 3])
         traces = {"log_likelihood": self.draws.summary[..., 0]}
@@ -241,9 +251,10 @@ class DeepModel:
         }
         return replace(model, report=report)
 
-    def extended(self, runs: Runs, shelf: Shelf | None) -> DeepModel:
+    def extended(self, runs: Runs, storage: ArrayStore | None) -> DeepModel:
         """New runs take their places in each latent layer by its mean."""
-        which, latent = self._each(), self.draws.latent
+        which = self._each()
+        latent = self.draws.latent
         passes = self._passes(self.geometry.embed(runs.x), which)
         new = np.array([points[1:] for points, _ in passes]).reshape(
             *latent.shape[:3], *runs.x.shape
@@ -255,35 +266,35 @@ class DeepModel:
     def _place(self, at: tuple[int, int], x: Floats) -> Floats:
         return self._outer(at)[0] * next(self._passes(self.geometry.embed(x), [at]))[0][-1]
 
-    def _view(self, at: tuple[int, int]) -> View:
+    def _view(self, at: tuple[int, int]) -> StationaryGP:
         scale, nugget, variance = self._outer(at)
         z = scale * [self.inputs, *self.draws.latent[at]][-1]
         index = MemoryIndex(np.column_stack([z, self.runs.ids, self.runs.y]), z.shape[1])
-        return View(partial(self._place, at), index, self.curve, nugget, variance)
+        return StationaryGP(partial(self._place, at), index, self.curve, nugget, variance)
 
-    def views(self) -> list[View]:
+    def stationary_gps(self) -> list[StationaryGP]:
         which = self._each()
-        return [self._view(at) for at in which[:: -(-len(which) // VIEWS)]]
+        return [self._view(at) for at in which[:: -(-len(which) // MAX_STATIONARY_GPS)]]
 
-    def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        which, conditional = self._each(), spread_now(DeepModel.condition, self, x)
-        owners, out = np.resize(rng.permutation(len(which)), draws), np.empty((len(x), draws))
+    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        which = self._each()
+        conditional = map_points(DeepModel.condition, self, x)
+        owners = np.resize(rng.permutation(len(which)), draws)
+        out = np.empty((len(x), draws))
         count = 2 * self.options.neighbors if len(self.inputs) > EXACT else 100
         for owner in np.unique(owners):
-            view, (points, own) = (
-                self._view(which[owner]),
-                next(self._passes(self.geometry.embed(x), [which[owner]])),
-            )
+            view = self._view(which[owner])
+            points, own = next(self._passes(self.geometry.embed(x), [which[owner]]))
             normals = rng.standard_normal((len(x), int(np.sum(owners == owner))))
             z = self._outer(which[owner])[0] * points[-1]
-            unit = joint_deviations(z, view.runs, count, view.curve, view.nugget, normals)
+            unit = draw_joint_errors(z, view.runs, count, view.curve, view.nugget, normals)
             out[:, owners == owner] = (own[0] - conditional[:, 0])[:, None] + np.sqrt(
                 view.variance
             ) * unit
         out *= np.sqrt(self._corrected(conditional)[:, 1] / conditional[:, 1])[:, None]
         return out
 
-    def frozen(self) -> None:
+    def compiled_form(self) -> None:
         return None
 
     def draw_cost(self) -> int:
@@ -295,7 +306,8 @@ class DeepModel:
 
     @cached_property
     def _relevance(self) -> Floats:
-        x, which = self.runs.x[:32], self._each()
+        x = self.runs.x[:32]
+        which = self._each()
         steps = np.concatenate(
             [x, *(x + np.where(x > 0.5, -0.02, 0.02) * own for own in np.eye(x.shape[1]))]
         )
@@ -306,7 +318,8 @@ class DeepModel:
 
     def traces(self) -> dict[str, Floats]:
         """By (chain, draw). ``theta`` is as in deepgp."""
-        logs, nodes = self.draws.logs, self.inputs.shape[1]
+        logs = self.draws.logs
+        nodes = self.inputs.shape[1]
         thetas = np.exp(logs[..., :-1]) * self._reach**2
         if not self.options.separable:
             thetas[..., -1, 1:nodes] = np.nan
@@ -317,22 +330,23 @@ class DeepModel:
         }
 
     def describe(self) -> dict[str, Any]:
-        options, (chains, draws) = self.options, self.draws.logs.shape[:2]
+        options = self.options
+        chains, draws = self.draws.logs.shape[:2]
         how = "exact" if len(self.inputs) <= EXACT else f"{options.neighbors} neighbours"
         summary = f"{options.layers}-layer {options.kernel} GP, {how}, {chains} × {draws} draws"
         return {"summary": summary, "thin": self.thin} | self.report
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         attrs = {"seed": self.seed, "thin": self.thin, "drawn": self.drawn, "report": self.report}
         arrays = {"tuning": self.tuning, "correction": self.correction.table}
-        return State(
+        return ModelState(
             attrs,
             self.geometry.arrays() | self.runs._asdict() | self.draws._asdict() | arrays,
             None,
         )
 
     @staticmethod
-    def restore(options: DeepGP, state: State) -> DeepModel:
+    def restore(options: DeepGP, state: ModelState) -> DeepModel:
         arrays: Any = state.arrays
         return DeepModel(
             options,

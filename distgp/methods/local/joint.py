@@ -10,10 +10,10 @@ from scipy.spatial.distance import cdist
 
 from distgp.blocks.index import Index
 from distgp.kernels.conditional import condition
-from distgp.kernels.jit import Floats
-from distgp.kernels.search import queries
+from distgp.kernels.search import make_queries
 from distgp.methods.covariances import gaussian
-from distgp.methods.vecchia.joint import joint_deviations
+from distgp.methods.joint import draw_joint_errors
+from distgp.types import Floats
 
 _DENSE = 2000
 
@@ -41,10 +41,13 @@ def joint_correlated(
     """(point, draw) of unit variance. Beyond a dense GP's reach, points are drawn one by one."""
     design = _shared_design(designs, z.shape[1]) if len(z) <= _DENSE else None
     if design is None:
-        curve, variance = gaussian(theta), np.empty(len(z))
-        for which, rows, sets, _ in index.search(queries(z), min(size, index.size)):
+        curve = gaussian(theta)
+        variance = np.empty(len(z))
+        for which, rows, sets, _ in index.search(make_queries(z), min(size, index.size)):
             variance[which] = condition(rows, sets, z[which], curve, nugget).variance
-        return joint_deviations(z, index, size, curve, nugget, normals) / np.sqrt(variance)[:, None]
+        return (
+            draw_joint_errors(z, index, size, curve, nugget, normals) / np.sqrt(variance)[:, None]
+        )
 
     def correlation(a: Floats, b: Floats) -> Floats:
         return np.exp(-cdist(a, b, "sqeuclidean") / theta)

@@ -13,10 +13,10 @@ from distgp.blocks.column import Column, Runs
 from distgp.blocks.partition import build_index
 from distgp.errors import OptionError, check_choice, check_count
 from distgp.methods.geometry import Geometry
-from distgp.methods.local.model import Globals, LocalModel
+from distgp.methods.local.model import GlobalParameters, LocalModel
 from distgp.methods.local.scaling import bootstrap
-from distgp.methods.options import check_flag, check_nugget, settle, within
-from distgp.methods.protocol import ConflictError, Hints, State
+from distgp.methods.options import check_flag, check_nugget, set_fields, within
+from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.method import Vecchia
 from distgp.methods.vecchia.parameters import Parameters
 
@@ -82,7 +82,7 @@ class LocalGP:
         size = check_count("size", self.size, 6, 500)
         if self.theta is not None and not within(self.theta, 1e-12, 1e12):
             raise OptionError(f"theta must be a positive number or None, not {self.theta!r}.")
-        settle(
+        set_fields(
             self,
             size=size,
             stages=check_count("stages", self.stages, 1, 10),
@@ -120,15 +120,17 @@ class LocalGP:
         )
         return method.estimate(sample, hints).parameters
 
-    def estimate(self, sample: Runs, hints: Hints, noisy: bool = False) -> Globals:
+    def estimate(self, sample: Runs, hints: Hints, noisy: bool = False) -> GlobalParameters:
         conflicts = duplicates.find_conflicts(sample)
         if conflicts.pairs and self.nugget == 0:
             raise ConflictError(conflicts)
         noisy = noisy or conflicts.pairs > 0
-        geometry, nugget = Geometry.scaled(np.ones(sample.x.shape[1])), self.nugget
+        geometry = Geometry.scaled(np.ones(sample.x.shape[1]))
+        nugget = self.nugget
         if self.scaled or isinstance(nugget, str):
             found = self._stationary(sample, noisy, hints)
-            geometry, nugget = found.geometry if self.scaled else geometry, found.nugget
+            geometry = found.geometry if self.scaled else geometry
+            nugget = found.nugget
         noisy = noisy or nugget > _NOISE or self.nugget == "estimate"
         distances = pdist(geometry.embed(sample.x[:400]), "sqeuclidean")
         distances = distances[distances > 0] if distances.any() else np.ones(1)
@@ -143,9 +145,9 @@ class LocalGP:
             )
             if noisy and isinstance(self.nugget, str):
                 bounds[:, 1] = np.log([_LEAST_NUGGET, max(100.0, nugget)])
-        return Globals(geometry, logs, bounds, noisy)
+        return GlobalParameters(geometry, logs, bounds, noisy)
 
-    def finish(self, estimate: Globals, column: Column) -> LocalModel:
+    def finish(self, estimate: GlobalParameters, column: Column) -> LocalModel:
         index, conflicts = build_index(column, estimate)
         if conflicts.pairs and not estimate.noisy:  # The sample missed the conflicts.
             if self.nugget == 0:
@@ -158,5 +160,5 @@ class LocalGP:
             model = replace(model, anchors=model.place_anchors(column.sample.x[:20_000]))
         return model.calibrated(column.sample)
 
-    def restore(self, state: State) -> LocalModel:
+    def restore(self, state: ModelState) -> LocalModel:
         return LocalModel.restore(self, state)

@@ -11,22 +11,22 @@ import numpy as np
 from scipy.special import gammaln
 
 from distgp.blocks.column import Runs
-from distgp.blocks.index import Index, MemoryIndex, twin_distance
-from distgp.blocks.routing import spread_now
-from distgp.blocks.shelf import Shelf
+from distgp.blocks.index import Index, MemoryIndex, find_duplicate_distance
+from distgp.blocks.routing import map_points
+from distgp.blocks.storage import ArrayStore
 from distgp.kernels.greedy import greedy_designs
-from distgp.kernels.jit import Floats, Ints
 from distgp.kernels.local import Local, local_gp
 from distgp.kernels.maximin import maximin_order
-from distgp.kernels.search import queries
+from distgp.kernels.search import make_queries
 from distgp.methods.appending import extend_index
-from distgp.methods.correction import Correction, fit_correction, optimism
+from distgp.methods.compiled import CompiledForm
 from distgp.methods.covariances import gaussian
-from distgp.methods.frozen import Frozen
 from distgp.methods.geometry import Geometry
-from distgp.methods.holdout import without
 from distgp.methods.local.joint import joint_correlated
-from distgp.methods.protocol import State, View
+from distgp.methods.protocol import ModelState, StationaryGP
+from distgp.types import Floats, Ints
+from distgp.validation.correction import Correction, fit_correction, optimism
+from distgp.validation.holdout import without
 
 if TYPE_CHECKING:
     from distgp.methods.local.method import LocalGP
@@ -36,7 +36,7 @@ _SMOOTHED_OVER = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Globals:
+class GlobalParameters:
     geometry: Geometry
     logs: Floats
     """The starting logs of theta and of the nugget."""
@@ -54,7 +54,7 @@ def _smoothed(anchors: MemoryIndex, z: Floats) -> Floats:
     """A tricube average of the nearest anchors' logs, which is continuous in ``z``."""
     out = np.empty((len(z), 2))
     for which, rows, sets, distances in anchors.search(
-        queries(z), min(_SMOOTHED_OVER, anchors.size)
+        make_queries(z), min(_SMOOTHED_OVER, anchors.size)
     ):
         weights = (1 - (distances / (distances[:, -1:] + 1e-300)) ** 1.5) ** 3 + 1e-12
         out[which] = (weights[..., None] * rows[sets, -2:]).sum(axis=1) / weights.sum(axis=1)[
@@ -75,18 +75,18 @@ def _fit_dof(z: Floats, most: int) -> float:
 @dataclass(frozen=True, eq=False)
 class LocalModel:
     options: LocalGP
-    shared: Globals
+    shared: GlobalParameters
     index: Index
     anchors: MemoryIndex | None = None
     """Coordinates, a key, and the logs that the stages before the last found there."""
-    twin: float = 0.0
+    duplicate_distance: float = 0.0
     correction: Correction = field(default_factory=Correction.constant)
     dof: float = np.inf
     report: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def piece(self) -> int:
-        return self.index.piece // (1 if self.options.design == "nearest" else 5)
+    def task_size(self) -> int:
+        return self.index.task_size // (1 if self.options.design == "nearest" else 5)
 
     def route(self, x: Floats) -> Ints:
         return self.index.route(self.shared.embed(x[:, : len(self.relevance())]))
@@ -95,15 +95,17 @@ class LocalModel:
         self, z: Floats, held_out: Ints | None, stages: int
     ) -> Iterator[tuple[Ints, Floats, Ints, Local]]:
         """For batches of points: their positions, the rows, their last designs and the results."""
-        options, shared = self.options, self.shared
+        options = self.options
+        shared = self.shared
         greedy = options.design != "nearest" and self.index.size > options.size
         size = min(options.size, self.index.size)
         count = min(options.candidates, self.index.size) if greedy else size
         starts = _smoothed(self.anchors, z) if self.anchors else np.tile(shared.logs, (len(z), 1))
         for which, rows, sets, _ in self.index.search(
-            without(z, held_out, shared.noisy, self.twin), count
+            without(z, held_out, shared.noisy, self.duplicate_distance), count
         ):
-            logs, designs = starts[which], sets
+            logs = starts[which]
+            designs = sets
             for _ in range(stages if greedy else 1):
                 if greedy:
                     theta, nugget = np.exp(logs.T.copy())
@@ -118,7 +120,8 @@ class LocalModel:
         self, x: Floats, held_out: Ints | None = None, stages: int | None = None
     ) -> Floats:
         """(point, 5): the fields of `Local`."""
-        stages, out = stages or (1 if self.anchors else self.options.stages), np.empty((len(x), 5))
+        stages = stages or (1 if self.anchors else self.options.stages)
+        out = np.empty((len(x), 5))
         for which, _, _, found in self._stages(self.shared.embed(x), held_out, stages):
             out[which] = np.column_stack(found)
         return out
@@ -126,18 +129,20 @@ class LocalModel:
     def place_anchors(self, x: Floats) -> MemoryIndex:
         """Run the stages before the last at spread-out runs, smoothing after each."""
         x = x[maximin_order(self.shared.embed(x))[0][:_ANCHORS]]
-        z, anchors = self.shared.embed(x), None
+        z = self.shared.embed(x)
+        anchors = None
         for _ in range(self.options.stages - 1):
-            work, model = partial(LocalModel.condition, stages=1), replace(self, anchors=anchors)
-            logs = spread_now(work, model, x, "Placing anchors")[:, 3:]
+            work = partial(LocalModel.condition, stages=1)
+            model = replace(self, anchors=anchors)
+            logs = map_points(work, model, x, "Placing anchors")[:, 3:]
             anchors = MemoryIndex(np.column_stack([z, np.arange(len(z)), logs]), z.shape[1])
         assert anchors is not None
         return anchors
 
     def _corrected(self, conditional: Floats) -> Floats:
-        mean, variance, roughness, _, nugget = conditional.T
+        mean, variance, local_variance, _, nugget = conditional.T
         nugget = np.exp(np.ascontiguousarray(nugget))
-        factor = roughness * self.correction.factor(variance + nugget, roughness)
+        factor = local_variance * self.correction.factor(variance + nugget, local_variance)
         # In a simulator without noise, the nugget only steadies the algebra.
         noise = nugget if self.shared.noisy else 0 * nugget
         return np.column_stack([mean, factor * (variance + nugget - noise), factor * noise])
@@ -148,15 +153,19 @@ class LocalModel:
     def calibrated(self, sample: Runs) -> LocalModel:
         cheap = self.options.design == "nearest" or len(sample.y) > 20_000
         runs = sample.take(slice(-2000 if cheap else -max(len(sample.y) // 8, 500), None))
-        model = replace(self, twin=twin_distance(self.index, self.shared.embed(runs.x[:24])))
-        found = spread_now(
+        model = replace(
+            self,
+            duplicate_distance=find_duplicate_distance(self.index, self.shared.embed(runs.x[:24])),
+        )
+        found = map_points(
             _condition_without, model, np.column_stack([runs.x, runs.ids]), "Calibrating"
         )
-        errors, roughness = runs.y - found[:, 0], found[:, 2]
-        seen = optimism(self.shared.geometry.freedom, len(sample.y))
+        errors = runs.y - found[:, 0]
+        local_variance = found[:, 2]
+        seen = optimism(self.shared.geometry.parameter_count, len(sample.y))
         variance = found[:, 1] + np.exp(found[:, 4])
         correction = fit_correction(
-            errors / np.sqrt(roughness), variance, roughness, seen, scaled=True
+            errors / np.sqrt(local_variance), variance, local_variance, seen, scaled=True
         )
         _, variance, noise = replace(model, correction=correction)._corrected(found).T
         report = {
@@ -164,13 +173,14 @@ class LocalModel:
             "noise_sd": float(np.sqrt(noise.mean())),
             "theta": np.exp(np.quantile(found[:, 3], [0.1, 0.5, 0.9])).tolist(),
             "nugget": float(np.exp(np.median(found[:, 4]))),
-            "variance": float(np.median(roughness)),
+            "variance": float(np.median(local_variance)),
         }
         dof = _fit_dof(errors / np.sqrt(variance + noise), min(self.options.size, self.index.size))
         return replace(model, correction=correction, dof=dof, report=report)
 
-    def deviations(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        z, conditional = self.shared.embed(x), spread_now(LocalModel.condition, self, x)
+    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        z = self.shared.embed(x)
+        conditional = map_points(LocalModel.condition, self, x)
         theta, nugget = np.exp(np.median(conditional[:, 3:], axis=0))
         stages = 1 if self.anchors else self.options.stages
         designs = (
@@ -182,15 +192,18 @@ class LocalModel:
         unit *= np.sqrt((self.dof - 2) / rng.chisquare(self.dof, draws))
         return unit
 
-    def extended(self, runs: Runs, shelf: Shelf | None) -> LocalModel:
-        index = extend_index(self.index, runs, self.shared, shelf, self.shared.noisy)
+    def extended(self, runs: Runs, storage: ArrayStore | None) -> LocalModel:
+        index = extend_index(self.index, runs, self.shared, storage, self.shared.noisy)
         return replace(self, index=index)
 
-    def views(self) -> list[View]:
-        curve, report = gaussian(self.report["theta"][1]), self.report
-        return [View(self.shared.embed, self.index, curve, report["nugget"], report["variance"])]
+    def stationary_gps(self) -> list[StationaryGP]:
+        curve = gaussian(self.report["theta"][1])
+        report = self.report
+        return [
+            StationaryGP(self.shared.embed, self.index, curve, report["nugget"], report["variance"])
+        ]
 
-    def frozen(self) -> Frozen | None:
+    def compiled_form(self) -> CompiledForm | None:
         if self.options.design != "nearest" or self.options.local_mle:
             return None
         theta, nugget = np.exp(self.shared.logs)
@@ -202,7 +215,7 @@ class LocalModel:
             self.options.size,
             1.0,
         )
-        return Frozen(*covariances, self.correction, np.empty(0), studentised=True)
+        return CompiledForm(*covariances, self.correction, np.empty(0), studentised=True)
 
     def draw_cost(self) -> int:
         return 48 * self.options.size
@@ -221,25 +234,29 @@ class LocalModel:
             "warnings": [],
         } | self.report
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         shared = self.shared
         attrs = {
             "noisy": bool(shared.noisy),
-            "twin": self.twin,
+            "twin": self.duplicate_distance,
             "dof": self.dof,
             "report": self.report,
         }
         arrays = {"logs": shared.logs, "bounds": shared.bounds, "correction": self.correction.table}
         arrays |= {"anchors": self.anchors.rows} if self.anchors else {}
-        return State(attrs, shared.geometry.arrays() | arrays, self.index)
+        return ModelState(attrs, shared.geometry.arrays() | arrays, self.index)
 
     @staticmethod
-    def restore(options: LocalGP, state: State) -> LocalModel:
-        attrs, arrays, index = state.attrs, state.arrays, state.index
+    def restore(options: LocalGP, state: ModelState) -> LocalModel:
+        attrs = state.attrs
+        arrays = state.arrays
+        index = state.index
         assert index
         return LocalModel(
             options,
-            Globals(Geometry.restore(arrays), arrays["logs"], arrays["bounds"], attrs["noisy"]),
+            GlobalParameters(
+                Geometry.restore(arrays), arrays["logs"], arrays["bounds"], attrs["noisy"]
+            ),
             index,
             MemoryIndex(arrays["anchors"], index.dims) if "anchors" in arrays else None,
             attrs["twin"],

@@ -8,12 +8,12 @@ import numpy as np
 
 from distgp.blocks.column import Runs
 from distgp.blocks.tasks import run
-from distgp.kernels.jit import Floats, Ints
 from distgp.kernels.tree import kd_order
 from distgp.methods.geometry import Geometry
-from distgp.methods.vecchia.likelihood import Conditioning
+from distgp.methods.vecchia.fisher_scoring import fisher_scoring
+from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.parameters import Parameters
-from distgp.methods.vecchia.scoring import fisher_scoring
+from distgp.types import Floats, Ints
 
 _SIZE = 256
 _BOOTSTRAPS = 5
@@ -26,10 +26,8 @@ def block_latin_hypercube(x: Floats, rng: np.random.Generator) -> Ints:
     """
     runs, inputs = x.shape
     parts = max(int((runs / _SIZE) ** (1 / max(inputs - 1, 1))), 2)
-    blocks, chosen = (
-        (np.argsort(np.argsort(x, axis=0), axis=0) * parts // runs),
-        np.zeros(runs, bool),
-    )
+    blocks = np.argsort(np.argsort(x, axis=0), axis=0) * parts // runs
+    chosen = np.zeros(runs, bool)
     for _ in range(200):
         hypercube = rng.permuted(np.tile(np.arange(parts), (inputs, 1)), axis=1).T
         hypercube[:, 0] = np.arange(parts)
@@ -46,16 +44,14 @@ def stratified(x: Floats, rng: np.random.Generator) -> Ints:
 
 
 def _on_subsample(runs: Runs, start: Parameters, fit_nugget: bool) -> Parameters:
-    data = Conditioning(runs, 30)
+    data = ConditioningSets(runs, 30)
     return fisher_scoring(data, start, fit_nugget=fit_nugget, fit_smoothness=False, tolerance=0.3)
 
 
 def bootstrap(sample: Runs, how: str, start: Parameters, fit_nugget: bool) -> Parameters:
     """The median estimate over subsamples."""
-    rng, draw = (
-        np.random.default_rng(sample.ids[:8]),
-        stratified if how == "stratified" else block_latin_hypercube,
-    )
+    rng = np.random.default_rng(sample.ids[:8])
+    draw = stratified if how == "stratified" else block_latin_hypercube
     subsamples = (
         [sample]
         if len(sample.y) <= _SIZE

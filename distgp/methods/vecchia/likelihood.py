@@ -9,13 +9,13 @@ import numpy as np
 
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.ordering import Patch, StoredPatch, blockwise_patches, exact_patches
-from distgp.blocks.shelf import MemoryShelf
+from distgp.blocks.storage import MemoryArrayStore
 from distgp.blocks.tasks import run
 from distgp.kernels.covariance import Covariance
-from distgp.kernels.jit import Floats
 from distgp.kernels.likelihood import Terms, likelihood_terms
 from distgp.methods.geometry import Geometry
 from distgp.methods.vecchia.parameters import Parameters, regressors
+from distgp.types import Floats
 
 _Sums = TypeVar("_Sums", bound=tuple[Any, ...])
 
@@ -24,11 +24,13 @@ def _on_patch(patch: Patch | StoredPatch, function: Callable[..., _Sums], *commo
     return function(patch.load(), *common)
 
 
-class Conditioning:
+class ConditioningSets:
     """Runs in memory, each with its nearest predecessors in the maximin order of a geometry."""
 
     def __init__(self, runs: Runs, neighbors: int) -> None:
-        self.runs, self.neighbors, self.size = runs, neighbors, len(runs.y)
+        self.runs = runs
+        self.neighbors = neighbors
+        self.size = len(runs.y)
         self.patches: Sequence[Patch | StoredPatch] = ()
         self.geometry: Geometry | None = None
         self.local = True
@@ -38,7 +40,8 @@ class Conditioning:
         exact = self.neighbors >= self.size - 1
         if self.geometry is not None and (exact or self.geometry.distortion(geometry) < 0.25):
             return False
-        self.patches, self.geometry = self._arrange(geometry), geometry
+        self.patches = self._arrange(geometry)
+        self.geometry = geometry
         return True
 
     def _arrange(self, geometry: Geometry) -> Sequence[Patch | StoredPatch]:
@@ -51,18 +54,19 @@ class Conditioning:
         return type(sums[0])(*(sum(parts) for parts in zip(*sums, strict=True)))
 
 
-class BlockwiseConditioning(Conditioning):
+class BlockwiseConditioningSets(ConditioningSets):
     """Every run of a column, ordered block by block. The patches are kept on a shelf."""
 
     def __init__(self, column: Column, neighbors: int) -> None:
         super().__init__(column.sample, neighbors)
-        self.column, self.size = column, column.size
-        self.shelf = (column.shelf or MemoryShelf()).scratch()
-        self.local = not self.shelf.shared
+        self.column = column
+        self.size = column.size
+        self.storage = (column.storage or MemoryArrayStore()).scratch()
+        self.local = not self.storage.shared
 
     def _arrange(self, geometry: Geometry) -> Sequence[Patch | StoredPatch]:
-        self.shelf.clear()
-        return blockwise_patches(self.column, geometry.embed, self.neighbors, self.shelf)
+        self.storage.clear()
+        return blockwise_patches(self.column, geometry.embed, self.neighbors, self.storage)
 
 
 def patch_terms(patch: Patch, p: Parameters, covariance: Covariance) -> Terms:

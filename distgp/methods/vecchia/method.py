@@ -12,17 +12,17 @@ from distgp.blocks.column import Column, Runs
 from distgp.blocks.partition import build_index
 from distgp.errors import DataError, OptionError, check_choice, check_count
 from distgp.kernels.cholesky import JITTER
-from distgp.methods.correction import optimism
 from distgp.methods.covariances import KERNELS, SMOOTHNESS, SMOOTHNESS_BOUNDS
 from distgp.methods.geometry import GEOMETRIES, Geometry
-from distgp.methods.options import check_nugget, settle, within
-from distgp.methods.protocol import ConflictError, Hints, State
-from distgp.methods.vecchia.likelihood import BlockwiseConditioning
+from distgp.methods.options import check_nugget, set_fields, within
+from distgp.methods.protocol import ConflictError, Hints, ModelState
+from distgp.methods.vecchia.fisher_scoring import RANGE_BOUNDS, fisher_scoring
+from distgp.methods.vecchia.gauss_newton import GeometryFamily, fit_geometry
+from distgp.methods.vecchia.likelihood import BlockwiseConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.parameters import Parameters
-from distgp.methods.vecchia.scoring import RANGE_BOUNDS, fisher_scoring
 from distgp.methods.vecchia.search import Search
-from distgp.methods.vecchia.shaping import Family, fit_shape
+from distgp.validation.correction import optimism
 
 _SAMPLE = 100_000
 _HELD_OUT = 3_000
@@ -92,7 +92,7 @@ class Vecchia:
                     f"a value from {SMOOTHNESS_BOUNDS[0]} to {SMOOTHNESS_BOUNDS[1]}."
                 )
             plain["smoothness"] = float(self.smoothness)
-        settle(self, nugget=check_nugget(self.nugget), **plain)
+        set_fields(self, nugget=check_nugget(self.nugget), **plain)
 
     @property
     def centred(self) -> bool:
@@ -120,9 +120,11 @@ class Vecchia:
         elif self.nugget != "estimate":
             runs = duplicates.distinct(runs)
         search = Search(self, sample, runs, conflicts.pairs > 0)
-        earlier, relevance = hints.earlier, np.full(inputs, 2.0)
+        earlier = hints.earlier
+        relevance = np.full(inputs, 2.0)
         if isinstance(earlier, VecchiaModel):
-            p, report = earlier.parameters, earlier.report
+            p = earlier.parameters
+            report = earlier.report
             # The earlier choices stand until the runs have grown by half, or prove them wrong.
             if len(sample.y) < 1.5 * report["searched"] and (p.nugget or not conflicts.pairs):
                 return Estimate(search.resume(p), report["candidates"], report["searched"])
@@ -136,21 +138,23 @@ class Vecchia:
         return Estimate(search.run(start, hints.enough), search.records, len(sample.y))
 
     def _from_every_run(self, p: Parameters, column: Column) -> Parameters:
-        data = BlockwiseConditioning(column, self.fit_neighbors)
-        geometry, fit_nugget = p.geometry, isinstance(self.nugget, str) and p.nugget > 0
+        data = BlockwiseConditioningSets(column, self.fit_neighbors)
+        geometry = p.geometry
+        fit_nugget = isinstance(self.nugget, str) and p.nugget > 0
         if geometry.name == "scaled":
             estimated = self.kernel == "matern" and self.smoothness is None
             p = fisher_scoring(data, p, fit_nugget=fit_nugget, fit_smoothness=estimated)
         else:
-            family = Family.around(
+            family = GeometryFamily.around(
                 geometry, data.size, warped=geometry.warped, linear=geometry.linear
             )
-            p = fit_shape(data, p, family, fit_nugget=fit_nugget, visits=12)
-        data.shelf.clear()
+            p = fit_geometry(data, p, family, fit_nugget=fit_nugget, visits=12)
+        data.storage.clear()
         return p
 
     def finish(self, estimate: Estimate, column: Column) -> VecchiaModel:
-        p, sample = estimate.parameters, column.sample
+        p = estimate.parameters
+        sample = column.sample
         if self.fit_size is None and column.size > 5000:
             p = self._from_every_run(p, column)
         index, conflicts = build_index(column, p)
@@ -164,11 +168,13 @@ class Vecchia:
             "candidates": estimate.candidates,
             "searched": estimate.searched,
         }
-        held = sample.take(slice(-min(_HELD_OUT, len(sample.y) // (3 if p.smooth else 1)), None))
+        held = sample.take(
+            slice(-min(_HELD_OUT, len(sample.y) // (3 if p.global_trend else 1)), None)
+        )
         model = VecchiaModel(p, index, self.neighbors, report=report)
-        return model.calibrate(held, optimism(p.freedom, len(sample.y)), "Calibrating")[0]
+        return model.calibrate(held, optimism(p.parameter_count, len(sample.y)), "Calibrating")[0]
 
-    def restore(self, state: State) -> VecchiaModel:
+    def restore(self, state: ModelState) -> VecchiaModel:
         return VecchiaModel.restore(state)
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from distgp.blocks.column import Runs
-from distgp.kernels.jit import Floats
 from distgp.kernels.rowwise import product
 from distgp.methods.covariances import kernel_name
 from distgp.methods.geometry import Geometry
-from distgp.methods.vecchia.smooth import Smooth
+from distgp.methods.global_trend import GlobalTrend
+from distgp.types import Floats
 
 
 def regressors(x: Floats, trend: str) -> Floats:
@@ -39,15 +39,15 @@ class Parameters:
     log_likelihood: float = 0.0
     iterations: int = 0
     converged: bool = True
-    smooth: Smooth | None = None
+    global_trend: GlobalTrend | None = None
 
     @property
     def scale(self) -> float:
-        return self.smooth.scale if self.smooth else 1.0
+        return self.global_trend.scale if self.global_trend else 1.0
 
     @property
-    def freedom(self) -> int:
-        return self.geometry.freedom + (self.nugget > 0)
+    def parameter_count(self) -> int:
+        return self.geometry.parameter_count + (self.nugget > 0)
 
     @property
     def summary(self) -> str:
@@ -59,13 +59,15 @@ class Parameters:
 
     def process(self, x: Floats, y: Floats) -> Floats:
         """What the covariance and the regressors model."""
-        return (y - self.smooth.value(x)) / self.scale if self.smooth else y
+        return (y - self.global_trend.value(x)) / self.scale if self.global_trend else y
 
     def regression(self, x: Floats) -> Floats:
         return product(regressors(x, self.trend).T, self.coefficients[:, None])[:, 0]
 
     def mean(self, x: Floats) -> Floats:
-        return self.scale * self.regression(x) + (self.smooth.value(x) if self.smooth else 0.0)
+        return self.scale * self.regression(x) + (
+            self.global_trend.value(x) if self.global_trend else 0.0
+        )
 
     def payload(self, runs: Runs) -> Floats:
         """The residual that neighbours contribute."""
@@ -75,7 +77,7 @@ class Parameters:
         names = "nugget", "trend", "variance", "log_likelihood", "iterations", "converged"
         attrs = {name: getattr(self, name) for name in names}
         attrs["smoothness"] = self.smoothness if np.isfinite(self.smoothness) else None
-        arrays = self.geometry.arrays() | (self.smooth.arrays() if self.smooth else {})
+        arrays = self.geometry.arrays() | (self.global_trend.arrays() if self.global_trend else {})
         return attrs, arrays | {"coefficients": self.coefficients}
 
     @staticmethod
@@ -85,5 +87,5 @@ class Parameters:
             **attrs,
             geometry=Geometry.restore(arrays),
             coefficients=arrays["coefficients"],
-            smooth=Smooth.restore(arrays) if attrs["trend"] == "global" else None,
+            global_trend=GlobalTrend.restore(arrays) if attrs["trend"] == "global" else None,
         )

@@ -16,16 +16,16 @@ from distgp.blocks.column import Runs
 from distgp.blocks.index import MemoryIndex
 from distgp.blocks.partition import memory_index
 from distgp.kernels.cholesky import JITTER
-from distgp.kernels.jit import Floats
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.geometry import Geometry
-from distgp.methods.vecchia.likelihood import Conditioning
+from distgp.methods.global_trend import fit_global_trend
+from distgp.methods.vecchia.fisher_scoring import TOLERANCE, fisher_scoring
+from distgp.methods.vecchia.gauss_newton import GeometryFamily, fit_geometry
+from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.parameters import Parameters
-from distgp.methods.vecchia.scoring import TOLERANCE, fisher_scoring
-from distgp.methods.vecchia.shaping import Family, fit_shape
-from distgp.methods.vecchia.smooth import fit_smooth
 from distgp.scores import pointwise
+from distgp.types import Floats
 
 if TYPE_CHECKING:
     from distgp.methods.vecchia.method import Vecchia
@@ -62,8 +62,10 @@ def _skew(x: Floats) -> Floats:
 class Search:
     def __init__(self, options: Vecchia, sample: Runs, runs: Runs, noisy: bool) -> None:
         """``runs`` estimate the parameters. ``noisy`` says that duplicates have proved noise."""
-        self.options, self.sample, self.noisy = options, sample, noisy
-        self.data = Conditioning(runs, options.fit_neighbors)
+        self.options = options
+        self.sample = sample
+        self.noisy = noisy
+        self.data = ConditioningSets(runs, options.fit_neighbors)
         self.held = sample.take(slice(-_JUDGED, None))
         self.seen = float(np.isin(self.held.ids, runs.ids).mean())
         self.records: list[dict[str, Any]] = []
@@ -88,14 +90,14 @@ class Search:
     def better(self, change: str, best: Trial, trial: Trial, extra: float = 0.0) -> Trial:
         """The trial if its gain is clear of chance, and of what ``extra`` freedom could fake."""
         gains = (best.crps - trial.crps) / max(float(best.crps.mean()), 1e-300)
-        extra += max(trial.parameters.freedom - best.parameters.freedom, 0)
+        extra += max(trial.parameters.parameter_count - best.parameters.parameter_count, 0)
         optimism = 1.5 * self.seen * extra / self.data.size
         needed = max(_CLEAR, 1.5 * gains.std() / np.sqrt(len(gains))) + optimism
         kept = bool(gains.mean() > needed and trial.rmse < (1 - optimism) * best.rmse)
         self.record(change, trial, kept)
         return trial if kept else best
 
-    def score(self, data: Conditioning, start: Parameters, rough: bool = False) -> Parameters:
+    def score(self, data: ConditioningSets, start: Parameters, rough: bool = False) -> Parameters:
         options = self.options
         return fisher_scoring(
             data,
@@ -111,9 +113,10 @@ class Search:
         geometry = start.geometry
         if warped and not geometry.warped:
             start = replace(start, geometry=Geometry(geometry.matrix, _skew(self.data.runs.x)))
-        warped, linear = warped or geometry.warped, linear or geometry.linear
-        family = Family.around(start.geometry, self.data.size, warped=warped, linear=linear)
-        return fit_shape(self.data, start, family, fit_nugget=self.fit_nugget, visits=visits)
+        warped = warped or geometry.warped
+        linear = linear or geometry.linear
+        family = GeometryFamily.around(start.geometry, self.data.size, warped=warped, linear=linear)
+        return fit_geometry(self.data, start, family, fit_nugget=self.fit_nugget, visits=visits)
 
     def settle_nugget(self, best: Trial, start: Parameters | None = None) -> Trial:
         """No nugget is the simpler model, so a nugget has to earn its place.
@@ -139,10 +142,12 @@ class Search:
         for direction in (1, -1) if "kernel" in self.open else ():
             place = _LADDER.index(best.parameters.smoothness) + direction
             while 0 <= place < len(_LADDER):
-                p, smoothness = best.parameters, _LADDER[place]
+                p = best.parameters
+                smoothness = _LADDER[place]
                 geometry = p.geometry.stretched(_reach(p.smoothness) / _reach(smoothness))
                 p = self.shape(replace(p, geometry=geometry, smoothness=smoothness), 5)
-                before, best = best, self.better(p.summary.split(",")[0], best, self.judge(p), 1)
+                before = best
+                best = self.better(p.summary.split(",")[0], best, self.judge(p), 1)
                 if best is before:
                     break
                 place += direction
@@ -151,15 +156,14 @@ class Search:
         return best
 
     def _try_geometry(self, best: Trial, change: str, visits: int) -> Trial:
-        forced, count = (
-            change in self.options.geometry,
-            np.count_nonzero(best.parameters.geometry.relevance()),
-        )
+        forced = change in self.options.geometry
+        count = np.count_nonzero(best.parameters.geometry.relevance())
         possible = self.data.size >= 6 * count and (count > 1 or change == "warped")
         if not forced and not ("geometry" in self.open and possible):
             return best
         p = self.shape(best.parameters, visits, change == "warped", change == "linear")
-        trial, name = self.judge(p), f"{p.geometry.name} geometry"
+        trial = self.judge(p)
+        name = f"{p.geometry.name} geometry"
         if not forced:
             return self.better(name, best, trial)
         self.record(name, trial, True)
@@ -174,7 +178,8 @@ class Search:
     def stretch(self, best: Trial) -> Trial:
         """Ranges from a subsample and few neighbours are often too short for the full design."""
         for _ in range(3 if "geometry" in self.open else 0):
-            p, rows = best.parameters, best.runs.rows.copy()
+            p = best.parameters
+            rows = best.runs.rows.copy()
             rows[:, : best.runs.dims] /= 2
             # The variance that keeps the process's highest derivative as it is.
             growth = 4.0 ** min(p.smoothness, 4.5)
@@ -185,21 +190,24 @@ class Search:
                 nugget=p.nugget / growth if self.fit_nugget else p.nugget,
             )
             trial = self.judge(longer, MemoryIndex(rows, best.runs.dims, ordered=True))
-            before, best = best, self.better("longer ranges", best, trial, 1)
+            before = best
+            best = self.better("longer ranges", best, trial, 1)
             if best is before:
                 break
         return best
 
     def try_global(self, best: Trial) -> Trial:
-        size, forced = len(self.sample.y), self.options.trend == "global"
+        size = len(self.sample.y)
+        forced = self.options.trend == "global"
         if not forced and ("trend" not in self.open or size < 2 * _JUDGED):
             return best
-        p, few = best.parameters, Conditioning(self.data.runs.take(slice(600)), 80)
+        p = best.parameters
+        few = ConditioningSets(self.data.runs.take(slice(600)), 80)
         scales = p.geometry.relevance()
         geometry = Geometry(
             Geometry.scaled(np.maximum(scales / scales.max(), 0.02)).matrix, p.geometry.shapes
         )
-        family = Family.around(geometry, few.size, warped=True, linear=False)
+        family = GeometryFamily.around(geometry, few.size, warped=True, linear=False)
         wide = replace(
             p,
             geometry=geometry,
@@ -208,21 +216,23 @@ class Search:
             trend="zero",
             coefficients=np.zeros(0),
         )
-        wide = fit_shape(few, wide, family, fit_nugget=True, visits=12)
+        wide = fit_geometry(few, wide, family, fit_nugget=True, visits=12)
         # The runs that judge and calibrate the model stay out of the trend.
         runs = self.sample.take(slice(size - min(size // 3, 3000)))
-        smooth = fit_smooth(runs, wide.geometry, wide.nugget, wide.variance)
-        missed = np.abs(self.held.y - smooth.value(self.held.x))
+        global_trend = fit_global_trend(runs, wide.geometry, wide.nugget, wide.variance)
+        missed = np.abs(self.held.y - global_trend.value(self.held.x))
         alone = best._replace(crps=missed, rmse=float(np.sqrt(np.mean(missed**2))))
         if not forced and alone.rmse > 4 * best.rmse:  # Too far behind for neighbours to make up.
             self.record("global trend alone", alone, False)
             return best
         geometry = Geometry.scaled(np.maximum(4 * scales / scales.max(), 0.5))
         nugget = 1e-2 if self.fit_nugget else p.nugget
-        start = replace(p, geometry=geometry, nugget=nugget, trend="global", smooth=smooth)
+        start = replace(
+            p, geometry=geometry, nugget=nugget, trend="global", global_trend=global_trend
+        )
         trial = self.judge(self.score(self.data, start, rough=True))
         if not forced:
-            return self.better("global trend", best, trial, wide.freedom)
+            return self.better("global trend", best, trial, wide.parameter_count)
         self.record("global trend", trial, True)
         return trial
 
@@ -252,7 +262,8 @@ class Search:
         ):
             if best.rmse < enough:  # Only what the options demand is still done.
                 self.open = set()
-            before, best = best, attempt(best)
+            before = best
+            best = attempt(best)
         if best is not before and options.geometry not in ("auto", "scaled"):
             best = self.try_map(self.try_warps(best))
         return self.settle_nugget(best).parameters

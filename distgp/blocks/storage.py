@@ -1,0 +1,83 @@
+"""What blocks need from a store, and a stand-in that keeps everything in memory."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from distgp.types import Floats
+
+
+class Array(Protocol):
+    """A numpy array, or a picklable handle to a stored one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> Any: ...
+    def __getitem__(self, key: Any, /) -> Any: ...
+    def __setitem__(self, key: Any, value: Any, /) -> None: ...
+
+
+class ArrayStore(Protocol):
+    @property
+    def shared(self) -> bool:
+        """Whether tasks in other processes see the same contents."""
+
+    def child(self, name: str) -> ArrayStore:
+        """A shelf within this one."""
+
+    def scratch(self) -> ArrayStore:
+        """An empty shelf that is no part of the finished store."""
+
+    def create(
+        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+    ) -> Array:
+        """A new array, of which each chunk must have one writer."""
+
+    def extend(
+        self, name: str, dims: tuple[str, ...], old: Array, new: Any, chunks: tuple[int, ...]
+    ) -> Array:
+        """A new array of ``old`` and then ``new``, sharing what it can with ``old``."""
+
+    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
+        """Keep plain numbers, to be read back in ranges."""
+
+    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
+        """A flat range of what `put` kept."""
+
+    def clear(self) -> None:
+        """Remove the shelf and its contents."""
+
+
+class MemoryArrayStore:
+    shared = False
+
+    def __init__(self) -> None:
+        self._values: dict[str, Floats] = {}
+
+    def child(self, name: str) -> MemoryArrayStore:
+        return MemoryArrayStore()
+
+    def scratch(self) -> MemoryArrayStore:
+        return MemoryArrayStore()
+
+    def create(
+        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+    ) -> Array:
+        return np.zeros(tuple(sizes.values()), dtype)
+
+    def extend(
+        self, name: str, dims: tuple[str, ...], old: Array, new: Any, chunks: tuple[int, ...]
+    ) -> Array:
+        return np.concatenate([old[...], new], dtype=old.dtype)
+
+    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
+        self._values[name] = values.ravel()
+
+    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
+        return self._values[name][start:stop]
+
+    def clear(self) -> None:
+        self._values.clear()

@@ -1,0 +1,154 @@
+"""Choose the next runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.stats import qmc
+
+from distgp.blocks import settings
+from distgp.blocks.tasks import compute, serial_blas
+from distgp.design import criteria
+from distgp.design.posterior import DENSE
+from distgp.emulator import summary
+from distgp.emulator.emulator import Emulator, state_of
+from distgp.emulator.storage import EmulatorState
+from distgp.encoding.inputs import sub_box
+from distgp.encoding.scalar import ScalarOutput
+from distgp.errors import DataError, OptionError, check_choice, check_count, listing
+from distgp.io.sources import RUN
+from distgp.methods.deep.model import MAX_STATIONARY_GPS, DeepModel
+from distgp.methods.options import within
+from distgp.store.outputs import Output
+from distgp.types import Floats
+
+CRITERIA = ("maximin", "variance", "alc", "imse", "ei", "entropy")
+
+
+def _rows(state: EmulatorState, points: Any) -> Floats:
+    """The distinct finite points, in their order."""
+    values = compute(state.inputs.locate(points).values)[0].reshape(-1, len(state.inputs.names))
+    values = values[np.isfinite(values).all(axis=1)]
+    kept: Floats = values[np.sort(np.unique(values, axis=0, return_index=True)[1])]
+    return kept
+
+
+def _outputs(state: EmulatorState, criterion: str, name: str | None) -> list[tuple[Output, slice]]:
+    if name is not None:
+        check_choice("output", name, [output.name for output in state.outputs])
+    chosen = [(o, which) for o, which in state.columns() if name in (None, o.name) and o.width]
+    if not chosen:
+        raise OptionError("The output is the same in every run, so no run is better than another.")
+    if criterion in ("ei", "entropy") and (len(chosen) > 1 or chosen[0][0].dims):
+        scalars = [o.name for o in state.outputs if not o.dims]
+        remedy = (
+            f"Choose output from {listing(scalars)}."
+            if scalars
+            else "Emulate a scalar summary of the field."
+        )
+        raise OptionError(
+            f"criterion={criterion!r} needs one scalar output, and has no meaning for "
+            f"{listing(o.name for o, _ in chosen)}. {remedy}"
+        )
+    return chosen
+
+
+def propose(
+    emulator: Emulator,
+    n: int,
+    *,
+    criterion: str = "maximin",
+    candidates: Any = None,
+    bounds: Mapping[str, tuple[float, float] | float] | None = None,
+    output: str | None = None,
+    threshold: float | None = None,
+    maximize: bool = False,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The inputs of ``n`` further runs along "run", best first, with the ``criterion`` at each.
+
+    Each is chosen as if those before it had been run, so a batch spreads out.
+
+    Parameters
+    ----------
+    criterion
+        ``"maximin"``: farthest from all runs, with the inputs scaled by their relevance.
+        ``"variance"``: least certain. ``"alc"``: removes most variance, on average over the
+        candidates. ``"imse"``: leaves least variance over the whole box. ``"ei"``: the expected
+        improvement on the least value so far. ``"entropy"``: least sure of passing ``threshold``.
+    candidates
+        Points to choose from, or how many to generate within the bounds.
+    bounds
+        Other spans than the runs' for some inputs, or fixed values.
+    output
+        The one that counts. By default all count alike; ``"ei"`` and ``"entropy"`` need a scalar.
+    maximize
+        Makes ``"ei"`` seek the greatest value.
+    """
+    state = state_of(emulator)
+    n = check_count("n", n)
+    check_choice("criterion", criterion, CRITERIA)
+    if (criterion == "entropy") != within(threshold, -1e300, 1e300):
+        raise OptionError(
+            "criterion='entropy' needs a number as threshold, and no other takes one."
+        )
+    if maximize and criterion != "ei":
+        raise OptionError("maximize is for criterion='ei'.")
+    chosen = _outputs(state, criterion, output)
+    box = state.inputs
+    low, high = sub_box(box, bounds)
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    if candidates is None:  # The paper's oversampling, within what is quick.
+        candidates = (
+            max(min(20 * (n + state.table.size), 50_000), 20 * n)
+            if criterion == "maximin"
+            else max(1000, 5 * n)
+        )
+    if hasattr(candidates, "__index__") and np.ndim(candidates) == 0:
+        count = check_count("candidates", candidates, n)
+        settings.require_memory(80.0 * count * len(low), f"{count:,} candidates", "Ask for fewer.")
+        values = low + (high - low) * qmc.LatinHypercube(len(low), seed=rng).random(count)
+    else:
+        values = _rows(state, candidates)
+    if len(values) < n:
+        raise DataError(
+            f"There are {len(values):,} distinct finite candidates, and n={n}. Give more."
+        )
+    x = box.encode(values)
+    models = [m for _, which in chosen for m in state.models[which]]
+    with serial_blas:
+        if criterion == "maximin":
+            relevance = summary.relevance(state)[[state.outputs.index(o) for o, _ in chosen]]
+            scales = np.sqrt(
+                np.mean((relevance / relevance.max(axis=1, keepdims=True)) ** 2, axis=0)
+            )
+            places, scores = criteria.maximin(state, scales[box.used], x, n)
+        else:
+            width = (
+                min(state.table.size, DENSE) + n + {"alc": len(x), "imse": 1024}.get(criterion, 0)
+            )
+            stationary_gps = MAX_STATIONARY_GPS if isinstance(models[0], DeepModel) else 1
+            settings.require_memory(
+                16.0 * len(x) * width * stationary_gps * len(models),
+                f"Comparing {len(x):,} candidates",
+                "Give fewer, or use criterion='maximin'.",
+            )
+            first = chosen[0][0]
+            if criterion in ("ei", "entropy") and isinstance(first, ScalarOutput):
+                places, scores = criteria.by_target(
+                    state, first, models[0], x, n, threshold, -1.0 if maximize else 1.0
+                )
+            else:
+                grid = low + (high - low) * qmc.Sobol(len(low), seed=rng).random_base2(10)
+                shares = np.concatenate([o.explained for o, _ in chosen]) / len(chosen)
+                reference = box.encode(grid) if criterion == "imse" else None
+                places, scores = criteria.by_variance(criterion, models, shares, x, reference, n)
+    columns = zip(box.names, values[places].T, box.attrs, strict=True)
+    inputs = {name: (RUN, own, attrs) for name, own, attrs in columns}
+    return xr.Dataset(
+        inputs
+        | ({} if "criterion" in inputs else {"criterion": (RUN, scores, {"long_name": criterion})})
+    )

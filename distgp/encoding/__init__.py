@@ -1,0 +1,1 @@
+"""From a labelled Dataset to the plain columns that methods model, and back."""

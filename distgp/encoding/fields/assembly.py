@@ -1,0 +1,120 @@
+"""Write a field's arrays, once its rank is known."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from distgp.blocks.chunks import Box, chunk_keys, sides
+from distgp.blocks.storage import Array, ArrayStore
+from distgp.blocks.tasks import run, total
+from distgp.encoding.fields.decomposition import Modes
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.fields.tiles import cell_box
+from distgp.encoding.fields.truncation import SAMPLE
+from distgp.types import Floats
+
+
+class Grid(NamedTuple):
+    name: str
+    attrs: dict[str, Any]
+    dims: tuple[str, ...]
+    coords: xr.Coordinates
+    lost: Any = None
+    """A scale and an array: the variance that an earlier basis lost of the runs."""
+
+
+def _spare_count(modes: Modes, rank: int) -> int:
+    """Enough for all but a millionth of the truncation error, but few where the field is large."""
+    left = np.cumsum(modes.energy[rank:][::-1])[::-1]
+    needed = int(np.sum(left > 1e-6 * left.max(initial=0.0)))
+    return min(needed, max(4_000_000 // modes.data.tiles.cells, 32))
+
+
+def _variance(covariance: Floats, patterns: Floats) -> Floats:
+    own = patterns[: len(covariance)]
+    found: Floats = np.einsum("ij,ij->j", covariance @ own, own)
+    return found
+
+
+def _write_cells(
+    boxes: list[Box], modes: Modes, covariance: Floats, lost: Any, arrays: dict[str, Array]
+) -> tuple[Floats]:
+    rank = arrays["patterns"].shape[0]
+    kept = rank + arrays["spare"].shape[0]
+    subgrid = modes.subgrid.blank(arrays["centre"].shape)
+    for box in boxes:
+        mean, patterns, leftover = modes.cells(box, subgrid)
+        # The folds are a sample, and can miss the few runs that vary in a cell.
+        fitted = np.einsum("ij,ij->j", patterns[rank:], patterns[rank:])
+        truncation = np.maximum(_variance(covariance, patterns), fitted) + np.maximum(leftover, 0)
+        if lost is not None:
+            truncation += (lost[0] / modes.data.scale) ** 2 * lost[1][box].ravel()
+        coherent = _variance(covariance[:kept, :kept], patterns)
+        values = {
+            "centre": mean,
+            "patterns": patterns[:rank],
+            "spare": patterns[rank:kept],
+            "truncation": np.maximum(truncation, coherent) + 0 * mean,
+            "rest": np.maximum(truncation - coherent, 0.0),
+            "cell_weights": modes.data.root_weights(box) ** 2 * np.isfinite(mean),
+        }
+        for name, own in values.items():
+            if own.size:
+                arrays[name][..., *box] = own.reshape(own.shape[:-1] + sides(box))
+    return (subgrid,)
+
+
+def _copy_columns(key: Box, source: Array, target: Array) -> None:
+    target[key] = source[key]
+
+
+def assemble(
+    grid: Grid,
+    modes: Modes,
+    covariance: Floats,
+    correlation: Floats,
+    part: int,
+    storage: ArrayStore,
+) -> FieldOutput:
+    """``covariance`` is that of the truncation error. ``correlation`` has a row a component."""
+    tiles = modes.data.tiles
+    rank = len(correlation)
+    runs = tiles.shape[0]
+    box = cell_box(tiles.shape)
+    spare = _spare_count(modes, rank)
+    cells = {f"cell_{axis}": size for axis, size in enumerate(tiles.shape[1:])}
+    arrays: dict[str, Any] = {n: storage.create(n, cells, box) for n in ("centre", "truncation")}
+    arrays |= {n: storage.create(n, cells, box, np.float32) for n in ("rest", "cell_weights")}
+    arrays["patterns"] = storage.create("patterns", {"patterns_0": rank} | cells, (rank, *box))
+    arrays["spare"] = storage.create("spare", {"spare_0": spare} | cells, (spare, *box), np.float32)
+    boxes = chunk_keys(tiles.shape[1:], box)
+    groups = [boxes[i : i + 4] for i in range(0, len(boxes), 4)]
+    (checks,) = total(
+        _write_cells,
+        groups,
+        modes,
+        covariance,
+        grid.lost,
+        arrays,
+        name="Writing the basis",
+        local=tiles.local,
+    )
+    columns = rank + (spare if runs <= SAMPLE else 0)
+    chunks = (min(part, runs), 8)
+    scores = storage.create("scores", {"run": runs, "mode": columns}, chunks)
+    run(_copy_columns, chunk_keys(scores.shape, chunks), modes.scores, scores, local=tiles.local)
+    return FieldOutput(
+        *grid[:4],
+        box=box,
+        scale=modes.data.scale,
+        **arrays,
+        residual=covariance[: rank + spare, : rank + spare],
+        correlation=correlation,
+        explained=modes.energy[:rank] / (modes.variance or 1.0),
+        scores=scores,
+        subgrid=modes.subgrid,
+        checks=checks if modes.known is None else modes.known[1],
+    )

@@ -1,0 +1,104 @@
+"""The options of a field's basis."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distgp.encoding.fields.cells import on_cells
+from distgp.errors import DataError, OptionError, check_choice, check_count, listing, suggestion
+from distgp.io.sources import Source
+from distgp.types import Floats
+
+MAX_RANK = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Basis:
+    """How a field or a curve becomes a few columns: its leading principal components.
+
+    Parameters
+    ----------
+    rank
+        The number of components, for every field or by output name. By default, components are
+        added while they lower the error on held-out runs, up to 64.
+    variance
+        In place of ``rank``: the share of the variance to keep, such as 0.99.
+    weights
+        How much each cell counts, such as its area: a DataArray, or the name of a variable of the
+        runs. It applies to each field that has its dimensions.
+    gaps
+        For cells that are missing in some runs only: ``"refuse"``, ``"drop_runs"`` or
+        ``"drop_cells"``. Gaps are never filled.
+    """
+
+    rank: int | Mapping[str, int] | None = None
+    variance: float | None = None
+    weights: xr.DataArray | str | None = None
+    gaps: str = "refuse"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.rank, Mapping):
+            ranks = {str(n): check_count("rank", k, 1, MAX_RANK) for n, k in self.rank.items()}
+            object.__setattr__(self, "rank", ranks)
+        elif self.rank is not None:
+            object.__setattr__(self, "rank", check_count("rank", self.rank, 1, MAX_RANK))
+        if self.variance is not None:
+            if not isinstance(self.variance, Real) or not 0 < float(self.variance) <= 1:
+                raise OptionError(
+                    "variance must be a share between 0 and 1, such as 0.99; not "
+                    f"{self.variance!r}."
+                )
+            if isinstance(self.rank, int):
+                raise OptionError("rank and variance both set the number of components. Give one.")
+            object.__setattr__(self, "variance", float(self.variance))
+        if not isinstance(self.weights, xr.DataArray | str | None):
+            raise OptionError(
+                "weights are matched to cells by dimension, so they must be a DataArray or the "
+                f"name of a variable, not a {type(self.weights).__name__}."
+            )
+        check_choice("gaps", self.gaps, ("refuse", "drop_runs", "drop_cells"))
+
+
+def rank_of(basis: Basis, name: str) -> int | None:
+    return basis.rank.get(name) if isinstance(basis.rank, Mapping) else basis.rank
+
+
+def recorded(basis: Basis) -> dict[str, Any]:
+    """The options as JSON. An array of weights is kept with each field instead."""
+    weights = basis.weights if isinstance(basis.weights, str) else None
+    return {"rank": basis.rank, "variance": basis.variance, "weights": weights, "gaps": basis.gaps}
+
+
+def cell_weights(
+    weights: xr.DataArray, cells: xr.Coordinates, sizes: dict[Any, int]
+) -> Floats | None:
+    """Weights that broadcast against a field's cells, or None if they do not fit it."""
+    if not set(weights.dims) <= set(sizes):
+        return None
+    if weights.dtype.kind not in "biuf":
+        raise DataError(f"The weights must be numbers, not {weights.dtype}.")
+    variable = on_cells(weights, cells, sizes, "The array of weights").variable
+    values = np.nan_to_num(variable.set_dims(list(sizes)).values.astype(float), posinf=-1.0)
+    # The cosine of a pole's latitude comes out slightly negative in float32.
+    if values.min() < -1e-6 * values.max() or values.max() <= 0:
+        raise DataError("The weights must be finite and not negative, and some must be positive.")
+    scaled: Floats = np.maximum(values, 0.0) / values.max()
+    return scaled
+
+
+def find_weights(basis: Basis, source: Source) -> xr.DataArray | None:
+    if not isinstance(basis.weights, str):
+        return basis.weights
+    if basis.weights not in source.data.variables:
+        known = list(source.data.variables)
+        raise DataError(
+            f"The weights {basis.weights!r} are not in {source.name}."
+            f"{suggestion(basis.weights, known)} It has: {listing(known, 20)}."
+        )
+    return source.data[basis.weights]

@@ -1,0 +1,272 @@
+"""The principal components of a field, from passes over its tiles.
+
+The second moments along the short side of the (run, cell) matrix are summed over tiles. Where that
+side is short enough they are decomposed exactly, and otherwise by randomised subspace iteration.
+Modes are then the regression of each cell on the components' weights, which also serves cells that
+count for nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from distgp.blocks import settings
+from distgp.blocks.chunks import Box, sides
+from distgp.blocks.storage import Array, ArrayStore
+from distgp.blocks.tasks import total
+from distgp.encoding.fields.tiles import Tiles
+from distgp.types import Bools, Floats, Ints
+
+# Second moments hold nothing but rounding error below this share of the largest.
+_FLOOR = 1e-13
+_MAX_PASSES = 12
+
+
+class Subgrid(NamedTuple):
+    """Some runs at evenly spaced cells. They are kept, to score cross-validation against."""
+
+    rows: Ints
+    strides: tuple[int, ...]
+
+    def cells(self) -> Box:
+        return tuple(slice(stride // 2, None, stride) for stride in self.strides)
+
+    def blank(self, cells: tuple[int, ...]) -> Floats:
+        counts = (len(range(size)[own]) for size, own in zip(cells, self.cells(), strict=True))
+        return np.zeros((len(self.rows), *counts))
+
+    def fill(self, out: Floats, key: Box, values: Floats) -> None:
+        """Copy a tile's share into ``out``."""
+        axes = [
+            self.rows,
+            *(s // 2 + s * np.arange(n) for s, n in zip(self.strides, out.shape[1:], strict=True)),
+        ]
+        inside = [
+            np.flatnonzero((a >= k.start) & (a < k.stop)) for a, k in zip(axes, key, strict=True)
+        ]
+        own = [a[i] - k.start for a, i, k in zip(axes, inside, key, strict=True)]
+        out[np.ix_(*inside)] = values.reshape(sides(key))[np.ix_(*own)]
+
+
+def choose_subgrid(rows: Ints, cells: tuple[int, ...]) -> Subgrid:
+    rows = np.sort(rows[:1000])
+    strides = [1] * len(cells)
+    while (
+        len(rows) * math.prod(left := [n // s for n, s in zip(cells, strides, strict=True)]) > 5e5
+    ):
+        axis = left.index(max(left))
+        strides[axis] += max(strides[axis] // 4, 1)
+    return Subgrid(rows, tuple(strides))
+
+
+class Centre(NamedTuple):
+    mean: Floats
+    """NaN where any run lacks the cell."""
+    varies: Bools
+    gaps: int
+    """Cells that some runs have and others lack."""
+
+
+def _moments(values: Floats, first: Floats) -> tuple[Floats, Ints, Ints]:
+    # Differences from one run keep a constant cell exact.
+    with np.errstate(invalid="ignore"):
+        gaps = values - first
+        return gaps.sum(axis=0), np.isfinite(values).sum(axis=0), (gaps != 0).sum(axis=0)
+
+
+def _centre(first: Floats, runs: int, sums: Floats, finite: Ints, differing: Ints) -> Centre:
+    complete = finite == runs
+    with np.errstate(invalid="ignore"):
+        mean = np.where(complete, first + sums / runs, np.nan)
+    return Centre(mean, complete & (differing > 0), int(np.sum(~complete & (finite > 0))))
+
+
+@dataclass(frozen=True, eq=False)
+class Anomalies:
+    """The runs that did not fail, less their mean, over `scale`."""
+
+    tiles: Tiles
+    valid: Bools
+    weights: Floats | None
+    centre: Centre | None = None
+    """Of all cells. Wide tiles find their own."""
+
+    @property
+    def scale(self) -> float:
+        return self.tiles.largest or 1.0
+
+    def keep_valid(self, key: Box, values: Floats) -> Floats:
+        return values if self.valid[key[0]].all() else values[self.valid[key[0]]]
+
+    def of(self, key: Box, values: Floats) -> tuple[Centre, Floats]:
+        """From a tile's values, which are overwritten."""
+        values = self.keep_valid(key, values)
+        centre = self.centre or _centre(values[0], len(values), *_moments(values, values[0]))
+        values[:, ~centre.varies] = 0.0
+        values -= np.where(centre.varies, centre.mean, 0.0)
+        values *= 1 / self.scale
+        return centre, values
+
+    def root_weights(self, cells: Box) -> Any:
+        if self.weights is None:
+            return 1.0
+        return np.sqrt(np.broadcast_to(self.weights, self.tiles.shape[1:])[cells]).ravel()
+
+    def total(self, function: Any, *common: Any, name: str) -> Any:
+        tiles = self.tiles
+        return total(function, tiles.groups(), self, *common, name=name, local=tiles.local)
+
+
+def _sum_moments(keys: list[Box], data: Anomalies, first: Floats) -> tuple[Any, ...]:
+    each = [_moments(data.keep_valid(key, data.tiles.read(key)), first) for key in keys]
+    return tuple(sum(parts) for parts in zip(*each, strict=True))
+
+
+def _centred(data: Anomalies) -> Anomalies:
+    row = int(np.argmax(data.valid))
+    first = data.tiles.read((slice(row, row + 1), *data.tiles.groups()[0][0][1:]))[0]
+    sums = data.total(_sum_moments, first, name="Averaging fields")
+    return replace(data, centre=_centre(first, int(data.valid.sum()), *sums))
+
+
+def _second_moments(keys: list[Box], data: Anomalies, directions: Floats | None) -> tuple[Any, ...]:
+    """Their product with ``directions``, or else themselves; their trace; the cells with gaps."""
+    product: Any = 0.0
+    trace = gaps = 0.0
+    for key in keys:
+        centre, anomalies = data.of(key, data.tiles.read(key))
+        if data.weights is not None:
+            anomalies *= data.root_weights(key[1:])
+        strip = anomalies.T if data.tiles.wide else anomalies
+        product += strip.T @ (strip if directions is None else strip @ directions)
+        trace = trace + np.vdot(anomalies, anomalies)
+        gaps = gaps + centre.gaps
+    return product, trace, gaps
+
+
+def _leading(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+    last = len(matrix) - 1
+    if count < last // 4:
+        values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(last - count + 1, last))
+    else:
+        values, vectors = np.linalg.eigh(matrix)
+    kept = np.flatnonzero(values > max(_FLOOR * values[-1], 0.0))[::-1][:count]
+    return values[kept], vectors[:, kept]
+
+
+def _spectrum(data: Anomalies, count: int, seed: int) -> tuple[Floats, Floats, float, int]:
+    """Leading eigenvalues and vectors along the short side, the trace, and the cells with gaps."""
+    short = int(data.valid.sum()) if data.tiles.wide else data.tiles.cells
+    if short <= settings.exact_size():
+        matrix, trace, gaps = data.total(_second_moments, None, name="Finding the basis")
+        return *_leading(matrix, count), trace, gaps
+    settings.require_memory(
+        8.0 * 5 * short * count,
+        f"A basis for {data.tiles.shape[0]:,} runs of {data.tiles.cells:,} cells",
+        "Give a small rank, coarsen the field, or use workers with more memory.",
+    )
+    vectors = np.random.default_rng(seed).standard_normal((short, count))
+    errors = np.full(count // 2, np.inf)
+    for _ in range(_MAX_PASSES):
+        product, trace, gaps = data.total(_second_moments, vectors, name="Finding the basis")
+        # Nyström's approximation gains half a pass over the eigenvalues of the subspace alone.
+        values, turn = _leading(vectors.T @ product, count)
+        vectors, roots, _ = np.linalg.svd(product @ turn / np.sqrt(values), full_matrices=False)
+        values = roots**2
+        before = errors
+        errors = trace - np.cumsum(np.pad(values, (0, count)))[: count // 2]
+        if not len(values) or (before - errors <= 2e-3 * errors + 10 * _FLOOR * trace).all():
+            break
+    kept = values > _FLOOR * values.max(initial=0.0)
+    return values[kept], vectors[:, kept], trace, gaps
+
+
+class Cells(NamedTuple):
+    """What the modes say about some cells, along one axis of cells."""
+
+    mean: Floats
+    patterns: Floats
+    """(mode, cell): the anomaly for one standard deviation of the mode's weight."""
+    leftover: Floats
+    """The variance outside all modes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    data: Anomalies
+    energy: Floats
+    """The variance of each mode, summed over weighted cells."""
+    variance: float
+    """That of the field."""
+    scores: Array
+    """(run, mode): weights of unit variance, NaN for a failed run."""
+    gaps: int
+    subgrid: Subgrid
+    known: tuple[Cells, Floats] | None
+    """Every cell and the lattice's values, unless the tiles are wide."""
+
+    def cells(self, box: Box, subgrid: Floats) -> Cells:
+        """The cells of a box. Wide tiles are read again, and fill their share of the lattice."""
+        tiles = self.data.tiles
+        if self.known is not None:
+            own = np.arange(tiles.cells).reshape(tiles.shape[1:])[box].ravel()
+            return Cells(*(values[..., own] for values in self.known[0]))
+        key = (slice(0, tiles.shape[0]), *box)
+        values = tiles.read(key)
+        self.subgrid.fill(subgrid, key, values)
+        centre, anomalies = self.data.of(key, values)
+        patterns = self.scores[self.data.valid].T @ anomalies / len(anomalies)
+        variance = np.einsum("ij,ij->j", anomalies, anomalies) / len(anomalies)
+        return Cells(centre.mean, patterns, variance - np.einsum("ij,ij->j", patterns, patterns))
+
+
+def _project(
+    keys: list[Box], data: Anomalies, dual: Floats, scores: Array, subgrid: Subgrid
+) -> tuple[Any, ...]:
+    """Write the weights of a task's runs. Return the sums for the regression, and the lattice."""
+    start = keys[0][0].start
+    kept = subgrid.blank(data.tiles.shape[1:])
+    own = np.full((keys[-1][0].stop - start, dual.shape[1]), np.nan)
+    cross: Any = 0.0
+    squares: Any = 0.0
+    for key in keys:
+        values = data.tiles.read(key)
+        subgrid.fill(kept, key, values)
+        _, anomalies = data.of(key, values)
+        found = anomalies @ dual
+        own[key[0].start - start + np.flatnonzero(data.valid[key[0]])] = found
+        cross += found.T @ anomalies
+        squares += np.einsum("ij,ij->j", anomalies, anomalies)
+    scores[start : start + len(own)] = own
+    own = np.nan_to_num(own)
+    return own.T @ own, cross, squares, kept
+
+
+def decompose(data: Anomalies, count: int, sample: Ints, seed: int, scratch: ArrayStore) -> Modes:
+    """Up to ``count`` modes. ``sample`` holds runs that did not fail, in random order."""
+    tiles = data.tiles
+    runs = int(data.valid.sum())
+    data = data if tiles.wide else _centred(data)
+    values, vectors, trace, gaps = _spectrum(data, min(count, runs - 1, tiles.cells), seed)
+    # Each mode's sign is set by its largest entry, so that it does not hang on rounding.
+    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
+    energy = values / runs
+    subgrid = choose_subgrid(sample, tiles.shape[1:])
+    if data.centre is None:
+        whole = np.full((tiles.shape[0], len(energy)), np.nan)
+        whole[data.valid] = vectors * np.sqrt(runs)
+        return Modes(data, energy, trace / runs, whole, int(gaps), subgrid, None)
+    first = tiles.groups()[0]
+    sizes = {"run": tiles.shape[0], "mode": len(energy)}
+    scores = scratch.create("scores", sizes, (first[-1][0].stop, 8))
+    dual = (vectors.T * data.root_weights(first[0][1:])).T / np.sqrt(energy)
+    gram, cross, squares, kept = data.total(_project, dual, scores, subgrid, name="Projecting runs")
+    patterns = np.linalg.solve(gram, cross)
+    leftover = (squares - np.einsum("ij,ij->j", patterns, cross)) / runs
+    known = Cells(data.centre.mean, patterns, leftover), kept
+    return Modes(data, energy, trace / runs, scores, data.centre.gaps, subgrid, known)

@@ -1,0 +1,197 @@
+"""A field output, and the way from its components' weights back to its cells.
+
+A run is ``centre + scale * (weights @ patterns + truncation error)``. The errors of the predicted
+weights are correlated. The truncation error has a covariance on the patterns and some spare ones,
+and a rest that is independent from cell to cell.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from distgp.blocks import settings
+from distgp.blocks.chunks import Box, as_dask, bounded_chunks, lazy_if_stored
+from distgp.blocks.storage import Array
+from distgp.blocks.tasks import as_task, compute
+from distgp.encoding.fields.decomposition import Subgrid
+from distgp.types import Floats
+
+CELL_ARRAYS = ("centre", "patterns", "spare", "truncation", "rest", "cell_weights")
+_EAGER = 16_000_000
+"""Values in a result that is computed at once."""
+
+
+def _flat(values: Any, cells: int) -> Floats:
+    return np.asarray(values, float).reshape(-1, cells)
+
+
+def _rows(columns: Floats) -> Floats:
+    return columns.reshape(math.prod(columns.shape[:-1]), columns.shape[-1])
+
+
+def _combine(scale: float, columns: Floats, patterns: Floats, centre: Floats) -> Floats:
+    out = (scale * _rows(columns)) @ _flat(patterns, centre.size)
+    out += centre.ravel()
+    return out.reshape(columns.shape[:-1] + centre.shape)
+
+
+def _spread(
+    scale: float, correlation: Floats, variances: Floats, patterns: Floats, truncation: Floats
+) -> Floats:
+    sd = np.sqrt(_rows(variances))
+    flat = _flat(patterns, truncation.size)
+    i, j = np.triu_indices(len(flat))
+    factors = np.where(i == j, 1.0, 2.0) * correlation[i, j]
+    out = np.empty((len(sd), truncation.size))
+    step = max(400_000 // max(len(i), 1), 64)
+    for cells in (slice(start, start + step) for start in range(0, truncation.size, step)):
+        products = flat[i, cells] * flat[j, cells]
+        rest = truncation.ravel()[cells]
+        height = max(50_000 // len(rest), 32)  # A piece goes through every step within the cache.
+        for rows in (slice(start, start + height) for start in range(0, len(sd), height)):
+            piece = (sd[rows, i] * sd[rows, j] * factors) @ products
+            np.maximum(piece, 0.0, out=piece)
+            piece += rest
+            np.multiply(np.sqrt(piece, out=piece), scale, out=out[rows, cells])
+    return out.reshape(variances.shape[:-1] + truncation.shape)
+
+
+def matrix_root(matrix: Floats) -> Floats:
+    """The symmetric one, which is unique, so draws do not hang on rounding."""
+    values, vectors = np.linalg.eigh(matrix)
+    root: Floats = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return root
+
+
+@dataclass(frozen=True, eq=False)
+class FieldOutput:
+    name: str
+    attrs: dict[str, Any]
+    dims: tuple[str, ...]
+    coords: xr.Coordinates
+    box: tuple[int, ...]
+    scale: float
+    centre: Array
+    """(*cells), in physical units. NaN is the mask."""
+    patterns: Array
+    """(component, *cells)"""
+    spare: Array
+    truncation: Array
+    """(*cells): its variance, NaN under the mask."""
+    rest: Array
+    cell_weights: Array
+    residual: Floats
+    """The covariance of the truncation error on the patterns, then the spare ones."""
+    correlation: Floats
+    explained: Floats
+    """Each component's share of the variance."""
+    scores: Array
+    """(run, component). Where runs are few, the weights of the spare patterns follow."""
+    subgrid: Subgrid
+    checks: Array
+    """The runs' values on the lattice."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.centre.shape)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
+    @property
+    def width(self) -> int:
+        return len(self.explained)
+
+    @property
+    def average(self) -> Any:
+        return self.array("centre")
+
+    def array(self, name: str) -> Any:
+        """One of `CELL_ARRAYS`, as a numpy array or else in chunks of `box`."""
+        values = getattr(self, name)
+        return lazy_if_stored(values, (-1,) * (len(values.shape) - len(self.box)) + self.box)
+
+    def over_cells(self, function: Callable[..., Floats], columns: Any, *arrays: Array) -> Any:
+        """``function(columns, *arrays)``, now if all is in memory and the result is small."""
+        points = columns.shape[:-1]
+        in_memory = all(isinstance(array, np.ndarray) for array in (columns, *arrays))
+        if in_memory and math.prod(points + self.shape) <= _EAGER:
+            return as_task(function, columns, *arrays)
+        columns = columns if isinstance(columns, da.Array) else as_dask(columns, -1)
+        size = max(settings.tile_size() // math.prod(self.box), 1)
+        columns = columns.rechunk((*bounded_chunks(columns.chunks[:-1], size, True), -1))
+        ahead = tuple(range(len(points)))
+        cells = tuple(range(len(points), len(points) + len(self.box)))
+        arguments: list[Any] = [columns, (*ahead, -1)]
+        for array in arrays:
+            lead = (-1,) * (len(array.shape) - len(cells))
+            arguments += [as_dask(array, lead + self.box), lead + cells]
+        meta = np.empty((0,) * len(ahead + cells))
+        work = partial(as_task, function)
+        return da.blockwise(
+            work,
+            ahead + cells,
+            *arguments,
+            concatenate=True,
+            align_arrays=False,
+            meta=meta,
+            token=self.name,
+        )
+
+    def mean(self, columns: Any) -> Any:
+        """From (..., component) to (..., *cells)."""
+        return self.over_cells(partial(_combine, self.scale), columns, self.patterns, self.centre)
+
+    def sd(self, variances: Any) -> Any:
+        spread = partial(_spread, self.scale, self.correlation)
+        return self.over_cells(spread, variances, self.patterns, self.truncation)
+
+    def held_out_mean(self, columns: Any, rows: Any = slice(None)) -> Any:
+        """`mean` at training runs, with each run taken out of the regression for the patterns."""
+        if self.scores.shape[1] == self.width:
+            return self.mean(columns)
+        scores = self.scores[...]
+        runs = np.isfinite(scores[:, 0]).sum()
+        own = scores[rows][:, : self.width]
+        # By Sherman and Morrison, the prediction holds this share of the run's own residual.
+        leverage = (1 + (own**2).sum(axis=1)) / runs
+        leak = (1 + (columns * own).sum(axis=1)) / runs / np.maximum(1 - leverage, 0.05)
+        removed = -leak[:, None] * scores[rows][:, self.width :]
+        combine = partial(_combine, self.scale)
+        zero = self.array("centre") * 0
+        return self.mean(columns) + self.over_cells(combine, removed, self.spare, zero)
+
+    def draw(self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator) -> Floats:
+        """(draw, point, *cells), from each component's standardised deviations in ``normals``."""
+        names = "centre", "patterns", "spare", "rest"
+        centre, patterns, spare, rest = compute(*(self.array(name) for name in names))
+        weights = rng.standard_normal((*normals.shape[:2], len(self.residual)))
+        weights = weights @ matrix_root(self.residual)
+        weights[..., : self.width] += mean + sd * (normals @ matrix_root(self.correlation))
+        out = _combine(self.scale, weights, np.concatenate([patterns, spare]), centre)
+        if rest.any():
+            for own in out:
+                own += self.scale * np.sqrt(rest) * rng.standard_normal(own.shape)
+        return out
+
+    def on_subgrid(self) -> FieldOutput:
+        return self._at(self.subgrid.cells())
+
+    def _at(self, cells: Box) -> FieldOutput:
+        arrays = compute(*(self.array(name)[..., *cells] for name in CELL_ARRAYS))
+        coords = (
+            self.coords.to_dataset()
+            .isel(dict(zip(self.dims, cells, strict=True)), missing_dims="ignore")
+            .coords
+        )
+        changes: dict[str, Any] = dict(zip(CELL_ARRAYS, arrays, strict=True))
+        return replace(self, coords=coords, box=arrays[0].shape, **changes)

@@ -1,0 +1,157 @@
+"""A field's runs, read in tiles that do not depend on how the archive is chunked.
+
+A tile spans the short side of the (run, cell) matrix: all cells of a few runs, or a few cells of
+all runs. Out of core, each chunk of the archive is read once and spilled uncompressed, laid out so
+that its share of any tile is one range of bytes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from distgp.blocks import settings
+from distgp.blocks.chunks import Box, bounded_chunks, box_shape, chunk_keys, sides
+from distgp.blocks.storage import ArrayStore
+from distgp.blocks.tasks import compute, share, task
+from distgp.types import Floats, Ints
+
+
+def _pieces(chunk: Box, box: tuple[int, ...]) -> Iterator[Box]:
+    """The parts of a chunk's cells that lie in different boxes, counted from the chunk's corner."""
+    cuts = (
+        np.unique(np.clip(np.arange(0, s.stop + side, side), s.start, s.stop)) - s.start
+        for s, side in zip(chunk, box, strict=True)
+    )
+    return product(*([*map(slice, own[:-1].tolist(), own[1:].tolist())] for own in cuts))
+
+
+@dataclass(frozen=True, eq=False)
+class _Spilled:
+    storage: ArrayStore
+    edges: tuple[Ints, ...]
+    """Of the chunks, along each axis."""
+    box: tuple[int, ...]
+    dtype: Any
+
+    def chunk(self, at: tuple[int, ...]) -> Box:
+        return tuple(slice(int(e[i]), int(e[i + 1])) for e, i in zip(self.edges, at, strict=True))
+
+    def write(self, at: tuple[int, ...], values: Any) -> None:
+        pieces = [values[:, *piece].ravel() for piece in _pieces(self.chunk(at)[1:], self.box)]
+        self.storage.put(str(at), np.concatenate(pieces) if pieces[1:] else pieces[0], self.dtype)
+
+    def __getitem__(self, key: Box) -> Floats:
+        out = np.empty(sides(key))
+        reached = (
+            range(np.searchsorted(e, s.start, "right") - 1, np.searchsorted(e, s.stop))
+            for e, s in zip(self.edges, key, strict=True)
+        )
+        for at in product(*reached):
+            chunk = self.chunk(at)
+            pairs = zip(chunk, key, strict=True)
+            common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+            whole = sides(chunk)
+            own = sides(common)
+            skipped = [a.start - b.start for a, b in zip(common, chunk, strict=True)]
+            earlier = sum(
+                math.prod(own[1:axis]) * skipped[axis] * math.prod(whole[axis + 1 :])
+                for axis in range(1, len(key))
+            )
+            start = whole[0] * earlier + skipped[0] * math.prod(own[1:])
+            values = self.storage.get(str(at), start, start + math.prod(own), self.dtype)
+            pairs = zip(common, key, strict=True)
+            out[*(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)] = values.reshape(
+                own
+            )
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    source: Any
+    shape: tuple[int, ...]
+    """(run, *cells)"""
+    tile: tuple[int, ...]
+    largest: float
+    """The largest finite magnitude."""
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.source, np.ndarray)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape[1:])
+
+    @property
+    def wide(self) -> bool:
+        """Whether a tile holds all runs. If not, it holds all cells."""
+        return self.cells > self.shape[0]
+
+    def groups(self) -> list[list[Box]]:
+        """The tiles of each task."""
+        keys = chunk_keys(self.shape, self.tile)
+        size = min(max(len(keys) // 8, 1), 8)
+        return [keys[start : start + size] for start in range(0, len(keys), size)]
+
+    def read(self, key: Box) -> Floats:
+        """(run, cell), free to be changed."""
+        values = np.array(self.source[key], float, order="C") if self.local else self.source[key]
+        flat: Floats = values.reshape(len(values), -1)
+        return flat
+
+
+def cell_box(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The cells that are stored and predicted together, for a field of shape (run, *cells)."""
+    runs = shape[0]
+    cells = math.prod(shape[1:])
+    most = settings.tile_size() // (runs if cells > runs else 128)
+    return box_shape(shape[1:], min(max(cells // 16, 1024), most, 65_536))
+
+
+def _statistics(values: Any) -> tuple[Any, float]:
+    """The finite cells of each run, and their largest magnitude."""
+    finite = np.isfinite(values)
+    counts = np.count_nonzero(finite.reshape(len(values), -1), axis=1).astype(np.int32)
+    low = values.min(where=finite, initial=0)
+    high = values.max(where=finite, initial=0)
+    return counts, float(max(-low, high))
+
+
+def _spill(at: tuple[int, ...], values: Any, spilled: _Spilled) -> tuple[Any, float]:
+    spilled.write(at, values)
+    return _statistics(values)
+
+
+def stage_field(data: Any, storage: ArrayStore) -> tuple[Tiles, Any]:
+    """Tiles of a (run, *cells) array, and the number of finite cells in each run."""
+    shape = data.shape
+    size = settings.tile_size()
+    runs = shape[0]
+    cells = math.prod(shape[1:])
+    tile = (runs, *cell_box(shape)) if cells > runs else (max(size // cells, 1), *shape[1:])
+    if not storage.shared:
+        (values,) = compute(data, name="Reading fields")
+        counts, largest = _statistics(values)
+        return Tiles(values, shape, tile, largest), counts
+    data = da.from_array(data, tile, name=False) if isinstance(data, np.ndarray) else data
+    # Small chunks are merged, as each tile costs one read for every chunk that it meets.
+    data = data.rechunk(bounded_chunks(data.chunks, 8 * size // data.dtype.itemsize * 2, True))
+    spilled = _Spilled(
+        storage, tuple(np.cumsum([0, *c]) for c in data.chunks), tile[1:], data.dtype
+    )
+    blocks = data.to_delayed()
+    target = share(spilled)
+    places = list(np.ndindex(data.numblocks))
+    done = compute(*(task(_spill, at, blocks[at], target) for at in places), name="Reading fields")
+    counts = np.zeros(runs, np.int32 if cells < 2**31 else np.int64)
+    for at, (own, _) in zip(places, done, strict=True):
+        counts[spilled.chunk(at)[0]] += own
+    return Tiles(spilled, shape, tile, max(largest for _, largest in done)), counts

@@ -1,0 +1,130 @@
+"""The inputs of an emulator: their training box, and the way from labelled points to rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from distgp.encoding.schema import check_units, find_input, numbers, parameter_columns
+from distgp.errors import OptionError, listing, suggestion
+from distgp.io.ensemble import coordinates
+from distgp.io.sources import Source, open_source
+from distgp.types import Bools, Floats
+
+
+def varies(low: Any, high: Any) -> Any:
+    """Whether a span is more than rounding error."""
+    return high - low > 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
+
+
+class Points(NamedTuple):
+    values: Any
+    """A numpy or Dask array (*dims, input), in physical units."""
+    dims: tuple[Any, ...]
+    coords: xr.Coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class InputSpace:
+    names: tuple[str, ...]
+    low: Floats
+    high: Floats
+    frame: Floats
+    """(2, input): the box that models see as the unit box. Later runs may lie outside it."""
+    attrs: tuple[dict[str, Any], ...]
+    holder: str | None = None
+    """The (run, parameter) variable that they came from, if any."""
+
+    @property
+    def used(self) -> Bools:
+        """Which inputs vary over the runs. Models see only these."""
+        return np.asarray(varies(*self.frame))
+
+    def encode(self, values: Floats) -> Floats:
+        """(..., used input) in the unit box."""
+        used = self.used
+        low, high = self.frame
+        varying = values if used.all() else values[..., used]
+        return (varying - low[used]) / (high - low)[used]
+
+    def outside(self, values: Any) -> Any:
+        # The margin passes a training run that comes back as float32.
+        margin = 1e-7 * np.where(self.used, self.high - self.low, np.abs(self.high))
+        return ((values < self.low - margin) | (values > self.high + margin)).any(axis=-1)
+
+    def locate(self, points: Any) -> Points:
+        """`points` in anything that `open_source` takes."""
+        if isinstance(points, dict) and set(points) == set(self.names):
+            # One point by name, as an optimiser asks for. A Dataset would cost more than the GP.
+            values = [points[name] for name in self.names]
+            if all(isinstance(value, float | int) and abs(value) < 1e36 for value in values):
+                return Points(np.array(values, float), (), xr.Coordinates())
+        return self.points(open_source(points))
+
+    def points(self, source: Source, *, lazy: bool = False) -> Points:
+        """The inputs in a source, matched by name and broadcast against each other."""
+        data = source.data
+        variables = []
+        present = {*data.variables, *parameter_columns(data)}
+        for name, used, value, attrs in zip(
+            self.names, self.used, self.low, self.attrs, strict=True
+        ):
+            if not used and name not in present:
+                variables.append(xr.Variable((), value))
+                continue
+            variable = numbers(find_input(source, name, self.holder)[0], name, "Input", source.name)
+            check_units(name, variable.attrs, attrs, source.name)
+            variables.append(variable)
+        sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
+        chunks = {dim: c for v in reversed(variables) for dim, c in v.chunksizes.items()}
+        if lazy or chunks or np.prod(list(sizes.values()), dtype=float) * len(variables) > 250e6:
+            variables = [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in variables]
+            spread = [_broadcast(variable, sizes, chunks) for variable in variables]
+            values = da.stack(spread, axis=-1).rechunk({len(sizes): -1})
+        else:
+            values = np.stack([v.set_dims(sizes).values for v in variables], axis=-1)
+        kept = {name: c.variable for name, c in data.coords.items() if set(c.dims) <= set(sizes)}
+        return Points(values, tuple(sizes), coordinates(kept))
+
+
+def _broadcast(variable: xr.Variable, sizes: dict[Any, int], chunks: dict[Any, Any]) -> Any:
+    """A lazy variable on all the dimensions, in chunks of a bounded number of points."""
+    wanted = tuple(chunks.get(dim, "auto") for dim in sizes)
+    layout = da.core.normalize_chunks(wanted, tuple(sizes.values()), limit=8_000_000, dtype=float)
+    thin = variable.set_dims(list(sizes)).data
+    own = {axis: layout[axis] for axis, dim in enumerate(sizes) if dim in variable.dims}
+    return da.broadcast_to(da.asarray(thin).rechunk(own), tuple(sizes.values()), layout)
+
+
+def sub_box(inputs: InputSpace, bounds: Any) -> tuple[Floats, Floats]:
+    """The training box, with some inputs given other bounds, or one value."""
+    low = inputs.low.copy()
+    high = inputs.high.copy()
+    for name, span in checked_bounds(bounds or {}).items():
+        if name not in inputs.names:
+            raise OptionError(
+                f"bounds names {name!r}, which is no input.{suggestion(name, inputs.names)} "
+                f"Inputs: {listing(inputs.names, 20)}."
+            )
+        low[inputs.names.index(name)], high[inputs.names.index(name)] = span
+    return low, high
+
+
+def checked_bounds(bounds: Any) -> dict[str, Floats]:
+    remedy = "bounds must map each name to (low, high) or to one value, such as {'a': (0, 1)}"
+    if not isinstance(bounds, Mapping):
+        raise OptionError(f"{remedy}; not {bounds!r}.")
+    found = {}
+    for name, span in bounds.items():
+        try:
+            found[str(name)] = own = np.broadcast_to(np.asarray(span, float), 2)
+        except (TypeError, ValueError):
+            own = np.full(2, np.nan)
+        if not (np.isfinite(own).all() and own[0] <= own[1]):
+            raise OptionError(f"{remedy}; not {name!r} to {span!r}.")
+    return found

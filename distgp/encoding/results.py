@@ -1,0 +1,131 @@
+"""From predicted columns to labelled results in physical units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import stdtrit
+
+from distgp.blocks.chunks import lazy_if_stored
+from distgp.emulator.storage import EmulatorState
+from distgp.encoding.fields.aggregate import aggregated
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.inputs import Points
+from distgp.encoding.schema import RESULT_NAMES, RESULT_SUFFIXES
+from distgp.encoding.table import Table
+from distgp.errors import DataError, OptionError, check_choice, listing
+from distgp.io.ensemble import coordinates
+from distgp.store.outputs import Output
+
+
+def quantile_levels(quantiles: Any) -> xr.Variable | None:
+    if quantiles is None:
+        return None
+    try:
+        levels = np.atleast_1d(np.asarray(quantiles, float))
+    except (TypeError, ValueError):
+        levels = np.array([np.nan])
+    if (
+        levels.ndim != 1
+        or not ((levels > 0) & (levels < 1)).all()
+        or len(set(levels)) < len(levels)
+    ):
+        raise OptionError(
+            "quantiles must be distinct numbers between 0 and 1, such as [0.05, 0.95]; not "
+            f"{quantiles!r}."
+        )
+    return xr.Variable("quantile", levels)
+
+
+def result_coords(outputs: Sequence[Output], points: Points) -> xr.Coordinates:
+    """The coordinates of the points and of the cells, less any that are named like a result."""
+    taken = {o.name + suffix for o in outputs for suffix in ("", *RESULT_SUFFIXES)}
+    taken |= set(RESULT_NAMES)
+    cells = {name: c.variable for o in outputs for name, c in o.coords.items()}
+    gridded = {dim for o in outputs for dim in o.dims} | {n for n, c in cells.items() if c.dims}
+    if clashes := (taken | gridded).intersection(points.dims):
+        raise DataError(
+            f"The points lie along {listing(clashes)}, a name that the result needs. Rename it."
+        )
+    own = points.coords.to_dataset().drop_vars(taken | gridded, errors="ignore").coords
+    skipped = taken | set(own) | set(points.dims)
+    extra = {name: variable for name, variable in cells.items() if name not in skipped}
+    return own.assign(coordinates(extra)) if extra else own
+
+
+def aggregated_outputs(
+    state: EmulatorState, dim: Any, weights: Any, how: str
+) -> list[tuple[Output, slice]]:
+    check_choice("how", how, ("mean", "sum"))
+    if not isinstance(weights, xr.DataArray | None):
+        raise OptionError("weights are matched to cells by dimension, so they must be a DataArray.")
+    dims = [dim] if isinstance(dim, str) else list(dim or ())
+    fields = [(o, which) for o, which in state.columns() if isinstance(o, FieldOutput)]
+    # A dimension of the weights that belongs to another field marks them as meant for that one.
+    gridded = {d for o, _ in fields for d in o.dims}
+    needed = set(dims) | (gridded & set(getattr(weights, "dims", ())))
+    if not any(needed <= set(o.dims) for o, _ in fields):
+        grids = "; ".join(f"{o.name!r} along {listing(o.dims)}" for o, _ in fields) or "none"
+        raise OptionError(
+            f"No field lies along {listing(needed) if needed else 'any cells'}. Fields: {grids}."
+        )
+    return [
+        (aggregated(o, dims or list(o.dims), weights, how == "mean"), which)
+        for o, which in fields
+        if needed <= set(o.dims)
+    ]
+
+
+def basis_dataset(field: FieldOutput, table: Table) -> xr.Dataset:
+    taken = {*field.dims, *field.coords, *table.labels, table.run_dim}
+    component = "basis_component" if "component" in taken else "component"
+    units = {key: field.attrs[key] for key in ("units",) if key in field.attrs}
+    centre = field.array("centre")
+    scores = lazy_if_stored(field.scores, (table.part, -1))
+    variables = {
+        "center": (field.dims, centre.copy(), field.attrs),
+        "pattern": (
+            (component, *field.dims),
+            field.scale * field.array("patterns") + 0 * centre,
+            units,
+        ),
+        "weight": ((table.run_dim, component), scores[:, : field.width].copy()),
+        "explained_variance": (component, field.explained.copy()),
+        "truncation_sd": (field.dims, field.scale * np.sqrt(field.array("truncation")), units),
+    }
+    coords = field.coords.assign(table.labels).to_dataset().drop_vars(variables, errors="ignore")
+    return xr.Dataset(variables, coords.coords).assign_coords({component: np.arange(field.width)})
+
+
+def spread_attrs(output: Output, what: str) -> dict[str, Any]:
+    attrs = {"long_name": f"{what} of {output.attrs.get('long_name', output.name)}"}
+    return attrs | {key: output.attrs[key] for key in ("units",) if key in output.attrs}
+
+
+def output_variables(
+    output: Output,
+    dims: tuple[Any, ...],
+    mean: Any,
+    sd: Any,
+    levels: xr.Variable | None,
+    dof: float,
+) -> dict[str, xr.Variable]:
+    centre = xr.Variable(dims, mean, output.attrs)
+    spread = xr.Variable(dims, sd, spread_attrs(output, "predictive standard deviation"))
+    variables = {output.name: centre, f"{output.name}_sd": spread}
+    if levels is not None:
+        unit = stdtrit(dof, levels.values) * np.sqrt(1 - 2 / dof)
+        values = (centre + spread * levels.copy(data=unit)).transpose("quantile", ...)
+        values.attrs = spread_attrs(output, "predictive quantile")
+        variables[f"{output.name}_quantile"] = values
+    return variables
+
+
+def assemble(
+    variables: dict[str, xr.Variable], coords: xr.Coordinates, levels: xr.Variable | None = None
+) -> xr.Dataset:
+    result = xr.Dataset(variables, coords)
+    return result if levels is None else result.assign_coords(quantile=levels)

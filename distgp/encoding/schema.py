@@ -1,0 +1,256 @@
+"""Which variables of an ensemble are its inputs and outputs, checked once on entry."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distgp.errors import DataError, OptionError, listing, suggestion, warn
+from distgp.io.sources import Source
+
+RESULT_SUFFIXES = ("_sd", "_quantile")
+RESULT_NAMES = ("extrapolated", "quantile", "draw")
+
+# NetCDF writes this where nothing was written, and xarray masks it only if an attribute says so.
+# The span covers it as ncdump prints it.
+_NETCDF_FILL = (9.969e36, 9.97e36)
+_STORAGE_ATTRS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+_RANGE_ATTRS = {"valid_range", "valid_min", "valid_max", "actual_range"}
+
+
+class Schema(NamedTuple):
+    run_dim: str
+    inputs: dict[str, xr.Variable]
+    outputs: dict[str, xr.Variable]
+    """With the run dimension first."""
+    holder: str | None
+    """The (run, parameter) variable that holds the inputs, if any."""
+
+
+def plain(value: Any) -> Any:
+    """An attribute's value as JSON holds it."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def plain_attrs(variable: xr.Variable) -> dict[str, Any]:
+    """The attributes that describe the quantity, without those that describe its stored values."""
+    dropped = _STORAGE_ATTRS | _RANGE_ATTRS
+    return {str(key): plain(value) for key, value in variable.attrs.items() if key not in dropped}
+
+
+def _without_fill(values: Any, kind: Any) -> Any:
+    values = np.asarray(values, kind)
+    huge = values > _NETCDF_FILL[0]
+    return np.where(huge & (values < _NETCDF_FILL[1]), np.nan, values) if huge.any() else values
+
+
+def check_units(name: object, given: Any, simulated: Any, source: str) -> None:
+    """From two variables' attributes."""
+    if given.get("units") and (simulated.get("units") or given["units"]) != given["units"]:
+        warn(
+            f"{name!r} is in {given['units']!r} in {source}, and was in {simulated['units']!r} in "
+            "the runs. Its values are used as they are: convert them if the units differ."
+        )
+
+
+def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Variable:
+    """A variable as floats, with its fill values masked and its packing undone."""
+    if _STORAGE_ATTRS & set(variable.attrs) and variable.dtype.kind in "iuf":
+        raw = xr.Dataset({"v": variable.to_base_variable()})
+        variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["v"].variable
+    if variable.dtype.kind not in "biuf":
+        remedy = (
+            "Convert it to numbers"
+            + ", or leave it out by naming the outputs" * (role == "Output")
+            + "."
+        )
+        kinds = {"c": "complex numbers", "M": "dates", "m": "durations"}
+        if variable.dtype.kind in kinds:
+            raise DataError(
+                f"{role} {name!r} in {source} holds {kinds[variable.dtype.kind]}. {remedy}"
+            )
+        values = pd.Series(np.asarray(variable.values, object).ravel())
+        parsed = pd.to_numeric(values, errors="coerce")
+        wrong = np.flatnonzero(parsed.isna() & values.notna())
+        if len(wrong):
+            raise DataError(
+                f"{role} {name!r} in {source} holds text, such as {values[wrong[0]]!r} in row "
+                f"{wrong[0] + 1}. {remedy} A missing value needs an empty cell."
+            )
+        variable = xr.Variable(
+            variable.dims, parsed.to_numpy(float).reshape(variable.shape), variable.attrs
+        )
+    if variable.chunks is None and variable.size > 4_000_000 and "source" in variable.encoding:
+        variable = variable.chunk("auto")  # Opened without Dask, and perhaps too large to load.
+    # A field in float32 stays so until its tiles are read, which halves the scratch space.
+    kind = (
+        np.float32
+        if role == "Output" and variable.ndim > 1 and variable.dtype == np.float32
+        else np.float64
+    )
+    if variable.chunks is None:
+        data = _without_fill(variable.values, kind)
+    else:
+        meta = np.empty((0,) * variable.ndim, kind)
+        data = variable.data.map_blocks(_without_fill, kind, dtype=kind, meta=meta)
+    return xr.Variable(variable.dims, data, plain_attrs(variable))
+
+
+def _text_labels(data: xr.Dataset, dim: Any) -> list[str]:
+    if dim not in data.coords or data[dim].dtype.kind not in "OSUT" or data.sizes[dim] > 10_000:
+        return []
+    return [str(plain(label)).strip() for label in data[dim].values]
+
+
+def parameter_columns(data: xr.Dataset) -> dict[str, list[tuple[Any, Any, int]]]:
+    """For each text label of a dimension: the variables along it, the dimension, the position."""
+    found: dict[str, list[tuple[Any, Any, int]]] = {}
+    for dim in data.dims:
+        for position, label in enumerate(_text_labels(data, dim)):
+            for name, variable in data.variables.items():
+                if (
+                    dim in variable.dims
+                    and name != dim
+                    and (variable.ndim > 1 or name in data.data_vars)
+                ):
+                    found.setdefault(label, []).append((name, dim, position))
+    return found
+
+
+def find_input(source: Source, name: str, holder: str | None = None) -> tuple[xr.Variable, Any]:
+    """An input, as a variable or as a labelled slice of one, and the name of that variable."""
+    data = source.data
+    if name in data.variables:
+        return data.variables[name], name
+    columns = parameter_columns(data)
+    places = columns.get(name, [])
+    places = [place for place in places if place[0] == holder] or places
+    if len(places) == 1:
+        variable, dim, position = places[0]
+        return data[variable].variable.isel({dim: position}), variable
+    if places:
+        raise DataError(
+            f"Input {name!r} labels several variables of {source.name}: "
+            f"{listing(place[0] for place in places)}. Name that variable as the input."
+        )
+    known = [*map(str, data.variables), *columns]
+    raise DataError(
+        f"Input {name!r} is not in {source.name}.{suggestion(name, known)} "
+        f"It has: {listing(known, 20)}."
+    )
+
+
+def _names(option: str, names: Any) -> list[str]:
+    if not isinstance(names, Iterable):
+        raise OptionError(f"{option} must be a list of names, not {names!r}.")
+    names = [names] if isinstance(names, str) else [str(name) for name in names]
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated or not names:
+        fault = f"repeats {listing(repeated)}" if repeated else "is empty"
+        raise OptionError(f"{option} {fault}. Name each variable once.")
+    return list(names)
+
+
+def _expand(source: Source, name: str, run_dim: str | None) -> list[str]:
+    """The labels of a (run, parameter) variable; or, for any other variable, its name."""
+    data = source.data
+    if name not in data.variables or data[name].ndim != 2:
+        return [name]
+    labelled = [dim for dim in data[name].dims if dim != run_dim and _text_labels(data, dim)]
+    if len(labelled) == 2:
+        # Runs are the dimension that the outputs have too.
+        uses = Counter(dim for variable in data.data_vars.values() for dim in variable.dims)
+        labelled = [dim for dim in labelled if uses[dim] < max(uses[other] for other in labelled)]
+    if len(labelled) != 1:
+        raise DataError(
+            f"Input {name!r} in {source.name} lies along {listing(data[name].dims)}. One of them "
+            "needs a coordinate of parameter names; if both have text labels, give run_dim."
+        )
+    return _names(f"The coordinate {labelled[0]!r}", _text_labels(data, labelled[0]))
+
+
+def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) -> Schema:
+    data = source.data
+    found = {}
+    holders = set()
+    for given in _names("inputs", inputs):
+        for name in _expand(source, given, run_dim):
+            found[name], holder = find_input(source, name, given)
+            holders.add(holder)
+    dims = {variable.dims for variable in found.values()}
+    dim = str(next(iter(dims))[0]) if len(dims) == 1 and len(next(iter(dims))) == 1 else None
+    if dim is None or run_dim not in (None, dim):
+        shapes = "; ".join(
+            f"{name!r} along {listing(v.dims)}" for name, v in list(found.items())[:12]
+        )
+        raise DataError(
+            f"The inputs must all lie along the run dimension{f' {run_dim!r}' if run_dim else ''} "
+            f"alone, and in {source.name} they are: {shapes}. For a factorial design, pass "
+            "dataset.stack(run=[...]).reset_index('run')."
+        )
+    along = [str(name) for name, variable in data.variables.items() if dim in variable.dims]
+    if outputs is None:
+        others = holders | {name for name in along if name.endswith(("_bnds", "_bounds"))}
+        outputs = [name for name in along if name in data.data_vars and name not in others]
+        if not outputs:
+            raise DataError(
+                f"{source.name} has nothing along {dim!r} but the inputs. Add an output."
+            )
+    outputs = _names("outputs", outputs)
+    for name in outputs:
+        _check_output(source, name, dim, along, holders, outputs, list(found))
+    return Schema(
+        dim,
+        {name: numbers(variable, name, "Input", source.name) for name, variable in found.items()},
+        {
+            n: numbers(data[n].variable, n, "Output", source.name).transpose(dim, ...)
+            for n in outputs
+        },
+        next((str(name) for name in holders if name not in found), None),
+    )
+
+
+def _check_output(
+    source: Source,
+    name: str,
+    dim: str,
+    along: list[str],
+    holders: set[Any],
+    outputs: list[str],
+    inputs: list[str],
+) -> None:
+    if name not in along:
+        fault = f"does not lie along {dim!r}" if name in source.data.variables else "is not"
+        raise DataError(
+            f"Output {name!r} {fault} in {source.name}.{suggestion(name, along)} "
+            f"Variables along {dim!r}: {listing(along, 20)}."
+        )
+    if name in holders:
+        raise OptionError(f"{name!r} is both an input and an output. Keep it in one list.")
+    for taken in (name + suffix for suffix in RESULT_SUFFIXES):
+        if taken in outputs or taken in inputs:
+            raise DataError(
+                f"{taken!r} is named like a result for {name!r}. Rename it, or leave it out by "
+                "naming the inputs and outputs."
+            )
+    if clashes := [own for own in source.data[name].dims if own != dim and own in RESULT_NAMES]:
+        raise DataError(
+            f"Output {name!r} lies along {listing(clashes)}, a name that results need. Rename it."
+        )
+    if 0 in (size for own, size in source.data[name].sizes.items() if own != dim):
+        raise DataError(f"Output {name!r} in {source.name} has no cells. Leave it out.")
+    if name in RESULT_NAMES or name == dim:
+        raise DataError(f"Output {name!r} is named like a part of every result. Rename it.")

@@ -1,0 +1,197 @@
+"""The training table: the runs as plain arrays, in memory or in a store, read in fixed parts.
+
+Parts do not follow the archive's chunks, and the sample is drawn by position among the runs that
+did not fail. So nothing that follows depends on how the archive was chunked.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from distgp.blocks import settings
+from distgp.blocks.column import Column, Runs
+from distgp.blocks.storage import Array, ArrayStore
+from distgp.blocks.tasks import compute, run, share, task
+from distgp.encoding.inputs import InputSpace
+from distgp.types import Bools, Floats, Ints
+
+_NAMED = 12
+
+
+class RunStatistics(NamedTuple):
+    """What one pass over some runs found. Columns are the inputs, then the outputs."""
+
+    valid: int
+    low: Floats
+    high: Floats
+    missing: Ints
+    """For each column, the runs in which it is not finite."""
+    failed: list[int]
+    """The first few failed runs."""
+
+
+class ColumnSource(NamedTuple):
+    """Where a model's column is kept, and how it is brought to order one."""
+
+    values: Array
+    """(run, column)"""
+    position: int
+    centre: float
+    scale: float
+
+
+def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None)) -> Floats:
+    """``array[rows, columns]``, reading a stored array one part at a time."""
+    if isinstance(array, np.ndarray):
+        return array[rows, columns]
+    out = np.empty((len(rows), len(range(array.shape[1])[columns])))
+    parts = np.unique(rows[: out.size] // part)
+    pieces = [rows[rows // part == number] for number in parts]
+    taken = run(_take_from_part, pieces, array, columns, name="Sampling runs")
+    for number, values in zip(parts, taken, strict=True):
+        out[rows // part == number] = values
+    return out
+
+
+def _take_from_part(rows: Ints, array: Array, columns: slice) -> Floats:
+    taken: Floats = array[rows.min() : rows.max() + 1, columns][rows - rows.min()]
+    return taken
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    inputs: Array
+    """(run, input) in physical units. A failed run's row is NaN."""
+    scalars: Array
+    """(run, scalar output)"""
+    part: int
+    counts: Ints
+    """The runs in each part that did not fail."""
+    run_dim: str
+    labels: xr.Coordinates
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    def parts(self) -> list[slice]:
+        total = self.inputs.shape[0]
+        return [slice(start, min(start + self.part, total)) for start in range(0, total, self.part)]
+
+    def names(self, rows: Any) -> list[Any]:
+        """The labels of some runs, or their positions if they have none."""
+        if self.run_dim not in self.labels:
+            return [int(row) for row in rows]
+        return list(self.labels[self.run_dim].variable[np.asarray(rows, int)].values.tolist())
+
+    def valid(self) -> Bools:
+        """Which runs did not fail."""
+        flags = np.ones(self.inputs.shape[0], bool)
+        for count, rows in zip(self.counts, self.parts(), strict=True):
+            if count < rows.stop - rows.start:
+                flags[rows] = np.isfinite(self.inputs[rows][:, 0])
+        return flags
+
+    def sample_rows(self, count: int, seed: int) -> Ints:
+        """The positions of up to ``count`` runs that did not fail, in random order."""
+        rng = np.random.default_rng(seed)
+        ranks = rng.choice(self.size, min(count, self.size), replace=False)
+        ends = np.cumsum(self.counts)
+        owner = np.searchsorted(ends, ranks, side="right")
+        within = ranks - (ends - self.counts)[owner]
+        for number, rows in enumerate(self.parts()):
+            if 0 < self.counts[number] < rows.stop - rows.start:
+                valid = np.flatnonzero(np.isfinite(self.inputs[rows][:, 0]))
+                within[owner == number] = valid[within[owner == number]]
+        return np.asarray(owner * self.part + within)
+
+    def column(
+        self, inputs: InputSpace, encoding: ColumnSource, sample: Runs, storage: ArrayStore | None
+    ) -> Column:
+        readers = [
+            partial(_read_runs, self.inputs, inputs, encoding, rows) for rows in self.parts()
+        ]
+        return Column(self.size, sample, readers, storage)
+
+
+def _read_runs(stored: Array, inputs: InputSpace, encoding: ColumnSource, rows: slice) -> Runs:
+    y = (encoding.values[rows, encoding.position] - encoding.centre) / encoding.scale
+    runs = Runs(inputs.encode(stored[rows]), y, np.arange(rows.start, rows.stop))
+    valid = np.isfinite(runs.x[:, 0])
+    return runs if valid.all() else runs.take(valid)
+
+
+def _statistics(start: int, columns: list[Floats]) -> tuple[RunStatistics, Any]:
+    finite = [np.isfinite(column) for column in columns]
+    valid = np.logical_and.reduce(finite)
+    kept = columns if valid.all() else [column[valid] for column in columns]
+    statistics = RunStatistics(
+        int(valid.sum()),
+        np.array([column.min(initial=np.inf) for column in kept]),
+        np.array([column.max(initial=-np.inf) for column in kept]),
+        np.array([len(flags) - np.count_nonzero(flags) for flags in finite]),
+        (start + np.flatnonzero(~valid)[:_NAMED]).tolist(),
+    )
+    return statistics, valid
+
+
+def _write_part(start: int, inputs: Array, scalars: Array, *columns: Floats) -> RunStatistics:
+    statistics, valid = _statistics(start, list(columns))
+    rows = slice(start, start + len(valid))
+    first = inputs.shape[1]
+    values = np.stack(columns[:first], axis=1)
+    values[~valid] = np.nan
+    inputs[rows] = values
+    for position in range(scalars.shape[1]):
+        scalars[rows, position] = np.where(valid, columns[first + position], np.nan)
+    return statistics
+
+
+def build_table(
+    inputs: list[Any],
+    scalars: list[Any],
+    flags: list[Any],
+    run_dim: str,
+    labels: xr.Coordinates,
+    storage: ArrayStore,
+) -> tuple[Table, RunStatistics]:
+    """Copy 1-D numpy or Dask arrays to a shelf in one pass, and survey them.
+
+    ``flags`` are surveyed but not kept: each is NaN where a field's run failed.
+    """
+    total = len(inputs[0])
+    part = settings.part_size(len(inputs) + 2)
+    rows = min(part, total)
+    stored = (
+        storage.create("inputs", {"run": total, "input": len(inputs)}, (rows, len(inputs))),
+        storage.create("scalars", {"run": total, "scalar": len(scalars)}, (rows, 1)),
+    )
+    columns = [*inputs, *scalars, *flags]
+    starts = range(0, total, part)
+    if not storage.shared:
+        columns = list(compute(*columns, name="Reading runs"))
+        surveys = [_write_part(i, *stored, *(c[i : i + part] for c in columns)) for i in starts]
+    else:
+        pieces = [
+            column.rechunk(part).to_delayed()
+            if isinstance(column, da.Array)
+            else [column[i : i + part] for i in starts]
+            for column in columns
+        ]
+        targets = [share(array) for array in stored]
+        writes = (
+            task(_write_part, i, *targets, *own) for i, *own in zip(starts, *pieces, strict=True)
+        )
+        surveys = list(compute(*writes, name="Reading runs"))
+    valid, low, high, missing, failed = zip(*surveys, strict=True)
+    named = [row for rows in failed for row in rows][:_NAMED]
+    statistics = RunStatistics(
+        sum(valid), np.min(low, axis=0), np.max(high, axis=0), np.sum(missing, axis=0), named
+    )
+    return Table(*stored, part, np.array(valid), run_dim, labels), statistics

@@ -1,0 +1,61 @@
+"""NumPy's .npy files, with the runs along the first axis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+
+from distgp.errors import DataError
+from distgp.io.files.decoding import check_size
+from distgp.io.files.options import File
+from distgp.io.location import Location
+
+
+def _rows(path: str, start: int, stop: int) -> Any:
+    return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[start:stop])
+
+
+def _load(where: Location) -> Any:
+    if not where.local:
+        check_size(where.fs.size(where.path), where)
+        with where.fs.open(where.path, "rb") as stream:
+            return np.load(stream, allow_pickle=False)
+    mapped = np.load(where.path, mmap_mode="r", allow_pickle=False)
+    if mapped.nbytes < 32e6 or mapped.dtype.names:
+        return np.array(mapped)
+    step = max(int(len(mapped) * 32e6 / mapped.nbytes), 1)
+    pieces = [
+        da.from_delayed(
+            delayed(_rows)(where.path, i, i + step), mapped[i : i + step].shape, mapped.dtype
+        )
+        for i in range(0, len(mapped), step)
+    ]
+    return da.concatenate(pieces)
+
+
+def read_array(where: Location, file: File, dim: str) -> xr.Dataset:
+    """One variable named like the file; or a table, if its columns have names."""
+    values = _load(where)
+    name = where.name[: -len(".npy")]
+    if values.ndim == 0:
+        raise DataError(f"{where} holds one value, and no axis of runs.")
+    if values.dtype.names and values.ndim == 1:
+        return xr.Dataset({own: (dim, values[own]) for own in values.dtype.names})
+    if file.columns and len(file.columns) > 1:
+        if values.shape[1:] != (len(file.columns),):
+            raise DataError(
+                f"columns has {len(file.columns)} names, and {where} has the shape {values.shape}."
+            )
+        return xr.Dataset({own: (dim, values[:, i]) for i, own in enumerate(file.columns)})
+    name = (file.columns or [name])[0]
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    dims = (
+        [file.along]
+        if file.along and values.ndim == 2
+        else [f"{name}_{axis}" for axis in range(1, values.ndim)]
+    )
+    return xr.Dataset({name: ((dim, *dims), values)})

@@ -1,0 +1,153 @@
+"""Which run of one source is which run of another.
+
+A wrong pairing raises nothing later on, so whatever hints at one is an error or a warning here.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distgp.errors import DataError, listing, warn
+from distgp.io.sources import INDEX_LIMIT, UNNAMED, Source
+
+_RUN = "run|member|ens|ensemble|realization|sample|simulation|sim|case|experiment|exp|job|trial"
+_TAG = "id|idx|index|no|nr|num|number|name|label|file|filename|path"
+_LABEL = re.compile(rf"(({_RUN})s?[ _.-]?)+({_TAG})?|{_TAG}", re.IGNORECASE)
+
+
+def is_label(name: object, variable: xr.Variable) -> bool:
+    """Whether a variable is text, or whole numbers under a name such as ``run_id``."""
+    kind = variable.dtype.kind
+    return kind in "OSUT" or (kind in "iu" and _LABEL.fullmatch(str(name)) is not None)
+
+
+def _numeric(labels: pd.Index[Any]) -> bool:
+    return labels.dtype.kind in "iuf"
+
+
+def _comparable(labels: xr.DataArray) -> pd.Index[Any]:
+    """Labels as numbers where they all are, so that a table's 7 meets a file's '007'."""
+    values = labels.values
+    if values.dtype.kind not in "OSUT":
+        return pd.Index(values)
+    names = [(v.decode() if isinstance(v, bytes) else str(v)).strip() for v in values]
+    while names and len({name[: name.find("/") + 1] for name in names}) == 1 and "/" in names[0]:
+        names = [name.partition("/")[2] for name in names]  # A folder that all of them are in.
+    text = pd.Index([name.removesuffix(".nc") for name in names])
+    numbers = pd.to_numeric(text, errors="coerce")
+    return text if numbers.hasnans or numbers.nunique() < text.nunique() else numbers
+
+
+def _alike(x: pd.Index[Any], y: pd.Index[Any]) -> tuple[pd.Index[Any], pd.Index[Any]]:
+    """Both as text, if one is: a stray label must not part the others from their numbers."""
+    if _numeric(x) == _numeric(y):
+        return x, y
+    first, second = (own.astype(str).str.replace(r"^0+(?=\d+$)", "", regex=True) for own in (x, y))
+    return first, second
+
+
+def _candidates(data: xr.Dataset, dim: str) -> dict[Any, pd.Index[Any]]:
+    """What could label the runs: distinct whole numbers or text. The dimension's own first."""
+    names = [n for n, v in data.variables.items() if v.dims == (dim,) and v.dtype.kind in "iuOSUT"]
+    found = {n: _comparable(data[n]) for n in [dim] * (dim in data.variables) + names}
+    return {name: labels for name, labels in found.items() if labels.is_unique}
+
+
+def _shifted(x: pd.Index[Any], y: pd.Index[Any]) -> bool:
+    """Whether one counts from 0 what the other counts from 1."""
+    if not (_numeric(x) and _numeric(y)) or min(len(x), len(y)) < 2:
+        return False
+    return {x.min(), y.min()} == {0, 1} and x.max() - x.min() == y.max() - y.min()
+
+
+def find_labels(first: Source, second: Source, dim: str) -> tuple[Any, Any] | None:
+    """The names of the variables by which to match two sources, or None to go by position."""
+    a = first.data
+    b = second.data
+    both = (dim, dim) if dim in a.variables and dim in b.variables else None
+    if max(a.sizes[dim], b.sizes[dim]) > INDEX_LIMIT:
+        return both
+    if both:
+        if "file" not in {*a.coords, *b.coords}:
+            return both
+        x, y = _alike(_comparable(a[dim]), _comparable(b[dim]))
+        if x.isin(y).any():
+            return both
+    mine = _candidates(a, dim)
+    theirs = _candidates(b, dim)
+    for one, other in ((one, other) for one in mine for other in theirs):
+        x, y = _alike(mine[one], theirs[other])
+        declared = one == other != dim and (one in a.coords or other in b.coords)
+        labels = all(n == dim or is_label(n, d.variables[n]) for n, d in ((one, a), (other, b)))
+        shared = x.isin(y).sum()
+        fewer = min(len(x), len(y))
+        if declared or (one == other and shared == fewer) or (labels and shared > fewer / 2):
+            in_step = _shifted(x, y) and len(x) == len(y) and len(set(x - y)) == 1
+            return None if in_step and one != other else (one, other)
+    if not both and a.sizes[dim] == b.sizes[dim]:
+        _warn_of_disorder(first, mine, theirs, dim)
+        _warn_of_disorder(second, theirs, mine, dim)
+    return both
+
+
+def _warn_of_disorder(
+    source: Source, own: dict[Any, pd.Index[Any]], other: dict[Any, pd.Index[Any]], dim: str
+) -> None:
+    for name, labels in own.items():
+        if not _numeric(labels) or labels.is_monotonic_increasing:
+            continue
+        known = name == dim or is_label(name, source.data.variables[name])
+        if known or (dim in other and labels.isin(other[dim]).all()):
+            warn(
+                f"The runs are joined by position, though {name!r} in {source.name} is not in "
+                f"order: {listing(labels, 4)}. If it labels the runs, sort by it, or give every "
+                f"source a column or coordinate named {dim!r}."
+            )
+            return
+
+
+def _check_counting(sources: tuple[Source, Source], names: tuple[Any, Any], x: Any, y: Any) -> None:
+    for source, name, own, other in zip(sources, names, (x, y), (y, x), strict=True):
+        rows = source.data[name].encoding.get(UNNAMED) and _numeric(own) and _numeric(other)
+        if rows and other.min() > 0 and set(own) != set(other):
+            raise DataError(
+                f"The index of {source.name} has no name, so it may count rows from 0, and the "
+                f"other source's labels start at {other.min()}. Give the table a column of labels "
+                f"named {name!r}, or use reset_index(drop=True) to join by position."
+            )
+    if _shifted(x, y):
+        raise DataError(
+            f"{sources[0].name} counts its runs from {x.min()} to {x.max()}, and "
+            f"{sources[1].name} from {y.min()} to {y.max()}. Relabel one, so that a run has the "
+            "same label in both."
+        )
+
+
+def match(first: Source, second: Source, names: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The positions of the runs that both sources have, in the order of the first."""
+    x, y = _alike(_comparable(first.data[names[0]]), _comparable(second.data[names[1]]))
+    for source, labels in (first, x), (second, y):
+        if labels.has_duplicates:
+            raise DataError(
+                f"{source.name} repeats the run labels {listing(labels[labels.duplicated()])}, so "
+                "it cannot be joined by label. Make them unique, or drop them to join by position."
+            )
+    _check_counting((first, second), names, x, y)
+    positions = y.get_indexer(x)
+    if (positions < 0).all():
+        raise DataError(
+            f"{first.name} and {second.name} share no run label: {listing(x, 3)} against "
+            f"{listing(y, 3)}. Relabel one, or drop its labels to join by position."
+        )
+    lonely = [*x[positions < 0], *y[~y.isin(x)]]
+    if lonely:
+        warn(
+            f"Left out {len(lonely):,} runs that are in only one of {first.name} and "
+            f"{second.name}: {listing(lonely)}."
+        )
+    return np.flatnonzero(positions >= 0), positions[positions >= 0]

@@ -1,0 +1,219 @@
+"""Decide what a job has to do, and build its version step by step."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distgp import __version__
+from distgp.blocks.tasks import serial_blas, stage
+from distgp.emulator.emulator import Emulator
+from distgp.emulator.export import write_predictions
+from distgp.emulator.fit import fit_and_save
+from distgp.emulator.storage import read_state, write_state
+from distgp.emulator.update import RefitNeeded, update_state
+from distgp.encoding.schema import find_schema
+from distgp.errors import DataError, StoreError, redact, warn
+from distgp.io.ensemble import open_ensemble
+from distgp.io.location import Location
+from distgp.io.sources import Source, open_file, open_source
+from distgp.jobs import gate
+from distgp.jobs.changes import Digests, compare, layout_digest, run_digests
+from distgp.jobs.snapshot import Snapshot, digest
+from distgp.jobs.spec import Job, Reading
+from distgp.store.manifest import atomic_save
+from distgp.store.versions import read_json, write_json
+
+
+class Plan(NamedTuple):
+    action: str
+    """One of: fit, append, reuse, nothing."""
+    reason: str
+    new: Any
+    counts: dict[str, int]
+
+
+class VersionBuilder:
+    """A job's sources, open, beside the version that is current."""
+
+    def __init__(
+        self, job: Job, options: dict[str, Any], snapshot: Snapshot, current: Location | None
+    ) -> None:
+        self.job = job
+        self.options = options
+        self.snapshot = snapshot
+        self.current = current
+        self.earlier: dict[str, Any] = (current and read_json(current / "version.json")) or {}
+        self.runs = open_source(self._open(job.sources))
+        self.schema = find_schema(self.runs, job.inputs, job.outputs, job.run_dim)
+        self.held_out = self._open(job.validation.sources) if job.validation.sources else None
+        self.points = [self._source(target.points, None) for target in job.predictions]
+        self.digests = run_digests(self.schema)
+        self.keys = {
+            "model": digest(
+                [job.model_options(), layout_digest(self.runs, self.schema, job.basis.weights)]
+            ),
+            "held_out": snapshot.key(job.validation.sources),
+            "results": snapshot.key(
+                [t.points for t in job.predictions],
+                job.model_dump(include={"predictions", "validation"}),
+            ),
+        }
+
+    def _source(self, reading: Reading, run_dim: str | None) -> Source:
+        return open_file(
+            reading.file(), run_dim, [entry.path for entry in self.snapshot.files[reading.path]]
+        )
+
+    def _open(self, readings: list[Reading]) -> Any:
+        return open_ensemble(
+            *(self._source(own, self.job.run_dim) for own in readings), run_dim=self.job.run_dim
+        )
+
+    def plan(self, force: bool) -> Plan:
+        total = self.digests.shape[1]
+        counts = {"total": total, "new": total, "changed": 0, "removed": 0}
+        if not self.current or not self.earlier:
+            return Plan("fit", "there is no version yet", None, counts)
+        new, changed, removed = compare(_read_digests(self.current), self.digests)
+        counts |= {"new": len(new), "changed": changed, "removed": removed}
+        growth = total / self.earlier["fitted_runs"] - 1
+        grown = len(new) and growth > self.job.refit
+        reasons = {
+            "--force was given": force,
+            "the options or the grid changed": self.keys["model"] != self.earlier["keys"]["model"],
+            f"runs changed: {changed:,}; removed: {removed:,}": changed or removed,
+            f"runs grew by {growth:.0%} since the fit, beyond refit = {self.job.refit:g}": grown,
+        }
+        if reason := next((text for text, holds in reasons.items() if holds), None):
+            return Plan("fit", reason, new, counts)
+        if len(new):
+            return Plan("append", f"new runs: {len(new):,}", new, counts)
+        if self.keys != self.earlier["keys"]:
+            return Plan("reuse", "the validation or the predictions changed", new, counts)
+        return Plan("nothing", "files were touched, but every run is as it was", new, counts)
+
+    def _append(self, new: Any, folder: Location) -> None:
+        assert self.current
+        data = self.runs.data
+        dim = self.schema.run_dim
+        tail = len(new) == 0 or new[0] == data.sizes[dim] - len(new)
+        fresh = self.runs._replace(
+            data=data.isel({dim: slice(data.sizes[dim] - len(new), None) if tail else new})
+        )
+        old = read_state(self.current / "model.zarr")
+        with stage("Appending"), serial_blas, atomic_save(folder / "model.zarr", True) as draft:
+            draft.manifest = write_state(
+                update_state(old, fresh, False, draft.folder), draft.folder
+            )
+        _write_digests(folder, np.hstack([_read_digests(self.current), self.digests[:, new]]))
+
+    def _fit(self, folder: Location) -> None:
+        fit_and_save(self.runs.data, folder / "model.zarr", overwrite=True, **self.options)
+        _write_digests(folder, self.digests)
+
+    def _earlier_scores(self) -> gate.Scores:
+        if not self.current or not self.earlier:
+            return {}
+        if self.keys["held_out"] == self.earlier["keys"]["held_out"]:
+            return dict(self.earlier["scores"])
+        old = Emulator(read_state(self.current / "model.zarr"))
+        try:
+            return gate.score(old, self.held_out, _read_digests(self.current))
+        except DataError as error:
+            warn(f"The scores were not compared with the current version's. {error}")
+            return {}
+
+    def build(self, plan: Plan, folder: Location, force: bool) -> dict[str, Any]:
+        """The version's record, with any ``objections``. Steps that a killed job finished stand."""
+        record = read_json(folder / "steps.json") or {
+            "action": plan.action,
+            "reason": plan.reason,
+            "done": [],
+        }
+        record["resumed"] = list(record["done"])
+
+        def finished(step: str, **found: Any) -> None:
+            record.update(found, done=[*record["done"], step])
+            write_json(folder / "steps.json", record)
+
+        def fit_instead(why: str) -> None:
+            record.update(action="fit", reason=f"{plan.reason}; {why}", done=[])
+            write_json(folder / "steps.json", record)
+
+        while "validation" not in record["done"]:
+            if "model" not in record["done"]:
+                try:
+                    if record["action"] == "fit":
+                        self._fit(folder)
+                    else:
+                        self._append(plan.new, folder)
+                except (RefitNeeded, StoreError) as error:
+                    if record["action"] == "fit":
+                        raise
+                    fit_instead(f"they could not be appended: {str(error).split('. ')[0]}")
+                    continue
+                finished("model")
+            scores = gate.score(
+                Emulator(read_state(folder / "model.zarr")), self.held_out, _read_digests(folder)
+            )
+            objections = gate.objections(scores, self._earlier_scores(), self.job.validation)
+            if objections and record["action"] == "append":
+                fit_instead(f"with them appended, {objections[0]}")
+            else:
+                finished("validation", scores=scores, objections=objections)
+        for target, points in zip(self.job.predictions, self.points, strict=True):
+            step = f"predictions/{target.file}"
+            if (force or not record["objections"]) and step not in record["done"]:
+                (where := folder / "predictions" / target.file).remove()
+                emulator = Emulator(read_state(folder / "model.zarr"))
+                write_predictions(
+                    emulator, points, where, quantiles=target.quantiles, noise=target.noise
+                )
+                finished(step)
+        return self._sealed(record, plan, folder)
+
+    def _sealed(self, record: dict[str, Any], plan: Plan, folder: Location) -> dict[str, Any]:
+        results = folder / "predictions"
+        for name in results.children() if results.exists() else ():
+            if name.startswith("."):  # What a killed job was writing.
+                (results / name).remove()
+        write_json(folder / "files.json", sorted(self.snapshot.used))
+        sources = [
+            {
+                "path": redact(path),
+                "files": len(files),
+                "bytes": sum(f.size for f in files),
+                "digest": digest(files),
+            }
+            for path, files in self.snapshot.files.items()
+        ]
+        return {key: value for key, value in record.items() if key != "done"} | {
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "distgp": __version__,
+            "parent": self.current and self.current.name,
+            "runs": plan.counts,
+            "fitted_runs": plan.counts["total"]
+            if record["action"] == "fit"
+            else self.earlier["fitted_runs"],
+            "options": self.job.model_options(),
+            "sources": sources,
+            "keys": self.keys,
+        }
+
+
+def _write_digests(folder: Location, digests: Digests) -> None:
+    (folder / "runs.digests").write(
+        np.ascontiguousarray(digests, "<u8").reshape(-1).view(np.uint8).data
+    )
+
+
+def _read_digests(folder: Location) -> Digests:
+    try:
+        return np.frombuffer(folder.fs.cat_file((folder / "runs.digests").path), "<u8").reshape(
+            2, -1
+        )
+    except (FileNotFoundError, ValueError):
+        return np.zeros((2, 1), np.uint64)  # No run has this digest, so the job fits afresh.

@@ -1,0 +1,78 @@
+"""The global trend: Gaussian radial functions, which see weak inputs that neighbours miss."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from distgp.blocks.column import Runs
+from distgp.blocks.tasks import run
+from distgp.kernels.jit import floats
+from distgp.kernels.maximin import maximin_order
+from distgp.kernels.radial import Radial, features, radial_sum
+from distgp.methods.geometry import Geometry
+from distgp.types import Floats
+
+_CENTRES = 500
+_WATCHED = 64
+_RUNS = 12_000
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalTrend:
+    geometry: Geometry
+    radial: Radial
+    scale: float
+    """The standard deviation of the residual."""
+    variance: float
+    familiar: float
+    """The largest share of that variance which the first few centres leave at any run."""
+
+    def value(self, x: Floats) -> Floats:
+        unwatched = self.radial._replace(whitener=np.empty((0, 0)))
+        values: Floats = radial_sum(self.geometry.embed(x), unwatched)[0]
+        return values
+
+    def doubt(self, x: Floats) -> Floats:
+        """A variance that is zero among the runs. Far from them, the residual's is too small."""
+        centres, weights, whitener = self.radial
+        watched = Radial(centres[: len(whitener)], weights[:0], whitener)
+        left = radial_sum(self.geometry.embed(x), watched)[1]
+        doubt: Floats = self.variance * np.maximum(left - self.familiar, 0.0)
+        return doubt
+
+    def arrays(self) -> dict[str, Floats]:
+        numbers = np.array([self.scale, self.variance, self.familiar])
+        own = self.radial._asdict() | {"numbers": numbers}
+        return self.geometry.arrays("trend_") | {f"trend_{k}": value for k, value in own.items()}
+
+    @staticmethod
+    def restore(arrays: Mapping[str, Floats]) -> GlobalTrend:
+        radial = Radial(*(floats(arrays[f"trend_{name}"]) for name in Radial._fields))
+        return GlobalTrend(Geometry.restore(arrays, "trend_"), radial, *arrays["trend_numbers"])
+
+
+def _normal_equations(piece: tuple[Floats, Floats], centres: Floats, inverse: Floats) -> Floats:
+    # The functions are nearly dependent, and are whitened before anything is squared.
+    rows = np.vstack([inverse @ features(piece[0], centres), piece[1]])
+    return rows @ rows.T
+
+
+def fit_global_trend(runs: Runs, geometry: Geometry, nugget: float, variance: float) -> GlobalTrend:
+    """The mean of a Gaussian process with these parameters, given the runs, at a few centres."""
+    runs = runs.take(slice(_RUNS))
+    z = geometry.embed(runs.x)
+    centres = floats(z[maximin_order(z[:3000])[0][: max(min(_CENTRES, len(z) // 8), 1)]])
+    identity = np.eye(len(centres))
+    lower = cholesky(features(centres, centres) + 1e-11 * identity, lower=True)
+    inverse = solve_triangular(lower, identity, lower=True)
+    pieces = [(z[i : i + 1500], runs.y[i : i + 1500]) for i in range(0, len(z), 1500)]
+    sums = np.sum(run(_normal_equations, pieces, centres, inverse, local=True), axis=0)
+    white = np.linalg.solve(sums[:-1, :-1] + max(nugget, 1e-11) * identity, sums[:-1, -1])
+    radial = Radial(centres, inverse.T @ white, floats(inverse[:_WATCHED, :_WATCHED]))
+    values, left = radial_sum(z, radial)
+    scale = max(float(np.sqrt(np.mean((runs.y - values) ** 2))), 1e-12)
+    return GlobalTrend(geometry, radial, scale, variance, 2 * float(left.max()))

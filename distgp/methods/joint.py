@@ -1,0 +1,91 @@
+"""Joint draws (Katzfuss et al., section 3.3).
+
+The points follow the runs in a maximin order, and each is conditioned on its nearest neighbours
+among the runs and the earlier points.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distgp.blocks.index import Index, MemoryIndex
+from distgp.blocks.tasks import run
+from distgp.kernels.conditional import kriging_weights, propagate
+from distgp.kernels.covariance import Curve
+from distgp.kernels.maximin import maximin_order
+from distgp.kernels.search import make_queries, nearest
+from distgp.kernels.tree import Tree, build_tree, kd_order
+from distgp.types import Floats, Ints
+
+
+def _gaps(z: Floats, runs: Index) -> Floats:
+    gaps = np.empty(len(z))
+    for found in runs.search(make_queries(z), 1):
+        gaps[found.which] = found.distances[:, 0]
+    return gaps
+
+
+def _conditionals(
+    ranks: Ints,
+    z: Floats,
+    tree: Tree,
+    layout: Ints,
+    runs: Index,
+    count: int,
+    curve: Curve,
+    nugget: float,
+) -> tuple[Ints, Floats, Floats]:
+    """For the points ``z[ranks]``: earlier points (-1 for a run), their weights, the variance."""
+    shape = (len(ranks), count)
+    dims = z.shape[1]
+    earlier = np.empty(shape, np.int64)
+    weights = np.empty(shape)
+    variance = np.empty(len(ranks))
+    for found in runs.search(make_queries(z[ranks]), count):
+        own = ranks[found.which]
+        rows, distances = nearest(tree, make_queries(z[own], before=own.astype(float)), count)
+        # Points count up from 0 and runs down from -2, which leaves -1 for no neighbour.
+        both = np.hstack(
+            [np.where(found.sets < 0, -1, -2 - found.sets), np.where(rows < 0, -1, layout[rows])]
+        )
+        order = np.argsort(np.hstack([found.distances, distances]), axis=1, kind="stable")
+        chosen = np.take_along_axis(both, order[:, :count], axis=1)
+        used, sets = np.unique(chosen, return_inverse=True)
+        pool = np.concatenate([found.rows[-2 - used[used < 0], :dims], z[used[used >= 0]]])
+        sets = np.where(chosen == -1, -1, sets.reshape(chosen.shape))
+        nuggets = np.where(used < 0, nugget, 0.0)
+        weights[found.which], variance[found.which] = kriging_weights(
+            pool, nuggets, sets, z[own], curve
+        )
+        earlier[found.which] = np.maximum(chosen, -1)
+    return earlier, weights, variance
+
+
+def draw_joint_errors(
+    z: Floats, runs: Index, count: int, curve: Curve, nugget: float, normals: Floats
+) -> Floats:
+    """(point, draw) of a unit-variance process given runs whose values are all zero.
+
+    ``normals`` holds independent standard normals of that shape, and is overwritten.
+    """
+    z, inverse = np.unique(z, axis=0, return_inverse=True)
+    count = min(count, runs.size + len(z) - 1)
+    local = isinstance(runs, MemoryIndex)
+    pieces = np.array_split(runs.route(z), -(-len(z) // runs.task_size))
+    gaps = np.empty(len(z))
+    found = run(_gaps, [z[piece] for piece in pieces], runs, local=local)
+    gaps[np.concatenate(pieces)] = np.concatenate(found)
+    order, _ = maximin_order(z, gaps)
+    z = z[order]
+    rank = np.argsort(order)
+    layout = kd_order(z)
+    tree = build_tree(np.column_stack([z[layout], layout]), z.shape[1])
+
+    pieces = [rank[piece] for piece in pieces]
+    done = run(_conditionals, pieces, z, tree, layout, runs, count, curve, nugget, local=local)
+    back = np.argsort(np.concatenate(pieces))
+    earlier, weights, variance = (np.concatenate(part)[back] for part in zip(*done, strict=True))
+    draws = normals[: len(z)]
+    draws *= np.sqrt(variance)[:, None]
+    propagate(earlier, weights, draws)
+    return draws[rank[inverse.ravel()]]

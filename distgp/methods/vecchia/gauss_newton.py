@@ -1,0 +1,243 @@
+"""Fit warps and linear maps, by Gauss-Newton steps on Vecchia's likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.blocks.ordering import Patch
+from distgp.kernels.adjoint import Jacobian, sensitivities
+from distgp.kernels.jit import floats, ints
+from distgp.kernels.warp import warp_slopes
+from distgp.methods.covariances import covariance
+from distgp.methods.geometry import Geometry
+from distgp.methods.vecchia.fisher_scoring import NUGGET_BOUNDS, RANGE_BOUNDS, penalised_variance
+from distgp.methods.vecchia.likelihood import ConditioningSets
+from distgp.methods.vecchia.parameters import Parameters
+from distgp.types import Floats, Ints
+
+_MOST_ENTRIES = 160
+
+
+@dataclass(frozen=True, eq=False)
+class GeometryFamily:
+    """Geometries as vectors: logs of the map's diagonal, its other entries, then the warps.
+
+    The map is triangular, with the strongest input first. With many inputs, only its first few
+    columns are full: it is then a diagonal plus a matrix of low rank.
+    """
+
+    base: Geometry
+    pivots: Ints
+    """The input that leads each coordinate."""
+    rows: Ints
+    columns: Ints
+    """Of the free entries off the diagonal."""
+    warped: bool
+
+    @staticmethod
+    def around(start: Geometry, runs: int, *, warped: bool, linear: bool) -> GeometryFamily:
+        relevance = start.relevance()
+        pivots = np.argsort(-relevance, kind="stable")[: np.count_nonzero(relevance)]
+        matrix = start.matrix
+        if start.linear:  # It is triangular already.
+            pivots = _leaders(matrix)
+        else:
+            matrix = np.diag(relevance)[:, pivots]
+        columns, rows = np.triu_indices(len(pivots) if linear else 0, 1)
+        whole = np.searchsorted(columns, columns, "right") <= min(_MOST_ENTRIES, runs // 4)
+        kept = whole | (columns == 0)
+        shapes = start.shapes if start.warped or not warped else np.zeros((len(matrix), 2))
+        return GeometryFamily(
+            Geometry(matrix, shapes), pivots, pivots[rows[kept]], columns[kept], warped
+        )
+
+    def _parts(self, theta: Floats) -> list[Floats]:
+        return np.split(theta, np.cumsum([len(self.pivots), len(self.rows)]))
+
+    def _units(self) -> Floats:
+        units: Floats = self.base.relevance()[self.rows]
+        return units
+
+    def start(self) -> Floats:
+        matrix = self.base.matrix
+        shapes = self.base.shapes
+        diagonal = np.log(matrix[self.pivots, np.arange(len(self.pivots))])
+        bends = shapes[self.pivots].T.ravel() if self.warped else np.empty(0)
+        return np.concatenate([diagonal, matrix[self.rows, self.columns] / self._units(), bends])
+
+    def limits(self) -> Floats:
+        """(5, parameter): bounds, the largest step, and the mean and sd of a Gaussian prior."""
+        inputs = len(self.pivots)
+        weak = -np.log(RANGE_BOUNDS[::-1])
+        kinds = [
+            [*weak, 1.5, 0, 5],
+            [-30, 30, 1, 0, 1],
+            [-25, 25, 1.5, 0, 2],
+            [-0.9, 1.5, 0.4, 0, 0.4],
+        ]
+        counts = [inputs, len(self.rows), inputs * self.warped, inputs * self.warped]
+        limits: Floats = np.repeat(np.array(kinds, float), counts, axis=0).T
+        limits[3, :inputs] = self.start()[:inputs]
+        if self.warped:
+            limits[3, -2 * inputs : -inputs] = self.base.shapes[self.pivots, 0]
+        return limits
+
+    def geometry(self, theta: Floats) -> Geometry:
+        diagonal, entries, bends = self._parts(theta)
+        matrix = self.base.matrix.copy()
+        shapes = self.base.shapes.copy()
+        matrix[self.pivots, np.arange(len(self.pivots))] = np.exp(diagonal)
+        matrix[self.rows, self.columns] = entries * self._units()
+        if self.warped:
+            shapes[self.pivots] = bends.reshape(2, -1).T
+        return Geometry(matrix, shapes)
+
+    def jacobian(self, geometry: Geometry, x: Floats) -> Jacobian:
+        count = len(self.pivots) + len(self.rows)
+        inputs, dims = geometry.matrix.shape
+        own = np.arange(dims)
+        terms = [
+            (np.arange(count), np.append(own, self.columns), np.append(self.pivots, self.rows))
+        ]
+        features = [geometry.unit(x)]
+        coefficients = [geometry.matrix[self.pivots, own], self._units()]
+        if self.warped:
+            features += warp_slopes(x, geometry.shapes)
+            place, column = np.nonzero(geometry.matrix[self.pivots])
+            for part in 1, 2:
+                terms.append((count + place, column, part * inputs + self.pivots[place]))
+                coefficients.append(geometry.matrix[self.pivots[place], column])
+                count += dims
+        table = ints(np.concatenate(terms, axis=1).T)
+        return Jacobian(count, floats(np.hstack(features)), table, np.concatenate(coefficients))
+
+
+def _leaders(matrix: Floats) -> Ints:
+    """Each column's diagonal entry is in the row that ends there, and leads no later column."""
+    ends = np.where(matrix != 0, np.arange(matrix.shape[1]), -1).max(axis=1)
+    return np.argsort(ends, kind="stable")[-matrix.shape[1] :]
+
+
+class Sums(NamedTuple):
+    log_det: Floats
+    quadratic: Floats
+    d_log_det: Floats
+    d_quadratic: Floats
+    variance_squares: Floats
+    mean_squares: Floats
+
+
+def patch_sums(patch: Patch, p: Parameters, family: GeometryFamily) -> Sums:
+    residual = p.process(patch.x, patch.y) - p.regression(patch.x)
+    jacobian = family.jacobian(p.geometry, patch.x)
+    curves = covariance(p.smoothness)
+    e, precision, by_variance, by_mean = sensitivities(
+        p.embed(patch.x), residual, patch.sets, curves, p.nugget, jacobian
+    )
+    return Sums(
+        -2 * np.log(precision).sum(),
+        e @ e,
+        by_variance.sum(axis=0),
+        -2 * e @ by_mean - e**2 @ by_variance,
+        by_variance.T @ by_variance,
+        by_mean.T @ by_mean,
+    )
+
+
+class Visit(NamedTuple):
+    objective: float
+    gradient: Floats
+    information: Floats
+    fitted: Parameters
+
+
+def visit(data: ConditioningSets, p: Parameters, family: GeometryFamily) -> Visit:
+    """The penalised likelihood with the variance profiled out, in the family and the log nugget."""
+    sums = data.total(patch_sums, p, family)
+    size = data.size
+    variance, penalty = penalised_variance(max(float(sums.quadratic) / size, 1e-30), size)
+    value = -0.5 * float(
+        size * np.log(2 * np.pi * variance) + sums.log_det + sums.quadratic / variance
+    )
+    shared = np.outer(sums.d_log_det, sums.d_log_det) / (size + (2 * variance if penalty else 0))
+    return Visit(
+        value - penalty,
+        -0.5 * (sums.d_log_det + sums.d_quadratic / variance),
+        sums.mean_squares / variance + 0.5 * (sums.variance_squares - shared),
+        replace(p, variance=float(variance), log_likelihood=value),
+    )
+
+
+def fit_geometry(
+    data: ConditioningSets,
+    start: Parameters,
+    family: GeometryFamily,
+    *,
+    fit_nugget: bool,
+    visits: int,
+) -> Parameters:
+    """Improve the geometry, in at most ``visits`` evaluations. The trend stays as it is."""
+    fit_nugget = fit_nugget and start.nugget > 0
+    theta = np.append(family.start(), np.log(start.nugget) if fit_nugget else 0.0)
+    last = [*np.log(NUGGET_BOUNDS), 3.0, theta[-1], 30.0]
+    low, high, reach, centre, sd = np.column_stack([family.limits(), last])
+    free = np.append(np.ones(len(theta) - 1, bool), fit_nugget)
+
+    def at(theta: Floats) -> Visit:
+        nugget = float(np.exp(theta[-1])) if fit_nugget else start.nugget
+        own = visit(
+            data, replace(start, geometry=family.geometry(theta[:-1]), nugget=nugget), family
+        )
+        gap = (theta - centre) / sd
+        information = own.information + np.diag(sd**-2.0)
+        return Visit(
+            own.objective - 0.5 * gap @ gap, own.gradient - gap / sd, information, own.fitted
+        )
+
+    data.follow(family.base)
+    point = at(theta)
+    damping = 0.0
+    boost = 1.0
+    first = point
+    enough = max(0.05, 1e-3 * min(data.size, 5000))  # A thousandth of the error, near enough.
+    for count in range(2, visits + 1):
+        moving = free & ~np.where(point.gradient > 0, theta >= high, theta <= low)
+        information = point.information[np.ix_(moving, moving)]
+        information = information + damping * np.diag(np.diag(information))
+        step = np.zeros(len(theta))
+        for _ in range(12):  # A parameter that would go too far is held back, for the others' sake.
+            step[moving] = boost * np.linalg.solve(information, point.gradient[moving])
+            excess = np.maximum(np.abs(step) / reach, 1.0)[moving]
+            if excess.max() < 1.2:
+                break
+            information[np.diag_indices(len(excess))] += (excess - 1) / np.diag(
+                np.linalg.inv(information)
+            )
+        promise = float(step @ point.gradient)
+        stalled = promise < enough and (point is not first or count > 4)
+        if not stalled:
+            ahead = (theta + step.clip(-reach, reach)).clip(low, high)
+            trial = at(ahead)
+            gain = trial.objective - point.objective
+            if gain > 0:
+                # Gauss-Newton overrates the curvature where the model is wrong, so the step adapts.
+                boost = min(max(boost / max(2 - 2 * gain / promise, 0.6), 0.5), 4.0)
+                theta = ahead
+                point = trial
+                damping = damping / 4
+                stalled = gain < enough / 2
+            else:
+                damping = max(4 * damping, 0.003)
+                boost = boost / 2
+        if (
+            (stalled or count % 4 == 0)
+            and count < visits - 1
+            and data.follow(point.fitted.geometry)
+        ):
+            point = at(theta)
+        elif stalled:
+            break
+    return point.fitted

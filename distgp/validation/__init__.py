@@ -1,0 +1,1 @@
+"""Held-out errors, and the error bars that they calibrate, for every method."""
