@@ -8,15 +8,13 @@ values are skipped. Predictions are Gaussian, given by their ``mean`` and ``sd``
 2.0000000000000004
 """
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, ndtri
+from numpy.typing import ArrayLike
 
+from distgp.distributions import Distribution, Normal
 from distgp.errors import DataError, check_level
+from distgp.types import Floats
 
 __all__ = [
     "coverage",
@@ -30,7 +28,7 @@ __all__ = [
 ]
 
 
-def _matched(*values: Any) -> list[Any]:
+def _matched(*values: ArrayLike) -> list[Floats]:
     """Float arrays of one shape. Only single numbers and named dimensions are broadcast."""
     named = [value for value in values if isinstance(value, xr.DataArray)]
     matched = iter(xr.broadcast(*xr.align(*named, join="inner")))
@@ -43,47 +41,42 @@ def _matched(*values: Any) -> list[Any]:
     return list(np.broadcast_arrays(*arrays))
 
 
-def _average(values: Any) -> float:
+def _average(values: Floats) -> float:
     kept = values[~np.isnan(values)]
     return float(kept.mean()) if kept.size else np.nan
 
 
-def _half_width(sd: Any, level: float) -> Any:
-    return ndtri(0.5 + check_level(level) / 2) * sd
-
-
-def pointwise(error: Any, sd: Any, level: float = 0.95) -> dict[str, Any]:
+def pointwise(truth: Floats, predicted: Distribution, level: float = 0.95) -> dict[str, Floats]:
     """Each score of each prediction. A constant predicted exactly has no coverage or log score."""
-    half = _half_width(sd, level)
-    miss = np.abs(error) - half
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        z = error / sd
-        density = np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
-        ranked = error * (2 * ndtr(z) - 1) + sd * (2 * density - 1 / np.sqrt(np.pi))
-        logarithmic = 0.5 * (z**2 + np.log(2 * np.pi)) + np.log(sd)
+    lower = predicted.quantile(0.5 - check_level(level) / 2)
+    upper = predicted.quantile(0.5 + level / 2)
+    miss = np.maximum(lower - truth, truth - upper)
+    log_score = -predicted.log_density(truth)
     return {
-        "coverage": np.where(np.isnan(z), np.nan, miss <= 0),
-        "interval_width": 2 * half + 0 * error,
-        "interval_score": 2 * half + 2 / (1 - level) * np.maximum(miss, 0),
-        "log_score": np.where(np.isinf(z), np.inf, logarithmic),
-        "crps": np.where(sd == 0, np.abs(error), ranked),
+        "coverage": np.where(np.isnan(log_score), np.nan, miss <= 0),
+        "interval_width": upper - lower + 0 * truth,
+        "interval_score": upper - lower + 2 / (1 - level) * np.maximum(miss, 0),
+        "log_score": log_score,
+        "crps": predicted.crps(truth),
     }
 
 
-def _score(name: str, truth: Any, mean: Any, sd: Any, level: float = 0.95) -> float:
+def _score(
+    name: str, truth: ArrayLike, mean: ArrayLike, sd: ArrayLike, level: float = 0.95
+) -> float:
     truth, mean, sd = _matched(truth, mean, sd)
     if (sd < 0).any():
         raise DataError("sd holds negative values. Pass the truth, the mean, then the sd.")
-    return _average(pointwise(truth - mean, sd, level)[name])
+    return _average(pointwise(truth, Normal(mean, sd), level)[name])
 
 
-def rmse(truth: Any, mean: Any) -> float:
+def rmse(truth: ArrayLike, mean: ArrayLike) -> float:
     """The root mean squared error."""
     truth, mean = _matched(truth, mean)
     return float(np.sqrt(_average((truth - mean) ** 2)))
 
 
-def relative_error(truth: Any, mean: Any, baseline: Any) -> float:
+def relative_error(truth: ArrayLike, mean: ArrayLike, baseline: ArrayLike) -> float:
     """The RMSE over that of predicting ``baseline``, usually the training mean."""
     truth, mean, baseline = _matched(truth, mean, baseline)
     truth = np.where(np.isnan(mean + baseline), np.nan, truth)
@@ -91,32 +84,34 @@ def relative_error(truth: Any, mean: Any, baseline: Any) -> float:
         return float(np.divide(rmse(truth, mean), rmse(truth, baseline)))
 
 
-def coverage(truth: Any, mean: Any, sd: Any, *, level: float = 0.95) -> float:
+def coverage(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike, *, level: float = 0.95) -> float:
     """The share of true values inside the central interval. It should be near ``level``."""
     return _score("coverage", truth, mean, sd, level)
 
 
-def interval_width(sd: Any, *, level: float = 0.95) -> float:
+def interval_width(sd: ArrayLike, *, level: float = 0.95) -> float:
     """The mean width of the central interval."""
     return _score("interval_width", 0.0, 0.0, sd, level)
 
 
-def interval_score(truth: Any, mean: Any, sd: Any, *, level: float = 0.95) -> float:
+def interval_score(
+    truth: ArrayLike, mean: ArrayLike, sd: ArrayLike, *, level: float = 0.95
+) -> float:
     """The width, plus ``2 / (1 - level)`` times the distance by which the interval misses."""
     return _score("interval_score", truth, mean, sd, level)
 
 
-def log_score(truth: Any, mean: Any, sd: Any) -> float:
+def log_score(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> float:
     """The mean negative log density."""
     return _score("log_score", truth, mean, sd)
 
 
-def crps(truth: Any, mean: Any, sd: Any) -> float:
+def crps(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> float:
     """The continuous ranked probability score, in the output's units."""
     return _score("crps", truth, mean, sd)
 
 
-def energy_score(truth: Any, draws: Any) -> float:
+def energy_score(truth: ArrayLike, draws: ArrayLike) -> float:
     """``E|X - y| - E|X - X'| / 2`` for joint ``draws``, along "draw" or else the first axis."""
     from scipy.spatial.distance import pdist
 

@@ -18,7 +18,6 @@ from scipy.stats import qmc
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.predict import MEAN
 from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.inputs import sub_box
 from distgp.errors import DataError, check_count, check_level, listing
 from distgp.io.ensemble import coordinates
 from distgp.types import Floats
@@ -86,7 +85,7 @@ def sobol(
     """
     state = state_of(emulator)
     level = check_level(level)
-    low, high = sub_box(state.inputs, bounds)
+    region = state.inputs.restricted(bounds)
     count = len(state.inputs.names)
     if clashes := {"output", "input", "bound"} & {
         d for o in state.outputs for d in (*o.dims, *o.coords)
@@ -99,8 +98,10 @@ def sobol(
     unit = np.array([qmc.Sobol(2 * count, seed=rng).random_base2(power) for rng in rngs])
     first = unit[..., :count]
     second = unit[..., count:]
-    points = low + (high - low) * np.array(
-        [first, second, *(np.where(own, second, first) for own in np.eye(count, dtype=bool))]
+    points = region.quantiles(
+        np.array(
+            [first, second, *(np.where(own, second, first) for own in np.eye(count, dtype=bool))]
+        )
     )
     sides = xr.Variable("bound", stdtrit(_REPEATS - 1, [0.5 - level / 2, 0.5 + level / 2]))
     variables: dict[str, xr.Variable] = {}
@@ -112,7 +113,7 @@ def sobol(
     summed: list[Floats] = []
     cells: dict[Any, xr.Variable] = {}
     for output, which in state.columns():
-        moments = _moments(emulator._columns.predict(points, which)[..., MEAN, :])
+        moments = _moments(emulator._predictor.moments(points, which)[..., MEAN, :])
         summed.append(np.einsum("...kk,k->...", moments, output.explained))
         for kind, own in zip(_KINDS, moments, strict=True):
             if isinstance(output, FieldOutput):

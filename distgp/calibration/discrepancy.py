@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 
 from distgp.calibration.interpolation import as_numbers
 from distgp.encoding.fields.cells import on_cells
+from distgp.encoding.outputs import Output
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion
-from distgp.store.outputs import Output
 from distgp.types import Floats
 
 LENGTHS = np.geomspace(0.15, 3.0, 6)

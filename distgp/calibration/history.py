@@ -103,7 +103,7 @@ def history_match(
             }
             field = replace(m.basis, box=(int(own.sum()),), **arrays)
             values = np.where(free, points.values, observations.settings[experiment])
-            columns = emulator._columns.predict(values, m.which)
+            columns = emulator._predictor.moments(values, m.which)
             sd = field.sd(columns[..., VARIANCE, :] + columns[..., NOISE, :])
             gaps = abs(field.mean(columns[..., MEAN, :]) - m.values[own]) / np.sqrt(
                 sd**2 + variance[own]

@@ -14,9 +14,9 @@ import xarray as xr
 
 from distgp.blocks.tasks import compute
 from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import DataError
-from distgp.store.outputs import Output
 from distgp.types import Floats, Ints
 
 

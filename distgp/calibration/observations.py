@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from distgp.calibration.interpolation import Bracket, at_places, bracket
-from distgp.emulator.storage import EmulatorState
+from distgp.emulator.state import EmulatorState
 from distgp.encoding.fields.cells import is_longitude
 from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.outputs import Output
 from distgp.encoding.schema import check_units, find_input, numbers
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion, warn
 from distgp.io.sources import Source
-from distgp.store.outputs import Output
 from distgp.types import Floats, Ints
 
 _LIKE_SD = ("sd", "std", "stdev", "sigma", "se", "err", "error", "unc", "uncertainty")

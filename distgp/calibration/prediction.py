@@ -10,6 +10,7 @@ import xarray as xr
 from distgp.blocks.chunks import as_dask
 from distgp.blocks.tasks import compute
 from distgp.calibration.problem import Setup
+from distgp.distributions import Normal
 from distgp.emulator.emulator import Emulator
 from distgp.encoding import results
 from distgp.encoding.inputs import Points
@@ -59,7 +60,7 @@ def calibrated_prediction(
     others = tuple(dim for dim in located.dims if dim != _DRAW)
     values = np.moveaxis(located.values, located.dims.index(_DRAW), -2)
     located = Points(values, (*others, _DRAW), located.coords)
-    each = emulator._predict(located, None, True)
+    each = emulator._predictor.predict(located)
     observed = [m.output.name for m in setup.observations.measured]
     variables: dict[str, xr.Variable] = {}
     for output in fitted.outputs:
@@ -80,8 +81,6 @@ def calibrated_prediction(
             )
         spread = np.sqrt((variance.mean(_DRAW, skipna=False) + mean.var(_DRAW, skipna=False)).data)
         centre = mean.mean(_DRAW, skipna=False)
-        variables |= results.output_variables(
-            output, centre.dims, centre.data, spread, levels, np.inf
-        )
+        variables |= results.output_variables(output, others, Normal(centre.data, spread), levels)
     variables["extrapolated"] = each["extrapolated"].variable.any(_DRAW, keep_attrs=True)
     return results.assemble(variables, each.coords, levels)

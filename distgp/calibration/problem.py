@@ -18,7 +18,7 @@ from distgp.calibration.observations import (
     check_parameters,
     read_observations,
 )
-from distgp.emulator.storage import EmulatorState
+from distgp.emulator.state import EmulatorState
 from distgp.errors import DataError, OptionError, listing, suggestion
 from distgp.io.sources import open_source
 from distgp.kernels.jit import floats, ints

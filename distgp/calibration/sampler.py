@@ -15,6 +15,7 @@ from distgp.kernels.metropolis import Chain, Window
 from distgp.kernels.observations import Workspace, raw_discrepancy
 from distgp.kernels.packed import predict_packed
 from distgp.methods.compiled import fits_in_memory, pack
+from distgp.methods.protocol import Compilable
 from distgp.types import Floats
 
 _WINDOW = 100
@@ -28,7 +29,9 @@ class Sampler:
         reduced = problem.reduced
         self.count = len(problem.priors.columns)
         self.outputs = len(reduced.outputs)
-        frozen = [own for model in problem.models if (own := model.compiled_form())]
+        frozen = [
+            own for m in problem.models if isinstance(m, Compilable) and (own := m.compiled_form())
+        ]
         compiled = len(frozen) == len(problem.models) and fits_in_memory(frozen)
         self.packed = pack(frozen, problem.problems) if compiled else None
         self.chain = Chain(
@@ -51,7 +54,7 @@ class Sampler:
             predict_packed(*self.packed, chain.x, chain.predicted[1])
             return
         for number, model in enumerate(self.problem.models):
-            mean, variance, noise = model.predict(chain.x[points[models == number]]).T
+            mean, variance, noise = model.predict(chain.x[points[models == number]])
             chain.predicted[1, models == number] = np.column_stack([mean, variance + noise])
 
     def walk(self, moves: Floats, thresholds: Floats, heat: float = 1.0) -> Window:

@@ -11,9 +11,9 @@ from distgp.blocks.index import MemoryIndex
 from distgp.blocks.routing import map_models
 from distgp.blocks.storage import Array
 from distgp.blocks.tasks import run
-from distgp.design.posterior import DENSE, Posterior
+from distgp.design.posterior import DENSE, Posterior, stationary_gps
 from distgp.emulator.predict import MEAN, VARIANCE, predict_rows
-from distgp.emulator.storage import EmulatorState
+from distgp.emulator.state import EmulatorState
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import take_rows
@@ -72,7 +72,7 @@ def by_variance(
     """``"variance"``, ``"alc"`` or ``"imse"``, as shares of the outputs' variance over the runs."""
     points = x if reference is None else np.concatenate([x, reference])
     # Among many runs an error reaches no farther than a few candidates, which must then count too.
-    crowded = models[0].stationary_gps()[0].runs.size > DENSE
+    crowded = stationary_gps(models[0])[0].runs.size > DENSE
     places = slice(0 if reference is None or crowded else len(x), len(points))
     variances = np.array(
         [own[:, VARIANCE] for own in map_models(predict_rows, models, points, "Predicting")]
@@ -107,7 +107,7 @@ def _best_so_far(state: EmulatorState, output: ScalarOutput, model: Model, sign:
     values = sign * table.scalars[:, output.position]
     rows = np.argsort(values)[: min(table.size, 200)]
     x = state.inputs.encode(take_rows(table.inputs, rows, table.part))
-    return float((sign * output.mean(model.predict(x)[:, :1])).min())
+    return float((sign * output.mean(model.predict(x)[MEAN][:, None])).min())
 
 
 def by_target(

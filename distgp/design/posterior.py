@@ -20,13 +20,17 @@ from distgp.kernels.cholesky import JITTER
 from distgp.kernels.covariance import Curve, curve_values
 from distgp.kernels.search import make_queries
 from distgp.kernels.tree import kd_order
-from distgp.methods.protocol import Model, StationaryGP
+from distgp.methods.protocol import Covariances, Model, StationaryGP, require
 from distgp.types import Floats, Ints
 
 DENSE = 1500
 _GROUP = 32
 _NEIGHBOURS = 20
 _GUESTS = 5
+
+
+def stationary_gps(model: Model) -> list[StationaryGP]:
+    return require(model, Covariances, "covariances", "Use criterion='maximin'.").stationary_gps()
 
 
 def _correlation(curve: Curve, a: Floats, b: Floats) -> Floats:
@@ -91,15 +95,15 @@ class Posterior:
     ) -> None:
         self._count = count
         self._groups = []
-        stationary_gps = model.stationary_gps()
-        for view in stationary_gps:
+        gps = stationary_gps(model)
+        for view in gps:
             z = view.embed(x)
             order = kd_order(z)
             size = len(z) if view.runs.size <= DENSE else _GROUP
             members = [np.sort(order[start : start + size]) for start in range(0, len(z), size)]
             nearest = KDTree(z[:count]).query(z, np.arange(min(_GUESTS, count)) + 1)[1]
             groups = run(_Group, members, view, z, nearest, count, references, local=True)
-            self._groups += [(view.variance / len(stationary_gps), group) for group in groups]
+            self._groups += [(view.variance / len(gps), group) for group in groups]
         self._scale = np.ones(len(x))
         self._scale = predicted / self.variance()
 

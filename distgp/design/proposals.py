@@ -15,14 +15,13 @@ from distgp.design import criteria
 from distgp.design.posterior import DENSE
 from distgp.emulator import summary
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.emulator.storage import EmulatorState
-from distgp.encoding.inputs import sub_box
+from distgp.emulator.state import EmulatorState
+from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import DataError, OptionError, check_choice, check_count, listing
 from distgp.io.sources import RUN
 from distgp.methods.deep.model import MAX_STATIONARY_GPS, DeepModel
 from distgp.methods.options import within
-from distgp.store.outputs import Output
 from distgp.types import Floats
 
 CRITERIA = ("maximin", "variance", "alc", "imse", "ei", "entropy")
@@ -99,7 +98,7 @@ def propose(
         raise OptionError("maximize is for criterion='ei'.")
     chosen = _outputs(state, criterion, output)
     box = state.inputs
-    low, high = sub_box(box, bounds)
+    region = box.restricted(bounds)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     if candidates is None:  # The paper's oversampling, within what is quick.
         candidates = (
@@ -109,8 +108,10 @@ def propose(
         )
     if hasattr(candidates, "__index__") and np.ndim(candidates) == 0:
         count = check_count("candidates", candidates, n)
-        settings.require_memory(80.0 * count * len(low), f"{count:,} candidates", "Ask for fewer.")
-        values = low + (high - low) * qmc.LatinHypercube(len(low), seed=rng).random(count)
+        settings.require_memory(
+            80.0 * count * len(box.names), f"{count:,} candidates", "Ask for fewer."
+        )
+        values = region.quantiles(qmc.LatinHypercube(len(box.names), seed=rng).random(count))
     else:
         values = _rows(state, candidates)
     if len(values) < n:
@@ -142,7 +143,7 @@ def propose(
                     state, first, models[0], x, n, threshold, -1.0 if maximize else 1.0
                 )
             else:
-                grid = low + (high - low) * qmc.Sobol(len(low), seed=rng).random_base2(10)
+                grid = region.quantiles(qmc.Sobol(len(box.names), seed=rng).random_base2(10))
                 shares = np.concatenate([o.explained for o, _ in chosen]) / len(chosen)
                 reference = box.encode(grid) if criterion == "imse" else None
                 places, scores = criteria.by_variance(criterion, models, shares, x, reference, n)

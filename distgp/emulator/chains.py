@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks.tasks import serial_blas
-from distgp.emulator.building import pass_on_warnings
-from distgp.emulator.storage import EmulatorState
+from distgp.emulator.state import EmulatorState
+from distgp.emulator.summary import warn_of_poor_fits
 from distgp.errors import OptionError, check_count
 from distgp.methods.deep.model import DeepModel
 
@@ -54,5 +54,5 @@ def continued(state: EmulatorState, draws: int, discard: int) -> EmulatorState:
     discard = check_count("discard", discard, 0, models[0].draws.logs.shape[1])
     with serial_blas:
         state = replace(state, models=tuple(model.sampled(draws, 0, discard) for model in models))
-    pass_on_warnings(state)
+    warn_of_poor_fits(state)
     return state

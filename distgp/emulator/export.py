@@ -26,7 +26,7 @@ def write_predictions(
     source = open_source(points)
     box = emulator._state.inputs
     present = {*source.data.variables, *parameter_columns(source.data)}
-    result = emulator._predict(box.points(source, lazy=True), quantiles, noise)
+    result = emulator._predictor.predict(box.points(source, lazy=True), quantiles, noise)
     for name in emulator.inputs:
         if name in present and name not in result.variables:
             variable, _ = find_input(source, name, box.holder)

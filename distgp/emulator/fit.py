@@ -1,37 +1,46 @@
-"""`fit`: check the call, then build the emulator in memory or in a store."""
+"""`fit`, and the path from an ensemble to an emulator."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from distgp.blocks import settings
-from distgp.blocks.tasks import serial_blas, stage
-from distgp.emulator.building import Recipe, build, memory_needed
-from distgp.emulator.emulator import Emulator, load
-from distgp.emulator.storage import write_state
+from distgp.blocks.storage import ArrayStore
+from distgp.blocks.tasks import stage
+from distgp.emulator.emulator import Emulator, build
+from distgp.emulator.models import ColumnFitter, Target
+from distgp.emulator.rank import fit_field
+from distgp.emulator.state import EmulatorState, provenance
+from distgp.emulator.summary import warn_of_poor_fits
+from distgp.encoding.fields.assembly import field_grids
 from distgp.encoding.fields.basis import Basis
-from distgp.encoding.schema import find_schema
+from distgp.encoding.fields.decomposition import Anomalies
+from distgp.encoding.outputs import Output
+from distgp.encoding.runs import input_space, read_runs
+from distgp.encoding.scalar import ScalarOutput
+from distgp.encoding.schema import Schema, find_schema
+from distgp.encoding.table import ColumnSource, RunStatistics, take_rows
 from distgp.errors import OptionError, check_count
-from distgp.io.location import Location
-from distgp.io.sources import open_source
-from distgp.methods.protocol import Method
-from distgp.methods.registry import METHODS
-from distgp.methods.vecchia.method import Vecchia
-from distgp.store.manifest import atomic_save
+from distgp.io.sources import Source, open_source
+from distgp.methods.protocol import AnyMethod, Method, Model
+from distgp.methods.registry import checked_method
+from distgp.types import DataLike, PathLike
 
 
 def fit(
-    runs: Any,
+    runs: DataLike,
     *,
     inputs: str | Sequence[str],
     outputs: str | Sequence[str] | None = None,
-    method: Method | None = None,
+    method: Method | AnyMethod | None = None,
     basis: Basis | None = None,
     run_dim: str | None = None,
     seed: int = 0,
-    store: str | os.PathLike[str] | None = None,
+    store: PathLike | None = None,
     overwrite: bool = False,
 ) -> Emulator:
     """Fit an emulator to an ensemble.
@@ -45,7 +54,7 @@ def fit(
     outputs
         Scalars, curves or fields. By default, every other data variable along the run dimension.
     method
-        By default ``Vecchia()``.
+        By default ``Vecchia()``. Any object with a ``fit(x, y)`` will do: see the manual.
     basis
         For outputs with further dimensions. By default ``Basis()``.
     run_dim
@@ -57,27 +66,68 @@ def fit(
     overwrite
         Whether ``store`` may replace an emulator. Nothing else is ever replaced.
     """
-    method = Vecchia() if method is None else method
+    chosen = checked_method(method)
     basis = Basis() if basis is None else basis
-    if not isinstance(method, tuple(METHODS.values())):
-        raise OptionError(f"method must be an object such as distgp.Vecchia(), not {method!r}.")
     if not isinstance(basis, Basis):
         raise OptionError(f"basis must be an object such as distgp.Basis(rank=5), not {basis!r}.")
-    recipe = Recipe(method, basis, check_count("seed", seed, 0))
+    seed = check_count("seed", seed, 0)
     source = open_source(runs, run_dim)
     schema = find_schema(source, inputs, outputs, run_dim)
-    with serial_blas:
-        if store is None:
-            settings.require_memory(
-                memory_needed(schema),
-                f"Fitting {source.name} in memory",
-                "Pass store='model.zarr' to build the emulator out of core.",
-            )
-            return Emulator(build(source, schema, recipe, None))
-        with atomic_save(Location.of(store), overwrite) as draft:
-            state = build(source, schema, recipe, draft.folder)
-            draft.manifest = write_state(state, draft.folder)
-    return load(store)
+    if store is None:
+        remedy = "Pass store='model.zarr' to build the emulator out of core."
+        settings.require_memory(_memory_needed(schema), f"Fitting {source.name} in memory", remedy)
+    return build(partial(fit_state, source, schema, chosen, basis, seed), chosen, store, overwrite)
+
+
+def fit_state(
+    source: Source, schema: Schema, method: AnyMethod, basis: Basis, seed: int, storage: ArrayStore
+) -> EmulatorState:
+    """The path of a fit: read the runs into a table, encode them, and model each column."""
+    grids = field_grids(source, schema, basis)
+    scratch = storage.scratch()
+    table, statistics, tiles = read_runs(source, schema, basis.gaps, storage.child("runs"), scratch)
+    inputs = input_space(source, schema, statistics)
+    fitter = ColumnFitter(method, table, inputs, seed, storage)
+    fitted = _fit_scalars(schema, statistics, fitter)
+    for name, (grid, weights) in grids.items():
+        anomalies = Anomalies(tiles.pop(name), table.valid(), weights)
+        fitted[name] = fit_field(list(schema.outputs).index(name), grid, anomalies, basis, fitter)
+    scratch.clear()
+    outputs = tuple(fitted[name][0] for name in schema.outputs)
+    models = tuple(model for name in schema.outputs for model in fitted[name][1])
+    record = provenance(source.name, table)
+    state = EmulatorState(method, basis, seed, inputs, outputs, models, table, record)
+    warn_of_poor_fits(state)
+    return state
+
+
+def _fit_scalars(
+    schema: Schema, statistics: RunStatistics, fitter: ColumnFitter
+) -> dict[str, tuple[Output, list[Model]]]:
+    table = fitter.table
+    values = take_rows(table.scalars, fitter.rows, table.part)
+    spans = np.column_stack([statistics.low, statistics.high])[len(schema.inputs) :]
+    outputs = []
+    targets = []
+    for i, name in enumerate(name for name, v in schema.outputs.items() if v.ndim == 1):
+        attrs = schema.outputs[name].attrs
+        output = ScalarOutput.of(name, attrs, i, values[:, i], spans[i], fitter.method.centred)
+        outputs.append(output)
+        if output.width:
+            place = list(schema.outputs).index(name), 0
+            source = ColumnSource(table.scalars, i, output.centre, output.scale)
+            targets.append(Target(repr(name), place, source, values[:, i]))
+    models = iter(fitter.fit(targets))
+    return {o.name: (o, [next(models) for _ in range(o.width)]) for o in outputs}
+
+
+def _memory_needed(schema: Schema) -> float:
+    """Bytes for the table, the fields and an index a column, and for copies made on the way."""
+    count = next(iter(schema.inputs.values())).size
+    inputs = len(schema.inputs)
+    fields = [variable for variable in schema.outputs.values() if variable.ndim > 1]
+    columns = len(schema.outputs) + 8 * len(fields)
+    return 8.0 * count * (inputs + 2) * (4 + 2 * columns) + 3.0 * sum(v.nbytes for v in fields)
 
 
 def fit_and_save(runs: Any, path: Any, *, overwrite: bool, **options: Any) -> Emulator:
@@ -85,7 +135,7 @@ def fit_and_save(runs: Any, path: Any, *, overwrite: bool, **options: Any) -> Em
     run_dim = options.get("run_dim")
     source = open_source(runs, run_dim)
     schema = find_schema(source, options["inputs"], options.get("outputs"), run_dim)
-    if memory_needed(schema) > min(settings.memory_limit(), 4 * settings.cache_size()):
+    if _memory_needed(schema) > min(settings.memory_limit(), 4 * settings.cache_size()):
         return fit(source.data, store=path, overwrite=overwrite, **options)
     emulator = fit(source.data, **options)
     with stage("Saving"):

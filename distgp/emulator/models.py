@@ -1,23 +1,21 @@
 """Fit one model for each of some columns, in parallel."""
 
-from __future__ import annotations
-
 import logging
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 from distgp.blocks import settings
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import run
 from distgp.encoding.inputs import InputSpace
-from distgp.encoding.runs import naming
-from distgp.encoding.table import ColumnSource, Table
+from distgp.encoding.table import ColumnSource, Table, take_rows
 from distgp.errors import DataError, listing
-from distgp.methods.protocol import ConflictError, Hints, Method, Model
-from distgp.types import Floats, Ints
+from distgp.methods.protocol import AnyMethod, ConflictError, Hints, Model
+from distgp.types import Floats
 
 log = logging.getLogger("distgp")
+Storage = TypeVar("Storage", bound=ArrayStore)
 
 
 class Target(NamedTuple):
@@ -25,64 +23,71 @@ class Target(NamedTuple):
 
     name: str
     """For messages."""
-    encoding: ColumnSource
+    place: tuple[int, int]
+    """The number of its output, and its number within that output."""
+    source: ColumnSource
     sampled: Floats
-    """Its values at the sampled runs, before the encoding."""
-    storage: ArrayStore | None
+    """The source's values at the sampled runs."""
     hints: Hints = Hints()
 
 
-def _estimate(item: tuple[Runs, Hints], method: Method) -> Any:
+def model_storage(storage: Storage, output: int, column: int) -> Storage:
+    return cast(Storage, storage.child(f"model-{output}-{column}"))
+
+
+def field_storage(storage: Storage, output: int) -> Storage:
+    return cast(Storage, storage.child(f"field-{output}"))
+
+
+def _attempt(arguments: tuple[Any, ...], stage: Callable[..., Any]) -> Any:
+    """The result of a method's stage, or the conflict that it or an earlier stage met."""
     try:
-        return method.estimate(*item)
+        return arguments[0] if isinstance(arguments[0], ConflictError) else stage(*arguments)
     except ConflictError as conflict:
         return conflict
 
 
-def _finish(item: tuple[Any, Column], method: Method) -> Model | ConflictError:
-    try:
-        return item[0] if isinstance(item[0], ConflictError) else method.finish(*item)
-    except ConflictError as conflict:
-        return conflict
-
-
-@dataclass(frozen=True, eq=False)
 class ColumnFitter:
-    method: Method
-    table: Table
-    inputs: InputSpace
-    rows: Ints
-    """A sample of the runs, in random order."""
-    x: Floats
-    """Their inputs, encoded."""
+    """A method, a table, and the sample of its runs that all columns share."""
+
+    def __init__(
+        self, method: AnyMethod, table: Table, inputs: InputSpace, seed: int, storage: ArrayStore
+    ) -> None:
+        self.method = method
+        self.table = table
+        self.inputs = inputs
+        self.seed = seed
+        self.storage = storage
+        self.rows = table.sample_rows(method.sample_size(), seed)
+        self.x = inputs.encode(take_rows(table.inputs, self.rows, table.part))
 
     def _column(self, target: Target) -> Column:
-        encoding = target.encoding
-        sample = Runs(self.x, (target.sampled - encoding.centre) / encoding.scale, self.rows)
-        blocked = self.table.size > settings.block_size()
-        return self.table.column(self.inputs, encoding, sample, target.storage if blocked else None)
+        sample = Runs(self.x, target.source.encode(target.sampled), self.rows)
+        blocked = self.storage.shared and self.table.size > settings.block_size()
+        storage = model_storage(self.storage, *target.place) if blocked else None
+        return self.table.column(self.inputs, target.source, sample, storage)
 
     def fit(self, targets: list[Target]) -> list[Model]:
-        columns = [self._column(target) for target in targets]
         method = self.method
+        columns = [self._column(target) for target in targets]
         samples = [(c.sample, target.hints) for c, target in zip(columns, targets, strict=True)]
-        estimates = run(_estimate, samples, method, name="Estimating")
-        items = list(zip(estimates, columns, strict=True))
+        estimates = run(_attempt, samples, method.estimate, name="Estimating")
+        pairs = list(zip(estimates, columns, strict=True))
         if method.starts_tasks or any(column.storage for column in columns):
-            done = [_finish(item, method) for item in items]  # Each starts tasks of its own.
+            models = [_attempt(pair, method.finish) for pair in pairs]  # Each starts its tasks.
         else:
-            done = run(_finish, items, method, name="Indexing runs", local=True)
-        return [self._checked(t.name, model) for t, model in zip(targets, done, strict=True)]
+            models = run(_attempt, pairs, method.finish, name="Indexing runs", local=True)
+        for target, model in zip(targets, models, strict=True):
+            if isinstance(model, ConflictError):
+                raise self._conflict(target.name, model)
+            log.info("Fitted %s: %s", target.name, model.describe())
+        return models
 
-    def _checked(self, name: str, model: Model | ConflictError) -> Model:
-        if isinstance(model, ConflictError):
-            count, first, second = model.conflicts
-            table = self.table
-            pairs = zip(table.names(first.ids[:6]), table.names(second.ids[:6]), strict=True)
-            raise DataError(
-                f"{name} differs between runs with the same inputs, and nugget=0 allows no noise. "
-                f"Their {naming(table)}: {listing(pairs, total=count)}. Use nugget='auto', add the "
-                "input that tells them apart, or drop one of each pair."
-            )
-        log.info("Fitted %s: %s", name, model.describe())
-        return model
+    def _conflict(self, name: str, error: ConflictError) -> DataError:
+        count, first, second = error.conflicts
+        pairs = zip(self.table.names(first.ids[:6]), self.table.names(second.ids[:6]), strict=True)
+        return DataError(
+            f"{name} differs between runs with the same inputs, and nugget=0 allows no noise. "
+            f"Their {self.table.naming}: {listing(pairs, total=count)}. Use nugget='auto', add the "
+            "input that tells them apart, or drop one of each pair."
+        )

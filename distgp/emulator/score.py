@@ -1,143 +1,138 @@
-"""True values beside their predictions, from held-out runs or from cross-validation."""
-
-from __future__ import annotations
+"""True values beside their predictions, from test runs or cross-validation, and their scores."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
-from distgp.blocks.chunks import lazy_if_stored
-from distgp.blocks.routing import map_models
-from distgp.blocks.tasks import compute
-from distgp.emulator.predict import MEAN, NOISE, VARIANCE, Columns, predict_held_out
-from distgp.emulator.storage import EmulatorState
-from distgp.encoding.fields.cells import on_cells
+from distgp.blocks.tasks import compute, task
+from distgp.distributions import Distribution
+from distgp.emulator.predict import Predictor
 from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.schema import check_units, numbers
+from distgp.encoding.outputs import Output, true_values
 from distgp.encoding.table import take_rows
-from distgp.errors import DataError, listing, suggestion
+from distgp.errors import DataError, listing, warn
 from distgp.io.sources import Source
-from distgp.store.outputs import Output
+from distgp.scores import pointwise
+from distgp.types import DuckArray, Floats, Ints
+
+_POINTWISE = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 
 
 class Comparison(NamedTuple):
-    """Numpy or Dask arrays."""
-
     output: Output
-    inputs: Any
+    inputs: DuckArray
     """(*points, input)"""
-    truth: Any
+    truth: DuckArray
     """(*points, *cells)"""
-    mean: Any
-    sd: Any
+    predicted: Distribution
+
+    @property
+    def errors(self) -> Floats:
+        return np.asarray(self.truth - self.predicted.mean)
+
+    @property
+    def covered(self) -> Floats:
+        """1 inside the 95% interval, 0 outside, and NaN for a missing value or a constant."""
+        return pointwise(self.truth, self.predicted)["coverage"]
 
 
-def scorable(state: EmulatorState, source: Source) -> list[tuple[Output, slice]]:
-    """The outputs that held-out runs have. If they have none, all, for `true_values` to refuse."""
-    every = list(state.columns())
-    return [pair for pair in every if pair[0].name in source.data.variables] or every
+Comparisons = dict[str, Comparison]
 
 
-def true_values(source: Source, output: Output, point_dims: tuple[Any, ...]) -> Any:
-    name = output.name
-    dims = point_dims + output.dims
-    if name not in source.data.variables:
-        known = list(source.data.data_vars)
-        raise DataError(
-            f"Output {name!r} is not in {source.name}.{suggestion(name, known)} "
-            f"It has: {listing(known, 20)}."
-        )
-    variable = numbers(source.data[name].variable, name, "Output", source.name)
-    check_units(name, variable.attrs, output.attrs, source.name)
-    if set(variable.dims) != set(dims):
-        raise DataError(
-            f"Output {name!r} in {source.name} lies along {listing(variable.dims)}, and its "
-            f"prediction along {listing(dims)}. Give them the same dimensions."
-        )
-    labels = {dim: source.data[dim].variable for dim in output.dims if dim in source.data.coords}
-    sizes = dict(zip(output.dims, output.shape, strict=True))
-    array = on_cells(
-        xr.DataArray(variable, labels), output.coords, sizes, f"{name!r} in {source.name}"
-    )
-    return array.transpose(*dims).data
-
-
-def _held_out(state: EmulatorState, which: slice, values: Any, rows: Any) -> Any:
-    keyed = np.column_stack([state.inputs.encode(values), rows])
-    each = map_models(predict_held_out, state.models[which], keyed, "Cross-validating")
-    return np.reshape(each, (len(each), len(rows), 3)).transpose(1, 2, 0)
-
-
-def _on_subgrid(state: EmulatorState, field: FieldOutput, which: slice) -> Comparison:
-    table = state.table
-    rows = field.subgrid.rows
-    field = field.on_subgrid()
-    values = take_rows(table.inputs, rows, table.part)
-    columns = _held_out(state, which, values, rows)
-    sd = field.sd(columns[:, VARIANCE] + columns[:, NOISE])
-    return Comparison(
-        field, values, field.checks[...], field.held_out_mean(columns[:, MEAN], rows), sd
-    )
-
-
-def cross_validated(
-    state: EmulatorState, columns: Columns, rows: Any = None
-) -> dict[str, Comparison]:
-    """Scalars at all runs, or else at ``rows``. Fields on their lattice."""
-    table = state.table
-    found = {}
-    if rows is None:
-        values = lazy_if_stored(table.inputs, (table.part, -1))
-        scalars = lazy_if_stored(table.scalars, (table.part, 1))
-    else:
-        values, scalars = (
-            take_rows(own, rows, table.part) for own in (table.inputs, table.scalars)
-        )
-    for output, which in state.columns():
+def cross_validation(predictor: Predictor, rows: Ints | None = None) -> Comparisons:
+    """Scalars at ``rows``, by default all runs. Fields on their subgrid."""
+    table = predictor.state.table
+    values, runs = table.select(table.inputs, rows)
+    scalars, _ = table.select(table.scalars, rows)
+    comparisons = {}
+    for output, columns in predictor.state.columns():
         if isinstance(output, FieldOutput):
-            found[output.name] = _on_subgrid(state, output, which)
-            continue
-        own = (
-            columns.predict(values, which, held_out=True)
-            if rows is None
-            else _held_out(state, which, values, rows)
-        )
-        sd = output.sd(own[:, VARIANCE] + own[:, NOISE])
-        found[output.name] = Comparison(
-            output, values, scalars[:, output.position], output.mean(own[:, MEAN]), sd
-        )
-    return found
-
-
-def sampled(
-    state: EmulatorState, columns: Columns, held_out: Source | None, size: int
-) -> dict[str, Comparison]:
-    """In memory, for up to ``size`` runs along one axis. Fields are on their lattice."""
-    if held_out is None:
-        return cross_validated(state, columns, np.sort(state.table.sample_rows(size, 0)))
-    points = state.inputs.points(held_out)
-    found = {}
-    shape = points.values.shape[:-1]
-    drawn = np.random.default_rng(0).choice(
-        math.prod(shape), min(size, math.prod(shape)), replace=False
-    )
-
-    def at(array: Any, count: int, cells: tuple[slice, ...] = ()) -> Any:
-        flat = array[..., *cells]
-        return compute(flat.reshape(-1, *flat.shape[len(shape) :])[np.sort(drawn[:count])])[0]
-
-    for output, which in scorable(state, held_out):
-        truth = true_values(held_out, output, points.dims)
-        count = size
-        if isinstance(output, FieldOutput):
-            count = 1000
             output = output.on_subgrid()
-        truth = at(truth, count, output.subgrid.cells() if isinstance(output, FieldOutput) else ())
-        values = at(points.values, count)
-        own = columns.predict(values, which)
-        mean = output.mean(own[:, MEAN])
-        sd = output.sd(own[:, VARIANCE] + own[:, NOISE])
-        found[output.name] = Comparison(output, values, truth, mean, sd)
-    return found
+            held_out = output.subgrid.rows
+            inputs = take_rows(table.inputs, held_out, table.part)
+            truth = output.checks[...]
+        else:
+            held_out = runs
+            inputs = values
+            truth = scalars[:, output.position]
+        predicted = predictor.distribution(output, columns, inputs, held_out=held_out)
+        comparisons[output.name] = Comparison(output, inputs, truth, predicted)
+    return comparisons
+
+
+def on_test_runs(predictor: Predictor, source: Source, most: int | None = None) -> Comparisons:
+    """With ``most``, a sample of the runs along one axis, in memory. Fields are on a subgrid."""
+    state = predictor.state
+    points = state.inputs.points(source)
+    shape = points.values.shape[:-1]
+    count = math.prod(shape)
+    sample = np.random.default_rng(0).choice(count, min(most or 0, count), replace=False)
+    present = [pair for pair in state.columns() if pair[0].name in source.data.variables]
+    comparisons = {}
+    for output, columns in present or state.columns():  # With none, `true_values` says so.
+        inputs = points.values
+        truth = true_values(source, output, points.dims)
+        if most:
+            rows = np.sort(sample[:1000] if output.dims else sample)
+            if isinstance(output, FieldOutput):
+                truth = truth[..., *output.subgrid.cells()]
+                output = output.on_subgrid()
+            flat = (a.reshape(-1, *a.shape[len(shape) :])[rows] for a in (inputs, truth))
+            inputs, truth = compute(*flat)
+        predicted = predictor.distribution(output, columns, inputs)
+        comparisons[output.name] = Comparison(output, inputs, truth, predicted)
+    if not most and (absent := [o.name for o in state.outputs if o.name not in comparisons]):
+        warn(f"{source.name} has no {listing(absent)}, which is therefore not scored.")
+    return comparisons
+
+
+def _sums(
+    truth: Floats, baseline: DuckArray, mean: Floats, sd: Floats, family: Distribution, level: float
+) -> Floats:
+    """(term, 2): the sum and the count of each term, over the values that can be compared."""
+    kept = np.isfinite(truth) & np.isfinite(mean)
+    predicted = replace(family, mean=np.asarray(mean)[kept], sd=np.asarray(sd)[kept])
+    scores = pointwise(truth[kept], predicted, level)
+    squares = (truth[kept] - predicted.mean) ** 2, (truth - baseline)[kept] ** 2
+    terms = [*squares, *(scores[name] for name in _POINTWISE)]
+    return np.array([[np.nansum(term), np.count_nonzero(~np.isnan(term))] for term in terms])
+
+
+def _sums_by_chunk(comparison: Comparison, level: float) -> list[Floats] | list[Delayed]:
+    output, _, truth, predicted = comparison
+    lazy = [array for array in (predicted.mean, truth) if isinstance(array, da.Array)]
+    if not lazy:
+        return [
+            _sums(np.asarray(truth), output.average, predicted.mean, predicted.sd, predicted, level)
+        ]
+
+    def blocks(array: DuckArray) -> DuckArray:
+        aligned = da.broadcast_to(da.asarray(array), lazy[0].shape).rechunk(lazy[0].chunks)
+        return aligned.to_delayed(optimize_graph=False).ravel()
+
+    family = predicted.map(lambda array: None)
+    arrays = map(blocks, (truth, output.average, predicted.mean, predicted.sd))
+    return [task(_sums, *chunks, family, level) for chunks in zip(*arrays, strict=True)]
+
+
+def score_table(
+    comparisons: Comparisons, level: float, source: str = "The training set"
+) -> xr.Dataset:
+    sums = [_sums_by_chunk(comparison, level) for comparison in comparisons.values()]
+    flat = iter(compute(*(chunk for chunks in sums for chunk in chunks), name="Scoring"))
+    totals = np.array([sum(next(flat) for _ in chunks) for chunks in sums])
+    counts = totals[:, 0, 1].astype(np.int64)
+    for name in np.array(list(comparisons))[counts == 0].tolist():
+        raise DataError(f"{source} has no run with finite inputs and a value of {name!r} to score.")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        squared, baseline, *others = (totals[..., 0] / totals[..., 1]).T
+        scores = {"rmse": np.sqrt(squared), "relative_error": np.sqrt(squared / baseline)}
+    scores |= dict(zip(_POINTWISE, others, strict=True)) | {"count": counts}
+    scores["coverage"] = np.nan_to_num(scores["coverage"], nan=1.0)  # Only exact constants.
+    variables = {name: ("output", values) for name, values in scores.items()}
+    return xr.Dataset(variables, {"output": list(comparisons)}, {"level": level})

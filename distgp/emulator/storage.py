@@ -1,9 +1,9 @@
-"""What an emulator consists of, and its way into and out of a store."""
+"""An emulator's way into and out of a store. `docs/store.md` describes the format."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,176 +11,149 @@ import numpy as np
 from distgp.blocks import settings
 from distgp.blocks.index import BlockIndex, Index, MemoryIndex
 from distgp.blocks.partition import create_blocks, write_blocks
-from distgp.blocks.storage import Array
+from distgp.emulator.models import field_storage, model_storage
+from distgp.emulator.state import EmulatorState
+from distgp.encoding.encoders import LinearEncoder
 from distgp.encoding.fields.basis import Basis, recorded
+from distgp.encoding.fields.decomposition import Subgrid
+from distgp.encoding.fields.field import CELL_ARRAYS, FieldOutput
 from distgp.encoding.inputs import InputSpace
+from distgp.encoding.outputs import Output
+from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import Table
 from distgp.errors import StoreError
 from distgp.io.location import Location
-from distgp.methods.protocol import Method, Model, ModelState
+from distgp.methods.protocol import ModelState, Storable, require
 from distgp.methods.registry import METHODS
 from distgp.store.arrays import StoredArray, ZarrArrayStore, damaged
 from distgp.store.manifest import read_manifest
-from distgp.store.outputs import Output, open_arrays, read_output, write_output
+from distgp.types import JSON
+
+_SMALL = ("residual", "correlation", "explained")
 
 
-@dataclass(frozen=True, eq=False)
-class EmulatorState:
-    method: Method
-    basis: Basis
-    seed: int
-    inputs: InputSpace
-    outputs: tuple[Output, ...]
-    models: tuple[Model, ...]
-    """One for each column, in the order of the outputs."""
-    table: Table
-    provenance: dict[str, Any]
-
-    def columns(self) -> list[tuple[Output, slice]]:
-        """Each output, with its share of the models."""
-        ends = np.cumsum([output.width for output in self.outputs]).tolist()
-        return [(o, slice(end - o.width, end)) for o, end in zip(self.outputs, ends, strict=True)]
+def _model_groups(group: ZarrArrayStore, widths: list[int]) -> list[ZarrArrayStore]:
+    return [model_storage(group, i, k) for i, width in enumerate(widths) for k in range(width)]
 
 
-def model_folder(folder: ZarrArrayStore, output: int, column: int) -> ZarrArrayStore:
-    return folder.child(f"model-{output}-{column}")
-
-
-def field_folder(folder: Any, output: int) -> Any:
-    return folder.child(f"field-{output}")
-
-
-def _model_folders(folder: ZarrArrayStore, widths: list[int]) -> list[ZarrArrayStore]:
-    return [model_folder(folder, i, k) for i, width in enumerate(widths) for k in range(width)]
-
-
-def _write_index(index: Index, folder: ZarrArrayStore) -> None:
+def _write_index(index: Index, group: ZarrArrayStore) -> None:
     if isinstance(index, MemoryIndex):
         size = min(settings.block_size(), index.size)
-        blocks = create_blocks(folder, -(-index.size // size), size, index.rows.shape[1])
+        blocks = create_blocks(group, -(-index.size // size), size, index.rows.shape[1])
         counts, boxes = write_blocks(index.rows, index.dims, blocks, 0)
     else:
-        folder.keep("blocks", index.blocks, ("block", "row", "column"))
+        group.keep("blocks", index.blocks, ("block", "row", "column"))
         counts = index.counts
         boxes = index.boxes
-    folder.keep("counts", counts, ("block",))
-    folder.keep("boxes", boxes, ("block", "bound", "coordinate"))
+    group.keep("counts", counts, ("block",))
+    group.keep("boxes", boxes, ("block", "bound", "coordinate"))
 
 
-def _write_model(model: Model, folder: ZarrArrayStore) -> dict[str, Any]:
-    state = model.state()
-    attrs = state.attrs
-    arrays = state.arrays
-    if state.index:
-        _write_index(state.index, folder)
-    for name, values in arrays.items():
-        folder.keep(name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
-    return {"state": attrs, "arrays": list(arrays), "indexed": bool(state.index)}
+def write_model(state: ModelState, group: ZarrArrayStore) -> JSON:
+    if state.runs:
+        _write_index(state.runs, group)
+    for name, values in state.arrays.items():
+        group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
+    entry = {"state": state.attrs, "arrays": list(state.arrays), "indexed": bool(state.runs)}
+    members = [
+        write_model(m, group.make().child(f"member-{i}")) for i, m in enumerate(state.members)
+    ]
+    return entry | {"members": members} if members else entry
 
 
-def write_state(state: EmulatorState, folder: ZarrArrayStore) -> dict[str, Any]:
-    """Write the arrays that are not in ``folder`` yet, and return the manifest."""
+def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
+    """Write the arrays that are not in ``group`` yet, and return the manifest."""
     table = state.table
     inputs = state.inputs
-    runs = folder.child("runs")
+    runs = group.child("runs")
     rows = min(table.part, table.inputs.shape[0])
     runs.keep("inputs", table.inputs, ("run", "input"), (rows, len(inputs.names)))
     runs.keep("scalars", table.scalars, ("run", "scalar"), (rows, 1))
     runs.keep("counts", table.counts, ("part",))
     options: Any = state.method
-    folders = _model_folders(folder, [output.width for output in state.outputs])
+    models = [
+        require(m, Storable, "state to save", "Keep it in memory.").state() for m in state.models
+    ]
+    groups = _model_groups(group, [output.width for output in state.outputs])
     return {
         "method": state.method.name,
         "options": asdict(options),
         "basis": recorded(state.basis),
         "seed": state.seed,
         "provenance": state.provenance,
-        "inputs": asdict(inputs)
-        | {
+        "inputs": {
+            "names": inputs.names,
             "low": inputs.low.tolist(),
             "high": inputs.high.tolist(),
-            "frame": inputs.frame.tolist(),
+            "frame": np.transpose([encoder.frame for encoder in inputs.encoders]).tolist(),
+            "attrs": inputs.attrs,
+            "holder": inputs.holder,
         },
         "outputs": [
-            write_output(output, field_folder(folder, i), table.part)
+            _write_output(output, field_storage(group, i), table.part)
             for i, output in enumerate(state.outputs)
         ],
         "widths": [output.width for output in state.outputs],
         "runs": {
             "dimension": table.run_dim,
             "part": table.part,
-            "labels": folder.child("labels").keep_labels(table.labels),
+            "labels": group.child("labels").keep_labels(table.labels),
         },
-        "models": [_write_model(*pair) for pair in zip(state.models, folders, strict=True)],
+        "models": list(map(write_model, models, groups)),
     }
 
 
-def _read_model(
-    method: Method,
-    entry: dict[str, Any],
-    folder: ZarrArrayStore,
-    blocks: StoredArray | None,
-    whole: bool,
-) -> Model:
+def read_model(entry: JSON, group: ZarrArrayStore, whole: bool) -> ModelState:
     index: Index | None = None
-    if blocks is not None:
-        counts = folder.array("counts")[...]
-        boxes = folder.array("boxes")[...]
-        index = BlockIndex(blocks, counts, boxes, token=folder.where.path)
+    if entry["indexed"]:
+        blocks = group.array("blocks")
+        counts = group.array("counts")[...]
+        index = BlockIndex(blocks, counts, group.array("boxes")[...], token=group.where.path)
         if whole:
             rows = [block[:count] for block, count in zip(blocks[...], counts, strict=True)]
             index = MemoryIndex(np.concatenate(rows), index.dims)
-    arrays = {name: folder.array(_plain_name(name))[...] for name in entry["arrays"]}
-    return method.restore(ModelState(entry["state"], arrays, index))
+    if not all(name.isidentifier() for name in entry["arrays"]):
+        raise ValueError(f"{entry['arrays']!r} are no names of arrays")
+    arrays = {name: group.array(name)[...] for name in entry["arrays"]}
+    members = [read_model(m, group, whole) for m, group in _members(entry, group)]
+    return ModelState(entry["state"], arrays, index, members)
 
 
-def _plain_name(name: str) -> str:
-    if not name.isidentifier():
-        raise ValueError(f"{name!r} is no name of an array")
-    return name
+def _members(entry: JSON, group: ZarrArrayStore) -> list[tuple[JSON, ZarrArrayStore]]:
+    return [(m, group.child(f"member-{i}")) for i, m in enumerate(entry.get("members", ()))]
 
 
-def _read(manifest: dict[str, Any], folder: ZarrArrayStore) -> EmulatorState:
+def _blocks(entry: JSON, group: ZarrArrayStore) -> list[StoredArray]:
+    blocks = [array for member in _members(entry, group) for array in _blocks(*member)]
+    return [*blocks, group.array("blocks")] if entry["indexed"] else blocks
+
+
+def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
     method = METHODS[manifest["method"]](**manifest["options"])
-    runs = folder.child("runs")
-    folders = _model_folders(folder, manifest["widths"])
-    outputs = [(entry, field_folder(folder, i)) for i, entry in enumerate(manifest["outputs"])]
-    cells = [open_arrays(*output) for output in outputs]
+    runs = group.child("runs")
+    models = list(zip(manifest["models"], _model_groups(group, manifest["widths"]), strict=True))
+    outputs = [(entry, field_storage(group, i)) for i, entry in enumerate(manifest["outputs"])]
+    cells = [_open_arrays(*output) for output in outputs]
     stored = [runs.array("inputs"), runs.array("scalars")]
-    entries = zip(manifest["models"], folders, strict=True)
-    indexed = [own.array("blocks") if entry["indexed"] else None for entry, own in entries]
     # A small emulator is read whole: it then outlives its store, and needs no shared file system.
-    every = [*stored, *filter(None, indexed), *(array for own in cells for array in own.values())]
-    whole = 8 * sum(math.prod(array.shape) for array in every) <= settings.cache_size() / 4
-    values: list[Array] = [array[...] if whole else array for array in stored]
-    about = manifest["runs"]
-    box = manifest["inputs"]
-    labels = folder.child("labels").labels(about["labels"])
+    arrays = stored + [array for model in models for array in _blocks(*model)]
+    arrays += [array for field in cells for array in field.values()]
+    whole = 8 * sum(math.prod(array.shape) for array in arrays) <= settings.cache_size() / 4
+    inputs, scalars = (array[...] if whole else array for array in stored)
+    entry = manifest["runs"]
+    labels = group.child("labels").labels(entry["labels"])
+    counts = runs.array("counts")[...]
+    table = Table(inputs, scalars, entry["part"], counts, entry["dimension"], labels)
+    entry = manifest["inputs"]
+    encoders = map(LinearEncoder, entry["low"], entry["high"], zip(*entry["frame"], strict=True))
     return EmulatorState(
         method,
         Basis(**manifest["basis"]),
         manifest["seed"],
-        InputSpace(
-            tuple(box["names"]),
-            np.array(box["low"]),
-            np.array(box["high"]),
-            np.array(box["frame"]),
-            tuple(box["attrs"]),
-            box["holder"],
-        ),
-        tuple(read_output(*o, own, whole) for o, own in zip(outputs, cells, strict=True)),
-        tuple(
-            _read_model(method, entry, own, blocks, whole)
-            for entry, own, blocks in zip(manifest["models"], folders, indexed, strict=True)
-        ),
-        Table(
-            values[0],
-            values[1],
-            about["part"],
-            runs.array("counts")[...],
-            about["dimension"],
-            labels,
-        ),
+        InputSpace(tuple(entry["names"]), tuple(encoders), tuple(entry["attrs"]), entry["holder"]),
+        tuple(_read_output(*o, field, whole) for o, field in zip(outputs, cells, strict=True)),
+        tuple(method.restore(read_model(*model, whole)) for model in models),
+        table,
         manifest["provenance"],
     )
 
@@ -196,3 +169,47 @@ def read_state(where: Location) -> EmulatorState:
         return _read(manifest, ZarrArrayStore(where / manifest["content"]))
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise damaged(where, f"its description does not hold together ({error!r})") from None
+
+
+def _write_output(output: Output, group: ZarrArrayStore, part: int) -> JSON:
+    if isinstance(output, ScalarOutput):
+        return asdict(output)
+    cells = tuple(f"cell_{axis}" for axis in range(len(output.dims)))
+    for name in CELL_ARRAYS:
+        values = getattr(output, name)
+        lead = values.shape[: len(values.shape) - len(cells)]
+        group.keep(name, values, (f"{name}_0",) * len(lead) + cells, lead + output.box)
+    group.keep("scores", output.scores, ("run", "mode"), (min(part, output.scores.shape[0]), 8))
+    small = {name: getattr(output, name) for name in (*_SMALL, "checks")}
+    for name, values in (small | {"checked_runs": output.subgrid.rows}).items():
+        group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(len(values.shape))))
+    return {
+        "name": output.name,
+        "attrs": output.attrs,
+        "dims": output.dims,
+        "scale": output.scale,
+        "strides": output.subgrid.strides,
+        "labels": group.child("labels").keep_labels(output.coords),
+    }
+
+
+def _open_arrays(entry: JSON, group: ZarrArrayStore) -> JSON:
+    """The arrays that may be too large to read."""
+    names = (*CELL_ARRAYS, "scores", "checks") if "dims" in entry else ()
+    return {name: group.array(name) for name in names}
+
+
+def _read_output(entry: JSON, group: ZarrArrayStore, arrays: JSON, whole: bool) -> Output:
+    if "dims" not in entry:
+        return ScalarOutput(**entry)
+    return FieldOutput(
+        entry["name"],
+        entry["attrs"],
+        tuple(entry["dims"]),
+        group.child("labels").labels(entry["labels"]),
+        arrays["centre"].chunks,
+        entry["scale"],
+        **{name: array[...] if whole else array for name, array in arrays.items()},
+        **{name: group.array(name)[...] for name in _SMALL},
+        subgrid=Subgrid(group.array("checked_runs")[...], tuple(entry["strides"])),
+    )

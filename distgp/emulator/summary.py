@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from distgp.emulator.storage import EmulatorState
+from distgp.emulator.state import EmulatorState
 from distgp.encoding.fields.basis import recorded
+from distgp.errors import warn
+from distgp.methods.external import ExternalMethod
 from distgp.types import Floats
 
 
@@ -45,7 +47,7 @@ def describe(state: EmulatorState) -> dict[str, Any]:
         }
     return {
         "method": options.name,
-        "options": asdict(options),  # type: ignore[call-overload]
+        "options": {} if isinstance(options, ExternalMethod) else asdict(options),  # type: ignore[call-overload]
         "basis": recorded(state.basis),
         "seed": state.seed,
         "runs": state.table.size,
@@ -127,3 +129,18 @@ def as_text(about: dict[str, Any], *, full: bool = False) -> str:
             for i, line in enumerate(_output_lines(entry))
         ]
     return "\n".join(lines + (_details(about) if full else []))
+
+
+def warn_of_poor_fits(state: EmulatorState) -> None:
+    for output, which in state.columns():
+        models = state.models[which]
+        shares = [min(model.describe()["held_out_rmse"], 1.0) ** 2 for model in models]
+        if models and state.table.size >= 20 and np.average(shares, 0, output.explained) > 0.8:
+            warn(
+                f"The inputs explain little of {output.name!r}. If it is not mostly noise, look "
+                "for sources whose runs are in different orders, wrong values, or missing inputs."
+            )
+        for k, model in enumerate(models):
+            # Minor components are often noise, which no model fits well.
+            for message in model.describe()["warnings"] if output.explained[k] > 0.05 else ():
+                warn(f"{output.name!r}{f', component {k}' if output.dims else ''}: {message}")

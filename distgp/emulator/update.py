@@ -1,51 +1,56 @@
-"""An emulator's contents with more runs: at the same parameters, or refitted from them."""
+"""An emulator with more runs: at the same parameters, or refitted from them."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distgp.blocks.column import Runs
-from distgp.blocks.storage import ArrayStore, MemoryArrayStore
-from distgp.emulator.building import model_shelf, pass_on_warnings, provenance
-from distgp.emulator.models import ColumnFitter, Target
+from distgp.blocks.storage import ArrayStore
+from distgp.emulator.models import ColumnFitter, Target, field_storage, model_storage
 from distgp.emulator.rank import fit_field
-from distgp.emulator.storage import EmulatorState, field_folder
+from distgp.emulator.state import EmulatorState, provenance
+from distgp.emulator.summary import warn_of_poor_fits
+from distgp.encoding.encoders import varies
 from distgp.encoding.fields.assembly import Grid
 from distgp.encoding.fields.decomposition import Anomalies
 from distgp.encoding.fields.field import CELL_ARRAYS, FieldOutput
 from distgp.encoding.fields.tiles import stage_field
 from distgp.encoding.fields.truncation import SAMPLE
-from distgp.encoding.inputs import InputSpace, varies
+from distgp.encoding.inputs import InputSpace
 from distgp.encoding.new_runs import NewRuns, longer_table, read_new_runs
+from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import ColumnSource, take_rows
 from distgp.errors import DataError, listing
 from distgp.io.sources import Source
-from distgp.methods.protocol import ConflictError, Hints, Model
-from distgp.store.arrays import ZarrArrayStore
-from distgp.store.outputs import Output
-from distgp.types import Floats
+from distgp.methods.protocol import ConflictError, Extendable, Hints, Model, require
+from distgp.types import DuckArray, Floats
 
 
 class RefitNeeded(DataError):
     """The new runs contradict what the parameters assume."""
 
 
-def _wider_box(box: InputSpace, new: Floats, refit: bool) -> InputSpace:
-    low = np.fmin(box.low, np.fmin.reduce(new, initial=np.inf))
-    high = np.fmax(box.high, np.fmax.reduce(new, initial=-np.inf))
-    woken = varies(low, high) & ~box.used
-    if woken.any() and not refit:
-        names = listing(np.array(box.names)[woken].tolist())
+def _wider_space(inputs: InputSpace, new: Floats, refit: bool) -> tuple[InputSpace, bool]:
+    """Encoders that span the new runs too, and whether they still give the same coordinates."""
+    low = np.fmin(inputs.low, np.fmin.reduce(new, initial=np.inf))
+    high = np.fmax(inputs.high, np.fmax.reduce(new, initial=-np.inf))
+    now_varying = varies(low, high) & ~inputs.used
+    if now_varying.any() and not refit:
+        names = listing(np.array(inputs.names)[now_varying].tolist())
         raise RefitNeeded(f"The input {names} was constant, and now varies. Use refit=True.")
-    outgrown = woken.any() or (
-        refit and (high - low > 1.5 * np.ptp(box.frame, axis=0))[box.used].any()
+    frames = [encoder.frame for encoder in inputs.encoders]
+    outgrown = refit and (high - low > 1.5 * np.ptp(frames, axis=1))[inputs.used].any()
+    unchanged = not (outgrown or now_varying.any())
+    encoders = tuple(
+        encoder._replace(low=a, high=b, frame=encoder.frame if unchanged else (a, b))
+        for encoder, a, b in zip(inputs.encoders, low.tolist(), high.tolist(), strict=True)
     )
-    return replace(box, low=low, high=high, frame=np.array([low, high]) if outgrown else box.frame)
+    return replace(inputs, encoders=encoders), unchanged
 
 
 def _projected(field: FieldOutput, scores: Floats, part: int, storage: ArrayStore) -> FieldOutput:
@@ -66,137 +71,119 @@ def _projected(field: FieldOutput, scores: Floats, part: int, storage: ArrayStor
 def _new_basis(
     old: EmulatorState,
     field: FieldOutput,
-    models: tuple[Model, ...],
-    values: Any,
+    previous: Sequence[Model],
+    values: DuckArray,
     fitter: ColumnFitter,
-    home: ArrayStore,
-    folder: ZarrArrayStore | None,
-    warm: bool,
 ) -> tuple[FieldOutput, list[Model]]:
-    """With few runs, the spare patterns hold nearly all of them, so the basis is found again."""
-    number = old.outputs.index(field)
+    """With few runs, the stored patterns hold nearly all of them, so the basis is found again."""
     scores = field.scores[...]
-    scratch = home.scratch()
+    scratch = fitter.storage.scratch()
     patterns = np.concatenate([field.array("patterns"), field.array("spare")])[: scores.shape[1]]
     centre = field.array("centre")
-    earlier = centre + field.scale * np.tensordot(scores, patterns, 1)
-    tiles, _ = stage_field(np.concatenate([earlier, values + 0 * centre]), scratch)
+    old_runs = centre + field.scale * np.tensordot(scores, patterns, 1)
+    tiles, _ = stage_field(np.concatenate([old_runs, values + 0 * centre]), scratch)
     lost = field.scale * np.sqrt(old.table.size / fitter.table.size), field.rest
     grid = Grid(field.name, field.attrs, field.dims, field.coords, lost)
     known = fitter.rows < len(scores)
 
     def unchanged(k: int, sampled: Floats) -> Model | None:
-        if not warm or k >= field.width:
-            return None
-        return models[k] if np.std(sampled[known] - scores[fitter.rows[known], k]) < 0.1 else None
+        same = k < len(previous) and np.std(sampled[known] - scores[fitter.rows[known], k]) < 0.1
+        return previous[k] if same else None
 
-    data = Anomalies(tiles, fitter.table.valid(), np.asarray(field.cell_weights[...], float))
-    shelves = partial(model_shelf, folder, number)
-    found = fit_field(
-        grid, data, old.basis, fitter, old.seed, field_folder(home, number), shelves, unchanged
-    )
+    anomalies = Anomalies(tiles, fitter.table.valid(), np.asarray(field.cell_weights[...], float))
+    fitted = fit_field(old.outputs.index(field), grid, anomalies, old.basis, fitter, unchanged)
     scratch.clear()
-    return found
+    return fitted
 
 
-def _scalar(
-    old: EmulatorState, output: ScalarOutput, new: Floats, fitter: ColumnFitter
-) -> ScalarOutput:
+def _scalar(output: ScalarOutput, new: Floats, fitter: ColumnFitter) -> ScalarOutput:
     """The same encoding, unless the output has stopped being constant."""
     values = np.append(new[np.isfinite(new)], output.centre)
-    if output.width or not varies(values.min(), values.max()):
+    span = np.array([values.min(), values.max()])
+    if output.width or not varies(*span):
         return output
-    table = fitter.table
-    position = slice(output.position, output.position + 1)
-    sampled = take_rows(table.scalars, fitter.rows, table.part, position)[:, 0]
-    span = values.min(), values.max()
-    return ScalarOutput.of(
-        output.name, output.attrs, output.position, sampled, span, old.method.centred
-    )
+    sampled = take_rows(fitter.table.scalars, fitter.rows, fitter.table.part)[:, output.position]
+    centred = fitter.method.centred
+    return ScalarOutput.of(output.name, output.attrs, output.position, sampled, span, centred)
 
 
 def _refitted(
-    output: Output, earlier: tuple[Model, ...], fitter: ColumnFitter, shelves: Any
+    number: int, output: Output, previous: Sequence[Model], fitter: ColumnFitter
 ) -> list[Model]:
     table = fitter.table
     targets = []
     for k in range(output.width):
         if isinstance(output, FieldOutput):
-            own = ColumnSource(output.scores, k, 0.0, 1.0)
+            source = ColumnSource(output.scores, k, 0.0, 1.0)
         else:
-            own = ColumnSource(table.scalars, output.position, output.centre, output.scale)
-        sampled = take_rows(
-            own.values, fitter.rows, table.part, slice(own.position, own.position + 1)
-        )
-        hints = Hints(earlier[k] if earlier else None)
-        targets.append(Target(repr(output.name), own, sampled[:, 0], shelves(k), hints))
+            source = ColumnSource(table.scalars, output.position, output.centre, output.scale)
+        column = slice(source.position, source.position + 1)
+        sampled = take_rows(source.values, fitter.rows, table.part, column)[:, 0]
+        hints = Hints(previous[k] if previous else None)
+        targets.append(Target(repr(output.name), (number, k), source, sampled, hints))
     return fitter.fit(targets)
 
 
-def _extended(
-    output: Output, models: tuple[Model, ...], new: NewRuns, x: Floats, ids: Any, shelves: Any
-) -> list[Model]:
+def _extended(old: EmulatorState, number: int, new: NewRuns, storage: ArrayStore) -> list[Model]:
+    output, columns = old.columns()[number]
+    x = old.inputs.encode(new.inputs)
     valid = np.isfinite(x[:, 0])
+    ids = old.table.inputs.shape[0] + np.arange(len(x))
     if isinstance(output, FieldOutput):
-        columns = new.scores[output.name].T
+        values = new.scores[output.name].T
     else:
-        columns = (new.scalars[None, :, output.position] - output.centre) / (output.scale or 1.0)
-        if not output.width and (columns[:, valid] != 0).any():
+        values = (new.scalars[None, :, output.position] - output.centre) / (output.scale or 1.0)
+        if not output.width and (values[:, valid] != 0).any():
             raise RefitNeeded(f"{output.name!r} was constant, and now varies. Use refit=True.")
-    try:
-        return [
-            m.extended(Runs(x, columns[k], ids).take(valid), shelves(k))
-            for k, m in enumerate(models)
-        ]
-    except ConflictError as error:
-        raise RefitNeeded(
-            f"{output.name!r} differs between runs with the same inputs, and the emulator assumes "
-            f"no noise. Their positions: {listing(error.conflicts.second.ids)}. Use refit=True."
-        ) from None
+    models = []
+    for k, model in enumerate(old.models[columns]):
+        extendable = require(model, Extendable, "way to add runs to a fit", "Use refit=True.")
+        blocks = model_storage(storage, number, k) if storage.shared else None
+        try:
+            models.append(extendable.extended(Runs(x, values[k], ids).take(valid), blocks))
+        except ConflictError as error:
+            raise RefitNeeded(
+                f"{output.name!r} differs between runs with the same inputs, and the emulator "
+                f"assumes no noise. Their positions: {listing(error.conflicts.second.ids)}. Use "
+                "refit=True."
+            ) from None
+    return models
 
 
 def update_state(
-    old: EmulatorState, source: Source, refit: bool, folder: ZarrArrayStore | None
+    old: EmulatorState, source: Source, refit: bool, storage: ArrayStore
 ) -> EmulatorState:
-    new = read_new_runs(old, source)
-    home = folder or MemoryArrayStore()
-    box = _wider_box(old.inputs, new.inputs, refit)
-    table = longer_table(old.table, new, home.child("runs"))
-    warm = box.frame is old.inputs.frame
-    rows = table.sample_rows(old.method.sample_size() if refit else 0, old.seed)
-    fitter = ColumnFitter(
-        old.method, table, box, rows, box.encode(take_rows(table.inputs, rows, table.part))
-    )
+    new = read_new_runs(source, old.inputs, old.outputs, old.table.run_dim, old.basis.gaps)
+    inputs, same_coordinates = _wider_space(old.inputs, new.inputs, refit)
+    table = longer_table(old.table, new, storage.child("runs"))
+    fitter = ColumnFitter(old.method, table, inputs, old.seed, storage) if refit else None
     outputs: list[Output] = []
     models: list[Model] = []
-    for number, (output, which) in enumerate(old.columns()):
-        earlier = old.models[which]
-        shelves = partial(model_shelf, folder, number)
-        if isinstance(output, FieldOutput) and refit and old.table.size <= SAMPLE:
-            output, own = _new_basis(
-                old, output, earlier, new.fields[output.name], fitter, home, folder, warm
-            )
+    for number, (output, columns) in enumerate(old.columns()):
+        previous = old.models[columns] if same_coordinates else ()
+        if isinstance(output, FieldOutput) and fitter and old.table.size <= SAMPLE:
+            output, fitted = _new_basis(old, output, previous, new.fields[output.name], fitter)
         else:
             if isinstance(output, FieldOutput):
-                output = _projected(
-                    output, new.scores[output.name], table.part, field_folder(home, number)
-                )
-            elif refit:
-                output = _scalar(old, output, new.scalars[:, output.position], fitter)
-            if refit:
-                own = _refitted(output, earlier if warm else (), fitter, shelves)
+                arrays = field_storage(storage, number)
+                output = _projected(output, new.scores[output.name], table.part, arrays)
+            elif fitter:
+                output = _scalar(output, new.scalars[:, output.position], fitter)
+            if fitter:
+                fitted = _refitted(number, output, previous, fitter)
             else:
-                ids = old.table.inputs.shape[0] + np.arange(len(new.inputs))
-                own = _extended(output, earlier, new, box.encode(new.inputs), ids, shelves)
+                fitted = _extended(old, number, new, storage)
         outputs.append(output)
-        models += own
-    made = provenance(source, table) | {
-        "source": old.provenance["source"],
-        "updated_with": source.name,
-    }
-    state = EmulatorState(
-        old.method, old.basis, old.seed, box, tuple(outputs), tuple(models), table, made
+        models += fitted
+    record = provenance(old.provenance["source"], table) | {"updated_with": source.name}
+    state = replace(
+        old,
+        inputs=inputs,
+        outputs=tuple(outputs),
+        models=tuple(models),
+        table=table,
+        provenance=record,
     )
     if refit:
-        pass_on_warnings(state)
+        warn_of_poor_fits(state)
     return state

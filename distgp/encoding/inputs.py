@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from distgp.encoding.encoders import InputEncoder
 from distgp.encoding.schema import check_units, find_input, numbers, parameter_columns
 from distgp.errors import OptionError, listing, suggestion
 from distgp.io.ensemble import coordinates
 from distgp.io.sources import Source, open_source
-from distgp.types import Bools, Floats
-
-
-def varies(low: Any, high: Any) -> Any:
-    """Whether a span is more than rounding error."""
-    return high - low > 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
+from distgp.types import JSON, Bools, Bounds, DuckArray, Floats
 
 
 class Points(NamedTuple):
@@ -32,30 +29,52 @@ class Points(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class InputSpace:
     names: tuple[str, ...]
-    low: Floats
-    high: Floats
-    frame: Floats
-    """(2, input): the box that models see as the unit box. Later runs may lie outside it."""
-    attrs: tuple[dict[str, Any], ...]
+    encoders: tuple[InputEncoder, ...]
+    attrs: tuple[JSON, ...]
     holder: str | None = None
     """The (run, parameter) variable that they came from, if any."""
 
-    @property
+    @cached_property
+    def low(self) -> Floats:
+        return np.array([encoder.low for encoder in self.encoders])
+
+    @cached_property
+    def high(self) -> Floats:
+        return np.array([encoder.high for encoder in self.encoders])
+
+    @cached_property
     def used(self) -> Bools:
-        """Which inputs vary over the runs. Models see only these."""
-        return np.asarray(varies(*self.frame))
+        return np.array([encoder.used for encoder in self.encoders])
 
     def encode(self, values: Floats) -> Floats:
-        """(..., used input) in the unit box."""
-        used = self.used
-        low, high = self.frame
-        varying = values if used.all() else values[..., used]
-        return (varying - low[used]) / (high - low)[used]
+        """From (..., input) in physical units to (..., used input) in the unit box."""
+        x = np.empty((*values.shape[:-1], self.used.sum()))
+        for column, i in enumerate(np.flatnonzero(self.used)):
+            x[..., column] = self.encoders[i].encode(values[..., i])
+        return x
 
-    def outside(self, values: Any) -> Any:
-        # The margin passes a training run that comes back as float32.
-        margin = 1e-7 * np.where(self.used, self.high - self.low, np.abs(self.high))
-        return ((values < self.low - margin) | (values > self.high + margin)).any(axis=-1)
+    def outside(self, values: DuckArray) -> DuckArray:
+        """Which points lie outside the box of the runs."""
+        if isinstance(values, da.Array):
+            whole = values.rechunk({values.ndim - 1: -1})
+            return whole.map_blocks(self.outside, drop_axis=values.ndim - 1, dtype=bool)
+        return np.any([e.outside(values[..., i]) for i, e in enumerate(self.encoders)], axis=0)
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """From uniform numbers (..., input) to points drawn from the inputs' distributions."""
+        return np.stack([e.quantile(levels[..., i]) for i, e in enumerate(self.encoders)], axis=-1)
+
+    def restricted(self, bounds: Bounds | None) -> InputSpace:
+        """With other spans, or one value, for some inputs."""
+        encoders = dict(zip(self.names, self.encoders, strict=True))
+        for name, (low, high) in checked_bounds(bounds or {}).items():
+            if name not in encoders:
+                raise OptionError(
+                    f"bounds names {name!r}, which is no input.{suggestion(name, self.names)} "
+                    f"Inputs: {listing(self.names, 20)}."
+                )
+            encoders[name] = encoders[name]._replace(low=low, high=high)
+        return replace(self, encoders=tuple(encoders.values()))
 
     def locate(self, points: Any) -> Points:
         """`points` in anything that `open_source` takes."""
@@ -99,20 +118,6 @@ def _broadcast(variable: xr.Variable, sizes: dict[Any, int], chunks: dict[Any, A
     thin = variable.set_dims(list(sizes)).data
     own = {axis: layout[axis] for axis, dim in enumerate(sizes) if dim in variable.dims}
     return da.broadcast_to(da.asarray(thin).rechunk(own), tuple(sizes.values()), layout)
-
-
-def sub_box(inputs: InputSpace, bounds: Any) -> tuple[Floats, Floats]:
-    """The training box, with some inputs given other bounds, or one value."""
-    low = inputs.low.copy()
-    high = inputs.high.copy()
-    for name, span in checked_bounds(bounds or {}).items():
-        if name not in inputs.names:
-            raise OptionError(
-                f"bounds names {name!r}, which is no input.{suggestion(name, inputs.names)} "
-                f"Inputs: {listing(inputs.names, 20)}."
-            )
-        low[inputs.names.index(name)], high[inputs.names.index(name)] = span
-    return low, high
 
 
 def checked_bounds(bounds: Any) -> dict[str, Floats]:

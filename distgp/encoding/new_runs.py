@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,10 @@ import xarray as xr
 from distgp.blocks import settings
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import compute
-from distgp.emulator.score import true_values
-from distgp.emulator.storage import EmulatorState
+from distgp.encoding.fields.basis import refuse_gaps
 from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.runs import naming, refuse_gaps
+from distgp.encoding.inputs import InputSpace
+from distgp.encoding.outputs import Output, true_values
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import Table
 from distgp.errors import DataError, listing, warn
@@ -48,8 +49,10 @@ def _project(field: FieldOutput, values: Any) -> tuple[Any, Any]:
     )
 
 
-def read_new_runs(state: EmulatorState, source: Source) -> NewRuns:
-    points = state.inputs.points(source)
+def read_new_runs(
+    source: Source, box: InputSpace, outputs: Sequence[Output], run_dim: str, gaps: str
+) -> NewRuns:
+    points = box.points(source)
     if len(points.dims) > 1:
         raise DataError(
             f"New runs must lie along one dimension, and those of {source.name} lie along "
@@ -57,17 +60,15 @@ def read_new_runs(state: EmulatorState, source: Source) -> NewRuns:
         )
     count = points.values[..., 0].size
     settings.require_memory(
-        40.0 * count * (len(state.inputs.names) + len(state.models)),
+        40.0 * count * (len(box.names) + sum(o.width for o in outputs)),
         f"Adding {count:,} runs",
         "Add them in parts, or fit afresh.",
     )
-    values = {
-        o.name: true_values(source, o, points.dims).reshape(count, *o.shape) for o in state.outputs
-    }
-    fields = [o for o in state.outputs if isinstance(o, FieldOutput)]
+    values = {o.name: true_values(source, o, points.dims).reshape(count, *o.shape) for o in outputs}
+    fields = [o for o in outputs if isinstance(o, FieldOutput)]
     inputs, scalars, projected, cells = compute(
-        points.values.reshape(count, len(state.inputs.names)),
-        [values[o.name] for o in state.outputs if isinstance(o, ScalarOutput)],
+        points.values.reshape(count, len(box.names)),
+        [values[o.name] for o in outputs if isinstance(o, ScalarOutput)],
         [_project(o, values[o.name]) for o in fields],
         [np.isfinite(o.array("centre")).sum() for o in fields],
         name="Reading runs",
@@ -76,7 +77,7 @@ def read_new_runs(state: EmulatorState, source: Source) -> NewRuns:
     valid = np.isfinite(inputs).all(axis=1) & np.isfinite(scalars).all(axis=1)
     for field, (_, own), whole in zip(fields, projected, cells, strict=True):
         short = np.flatnonzero(valid & (own > 0) & (own < whole))
-        if len(short) and state.basis.gaps != "drop_runs":
+        if len(short) and gaps != "drop_runs":
             raise refuse_gaps(
                 field.name,
                 f"new runs lack cells that the emulator has. Their positions: {listing(short)}",
@@ -86,7 +87,7 @@ def read_new_runs(state: EmulatorState, source: Source) -> NewRuns:
     def masked(array: Floats) -> Floats:
         return np.where(valid[:, None], array, np.nan)
 
-    dim = (state.table.run_dim,)
+    dim = (run_dim,)
     labels = {
         dim[0] if points.dims == (name,) else name: xr.Variable(dim, c.values.ravel())
         for name, c in points.coords.items()
@@ -141,6 +142,6 @@ def longer_table(table: Table, new: NewRuns, storage: ArrayStore) -> Table:
         warn(
             f"Left out {len(failed):,} of {len(valid):,} new runs, which have NaN or infinite "
             "values. "
-            f"Their {naming(longer)}: {listing(longer.names(failed[:12]), total=len(failed))}."
+            f"Their {longer.naming}: {listing(longer.names(failed[:12]), total=len(failed))}."
         )
     return longer

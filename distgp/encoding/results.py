@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import stdtrit
 
 from distgp.blocks.chunks import lazy_if_stored
-from distgp.emulator.storage import EmulatorState
+from distgp.distributions import Distribution
 from distgp.encoding.fields.aggregate import aggregated
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import Points
+from distgp.encoding.outputs import Output
 from distgp.encoding.schema import RESULT_NAMES, RESULT_SUFFIXES
 from distgp.encoding.table import Table
 from distgp.errors import DataError, OptionError, check_choice, listing
 from distgp.io.ensemble import coordinates
-from distgp.store.outputs import Output
 
 
 def quantile_levels(quantiles: Any) -> xr.Variable | None:
@@ -57,13 +56,13 @@ def result_coords(outputs: Sequence[Output], points: Points) -> xr.Coordinates:
 
 
 def aggregated_outputs(
-    state: EmulatorState, dim: Any, weights: Any, how: str
+    outputs: Sequence[tuple[Output, slice]], dim: Any, weights: Any, how: str
 ) -> list[tuple[Output, slice]]:
     check_choice("how", how, ("mean", "sum"))
     if not isinstance(weights, xr.DataArray | None):
         raise OptionError("weights are matched to cells by dimension, so they must be a DataArray.")
     dims = [dim] if isinstance(dim, str) else list(dim or ())
-    fields = [(o, which) for o, which in state.columns() if isinstance(o, FieldOutput)]
+    fields = [(o, which) for o, which in outputs if isinstance(o, FieldOutput)]
     # A dimension of the weights that belongs to another field marks them as meant for that one.
     gridded = {d for o, _ in fields for d in o.dims}
     needed = set(dims) | (gridded & set(getattr(weights, "dims", ())))
@@ -107,20 +106,20 @@ def spread_attrs(output: Output, what: str) -> dict[str, Any]:
 
 def output_variables(
     output: Output,
-    dims: tuple[Any, ...],
-    mean: Any,
-    sd: Any,
+    point_dims: tuple[Hashable, ...],
+    predicted: Distribution,
     levels: xr.Variable | None,
-    dof: float,
 ) -> dict[str, xr.Variable]:
-    centre = xr.Variable(dims, mean, output.attrs)
-    spread = xr.Variable(dims, sd, spread_attrs(output, "predictive standard deviation"))
-    variables = {output.name: centre, f"{output.name}_sd": spread}
+    dims = point_dims + output.dims
+    attrs = spread_attrs(output, "predictive standard deviation")
+    variables = {
+        output.name: xr.Variable(dims, predicted.mean, output.attrs),
+        f"{output.name}_sd": xr.Variable(dims, predicted.sd, attrs),
+    }
     if levels is not None:
-        unit = stdtrit(dof, levels.values) * np.sqrt(1 - 2 / dof)
-        values = (centre + spread * levels.copy(data=unit)).transpose("quantile", ...)
-        values.attrs = spread_attrs(output, "predictive quantile")
-        variables[f"{output.name}_quantile"] = values
+        values = predicted.quantile(levels.values.reshape(-1, *(1 for _ in dims)))
+        attrs = spread_attrs(output, "predictive quantile")
+        variables[f"{output.name}_quantile"] = xr.Variable(("quantile", *dims), values, attrs)
     return variables
 
 

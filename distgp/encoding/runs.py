@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from distgp.blocks.storage import ArrayStore
+from distgp.encoding.encoders import LinearEncoder
+from distgp.encoding.fields.basis import refuse_gaps
 from distgp.encoding.fields.tiles import Tiles, stage_field
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.schema import Schema, plain_attrs
@@ -19,32 +21,9 @@ _MIN_RUNS = 3
 _USUAL_FILLS = np.array([999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e20, 1e30, 1e35, 1e36])
 
 
-class Intake(NamedTuple):
-    table: Table
-    statistics: RunStatistics
-    tiles: dict[str, Tiles]
-
-
-def naming(table: Table) -> str:
-    return "labels" if table.run_dim in table.labels else "positions, from 0"
-
-
-def refuse_gaps(name: str, detail: str) -> DataError:
-    return DataError(
-        f"{name!r} has gaps that differ from run to run: {detail}. distgp fills no gaps. Pass "
-        "Basis(gaps='drop_runs') to leave out those runs, or gaps='drop_cells' to mask those cells "
-        "in every run (--gaps); or fill them yourself."
-    )
-
-
 def read_runs(
-    source: Source,
-    schema: Schema,
-    gaps: str,
-    storage: ArrayStore,
-    scratch: ArrayStore,
-    least: int = _MIN_RUNS,
-) -> Intake:
+    source: Source, schema: Schema, gaps: str, storage: ArrayStore, scratch: ArrayStore
+) -> tuple[Table, RunStatistics, dict[str, Tiles]]:
     dim = schema.run_dim
     if source.data.sizes[dim] == 0:
         raise DataError(f"Too few runs to fit: {source.name} has none.")
@@ -58,7 +37,7 @@ def read_runs(
     inputs = [v.data for v in schema.inputs.values()]
     labels = coordinates_along(source.data, [dim])
     table, statistics = build_table(inputs, list(scalars.values()), flags, dim, labels, storage)
-    _check_runs(source, [*schema.inputs, *scalars, *tiles], table, statistics, least)
+    _check_runs(source, [*schema.inputs, *scalars, *tiles], table, statistics)
     largest = np.maximum(-statistics.low, statistics.high)[len(inputs) :]
     _warn_of_fills(
         dict(zip(scalars, largest, strict=False)) | {n: t.largest for n, t in tiles.items()}
@@ -72,9 +51,9 @@ def read_runs(
             raise refuse_gaps(
                 name,
                 f"{len(short):,} of {table.size:,} runs lack up to {lacking:,} cells that others "
-                f"have. Their {naming(table)}: {named}",
+                f"have. Their {table.naming}: {named}",
             )
-    return Intake(table, statistics, tiles)
+    return table, statistics, tiles
 
 
 def _warn_of_fills(largest: dict[str, float]) -> None:
@@ -86,13 +65,11 @@ def _warn_of_fills(largest: dict[str, float]) -> None:
             )
 
 
-def _check_runs(
-    source: Source, names: list[str], table: Table, statistics: RunStatistics, least: int
-) -> None:
+def _check_runs(source: Source, names: list[str], table: Table, statistics: RunStatistics) -> None:
     total = table.inputs.shape[0]
     failed = total - statistics.valid
     culprits = listing(name for name, count in zip(names, statistics.missing, strict=True) if count)
-    if statistics.valid < least:
+    if statistics.valid < _MIN_RUNS:
         empty = [
             name for name, count in zip(names, statistics.missing, strict=True) if count == total
         ]
@@ -100,24 +77,24 @@ def _check_runs(
         cause = f" {listing(empty)} has no value in any run: leave it out." if empty else cause
         raise DataError(
             f"Too few runs to fit: {source.name} has {statistics.valid} usable, and an emulator needs "
-            f"at least {least}.{cause}"
+            f"at least {_MIN_RUNS}.{cause}"
         )
     if failed:
         warn(
             f"Left out {failed:,} of {total:,} runs, which have NaN or infinite values in "
-            f"{culprits}. Their {naming(table)}: "
+            f"{culprits}. Their {table.naming}: "
             f"{listing(table.names(statistics.failed), total=failed)}."
         )
 
 
-def input_box(source: Source, schema: Schema, statistics: RunStatistics) -> InputSpace:
-    count = len(schema.inputs)
+def input_space(source: Source, schema: Schema, statistics: RunStatistics) -> InputSpace:
+    """Choose each input's encoder."""
+    spans = np.column_stack([statistics.low, statistics.high])[: len(schema.inputs)].tolist()
+    encoders = tuple(LinearEncoder(low, high, (low, high)) for low, high in spans)
     attrs = tuple(plain_attrs(variable) for variable in schema.inputs.values())
-    frame = np.array([statistics.low[:count], statistics.high[:count]])
-    box = InputSpace(tuple(schema.inputs), frame[0], frame[1], frame, attrs, schema.holder)
-    constant = [name for name, used in zip(box.names, box.used, strict=True) if not used]
-    if len(constant) == count:
+    constant = [name for name, e in zip(schema.inputs, encoders, strict=True) if not e.used]
+    if len(constant) == len(encoders):
         raise DataError(f"No input varies over the runs of {source.name}. Name inputs that do.")
     if constant:
         warn(f"Ignoring the input {listing(constant)}, which has the same value in every run.")
-    return box
+    return InputSpace(tuple(schema.inputs), encoders, attrs, schema.holder)

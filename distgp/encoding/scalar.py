@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from distgp.encoding.inputs import varies
+from distgp.encoding.encoders import varies
 from distgp.types import Floats
 
 
@@ -28,12 +28,7 @@ class ScalarOutput:
 
     @staticmethod
     def of(
-        name: str,
-        attrs: dict[str, Any],
-        position: int,
-        sample: Floats,
-        span: tuple[float, float],
-        centred: bool,
+        name: str, attrs: dict[str, Any], position: int, sample: Floats, span: Floats, centred: bool
     ) -> ScalarOutput:
         low, high = map(float, span)
         if not varies(low, high):
@@ -57,7 +52,7 @@ class ScalarOutput:
     def sd(self, variances: Any) -> Any:
         return self.scale * np.sqrt(variances.sum(axis=-1))
 
-    def held_out_mean(self, columns: Any) -> Any:
+    def held_out_mean(self, columns: Any, rows: Any) -> Any:
         return self.mean(columns)
 
     def draw(self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator) -> Any:

@@ -15,11 +15,12 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks import settings
+from distgp.blocks.chunks import lazy_if_stored
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import compute, run, share, task
 from distgp.encoding.inputs import InputSpace
-from distgp.types import Bools, Floats, Ints
+from distgp.types import Bools, DuckArray, Floats, Ints
 
 _NAMED = 12
 
@@ -44,6 +45,9 @@ class ColumnSource(NamedTuple):
     position: int
     centre: float
     scale: float
+
+    def encode(self, values: Floats) -> Floats:
+        return (values - self.centre) / self.scale
 
 
 def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None)) -> Floats:
@@ -84,6 +88,19 @@ class Table:
         total = self.inputs.shape[0]
         return [slice(start, min(start + self.part, total)) for start in range(0, total, self.part)]
 
+    def select(self, array: Array, rows: Ints | None = None) -> tuple[DuckArray, DuckArray]:
+        """Some rows of one of the arrays, and their positions. All stored rows are lazy."""
+        if rows is not None:
+            return take_rows(array, rows, self.part), rows
+        values = lazy_if_stored(array, (self.part, -1))
+        lazy = isinstance(values, da.Array)
+        return values, da.arange(len(values), chunks=self.part) if lazy else np.arange(len(values))
+
+    @property
+    def naming(self) -> str:
+        """What `names` gives, for messages."""
+        return "labels" if self.run_dim in self.labels else "positions, from 0"
+
     def names(self, rows: Any) -> list[Any]:
         """The labels of some runs, or their positions if they have none."""
         if self.run_dim not in self.labels:
@@ -112,16 +129,14 @@ class Table:
         return np.asarray(owner * self.part + within)
 
     def column(
-        self, inputs: InputSpace, encoding: ColumnSource, sample: Runs, storage: ArrayStore | None
+        self, inputs: InputSpace, source: ColumnSource, sample: Runs, storage: ArrayStore | None
     ) -> Column:
-        readers = [
-            partial(_read_runs, self.inputs, inputs, encoding, rows) for rows in self.parts()
-        ]
+        readers = [partial(_read_runs, self.inputs, inputs, source, rows) for rows in self.parts()]
         return Column(self.size, sample, readers, storage)
 
 
-def _read_runs(stored: Array, inputs: InputSpace, encoding: ColumnSource, rows: slice) -> Runs:
-    y = (encoding.values[rows, encoding.position] - encoding.centre) / encoding.scale
+def _read_runs(stored: Array, inputs: InputSpace, source: ColumnSource, rows: slice) -> Runs:
+    y = source.encode(source.values[rows, source.position])
     runs = Runs(inputs.encode(stored[rows]), y, np.arange(rows.start, rows.stop))
     valid = np.isfinite(runs.x[:, 0])
     return runs if valid.all() else runs.take(valid)

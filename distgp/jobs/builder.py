@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distgp import __version__
-from distgp.blocks.tasks import serial_blas, stage
-from distgp.emulator.emulator import Emulator
+from distgp.blocks.tasks import stage
+from distgp.emulator.emulator import Emulator, build
 from distgp.emulator.export import write_predictions
 from distgp.emulator.fit import fit_and_save
-from distgp.emulator.storage import read_state, write_state
+from distgp.emulator.storage import read_state
 from distgp.emulator.update import RefitNeeded, update_state
 from distgp.encoding.schema import find_schema
 from distgp.errors import DataError, StoreError, redact, warn
@@ -23,7 +24,6 @@ from distgp.jobs import gate
 from distgp.jobs.changes import Digests, compare, layout_digest, run_digests
 from distgp.jobs.snapshot import Snapshot, digest
 from distgp.jobs.spec import Job, Reading
-from distgp.store.manifest import atomic_save
 from distgp.store.versions import read_json, write_json
 
 
@@ -104,10 +104,8 @@ class VersionBuilder:
             data=data.isel({dim: slice(data.sizes[dim] - len(new), None) if tail else new})
         )
         old = read_state(self.current / "model.zarr")
-        with stage("Appending"), serial_blas, atomic_save(folder / "model.zarr", True) as draft:
-            draft.manifest = write_state(
-                update_state(old, fresh, False, draft.folder), draft.folder
-            )
+        with stage("Appending"):
+            build(partial(update_state, old, fresh, False), old.method, folder / "model.zarr", True)
         _write_digests(folder, np.hstack([_read_digests(self.current), self.digests[:, new]]))
 
     def _fit(self, folder: Location) -> None:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from distgp.emulator import score as comparing
-from distgp.emulator import scoring
-from distgp.emulator.emulator import Emulator, state_of
+from distgp.emulator.emulator import Emulator
+from distgp.emulator.score import cross_validation, score_table
 from distgp.jobs.changes import Digests
 from distgp.jobs.spec import Validation
 
@@ -23,12 +22,7 @@ def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
     """Cross-validation takes the runs with the least digests, so versions share most of theirs."""
     if held_out is None:
         rows = np.sort(np.argpartition(digests[0], min(_SAMPLE, digests.shape[1] - 1))[:_SAMPLE])
-        compared = comparing.cross_validated(state_of(emulator), emulator._columns, rows)
-        table = scoring.score_table(
-            {k: scoring.lazy_sums(own, 0.95) for k, own in compared.items()},
-            "The training set",
-            0.95,
-        )
+        table = score_table(cross_validation(emulator._predictor, rows), 0.95)
     else:
         table = emulator.score(held_out)
     frame = table.to_dataframe()

@@ -1,10 +1,13 @@
-"""What the emulator asks of a method, and of the model that it fits."""
+"""What the emulator asks of a method and of its model: a small core, and optional capabilities.
+
+Inputs are finite and scaled to the unit box, and the column to model is of order one. A method with
+only the core is completed by `distgp.methods.external`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -12,99 +15,56 @@ from distgp.blocks.column import Column, Runs
 from distgp.blocks.duplicates import Conflicts
 from distgp.blocks.index import Index
 from distgp.blocks.storage import ArrayStore
+from distgp.distributions import Distribution
+from distgp.errors import OptionError
 from distgp.kernels.covariance import Curve
 from distgp.methods.compiled import CompiledForm
-from distgp.types import Floats, Ints
+from distgp.types import JSON, Floats, Ints
+
+Estimate = TypeVar("Estimate")
+Capability = TypeVar("Capability")
 
 
-@dataclass(frozen=True, eq=False)
-class ModelState:
-    """A model, as a store keeps it."""
-
-    attrs: dict[str, Any]
-    """Plain JSON."""
-    arrays: Mapping[str, Floats]
-    index: Index | None
+class Predictor(Protocol):
+    def predict(self, x: Floats) -> Sequence[Floats]:
+        """The mean and its variance at each row of ``x``, and optionally the noise variance."""
 
 
-class StationaryGP(NamedTuple):
-    """A stationary process that stands in for a model, where its covariances are needed."""
-
-    embed: Callable[[Floats], Floats]
-    runs: Index
-    curve: Curve
-    nugget: float
-    variance: float
-
-
-class ConflictError(Exception):
-    """Runs conflict, and the options allow no noise. The emulator knows their labels."""
-
-    def __init__(self, conflicts: Conflicts) -> None:
-        super().__init__(conflicts)
-        self.conflicts = conflicts
+@runtime_checkable
+class Method(Protocol):
+    def fit(self, x: Floats, y: Floats) -> Predictor:
+        """A new predictor of ``y`` (run,) from ``x`` (run, input)."""
 
 
 class Model(Protocol):
-    """One fitted column. Inputs are in the unit box, and finite."""
+    """A predictor that has been validated, as the emulator holds it."""
 
-    @property
-    def task_size(self) -> int:
-        """Points for one task."""
-
-    @property
-    def dof(self) -> float:
-        """The degrees of freedom of a Student-t prediction; infinite for a normal one."""
-
-    def route(self, x: Floats) -> Ints:
-        """An order in which consecutive points use the same runs."""
-
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        """(point, 3): the mean, its variance, and the noise variance.
-
-        Each point is predicted without the run in ``held_out``, if given.
-        """
-
-    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        """(point, draw): joint draws of the noise-free process, less its mean."""
-
-    def extended(self, runs: Runs, storage: ArrayStore | None) -> Model:
-        """With more runs and the same parameters. Any blocks go to ``storage``."""
-
-    def stationary_gps(self) -> list[StationaryGP]:
-        """One, or one for each of some posterior draws."""
-
-    def compiled_form(self) -> CompiledForm | None:
-        """The model in a form that a compiled loop can evaluate, if it has one."""
-
-    def draw_cost(self) -> int:
-        """Bytes that `joint_errors` needs for each point, beside its result."""
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Sequence[Floats]:
+        """As a `Predictor`, with the noise. Each point leaves out its run in ``held_out``."""
 
     def relevance(self) -> Floats:
         """(input,): one over each input's range in the unit box; zero if it is inactive."""
 
-    def describe(self) -> dict[str, Any]:
-        """Plain JSON for people: what was fitted, and any ``warnings``.
-
-        ``noise_sd`` and ``held_out_rmse`` are in the column's units.
-        """
-
-    def state(self) -> ModelState: ...
+    def describe(self) -> JSON:
+        """``summary``, ``warnings``, ``noise_sd``, ``held_out_rmse``, and what else was fitted."""
 
 
 class Hints(NamedTuple):
-    earlier: Model | None = None
+    previous: Model | None = None
     """A model of the same column on fewer runs, to start from."""
-    enough: float = 0.0
-    """An RMSE so small, beside the emulator's other errors, that no search is worth its time."""
+    target_rmse: float = 0.0
+    """An error so small, beside the emulator's other errors, that a search may stop there."""
 
 
-class Method(Protocol):
-    """A frozen dataclass of options."""
+@runtime_checkable
+class StagedMethod(Protocol[Estimate]):
+    """A method that estimates its parameters on a sample, so that it can work out of core."""
 
-    name: ClassVar[str]
-    starts_tasks: ClassVar[bool]
-    """Whether `finish` has parallel work of its own, even for runs in memory."""
+    @property
+    def name(self) -> str: ...
+    @property
+    def starts_tasks(self) -> bool:
+        """Whether `finish` has parallel work, even for runs in memory."""
 
     @property
     def centred(self) -> bool:
@@ -113,10 +73,86 @@ class Method(Protocol):
     def sample_size(self) -> int:
         """How many runs `estimate` would like."""
 
-    def estimate(self, sample: Runs, hints: Hints) -> Any:
+    def estimate(self, sample: Runs, hints: Hints) -> Estimate:
         """The work that needs only a sample of the runs. It may run inside a task."""
 
-    def finish(self, estimate: Any, column: Column) -> Model:
+    def finish(self, estimate: Estimate, column: Column) -> Model:
         """The work that needs every run. It may start tasks."""
 
-    def restore(self, state: ModelState) -> Model: ...
+
+AnyMethod = StagedMethod[Any]
+
+
+class ModelState(NamedTuple):
+    """A model, as a store keeps it. The ``restore`` of its method turns it back."""
+
+    attrs: JSON
+    arrays: Mapping[str, Floats]
+    runs: Index | None = None
+    members: Sequence[ModelState] = ()
+    """The states of the models that this one contains."""
+
+
+class StationaryGP(NamedTuple):
+    """A stationary process that stands in for a model where its covariances are needed."""
+
+    embed: Callable[[Floats], Floats]
+    runs: Index
+    curve: Curve
+    nugget: float
+    variance: float
+
+
+@runtime_checkable
+class Storable(Protocol):
+    def state(self) -> ModelState: ...
+
+
+@runtime_checkable
+class NonGaussian(Protocol):
+    def distribution(self, mean: Floats, sd: Floats) -> Distribution:
+        """The predictive distribution with these moments. Without this, it is normal."""
+
+
+@runtime_checkable
+class JointDraws(Protocol):
+    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        """(point, draw): joint draws of the noise-free process, less its mean."""
+
+    def draw_cost(self) -> int:
+        """Bytes that `joint_errors` needs for each point, beside its result."""
+
+
+@runtime_checkable
+class Covariances(Protocol):
+    def stationary_gps(self) -> list[StationaryGP]:
+        """One, or one for each of some posterior draws."""
+
+
+@runtime_checkable
+class Extendable(Protocol):
+    def extended(self, runs: Runs, storage: ArrayStore | None) -> Model:
+        """With more runs and the same parameters. Any blocks go to ``storage``."""
+
+
+@runtime_checkable
+class Compilable(Protocol):
+    def compiled_form(self) -> CompiledForm | None:
+        """The model as calibration's compiled loop evaluates it, if its options allow that."""
+
+
+def require(
+    model: Model, capability: Callable[[], Capability], what: str, remedy: str
+) -> Capability:
+    """``model`` if it has the capability, and else an error that names ``what`` it lacks."""
+    if not isinstance(model, capability):  # type: ignore[arg-type]
+        raise OptionError(f"The method {model.describe()['summary']} gives no {what}. {remedy}")
+    return model  # type: ignore[return-value]
+
+
+class ConflictError(Exception):
+    """Runs share their inputs and differ in their output, and the options allow no noise."""
+
+    def __init__(self, conflicts: Conflicts) -> None:
+        super().__init__(conflicts)
+        self.conflicts = conflicts

@@ -7,14 +7,16 @@ from typing import Any
 
 from distgp.errors import OptionError, check_choice, listing, suggestion
 from distgp.methods.deep.method import DeepGP
+from distgp.methods.external import ExternalMethod
 from distgp.methods.local.method import LocalGP
-from distgp.methods.protocol import Method
+from distgp.methods.protocol import AnyMethod, Method, StagedMethod
 from distgp.methods.vecchia.method import Vecchia
+from distgp.types import JSON
 
 METHODS: dict[str, Any] = {method.name: method for method in (Vecchia, LocalGP, DeepGP)}
 
 
-def make_method(name: str, options: dict[str, Any]) -> Method:
+def make_method(name: str, options: JSON) -> AnyMethod:
     kinds = {key.lower(): kind for key, kind in METHODS.items()}
     check_choice("method", name.lower(), kinds)
     kind = kinds[name.lower()]
@@ -25,5 +27,25 @@ def make_method(name: str, options: dict[str, Any]) -> Method:
                 f"{kind.name} has no option {key!r}.{suggestion(key, known)} "
                 f"Its options: {listing(known, 30)}."
             )
-    method: Method = kind(**options)
+    method: AnyMethod = kind(**options)
     return method
+
+
+def checked_method(method: object) -> AnyMethod:
+    """The default, one of distgp's methods, or a user's with what it lacks filled in."""
+    if method is None:
+        return Vecchia()
+    if isinstance(method, type) or not isinstance(method, Method | StagedMethod):
+        raise OptionError(
+            "method must be an object such as distgp.Vecchia(), or one of yours with a fit(x, y), "
+            f"not {method!r}."
+        )
+    return method if isinstance(method, StagedMethod) else ExternalMethod(method)
+
+
+def check_storable(method: AnyMethod) -> None:
+    if type(method) is not METHODS.get(method.name):
+        raise OptionError(
+            f"An emulator of the method {method.name} cannot be saved, because loading never "
+            f"imports code. Keep it in memory, or use one of {listing(METHODS)}."
+        )

@@ -6,33 +6,37 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import ndtri
 
+from distgp.distributions import Distribution
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.emulator.score import Comparison, sampled
+from distgp.emulator.score import Comparison, Comparisons, cross_validation, on_test_runs
 from distgp.errors import DataError
 from distgp.io.sources import open_source
 from distgp.plot.canvas import MAIN, choose, label, panel, plain
+from distgp.types import DataLike, Floats
 
 SAMPLE = 10_000
 
 
-def comparisons(emulator: Emulator, held_out: Any) -> dict[str, Comparison]:
-    source = None if held_out is None else open_source(held_out)
-    return sampled(state_of(emulator), emulator._columns, source, SAMPLE)
+def comparisons(emulator: Emulator, held_out: DataLike | None) -> Comparisons:
+    table = state_of(emulator).table
+    if held_out is None:
+        return cross_validation(emulator._predictor, np.sort(table.sample_rows(SAMPLE, 0)))
+    return on_test_runs(emulator._predictor, open_source(held_out), SAMPLE)
 
 
-def _finite(compared: Comparison) -> list[Any]:
-    kept = np.isfinite(compared.truth) & np.isfinite(compared.mean)
+def _finite(compared: Comparison) -> tuple[Floats, Distribution]:
+    kept = np.isfinite(compared.truth) & np.isfinite(compared.predicted.mean)
     if not kept.any():
         raise DataError(
             f"No run has finite inputs and a value of {compared.output.name!r} to draw."
         )
-    return [np.asarray(array)[kept] for array in compared[2:]]
+    return np.asarray(compared.truth)[kept], compared.predicted.map(lambda a: np.asarray(a)[kept])
 
 
 def draw_predicted(compared: Comparison, ax: Any) -> None:
-    truth, mean, sd = _finite(compared)
+    truth, predicted = _finite(compared)
+    mean = predicted.mean
     output = compared.output
     if len(truth) > 2000 and np.ptp(truth):
         cells = ax.hexbin(
@@ -40,7 +44,11 @@ def draw_predicted(compared: Comparison, ax: Any) -> None:
         )
         ax.figure.colorbar(cells, ax=ax, label="values")
     else:
-        bars = 1.96 * sd if len(truth) <= 300 else None
+        bars = (
+            np.abs(predicted.quantile(np.array([[0.025], [0.975]])) - mean)
+            if len(truth) <= 300
+            else None
+        )
         ax.errorbar(truth, mean, bars, fmt="o", markersize=3, color=MAIN, elinewidth=0.7, alpha=0.7)
     ax.axline((truth[0], truth[0]), slope=1, color="0.4", linewidth=0.6)
     ax.set(
@@ -51,10 +59,11 @@ def draw_predicted(compared: Comparison, ax: Any) -> None:
 
 
 def draw_coverage(compared: Comparison, ax: Any) -> None:
-    truth, mean, sd = _finite(compared)
-    z = np.sort(np.abs(truth - mean)[sd > 0] / sd[sd > 0])
+    truth, predicted = _finite(compared)
+    # The probability of the narrowest central interval that holds each true value.
+    needed = np.sort(np.abs(2 * predicted.cdf(truth) - 1)[predicted.sd > 0])
     levels = np.linspace(0, 1, 101)
-    held = np.searchsorted(z, ndtri(0.5 + levels / 2), "right") / max(len(z), 1)
+    held = np.searchsorted(needed, levels, "right") / max(len(needed), 1)
     chance = 1.96 * np.sqrt(levels * (1 - levels) / len(compared.truth))
     ax.fill_between(
         100 * levels,

@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.encoding.inputs import sub_box
 from distgp.plot.canvas import MAIN, choose, label, panel, panels, plain
 
 
@@ -43,7 +42,7 @@ def slices(
     name = choose(output, emulator.outputs)
     box = state.inputs
     own = state.outputs[emulator.outputs.index(name)]
-    middle = np.mean(sub_box(box, at), axis=0)
+    middle = box.restricted(at).quantiles(np.full(len(box.names), 0.5))
     shown = np.sort(
         np.argsort(-emulator.relevance.sel(output=name).values - box.used)[
             : min(box.used.sum(), 12)
@@ -51,7 +50,7 @@ def slices(
     )
     values = np.tile(middle, (len(shown), 101, 1))
     for row, i in zip(values, shown, strict=True):
-        row[:, i] = np.linspace(box.low[i], box.high[i], 101)
+        row[:, i] = box.encoders[i].quantile(np.linspace(0, 1, 101))
     points = xr.Dataset(
         {n: (("slice", "step along"), values[..., i]) for i, n in enumerate(box.names)}
     )

@@ -56,9 +56,9 @@ def _image(figure: Figure, description: str) -> str:
 
 def _cell_errors(compared: Comparison) -> Figure:
     output = compared.output
-    error = np.abs(compared.truth - compared.mean)
+    error = compared.errors
     units = {key: output.attrs[key] for key in ("units",) if key in output.attrs}
-    held = np.where(np.isfinite(error), error <= 1.96 * compared.sd, np.nan)
+    held = np.where(np.isfinite(error), compared.covered != 0, np.nan)
     figure, axes = panels(2, size=(5.0, 3.4))
     arrays = {
         "RMSE": (np.sqrt(np.nanmean(error**2, axis=0)), units),

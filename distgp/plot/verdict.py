@@ -19,12 +19,12 @@ class Verdict(NamedTuple):
     cautions: list[str]
 
 
-def _weakness(error: Any, sd: Any, whole: float, runs: int) -> tuple[float, str]:
+def _weakness(error: Any, covered: Any, whole: float, runs: int) -> tuple[float, str]:
     """How far some errors are worse than chance allows, and in what way."""
-    kept = np.isfinite(error) & (sd > 0)
+    kept = np.isfinite(covered)
     if runs < 10 or not kept.any():
         return 0.0, ""
-    held = np.mean(np.abs(error[kept]) <= 1.96 * sd[kept])
+    held = np.mean(covered[kept])
     ratio = np.sqrt(np.mean(error[kept] ** 2)) / whole
     if held < min(0.88, 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)):
         return 10 - held, f"the 95% intervals hold only {held:.0%} of true values"
@@ -33,8 +33,8 @@ def _weakness(error: Any, sd: Any, whole: float, runs: int) -> tuple[float, str]
 
 def weak_places(compared: Comparison, box: InputSpace) -> list[tuple[float, str]]:
     """The worst fifth of each input, and of each of a field's dimensions, if it is clearly bad."""
-    error = compared.truth - compared.mean
-    sd = np.asarray(compared.sd)
+    error = compared.errors
+    covered = compared.covered
     output = compared.output
     whole = np.sqrt(np.nanmean(error**2)) or 1.0
     inputs = zip(box.names, compared.inputs.T, box.used, strict=True)
@@ -53,7 +53,10 @@ def weak_places(compared: Comparison, box: InputSpace) -> list[tuple[float, str]
         fifths = [own for own in np.array_split(order, 5) if len(own)]
         faults = [
             _weakness(
-                error.take(own, axis), sd.take(own, axis), whole, len(error) if axis else len(own)
+                error.take(own, axis),
+                covered.take(own, axis),
+                whole,
+                len(error) if axis else len(own),
             )
             for own in fifths
         ]

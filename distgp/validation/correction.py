@@ -1,80 +1,140 @@
-"""Error bars set by held-out errors.
+"""Error bars calibrated on held-out errors, for every method.
 
-One factor on the variance (Katzfuss et al., section 3.4) is right on average. This one also follows
-how rough a point's neighbours are, and the variance itself, so that it is right locally.
+One factor on the variance (Katzfuss et al., section 3.4) is right on average. This factor also
+depends on the variance itself and on how much a point's neighbours vary, so it is right locally.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
 
-from distgp.types import Floats
+from distgp.blocks.column import Runs
+from distgp.blocks.routing import map_points
+from distgp.distributions import Normal, StudentT
+from distgp.types import JSON, Floats, Ints
 
-_TINY = 1e-300
+
+class Moments(NamedTuple):
+    mean: Floats
+    variance: Floats
+    """Of the mean."""
+    noise: Floats
+    """The variance that a new run adds."""
 
 
-@dataclass(frozen=True, eq=False)
-class Correction:
-    """The log of the factor is linear in the logs of the variance and the roughness."""
+class Uncorrected(Protocol):
+    def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
+        """A row for each point: its `Moments`, the local process variance, then anything else."""
+
+
+class Correction(NamedTuple):
+    """The log of the factor is linear in the logs of the variance and of the local variance."""
 
     table: Floats
     """Rows for 1 and those two logs. Columns: the coefficient, and the bounds of what was seen."""
+    studentised: bool = False
+    """Whether the model's variances are still to be multiplied by the local variance."""
 
     @staticmethod
     def constant(factor: float = 1.0) -> Correction:
         return Correction(np.array([[np.log(factor), 1, 1], [0, 0, 0], [0, 0, 0]], float))
 
-    def factor(self, variance: Floats, local_variance: Floats) -> Floats:
-        terms = _features(variance, local_variance).clip(*self.table.T[1:]) * self.table[:, 0]
-        factor: Floats = np.exp(terms[:, 0] + terms[:, 1] + terms[:, 2])
-        return factor
+    def factor(self, uncorrected: Floats) -> Floats:
+        _, variance, noise, local_variance = uncorrected.T[:4]
+        terms = (
+            _features(variance + noise, local_variance).clip(*self.table.T[1:]) * self.table[:, 0]
+        )
+        factor = np.exp(terms[:, 0] + terms[:, 1] + terms[:, 2])
+        return factor * local_variance if self.studentised else factor
+
+    def apply(self, uncorrected: Floats) -> Moments:
+        factor = self.factor(uncorrected)
+        return Moments(uncorrected[:, 0], factor * uncorrected[:, 1], factor * uncorrected[:, 2])
 
 
 def _features(variance: Floats, local_variance: Floats) -> Floats:
     return np.log(
-        np.column_stack([np.full(len(variance), math.e), variance, local_variance + _TINY])
+        np.column_stack([np.full(len(variance), math.e), variance, local_variance + 1e-300])
     )
 
 
-def fit_correction(
-    errors: Floats,
-    variance: Floats,
-    local_variance: Floats,
-    optimism: float = 0.0,
-    scaled: bool = False,
-) -> Correction:
-    """The factor with the best log score for held-out ``errors`` of the given ``variance``.
-
-    ``optimism`` is the share by which their squares fall short, as the parameters saw these runs.
-    ``scaled`` says that the errors have been divided by the root of the roughness already.
-    """
-    squares = errors**2 / variance
-    features = _features(variance, local_variance)
+def _fit_table(errors: Floats, uncorrected: Floats, optimism: float, studentised: bool) -> Floats:
+    """The coefficients that give the held-out errors their best log score."""
+    _, variance, noise, local_variance = uncorrected.T[:4]
+    squares = (errors / np.sqrt(local_variance) if studentised else errors) ** 2 / (
+        variance + noise
+    )
     if squares.mean() < 1e-6:
-        return Correction.constant(1e-6)
+        return Correction.constant(1e-6).table
+    features = _features(variance + noise, local_variance)
     low, high = np.quantile(features, [0.01, 0.99], axis=0)
     features = features.clip(low, high)
     # The lowest variances and errors are rounding and chance, and must not set the slopes.
     squares = squares + 1e-4 * squares.mean()
     centred = features[:, 1:] - features[:, 1:].mean(axis=0)
+    ridge = 40 / len(errors)  # With few runs, the slopes stay near zero.
 
     def loss(slopes: Floats) -> tuple[float, Floats]:
         ratios = squares * np.exp(-centred @ slopes)
-        ridge = 40 / len(errors)  # Few runs keep the one global factor.
         value = np.log(ratios.mean()) + 0.5 * ridge * slopes @ slopes
         return value, ridge * slopes - ratios @ centred / ratios.sum()
 
-    slopes = minimize(
-        loss, np.zeros(2), jac=True, bounds=[(-0.7, 0.7), (-0.7, 0.7) if scaled else (0, 2.5)]
-    ).x
+    bounds = [(-0.7, 0.7), (-0.7, 0.7) if studentised else (0, 2.5)]
+    slopes = minimize(loss, np.zeros(2), jac=True, bounds=bounds).x
     level = np.log(np.mean(squares * np.exp(-features[:, 1:] @ slopes)) * (1 + optimism))
-    return Correction(np.column_stack([np.append(level, slopes), low, high]))
+    return np.column_stack([np.append(level, slopes), low, high])
 
 
 def optimism(parameters: int, runs: int) -> float:
-    """How far leave-one-out squared errors fall short, with parameters fitted to the same runs."""
+    """The share by which held-out squared errors fall short, as the parameters saw those runs."""
     return min(3 * (parameters + 3) / runs, 2.0)
+
+
+class Validation(NamedTuple):
+    correction: Correction
+    errors: Floats
+    sd: Floats
+    """Of each error, after the correction."""
+    uncorrected: Floats
+    report: JSON
+
+    def crps(self) -> Floats:
+        return Normal(0.0, self.sd).crps(self.errors)
+
+    def degrees_of_freedom(self, most: int) -> float:
+        """Of the Student-t that suits the errors best."""
+        choices = np.geomspace(4, max(most, 4), 12).tolist()
+        return max(
+            choices, key=lambda dof: StudentT(0, self.sd, dof).log_density(self.errors).sum()
+        )
+
+
+def _condition_without(model: Uncorrected, rows: Floats) -> Floats:
+    return model.condition(rows[:, :-1], rows[:, -1].astype(np.int64))
+
+
+def calibrate(
+    model: Uncorrected,
+    runs: Runs,
+    optimism: float = 0.0,
+    *,
+    studentised: bool = False,
+    correct: bool = True,
+    stage: str | None = "Calibrating",
+) -> Validation:
+    """Predict some of a model's runs, each held out in turn, and fit the correction to the errors.
+
+    With ``correct=False`` the errors are only measured.
+    """
+    uncorrected = map_points(_condition_without, model, np.column_stack([runs.x, runs.ids]), stage)
+    errors = runs.y - uncorrected[:, 0]
+    correction = Correction.constant()
+    if correct:
+        correction = Correction(_fit_table(errors, uncorrected, optimism, studentised), studentised)
+    _, variance, noise = correction.apply(uncorrected)
+    report = {"held_out_rmse": math.sqrt(np.mean(errors**2)), "noise_sd": math.sqrt(noise.mean())}
+    return Validation(correction, errors, np.sqrt(variance + noise), uncorrected, report)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,15 @@ import xarray as xr
 from distgp.blocks.chunks import Box, chunk_keys, sides
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run, total
+from distgp.encoding.fields.basis import Basis, cell_weights, find_weights
 from distgp.encoding.fields.decomposition import Modes
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.fields.tiles import cell_box
 from distgp.encoding.fields.truncation import SAMPLE
+from distgp.encoding.schema import Schema
+from distgp.errors import OptionError, listing, suggestion
+from distgp.io.ensemble import coordinates_along
+from distgp.io.sources import Source
 from distgp.types import Floats
 
 
@@ -118,3 +124,29 @@ def assemble(
         subgrid=modes.subgrid,
         checks=checks if modes.known is None else modes.known[1],
     )
+
+
+def field_grids(
+    source: Source, schema: Schema, basis: Basis
+) -> dict[str, tuple[Grid, Floats | None]]:
+    """Each field's grid and cell weights, checked before any run is read."""
+    weights = find_weights(basis, source)
+    found = {}
+    for name, variable in schema.outputs.items():
+        if variable.ndim > 1:
+            sizes = {str(dim): size for dim, size in list(variable.sizes.items())[1:]}
+            coords = coordinates_along(source.data, sizes, scalars=True)
+            own = None if weights is None else cell_weights(weights, coords, sizes)
+            found[name] = Grid(name, variable.attrs, tuple(sizes), coords), own
+    if weights is not None and all(own is None for _, own in found.values()):
+        raise OptionError(
+            f"The weights lie along {listing(weights.dims)}, and no output has those dimensions "
+            "beside its runs."
+        )
+    for name in basis.rank if isinstance(basis.rank, Mapping) else ():
+        if name not in found:
+            raise OptionError(
+                f"rank names {name!r}, which is no field among the outputs."
+                f"{suggestion(name, found)} Fields: {listing(found)}."
+            )
+    return found

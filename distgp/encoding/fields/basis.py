@@ -102,3 +102,11 @@ def find_weights(basis: Basis, source: Source) -> xr.DataArray | None:
             f"{suggestion(basis.weights, known)} It has: {listing(known, 20)}."
         )
     return source.data[basis.weights]
+
+
+def refuse_gaps(name: str, detail: str) -> DataError:
+    return DataError(
+        f"{name!r} has gaps that differ from run to run: {detail}. distgp fills no gaps. Pass "
+        "Basis(gaps='drop_runs') to leave out those runs, or gaps='drop_cells' to mask those cells "
+        "in every run (--gaps); or fill them yourself."
+    )

@@ -19,7 +19,10 @@ from distgp.blocks import settings
 from distgp.blocks.chunks import Box, sides
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import total
+from distgp.encoding.fields.basis import MAX_RANK, Basis, rank_of, refuse_gaps
 from distgp.encoding.fields.tiles import Tiles
+from distgp.encoding.fields.truncation import SAMPLE
+from distgp.errors import OptionError, warn
 from distgp.types import Bools, Floats, Ints
 
 # Second moments hold nothing but rounding error below this share of the largest.
@@ -270,3 +273,32 @@ def decompose(data: Anomalies, count: int, sample: Ints, seed: int, scratch: Arr
     leftover = (squares - np.einsum("ij,ij->j", patterns, cross)) / runs
     known = Cells(data.centre.mean, patterns, leftover), kept
     return Modes(data, energy, trace / runs, scores, data.centre.gaps, subgrid, known)
+
+
+def find_modes(
+    name: str, data: Anomalies, basis: Basis, sample: Ints, seed: int, scratch: ArrayStore
+) -> tuple[Modes, int | None]:
+    """The modes, and the rank if the options set it."""
+    runs = int(data.valid.sum())
+    rank = rank_of(basis, name)
+    exact = min(runs, data.tiles.cells) <= settings.exact_size()
+    count = max(2 * (rank or 0) + 32, 256 if runs <= SAMPLE else 48 if rank and not exact else 128)
+    while True:
+        modes = decompose(data, count, sample, seed, scratch.scratch())
+        if modes.gaps and basis.gaps != "drop_cells":
+            raise refuse_gaps(name, f"{modes.gaps:,} cells are missing in some runs only")
+        available = min(len(modes.energy), runs - 2)
+        if rank is not None or basis.variance is None:
+            break
+        enough = int(np.searchsorted(np.cumsum(modes.energy), basis.variance * modes.variance)) + 1
+        if len(modes.energy) < count or 2 * enough <= count:
+            return modes, min(enough, available)
+        if enough > MAX_RANK:
+            raise OptionError(
+                f"variance={basis.variance} needs over {MAX_RANK:,} components of {name!r}. Lower "
+                "it, or leave the rank to be chosen."
+            )
+        count *= 2
+    if rank is not None and 0 < available < rank:
+        warn(f"The runs of {name!r} support only {available} components, not rank={rank}.")
+    return modes, rank and min(rank, available)

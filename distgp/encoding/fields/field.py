@@ -155,11 +155,12 @@ class FieldOutput:
         spread = partial(_spread, self.scale, self.correlation)
         return self.over_cells(spread, variances, self.patterns, self.truncation)
 
-    def held_out_mean(self, columns: Any, rows: Any = slice(None)) -> Any:
+    def held_out_mean(self, columns: Any, rows: Any) -> Any:
         """`mean` at training runs, with each run taken out of the regression for the patterns."""
         if self.scores.shape[1] == self.width:
             return self.mean(columns)
         scores = self.scores[...]
+        rows = np.asarray(rows)
         runs = np.isfinite(scores[:, 0]).sum()
         own = scores[rows][:, : self.width]
         # By Sherman and Morrison, the prediction holds this share of the run's own residual.

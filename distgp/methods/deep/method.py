@@ -1,4 +1,4 @@
-"""The options of deep Gaussian processes, and the start of their chains."""
+"""The steps of a deep Gaussian process's fit: a stationary start, then the chains."""
 
 from __future__ import annotations
 
@@ -9,20 +9,19 @@ import numpy as np
 
 from distgp.blocks import duplicates, settings
 from distgp.blocks.column import Column, Runs
-from distgp.errors import OptionError, check_choice, check_count
 from distgp.kernels.gibbs import LEAST_NUGGET
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.deep.chains import Draws
 from distgp.methods.deep.model import DeepModel, in_maximin_order
+from distgp.methods.deep.options import DeepGPOptions
 from distgp.methods.geometry import Geometry
-from distgp.methods.options import check_flag, check_nugget, set_fields
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.method import Vecchia
 from distgp.types import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepGP:
+class DeepGP(DeepGPOptions):
     """A deep Gaussian process (Sauer, Gramacy and Higdon), for regimes and sharp changes.
 
     It is exact for up to 256 runs, and uses Vecchia's approximation in every layer beyond that.
@@ -50,43 +49,17 @@ class DeepGP:
         For Vecchia's approximation. The output's prediction uses twice as many.
     """
 
-    layers: int = 2
-    kernel: str = "matern52"
-    nugget: float | str = "auto"
-    separable: bool = False
-    draws: int = 50
-    burn: int | None = None
-    thin: int | None = None
-    chains: int = 2
-    neighbors: int = 25
-
     name: ClassVar[str] = "DeepGP"
     centred: ClassVar[bool] = True
     starts_tasks: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        check_choice("kernel", self.kernel, SMOOTHNESS)
-        set_fields(
-            self,
-            layers=check_count("layers", self.layers, 1, 3),
-            nugget=check_nugget(self.nugget),
-            separable=check_flag("separable", self.separable),
-            draws=check_count("draws", self.draws),
-            burn=None if self.burn is None else check_count("burn", self.burn, 0),
-            thin=None if self.thin is None else check_count("thin", self.thin),
-            chains=check_count("chains", self.chains),
-            neighbors=check_count("neighbors", self.neighbors, 1, 500),
-        )
-        if self.separable and self.layers > 1:
-            raise OptionError("Latent layers do the work of separable=True. Use it with layers=1.")
 
     def sample_size(self) -> int:
         return 20_000
 
     def estimate(self, sample: Runs, hints: Hints) -> DeepModel | tuple[Floats, float]:
         """An earlier model, or else a stationary fit's relevance and nugget to start from."""
-        if isinstance(hints.earlier, DeepModel):
-            return hints.earlier
+        if isinstance(hints.previous, DeepModel):
+            return hints.previous
         method = Vecchia(
             kernel=self.kernel,
             geometry="scaled",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,15 +23,14 @@ from distgp.kernels.maximin import maximin_order
 from distgp.kernels.search import make_queries
 from distgp.methods.covariances import SMOOTHNESS, covariance
 from distgp.methods.deep.chains import Draws, run_chain
+from distgp.methods.deep.options import DeepGPOptions
 from distgp.methods.geometry import Geometry
 from distgp.methods.joint import draw_joint_errors
 from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.mixing import poor_mixing
-from distgp.types import Floats, Ints
-from distgp.validation.correction import Correction, fit_correction
-
-if TYPE_CHECKING:
-    from distgp.methods.deep.method import DeepGP
+from distgp.types import JSON, Floats, Ints
+from distgp.validation.correction import Correction, Moments, calibrate
+from distgp.validation.holdout import held_out_queries
 
 EXACT = 256
 MAX_STATIONARY_GPS = 16
@@ -48,7 +47,7 @@ def in_maximin_order(runs: Runs, geometry: Geometry) -> Runs:
 
 @dataclass(frozen=True, eq=False)
 class DeepModel:
-    options: DeepGP
+    options: DeepGPOptions
     geometry: Geometry
     runs: Runs
     draws: Draws
@@ -59,9 +58,8 @@ class DeepModel:
     drawn: int = 0
     """Draws made so far, kept or not."""
     correction: Correction = field(default_factory=Correction.constant)
-    report: dict[str, Any] = field(default_factory=dict)
+    report: JSON = field(default_factory=dict)
 
-    dof: ClassVar[float] = np.inf
     task_size: ClassVar[int] = 1000
 
     @cached_property
@@ -173,16 +171,9 @@ class DeepModel:
             queries = make_queries(z)
             if held_out is not None:
                 order = np.argsort(self.runs.ids)
-                queries = make_queries(
-                    z,
-                    skip=order[np.searchsorted(self.runs.ids, held_out, sorter=order)].astype(
-                        float
-                    ),
-                )
-                if self.options.nugget == 0:
-                    queries = make_queries(
-                        z, beyond=find_duplicate_distance(self._index, self.inputs[:24])
-                    )
+                places = order[np.searchsorted(self.runs.ids, held_out, sorter=order)]
+                distance = find_duplicate_distance(self._index, self.inputs[:24])
+                queries = held_out_queries(z, places, self.options.nugget != 0, distance)
             nearest = self._nearest(queries, min(2 * self.options.neighbors, count))
             used = np.unique(nearest[nearest >= 0])
             sets = np.where(nearest < 0, -1, np.searchsorted(used, nearest))
@@ -221,35 +212,20 @@ class DeepModel:
             sums[3] += own[2] / variance
         return np.column_stack([sums[0], *sums[1:4] / len(which)])
 
-    def _corrected(self, conditional: Floats) -> Floats:
-        mean, variance, noise, local_variance = conditional.T
-        factor = self.correction.factor(variance + noise, local_variance)
-        return np.column_stack([mean, factor * variance, factor * noise])
-
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        return self._corrected(self.condition(x, held_out))
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
+        return self.correction.apply(self.condition(x, held_out))
 
     def _calibrated(self) -> DeepModel:
         runs = self.runs.take(np.random.default_rng(self.seed).permutation(len(self.inputs))[:1000])
-        found = map_points(
-            _condition_without, self, np.column_stack([runs.x, runs.ids]), "Calibrating"
-        )
-        errors = runs.y - found[:, 0]
-        correction = Correction.constant()
-        if len(self.inputs) > EXACT:  # With fewer, each run has bent the latent layers its way.
-            correction = fit_correction(errors, found[:, 1] + found[:, 2], found[:, 3])
+        # With few runs, each has shaped the latent layers, so its held-out error is too small.
+        validation = calibrate(self, runs, correct=len(self.inputs) > EXACT)
         traces = {"log_likelihood": self.draws.summary[..., 0]}
         if self.options.layers == 1:  # Deeper ones trade off against the latent layers' scale.
             traces["theta"] = self.draws.logs[..., 0, 0]
         fault = poor_mixing(traces, 1.2, 10)
-        model = replace(self, correction=correction)
-        report = {
-            "held_out_rmse": float(np.sqrt(np.mean(errors**2))),
-            "noise_sd": float(np.sqrt(model._corrected(found)[:, 2].mean())),
-            "warnings": [f"{fault} Look at Emulator.chains, and continue them with extend_chains."]
-            * bool(fault),
-        }
-        return replace(model, report=report)
+        remedy = "Look at Emulator.chains, and continue them with extend_chains."
+        report = validation.report | {"warnings": [f"{fault} {remedy}"] if fault else []}
+        return replace(self, correction=validation.correction, report=report)
 
     def extended(self, runs: Runs, storage: ArrayStore | None) -> DeepModel:
         """New runs take their places in each latent layer by its mean."""
@@ -291,11 +267,8 @@ class DeepModel:
             out[:, owners == owner] = (own[0] - conditional[:, 0])[:, None] + np.sqrt(
                 view.variance
             ) * unit
-        out *= np.sqrt(self._corrected(conditional)[:, 1] / conditional[:, 1])[:, None]
+        out *= np.sqrt(self.correction.factor(conditional))[:, None]
         return out
-
-    def compiled_form(self) -> None:
-        return None
 
     def draw_cost(self) -> int:
         return 48 * 100
@@ -329,7 +302,7 @@ class DeepModel:
             "theta": thetas,
         }
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JSON:
         options = self.options
         chains, draws = self.draws.logs.shape[:2]
         how = "exact" if len(self.inputs) <= EXACT else f"{options.neighbors} neighbours"
@@ -346,7 +319,7 @@ class DeepModel:
         )
 
     @staticmethod
-    def restore(options: DeepGP, state: ModelState) -> DeepModel:
+    def restore(options: DeepGPOptions, state: ModelState) -> DeepModel:
         arrays: Any = state.arrays
         return DeepModel(
             options,
@@ -357,7 +330,3 @@ class DeepModel:
             correction=Correction(arrays["correction"]),
             **state.attrs,
         )
-
-
-def _condition_without(model: DeepModel, rows: Floats) -> Floats:
-    return model.condition(rows[:, :-1], rows[:, -1].astype(np.int64))

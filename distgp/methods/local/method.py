@@ -1,4 +1,4 @@
-"""The options of local Gaussian processes, and the steps of their fit."""
+"""The steps of a local Gaussian process's fit."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ from scipy.spatial.distance import pdist
 from distgp.blocks import duplicates
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.partition import build_index
-from distgp.errors import OptionError, check_choice, check_count
 from distgp.methods.geometry import Geometry
 from distgp.methods.local.model import GlobalParameters, LocalModel
+from distgp.methods.local.options import LocalGPOptions
 from distgp.methods.local.scaling import bootstrap
-from distgp.methods.options import check_flag, check_nugget, set_fields, within
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.method import Vecchia
 from distgp.methods.vecchia.parameters import Parameters
@@ -26,7 +25,7 @@ _NOISE = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalGP:
+class LocalGP(LocalGPOptions):
     """A small Gaussian process around each point (Gramacy and Apley, arXiv:1303.0383).
 
     With a `Basis`, ``LocalGP(design="nearest", local_mle=False)`` is FlaGP's emulator.
@@ -60,44 +59,9 @@ class LocalGP:
         1 if they are scaled, and else the first decile of the squared distances between runs.
     """
 
-    design: str = "alc"
-    size: int = 50
-    scaled: bool = True
-    local_mle: bool = True
-    stages: int = 1
-    smooth: bool = False
-    nugget: float | str = "auto"
-    start: int = 6
-    candidates: int = 1000
-    scaling: str = "vecchia"
-    theta: float | None = None
-
     name: ClassVar[str] = "LocalGP"
     centred: ClassVar[bool] = True
     starts_tasks: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        check_choice("design", self.design, ("nearest", "alc", "mspe"))
-        check_choice("scaling", self.scaling, ("vecchia", "blhs", "stratified"))
-        size = check_count("size", self.size, 6, 500)
-        if self.theta is not None and not within(self.theta, 1e-12, 1e12):
-            raise OptionError(f"theta must be a positive number or None, not {self.theta!r}.")
-        set_fields(
-            self,
-            size=size,
-            stages=check_count("stages", self.stages, 1, 10),
-            start=check_count("start", self.start, 3, size),
-            candidates=check_count("candidates", self.candidates, size, 20_000),
-            nugget=check_nugget(self.nugget),
-            theta=self.theta and float(self.theta),
-            **{k: check_flag(k, getattr(self, k)) for k in ("scaled", "local_mle", "smooth")},
-        )
-        if self.stages > 1 and not self.local_mle:
-            raise OptionError(
-                "A later stage needs local estimates. Use stages=1, or local_mle=True."
-            )
-        if self.smooth and self.stages == 1:
-            raise OptionError("smooth=True acts between stages. Use stages=2.")
 
     def sample_size(self) -> int:
         return 100_000

@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from distgp.blocks.column import Runs
 from distgp.blocks.index import Index, MemoryIndex, find_duplicate_distance
 from distgp.blocks.routing import map_points
 from distgp.blocks.storage import ArrayStore
+from distgp.distributions import StudentT
 from distgp.kernels.greedy import greedy_designs
 from distgp.kernels.local import Local, local_gp
 from distgp.kernels.maximin import maximin_order
@@ -23,13 +22,11 @@ from distgp.methods.compiled import CompiledForm
 from distgp.methods.covariances import gaussian
 from distgp.methods.geometry import Geometry
 from distgp.methods.local.joint import joint_correlated
+from distgp.methods.local.options import LocalGPOptions
 from distgp.methods.protocol import ModelState, StationaryGP
-from distgp.types import Floats, Ints
-from distgp.validation.correction import Correction, fit_correction, optimism
-from distgp.validation.holdout import without
-
-if TYPE_CHECKING:
-    from distgp.methods.local.method import LocalGP
+from distgp.types import JSON, Floats, Ints
+from distgp.validation.correction import Correction, Moments, calibrate, optimism
+from distgp.validation.holdout import held_out_queries
 
 _ANCHORS = 2000
 _SMOOTHED_OVER = 12
@@ -63,18 +60,9 @@ def _smoothed(anchors: MemoryIndex, z: Floats) -> Floats:
     return out
 
 
-def _fit_dof(z: Floats, most: int) -> float:
-    """The degrees of freedom that suit standardised errors best. ``most`` is the model's own."""
-    dof = np.geomspace(4, max(most, 4), 12)[:, None]
-    density = gammaln((dof + 1) / 2) - gammaln(dof / 2) - 0.5 * np.log(dof - 2)
-    return float(
-        dof[np.argmax((density - (dof + 1) / 2 * np.log1p(z**2 / (dof - 2))).sum(axis=1)), 0]
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class LocalModel:
-    options: LocalGP
+    options: LocalGPOptions
     shared: GlobalParameters
     index: Index
     anchors: MemoryIndex | None = None
@@ -82,7 +70,7 @@ class LocalModel:
     duplicate_distance: float = 0.0
     correction: Correction = field(default_factory=Correction.constant)
     dof: float = np.inf
-    report: dict[str, Any] = field(default_factory=dict)
+    report: JSON = field(default_factory=dict)
 
     @property
     def task_size(self) -> int:
@@ -102,7 +90,7 @@ class LocalModel:
         count = min(options.candidates, self.index.size) if greedy else size
         starts = _smoothed(self.anchors, z) if self.anchors else np.tile(shared.logs, (len(z), 1))
         for which, rows, sets, _ in self.index.search(
-            without(z, held_out, shared.noisy, self.duplicate_distance), count
+            held_out_queries(z, held_out, shared.noisy, self.duplicate_distance), count
         ):
             logs = starts[which]
             designs = sets
@@ -119,11 +107,17 @@ class LocalModel:
     def condition(
         self, x: Floats, held_out: Ints | None = None, stages: int | None = None
     ) -> Floats:
-        """(point, 5): the fields of `Local`."""
+        """(point, 6): the uncorrected `Moments`, the local variance, log theta and log nugget."""
         stages = stages or (1 if self.anchors else self.options.stages)
-        out = np.empty((len(x), 5))
-        for which, _, _, found in self._stages(self.shared.embed(x), held_out, stages):
-            out[which] = np.column_stack(found)
+        out = np.empty((len(x), 6))
+        for which, _, _, local in self._stages(self.shared.embed(x), held_out, stages):
+            mean, variance, local_variance, logs = local
+            nugget = np.exp(np.ascontiguousarray(logs[:, 1]))
+            # In a simulator without noise, the nugget only steadies the algebra.
+            noise = nugget * self.shared.noisy
+            out[which] = np.column_stack(
+                [mean, variance + nugget - noise, noise, local_variance, logs]
+            )
         return out
 
     def place_anchors(self, x: Floats) -> MemoryIndex:
@@ -134,61 +128,44 @@ class LocalModel:
         for _ in range(self.options.stages - 1):
             work = partial(LocalModel.condition, stages=1)
             model = replace(self, anchors=anchors)
-            logs = map_points(work, model, x, "Placing anchors")[:, 3:]
+            logs = map_points(work, model, x, "Placing anchors")[:, 4:]
             anchors = MemoryIndex(np.column_stack([z, np.arange(len(z)), logs]), z.shape[1])
         assert anchors is not None
         return anchors
 
-    def _corrected(self, conditional: Floats) -> Floats:
-        mean, variance, local_variance, _, nugget = conditional.T
-        nugget = np.exp(np.ascontiguousarray(nugget))
-        factor = local_variance * self.correction.factor(variance + nugget, local_variance)
-        # In a simulator without noise, the nugget only steadies the algebra.
-        noise = nugget if self.shared.noisy else 0 * nugget
-        return np.column_stack([mean, factor * (variance + nugget - noise), factor * noise])
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
+        return self.correction.apply(self.condition(x, held_out))
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        return self._corrected(self.condition(x, held_out))
+    def distribution(self, mean: Floats, sd: Floats) -> StudentT:
+        return StudentT(mean, sd, self.dof)
 
     def calibrated(self, sample: Runs) -> LocalModel:
         cheap = self.options.design == "nearest" or len(sample.y) > 20_000
         runs = sample.take(slice(-2000 if cheap else -max(len(sample.y) // 8, 500), None))
-        model = replace(
-            self,
-            duplicate_distance=find_duplicate_distance(self.index, self.shared.embed(runs.x[:24])),
-        )
-        found = map_points(
-            _condition_without, model, np.column_stack([runs.x, runs.ids]), "Calibrating"
-        )
-        errors = runs.y - found[:, 0]
-        local_variance = found[:, 2]
-        seen = optimism(self.shared.geometry.parameter_count, len(sample.y))
-        variance = found[:, 1] + np.exp(found[:, 4])
-        correction = fit_correction(
-            errors / np.sqrt(local_variance), variance, local_variance, seen, scaled=True
-        )
-        _, variance, noise = replace(model, correction=correction)._corrected(found).T
-        report = {
-            "held_out_rmse": float(np.sqrt(np.mean(errors**2))),
-            "noise_sd": float(np.sqrt(noise.mean())),
-            "theta": np.exp(np.quantile(found[:, 3], [0.1, 0.5, 0.9])).tolist(),
-            "nugget": float(np.exp(np.median(found[:, 4]))),
+        distance = find_duplicate_distance(self.index, self.shared.embed(runs.x[:24]))
+        model = replace(self, duplicate_distance=distance)
+        shortfall = optimism(self.shared.geometry.parameter_count, len(sample.y))
+        validation = calibrate(model, runs, shortfall, studentised=True)
+        local_variance, log_theta, log_nugget = validation.uncorrected.T[3:]
+        report = validation.report | {
+            "theta": np.exp(np.quantile(log_theta, [0.1, 0.5, 0.9])).tolist(),
+            "nugget": float(np.exp(np.median(log_nugget))),
             "variance": float(np.median(local_variance)),
         }
-        dof = _fit_dof(errors / np.sqrt(variance + noise), min(self.options.size, self.index.size))
-        return replace(model, correction=correction, dof=dof, report=report)
+        dof = validation.degrees_of_freedom(min(self.options.size, self.index.size))
+        return replace(model, correction=validation.correction, dof=dof, report=report)
 
     def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         z = self.shared.embed(x)
         conditional = map_points(LocalModel.condition, self, x)
-        theta, nugget = np.exp(np.median(conditional[:, 3:], axis=0))
+        theta, nugget = np.exp(np.median(conditional[:, 4:], axis=0))
         stages = 1 if self.anchors else self.options.stages
         designs = (
             rows[np.unique(own[own >= 0])] for _, rows, own, _ in self._stages(z, None, stages)
         )
         normals = rng.standard_normal((len(x), draws))
         unit = joint_correlated(z, designs, self.index, self.options.size, theta, nugget, normals)
-        unit *= np.sqrt(self._corrected(conditional)[:, 1:2])
+        unit *= np.sqrt(self.correction.apply(conditional).variance[:, None])
         unit *= np.sqrt((self.dof - 2) / rng.chisquare(self.dof, draws))
         return unit
 
@@ -225,7 +202,7 @@ class LocalModel:
             np.sqrt(self.report.get("theta", [1, 1])[1])
         )
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JSON:
         options = self.options
         summary = f"{options.design} designs of {min(options.size, self.index.size)} runs"
         return {
@@ -247,10 +224,10 @@ class LocalModel:
         return ModelState(attrs, shared.geometry.arrays() | arrays, self.index)
 
     @staticmethod
-    def restore(options: LocalGP, state: ModelState) -> LocalModel:
+    def restore(options: LocalGPOptions, state: ModelState) -> LocalModel:
         attrs = state.attrs
         arrays = state.arrays
-        index = state.index
+        index = state.runs
         assert index
         return LocalModel(
             options,
@@ -260,11 +237,7 @@ class LocalModel:
             index,
             MemoryIndex(arrays["anchors"], index.dims) if "anchors" in arrays else None,
             attrs["twin"],
-            Correction(arrays["correction"]),
+            Correction(arrays["correction"], studentised=True),
             attrs["dof"],
             attrs["report"],
         )
-
-
-def _condition_without(model: LocalModel, rows: Floats) -> Floats:
-    return model.condition(rows[:, :-1], rows[:, -1].astype(np.int64))

@@ -1,4 +1,4 @@
-"""The options of scaled Vecchia, and the steps of its fit."""
+"""The steps of a scaled Vecchia fit."""
 
 from __future__ import annotations
 
@@ -10,16 +10,16 @@ import numpy as np
 from distgp.blocks import duplicates
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.partition import build_index
-from distgp.errors import DataError, OptionError, check_choice, check_count
+from distgp.errors import DataError
 from distgp.kernels.cholesky import JITTER
-from distgp.methods.covariances import KERNELS, SMOOTHNESS, SMOOTHNESS_BOUNDS
-from distgp.methods.geometry import GEOMETRIES, Geometry
-from distgp.methods.options import check_nugget, set_fields, within
+from distgp.methods.covariances import SMOOTHNESS
+from distgp.methods.geometry import Geometry
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.fisher_scoring import RANGE_BOUNDS, fisher_scoring
 from distgp.methods.vecchia.gauss_newton import GeometryFamily, fit_geometry
 from distgp.methods.vecchia.likelihood import BlockwiseConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
+from distgp.methods.vecchia.options import VecchiaOptions
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.methods.vecchia.search import Search
 from distgp.validation.correction import optimism
@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Vecchia:
+class Vecchia(VecchiaOptions):
     """Scaled Vecchia (Katzfuss, Guinness and Lawrence, arXiv:2005.00386), and more geometries.
 
     Each ``"auto"`` is settled on held-out runs. `Emulator.describe` lists what was tried.
@@ -62,37 +62,8 @@ class Vecchia:
         For ``kernel="matern"``: from 0.2 to 8, or None to estimate it.
     """
 
-    kernel: str = "auto"
-    geometry: str = "auto"
-    trend: str = "auto"
-    nugget: float | str = "auto"
-    neighbors: int = 140
-    fit_neighbors: int = 30
-    fit_size: int | None = 5000
-    smoothness: float | None = None
-
     name: ClassVar[str] = "Vecchia"
     starts_tasks: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        check_choice("kernel", self.kernel, ("auto", *KERNELS))
-        check_choice("geometry", self.geometry, ("auto", *GEOMETRIES))
-        check_choice("trend", self.trend, ("auto", "zero", "constant", "linear", "global"))
-        plain: dict[str, Any] = {
-            name: check_count(name, getattr(self, name), 1, 2000)
-            for name in ("neighbors", "fit_neighbors")
-        }
-        if self.fit_size is not None:
-            plain["fit_size"] = check_count("fit_size", self.fit_size, 10)
-
-        if self.smoothness is not None:
-            if self.kernel != "matern" or not within(self.smoothness, *SMOOTHNESS_BOUNDS):
-                raise OptionError(
-                    f"smoothness={self.smoothness!r} cannot be used: it needs kernel='matern', and "
-                    f"a value from {SMOOTHNESS_BOUNDS[0]} to {SMOOTHNESS_BOUNDS[1]}."
-                )
-            plain["smoothness"] = float(self.smoothness)
-        set_fields(self, nugget=check_nugget(self.nugget), **plain)
 
     @property
     def centred(self) -> bool:
@@ -120,7 +91,7 @@ class Vecchia:
         elif self.nugget != "estimate":
             runs = duplicates.distinct(runs)
         search = Search(self, sample, runs, conflicts.pairs > 0)
-        earlier = hints.earlier
+        earlier = hints.previous
         relevance = np.full(inputs, 2.0)
         if isinstance(earlier, VecchiaModel):
             p = earlier.parameters
@@ -135,7 +106,7 @@ class Vecchia:
             1e-3 if isinstance(self.nugget, str) else self.nugget,
             "constant" if self.trend in ("auto", "global") else self.trend,
         )
-        return Estimate(search.run(start, hints.enough), search.records, len(sample.y))
+        return Estimate(search.run(start, hints.target_rmse), search.records, len(sample.y))
 
     def _from_every_run(self, p: Parameters, column: Column) -> Parameters:
         data = BlockwiseConditioningSets(column, self.fit_neighbors)
@@ -172,7 +143,7 @@ class Vecchia:
             slice(-min(_HELD_OUT, len(sample.y) // (3 if p.global_trend else 1)), None)
         )
         model = VecchiaModel(p, index, self.neighbors, report=report)
-        return model.calibrate(held, optimism(p.parameter_count, len(sample.y)), "Calibrating")[0]
+        return model.calibrated(held, optimism(p.parameter_count, len(sample.y)), "Calibrating")[0]
 
     def restore(self, state: ModelState) -> VecchiaModel:
         return VecchiaModel.restore(state)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,9 +18,9 @@ from distgp.methods.covariances import covariance, kernel_name
 from distgp.methods.joint import draw_joint_errors
 from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.methods.vecchia.parameters import Parameters
-from distgp.types import Floats, Ints
-from distgp.validation.correction import Correction, fit_correction
-from distgp.validation.holdout import without
+from distgp.types import JSON, Floats, Ints
+from distgp.validation.correction import Correction, Moments, Validation, calibrate
+from distgp.validation.holdout import held_out_queries
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +31,7 @@ class VecchiaModel:
     duplicate_distance: float = 0.0
     """The squared distance within which another run is as good as a copy."""
     correction: Correction = field(default_factory=Correction.constant)
-    report: dict[str, Any] = field(default_factory=dict)
-
-    dof: ClassVar[float] = np.inf
+    report: JSON = field(default_factory=dict)
 
     @property
     def task_size(self) -> int:
@@ -44,35 +41,32 @@ class VecchiaModel:
         return self.index.route(self.parameters.embed(x[:, : len(self.relevance())]))
 
     def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        """(point, 4): mean, noise-free variance, roughness and jitter, before the correction."""
+        """(point, 5): the uncorrected `Moments`, the local variance and the jitter."""
         p = self.parameters
-        z = self.parameters.embed(x)
-        queries = without(z, held_out, p.nugget > 0, self.duplicate_distance)
+        z = p.embed(x)
+        queries = held_out_queries(z, held_out, p.nugget > 0, self.duplicate_distance)
         curve = covariance(p.smoothness).value
-        out = np.empty((len(x), 4))
+        out = np.empty((4, len(x)))
         for which, rows, sets, _ in self.index.search(
             queries, min(self.neighbors, self.index.size)
         ):
-            out[which] = np.column_stack(condition(rows, sets, z[which], curve, p.nugget))
-        out[out[:, 3] > 2 * MAX_JITTER] = np.nan
-        out[:, 0] += p.mean(x)
-        out[:, 1] *= self.variance
-        out[:, 2] /= self.variance
-        return out
+            out[:, which] = condition(rows, sets, z[which], curve, p.nugget)
+        out[:, out[3] > 2 * MAX_JITTER] = np.nan
+        mean, variance, local_variance, jitter = out
+        noise = np.full(len(x), self.variance * p.nugget)
+        moments = Moments(mean + p.mean(x), variance * self.variance, noise)
+        return np.column_stack([*moments, local_variance / self.variance, jitter])
 
     @property
     def variance(self) -> float:
         return self.parameters.variance * self.parameters.scale**2
 
-    def _corrected(self, x: Floats, conditional: Floats) -> Floats:
-        mean, variance, local_variance, _ = conditional.T
-        p = self.parameters
-        noise = self.variance * p.nugget
-        factor = self.correction.factor(variance + noise, local_variance)
-        doubt = p.global_trend.doubt(x) if p.global_trend else 0.0
-        return np.column_stack([mean, factor * variance + doubt, factor * noise])
+    def _corrected(self, x: Floats, uncorrected: Floats) -> Moments:
+        mean, variance, noise = self.correction.apply(uncorrected)
+        trend = self.parameters.global_trend
+        return Moments(mean, variance + trend.doubt(x) if trend else variance, noise)
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Floats:
+    def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
         return self._corrected(x, self.condition(x, held_out))
 
     def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
@@ -81,7 +75,7 @@ class VecchiaModel:
         normals = rng.standard_normal((len(x), draws))
         curve = covariance(p.smoothness).value
         unit = draw_joint_errors(p.embed(x), self.index, self.neighbors, curve, p.nugget, normals)
-        factor = self._corrected(x, conditional)[:, 1] / conditional[:, 1]
+        factor = self._corrected(x, conditional).variance / conditional[:, 1]
         unit *= np.sqrt(factor * self.variance)[:, None]
         return unit
 
@@ -106,41 +100,24 @@ class VecchiaModel:
     def draw_cost(self) -> int:
         return 48 * self.neighbors
 
-    def held_out(self, runs: Runs, name: str | None = None) -> Floats:
-        """`condition` at some of the model's own runs, each left out in turn."""
-        return map_points(_condition_without, self, np.column_stack([runs.x, runs.ids]), name)
-
-    def calibrate(
-        self, runs: Runs, optimism: float = 0.0, name: str | None = None
-    ) -> tuple[VecchiaModel, Floats, Floats]:
-        """This model with its variance corrected on some of its runs; their errors; their sd."""
-        duplicate_distance = find_duplicate_distance(self.index, self.parameters.embed(runs.x[:24]))
-        mean, variance, local_variance, jitter = (
-            replace(self, duplicate_distance=duplicate_distance).held_out(runs, name).T
-        )
-        errors = runs.y - mean
-        noise = self.variance * self.parameters.nugget
-        correction = fit_correction(errors, variance + noise, local_variance, optimism)
-        factor = correction.factor(variance + noise, local_variance)
-        report = {
-            "held_out_rmse": float(np.sqrt(np.mean(errors**2))),
-            "noise_sd": float(np.sqrt(np.mean(factor) * noise)),
-            "variance_correction": float(np.median(factor)),
-            "jitter": float(jitter.max()),
-        }
-        model = replace(
-            self,
-            duplicate_distance=duplicate_distance,
-            correction=correction,
-            report=self.report | report,
-        )
-        return model, errors, np.sqrt(factor * (variance + noise))
+    def calibrated(
+        self, runs: Runs, optimism: float = 0.0, stage: str | None = None
+    ) -> tuple[VecchiaModel, Validation]:
+        """This model with its error bars calibrated on some of its runs."""
+        distance = find_duplicate_distance(self.index, self.parameters.embed(runs.x[:24]))
+        model = replace(self, duplicate_distance=distance)
+        validation = calibrate(model, runs, optimism, stage=stage)
+        factor = validation.correction.factor(validation.uncorrected)
+        report = self.report | validation.report
+        report["variance_correction"] = float(np.median(factor))
+        report["jitter"] = float(validation.uncorrected[:, 4].max())
+        return replace(model, correction=validation.correction, report=report), validation
 
     def relevance(self) -> Floats:
         p = self.parameters
         return (p.global_trend.geometry if p.global_trend else p.geometry).relevance()
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> JSON:
         p = self.parameters
         return {
             "summary": p.summary,
@@ -167,13 +144,9 @@ class VecchiaModel:
     @staticmethod
     def restore(state: ModelState) -> VecchiaModel:
         attrs = state.attrs
-        assert state.index
+        assert state.runs
         parameters = Parameters.restore(attrs["parameters"], state.arrays)
         correction = Correction(state.arrays["correction"])
         return VecchiaModel(
-            parameters, state.index, attrs["neighbors"], attrs["twin"], correction, attrs["report"]
+            parameters, state.runs, attrs["neighbors"], attrs["twin"], correction, attrs["report"]
         )
-
-
-def _condition_without(model: VecchiaModel, rows: Floats) -> Floats:
-    return model.condition(rows[:, :-1], rows[:, -1].astype(np.int64))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,12 +23,9 @@ from distgp.methods.vecchia.fisher_scoring import TOLERANCE, fisher_scoring
 from distgp.methods.vecchia.gauss_newton import GeometryFamily, fit_geometry
 from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
+from distgp.methods.vecchia.options import VecchiaOptions
 from distgp.methods.vecchia.parameters import Parameters
-from distgp.scores import pointwise
 from distgp.types import Floats
-
-if TYPE_CHECKING:
-    from distgp.methods.vecchia.method import Vecchia
 
 log = logging.getLogger("distgp")
 
@@ -60,7 +57,7 @@ def _skew(x: Floats) -> Floats:
 
 
 class Search:
-    def __init__(self, options: Vecchia, sample: Runs, runs: Runs, noisy: bool) -> None:
+    def __init__(self, options: VecchiaOptions, sample: Runs, runs: Runs, noisy: bool) -> None:
         """``runs`` estimate the parameters. ``noisy`` says that duplicates have proved noise."""
         self.options = options
         self.sample = sample
@@ -74,8 +71,8 @@ class Search:
 
     def judge(self, p: Parameters, index: MemoryIndex | None = None) -> Trial:
         index = index or memory_index(self.sample, p)
-        errors, sd = VecchiaModel(p, index, self.options.neighbors).calibrate(self.held)[1:]
-        return Trial(p, index, pointwise(errors, sd)["crps"], float(np.sqrt(np.mean(errors**2))))
+        _, validation = VecchiaModel(p, index, self.options.neighbors).calibrated(self.held)
+        return Trial(p, index, validation.crps(), validation.report["held_out_rmse"])
 
     def record(self, change: str, trial: Trial, kept: bool) -> None:
         entry = {

@@ -1,0 +1,44 @@
+"""Everything that a fitted emulator consists of."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib import metadata
+
+import numpy as np
+
+from distgp import __version__
+from distgp.encoding.fields.basis import Basis
+from distgp.encoding.inputs import InputSpace
+from distgp.encoding.outputs import Output
+from distgp.encoding.table import Table
+from distgp.methods.protocol import AnyMethod, Model
+from distgp.types import JSON
+
+
+@dataclass(frozen=True, eq=False)
+class EmulatorState:
+    method: AnyMethod
+    basis: Basis
+    seed: int
+    inputs: InputSpace
+    outputs: tuple[Output, ...]
+    models: tuple[Model, ...]
+    """One for each column, in the order of the outputs."""
+    table: Table
+    provenance: JSON
+
+    def columns(self) -> list[tuple[Output, slice]]:
+        """Each output, with the slice of `models` that predicts it."""
+        ends = np.cumsum([output.width for output in self.outputs]).tolist()
+        return [(o, slice(end - o.width, end)) for o, end in zip(self.outputs, ends, strict=True)]
+
+
+def provenance(source: str, table: Table) -> JSON:
+    packages = ("numpy", "numba", "dask", "xarray", "zarr")
+    return {
+        "source": source,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "runs": table.size,
+        "failed_runs": int(table.inputs.shape[0] - table.size),
+        "versions": {"distgp": __version__} | {name: metadata.version(name) for name in packages},
+    }
