@@ -1,14 +1,11 @@
 """The errors and warnings that distgp raises."""
 
-from __future__ import annotations
-
 import difflib
 import inspect
 import re
 import warnings
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
 
 __all__ = ["DataError", "DistGPError", "DistGPWarning", "OptionError", "StoreError"]
 
@@ -79,7 +76,7 @@ def check_count(option: str, value: object, least: int = 1, most: int | None = N
     return int(count)
 
 
-def check_level(level: Any) -> float:
+def check_level(level: object) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise OptionError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
     return float(level)
@@ -91,7 +88,7 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("distgp."):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, DistGPWarning, stacklevel=level)
 
 

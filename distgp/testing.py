@@ -6,8 +6,6 @@
 (100,)
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from distgp.errors import check_choice, check_count
+from distgp.types import DuckArray
 
 __all__ = ["Simulator", "ball_drop", "borehole", "higdon", "piston", "plume", "robot_arm"]
 
@@ -34,7 +33,7 @@ class Simulator:
     def inputs(self) -> list[str]:
         return list(self.bounds)
 
-    def __call__(self, points: Any) -> xr.DataArray:
+    def __call__(self, points: xr.Dataset | Mapping[str, Any]) -> xr.DataArray:
         """The output at points that are looked up by name: a Dataset or a mapping."""
         values = self.function(**{name: xr.DataArray(points[name]) for name in self.bounds})
         return self._named(values, self.output)
@@ -46,9 +45,8 @@ class Simulator:
         rng = np.random.default_rng(seed)
         points = xr.Dataset()
         for name, (low, high) in self.bounds.items():
-            unit = (
-                rng.random(n) if design == "uniform" else (rng.permutation(n) + rng.random(n)) / n
-            )
+            uniform = design == "uniform"
+            unit = rng.random(n) if uniform else (rng.permutation(n) + rng.random(n)) / n
             points[name] = self._named(xr.DataArray(low + (high - low) * unit, dims="run"), name)
         return points
 
@@ -152,7 +150,7 @@ ball_drop = Simulator(
 and Lawrence, arXiv:2405.16298)."""
 
 
-def _axis(name: str, values: Any, units: str) -> xr.DataArray:
+def _axis(name: str, values: DuckArray, units: str) -> xr.DataArray:
     return xr.DataArray(values, {name: (name, values, {"units": units})})
 
 

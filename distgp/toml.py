@@ -1,7 +1,5 @@
 """Settings files: TOML, checked against a schema before anything is done."""
 
-from __future__ import annotations
-
 import os
 import tomllib
 from typing import Any, TypeVar, get_args
@@ -10,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from distgp.errors import OptionError, listing, redact, size_text, suggestion
 
-_LIMIT = 1_000_000
+_MAX_BYTES = 1_000_000
 
 
 class Section(BaseModel):
@@ -25,11 +23,11 @@ _S = TypeVar("_S", bound=Section)
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:
-            content = file.read(_LIMIT + 1)
-        if len(content) > _LIMIT:
-            raise OptionError(f"{path} is over {size_text(_LIMIT)}, so it is no settings file.")
-        wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = content.decode("utf-16" if wide else "utf-8-sig")
+            content = file.read(_MAX_BYTES + 1)
+        if len(content) > _MAX_BYTES:
+            raise OptionError(f"{path} is over {size_text(_MAX_BYTES)}, so it is no settings file.")
+        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        text = content.decode("utf-16" if utf16 else "utf-8-sig")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise OptionError(f"Cannot read {path}: {error.strerror}.") from None
@@ -42,7 +40,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _sections_in(annotation: Any) -> list[type[Section]]:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return [annotation]
-    return [found for part in get_args(annotation) for found in _sections_in(part)]
+    return [section for part in get_args(annotation) for section in _sections_in(part)]
 
 
 def _explain(schema: type[Section], fault: Any) -> str:
@@ -52,8 +50,8 @@ def _explain(schema: type[Section], fault: Any) -> str:
     if fault["type"] != "extra_forbidden":
         message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         message = message.rstrip(".")
-        given = redact(repr(fault["input"]))
-        return f"{key!r} cannot be {given:.80}: {message}." if key else f"{message}."
+        value = redact(repr(fault["input"]))
+        return f"{key!r} cannot be {value:.80}: {message}." if key else f"{message}."
     for part in fault["loc"][:-1]:
         if part in schema.model_fields:
             schema = _sections_in(schema.model_fields[part].annotation)[0]

@@ -1,14 +1,14 @@
 """Cutting arrays into chunks, the same way on every machine and version of Dask."""
 
-from __future__ import annotations
-
 import math
+from itertools import product
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from distgp.blocks.storage import Array
+from distgp.types import DuckArray
 
 Box = tuple[slice, ...]
 
@@ -23,14 +23,12 @@ def box_shape(shape: tuple[int, ...], cells: int) -> tuple[int, ...]:
 
 
 def chunk_keys(shape: tuple[int, ...], chunks: tuple[int, ...]) -> list[Box]:
-    counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
-    return [
-        tuple(
-            slice(i * chunk, min((i + 1) * chunk, size))
-            for i, chunk, size in zip(at, chunks, shape, strict=True)
-        )
-        for at in np.ndindex(*counts)
-    ]
+    """The slices of every chunk, in C order."""
+    axes = (
+        [slice(start, min(start + chunk, size)) for start in range(0, size, chunk)]
+        for size, chunk in zip(shape, chunks, strict=True)
+    )
+    return list(product(*axes))
 
 
 def sides(box: Box) -> tuple[int, ...]:
@@ -39,18 +37,16 @@ def sides(box: Box) -> tuple[int, ...]:
 
 def bounded_chunks(chunks: tuple[tuple[int, ...], ...], size: int, merge: bool) -> tuple[Any, ...]:
     """Chunks of at most ``size`` points. ``merge`` also joins small ones, from the last axis."""
-    waves = [max(*sizes, 1) for sizes in chunks]
-    for axis in range(len(waves)):
-        waves[axis] = min(waves[axis], max(size // math.prod(waves[axis + 1 :]), 1))
-    for axis in reversed(range(len(waves))) if merge else ():
-        waves[axis] *= max(size // math.prod(waves), 1)
-    kept = (not merge and wave >= max(sizes) for wave, sizes in zip(waves, chunks, strict=True))
-    return tuple(
-        sizes if keep else wave for keep, sizes, wave in zip(kept, chunks, waves, strict=True)
-    )
+    lengths = [max(*sizes, 1) for sizes in chunks]
+    for axis in range(len(lengths)):
+        lengths[axis] = min(lengths[axis], max(size // math.prod(lengths[axis + 1 :]), 1))
+    for axis in reversed(range(len(lengths))) if merge else ():
+        lengths[axis] *= max(size // math.prod(lengths), 1)
+    pairs = zip(chunks, lengths, strict=True)
+    return tuple(length if merge or length < max(sizes) else sizes for sizes, length in pairs)
 
 
-def as_dask(array: Array, chunks: Any) -> Any:
+def as_dask(array: Array, chunks: Any) -> DuckArray:
     if isinstance(array, da.Array):
         return array.rechunk(chunks)
     if isinstance(array, np.ndarray):
@@ -61,6 +57,6 @@ def as_dask(array: Array, chunks: Any) -> Any:
     )
 
 
-def lazy_if_stored(array: Array, chunks: Any) -> Any:
+def lazy_if_stored(array: Array, chunks: Any) -> DuckArray:
     """A stored array as a Dask array. One in memory stays as it is."""
     return array if isinstance(array, np.ndarray) else as_dask(array, chunks)

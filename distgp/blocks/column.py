@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distgp.blocks.storage import ArrayStore
-from distgp.types import Floats, Ints
+from distgp.types import Bools, Floats, Ints
 
 
 class Runs(NamedTuple):
@@ -20,7 +20,7 @@ class Runs(NamedTuple):
     ids: Ints
     """Positions in the archive."""
 
-    def take(self, which: Any) -> Runs:
+    def take(self, which: Ints | Bools | slice) -> Runs:
         return Runs(self.x[which], self.y[which], self.ids[which])
 
     def pack(self) -> Floats:

@@ -1,7 +1,5 @@
 """Runs that share their inputs and differ in their output."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,9 +9,9 @@ from numpy.typing import NDArray
 from distgp.blocks.column import Runs
 from distgp.types import Floats
 
-# Outputs are of order one, so this passes a float32 copy of a run and little else.
+# Outputs are of order one, so this allows for rounding to float32 and little else.
 TOLERANCE = 1e-6
-_KEPT = 250
+_MAX_PAIRS = 250
 
 
 class Conflicts(NamedTuple):
@@ -38,7 +36,7 @@ def distinct(runs: Runs) -> Runs:
     """The runs without their copies, exact or rounded, which would count as perfect predictions."""
     digest = fingerprints(np.round(runs.x, 6))
     first = np.sort(np.unique(digest, return_index=True)[1])
-    # Where most runs are that close, it is their scale, and no accident.
+    # If rounding merges nearly all runs, they are just densely spaced, and are all kept.
     return runs.take(first) if len(first) > min(len(digest) / 20, 50) + 1 else runs
 
 
@@ -53,13 +51,13 @@ def find_conflicts(runs: Runs) -> Conflicts:
     runs = runs.take(np.lexsort((runs.ids, *runs.x.T)))
     starts = np.ones(len(runs.y), bool)
     starts[1:] = (runs.x[1:] != runs.x[:-1]).any(axis=1)
-    leader = np.flatnonzero(starts)[np.cumsum(starts) - 1]
-    differs = np.flatnonzero(np.abs(runs.y - runs.y[leader]) > TOLERANCE)
-    return merge([Conflicts(len(differs), runs.take(leader[differs]), runs.take(differs))])
+    earliest = np.flatnonzero(starts)[np.cumsum(starts) - 1]
+    differs = np.flatnonzero(np.abs(runs.y - runs.y[earliest]) > TOLERANCE)
+    return merge([Conflicts(len(differs), runs.take(earliest[differs]), runs.take(differs))])
 
 
-def merge(found: Sequence[Conflicts]) -> Conflicts:
-    first = Runs.join([c.first for c in found])
-    second = Runs.join([c.second for c in found])
-    kept = np.argsort(second.ids)[:_KEPT]
-    return Conflicts(sum(c.pairs for c in found), first.take(kept), second.take(kept))
+def merge(conflicts: Sequence[Conflicts]) -> Conflicts:
+    first = Runs.join([c.first for c in conflicts])
+    second = Runs.join([c.second for c in conflicts])
+    kept = np.argsort(second.ids)[:_MAX_PAIRS]
+    return Conflicts(sum(c.pairs for c in conflicts), first.take(kept), second.take(kept))

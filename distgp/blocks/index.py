@@ -33,9 +33,8 @@ class Neighbourhood(NamedTuple):
 
 
 def _subset(queries: Queries, which: Ints) -> Queries:
-    return Queries(
-        queries.points[which], queries.before[which], queries.skip[which], queries.beyond
-    )
+    points = queries.points[which]
+    return Queries(points, queries.before[which], queries.skip[which], queries.beyond)
 
 
 class MemoryIndex:
@@ -52,18 +51,15 @@ class MemoryIndex:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The tree is quicker to build than to send.
-        return _restore, (self.rows, self.dims)
+        return _rebuild_index, (self.rows, self.dims)
 
     def route(self, points: Floats) -> Ints:
         """An order in which consecutive points share neighbours."""
         return kd_order(points)
 
     def search(self, queries: Queries, count: int) -> Iterator[Neighbourhood]:
-        order = (
-            self.route(queries.points)
-            if len(queries.points) > 32
-            else np.arange(len(queries.points))
-        )
+        points = queries.points
+        order = self.route(points) if len(points) > 32 else np.arange(len(points))
         batch = max(400_000 // count, 8)
         for start in range(0, len(order), batch):
             which = order[start : start + batch]
@@ -71,7 +67,7 @@ class MemoryIndex:
             yield Neighbourhood(which, self.rows, sets, distances)
 
 
-def _restore(rows: Floats, dims: int) -> MemoryIndex:
+def _rebuild_index(rows: Floats, dims: int) -> MemoryIndex:
     return MemoryIndex(rows, dims, ordered=True)
 
 
@@ -99,13 +95,13 @@ class BlockCache:
             self.bytes_read += rows.nbytes
             if key not in self._trees:
                 self._trees[key] = tree
-                self.bytes_held += _weight(tree)
+                self.bytes_held += _nbytes(tree)
             while self._trees and self.bytes_held > index.cache_size:
-                self.bytes_held -= _weight(self._trees.popitem(last=False)[1])
+                self.bytes_held -= _nbytes(self._trees.popitem(last=False)[1])
         return tree
 
 
-def _weight(tree: Tree) -> int:
+def _nbytes(tree: Tree) -> int:
     return tree.rows.nbytes + tree.boxes.nbytes
 
 
@@ -129,8 +125,7 @@ class BlockIndex:
         self.cache_size = settings.cache_size()
 
     def read(self, block: int) -> Floats:
-        rows: Floats = self.blocks[block][: self.counts[block]]
-        return rows
+        return self.blocks[block][: self.counts[block]]
 
     def route(self, points: Floats) -> Ints:
         """Points by their nearest block. Blocks are stored in k-d order."""
@@ -146,28 +141,27 @@ class BlockIndex:
             yield Neighbourhood(which, *self._gather(_subset(queries, which), homes[which], count))
 
     def _gather(self, queries: Queries, homes: Ints, count: int) -> tuple[Floats, Ints, Floats]:
-        """Visit each point's home block for a first radius, then every block within the radius."""
-        found = search.new_candidates(len(homes), count)
+        """Search each point's nearest block for a first radius, then every block within it."""
+        candidates = search.new_candidates(len(homes), count)
         pool = search.Pool(self.blocks.shape[2])
         for block in np.unique(homes).tolist():
-            search.visit(
-                cache.tree(self, block), queries, np.flatnonzero(homes == block), found, pool
-            )
-        visitors = count_visitors(self.boxes, queries.points, found.radius, homes)
-        near = np.flatnonzero(visitors > 0).tolist()
+            which = np.flatnonzero(homes == block)
+            search.visit(cache.tree(self, block), queries, which, candidates, pool)
+        demand = count_visitors(self.boxes, queries.points, candidates.radius, homes)
+        near = np.flatnonzero(demand > 0).tolist()
         # Cached blocks go first, before a read evicts them; near ones next, to shrink the radii.
-        for block in sorted(near, key=lambda b: ((self.token, b) not in cache, -visitors[b])):
-            which = search.within_reach(self.boxes[block], queries, found, homes != block)
+        for block in sorted(near, key=lambda b: ((self.token, b) not in cache, -demand[b])):
+            which = search.within_reach(self.boxes[block], queries, candidates, homes != block)
             if len(which):
-                search.visit(cache.tree(self, block), queries, which, found, pool)
-        return pool.rows(), *search.finish(found)
+                search.visit(cache.tree(self, block), queries, which, candidates, pool)
+        return pool.rows(), *search.finish(candidates)
 
 
 Index = MemoryIndex | BlockIndex
 
 
 def find_duplicate_distance(index: Index, points: Floats) -> float:
-    """A squared distance far below the spacing of the runs around some of their own points."""
+    """A squared distance far below the spacing of the runs near ``points``, which are runs."""
     searches = index.search(make_queries(points, beyond=0.0), 8)
-    distances = np.concatenate([found.distances for found in searches])
+    distances = np.concatenate([batch.distances for batch in searches])
     return 1e-5 * float(np.median(np.where(np.isfinite(distances), distances, 0.0).max(axis=1)))

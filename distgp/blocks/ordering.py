@@ -2,8 +2,8 @@
 
 A maximin order is an order by falling gap, where a run's gap is its distance to the nearest earlier
 run. So blocks are ordered on their own, and their orders are merged by gap, with no global sort.
-Runs on either side of a face then come too early, as neither saw the other. Measuring each gap
-again across blocks moves the later of the two back.
+Two close runs in adjacent blocks then both come too early, as each gap ignored the other run.
+Measuring each gap again across blocks moves the later of the two back.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from distgp.types import Floats, Ints
 
 Embedding = Callable[[Floats], Floats]
 
-_PATCH = 1_250
+_PATCH_SIZE = 1_250
 _ID_BITS = 40
 
 
@@ -41,13 +41,13 @@ class Patch(NamedTuple):
         return self
 
 
-def _earlier_sets(own: Ints, index: MemoryIndex, count: int) -> Ints:
-    rows = index.rows[own]
+def _earlier_sets(positions: Ints, index: MemoryIndex, count: int) -> Ints:
+    rows = index.rows[positions]
     dims = index.dims
-    sets = np.empty((len(own), count + 1), np.int64)
-    for found in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
-        sets[found.which, :count] = found.sets
-    sets[:, count] = own
+    sets = np.empty((len(positions), count + 1), np.int64)
+    for batch in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
+        sets[batch.which, :count] = batch.sets
+    sets[:, count] = positions
     return sets
 
 
@@ -57,14 +57,13 @@ def exact_patches(runs: Runs, embed: Embedding, count: int) -> list[Patch]:
     order, _ = maximin_order(z)
     index = MemoryIndex(np.column_stack([z[order], np.arange(len(z))]), z.shape[1])
     runs = runs.take(order[index.rows[:, -1].astype(np.int64)])
-    pieces = np.array_split(
-        np.arange(len(z)), 2 * -(-len(z) // (2 * _PATCH)) if len(z) > 500 else 1
-    )
+    patches = 2 * -(-len(z) // (2 * _PATCH_SIZE)) if len(z) > 500 else 1
+    pieces = np.array_split(np.arange(len(z)), patches)
     count = max(min(count, len(z) - 1), 1)
     sets = run(_earlier_sets, pieces, index, count, local=True)
-    if len(z) <= 8 * _PATCH:
-        return [Patch(runs.x, runs.y, own) for own in sets]
-    return [_compact(runs.x, runs.y, own) for own in sets]
+    if len(z) <= 8 * _PATCH_SIZE:
+        return [Patch(runs.x, runs.y, piece) for piece in sets]
+    return [_compact(runs.x, runs.y, piece) for piece in sets]
 
 
 def _compact(x: Floats, y: Floats, sets: Ints) -> Patch:
@@ -76,7 +75,7 @@ def _compact(x: Floats, y: Floats, sets: Ints) -> Patch:
 
 
 @dataclass(frozen=True)
-class _Carrying:
+class _RunsLayout:
     """A layout whose rows hold the runs themselves, so that any geometry can be tried on them."""
 
     embed: Embedding
@@ -88,10 +87,9 @@ class _Carrying:
 def _keys(gaps: Floats, ids: Floats) -> Floats:
     """Unique keys that rise as the squared gap falls, in steps of 1% of the gap."""
     level = np.clip(np.floor(-32.0 * np.log2(np.maximum(gaps, 1e-300))) + 2048, 0, 8191)
-    # An odd multiplier permutes the ids, so an archive sorted by an input does not sweep a level.
+    # An odd multiplier permutes the ids, so that ties do not follow the archive's order.
     mixed = ids.astype(np.uint64) * np.uint64(0x9E3779B97F) & np.uint64(2**_ID_BITS - 1)
-    keys: Floats = level * 2.0**_ID_BITS + mixed
-    return keys
+    return level * 2.0**_ID_BITS + mixed
 
 
 def _gaps_within(index: BlockIndex, rows: Floats) -> Floats:
@@ -103,8 +101,8 @@ def _gaps_within(index: BlockIndex, rows: Floats) -> Floats:
 
 def _gaps_across(index: BlockIndex, rows: Floats) -> Floats:
     gaps = np.empty(len(rows))
-    for found in index.search(make_queries(rows[:, : index.dims], before=rows[:, index.dims]), 1):
-        gaps[found.which] = found.distances[:, 0]
+    for batch in index.search(make_queries(rows[:, : index.dims], before=rows[:, index.dims]), 1):
+        gaps[batch.which] = batch.distances[:, 0]
     return gaps
 
 
@@ -121,9 +119,9 @@ def _rekey(
 def order_blocks(
     column: Column, embed: Embedding, scratch: ArrayStore
 ) -> tuple[BlockIndex, ArrayStore]:
-    """Blocks whose keys are the order and whose payload is `Runs.pack`, and their shelf."""
+    """Blocks whose keys are the order and whose payload is `Runs.pack`, and their store."""
     storage = scratch.scratch()
-    index, _ = partition(column, _Carrying(embed), storage)
+    index, _ = partition(column, _RunsLayout(embed), storage)
     for measure in _gaps_within, _gaps_across, _gaps_across:
         previous = storage
         storage = scratch.scratch()
@@ -156,10 +154,10 @@ def _store_patches(
     rows = index.read(block)
     dims = index.dims
     stored: list[StoredPatch] = []
-    for found in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
-        runs = Runs.unpack(np.concatenate([found.rows, rows[found.which]])[:, dims + 1 :])
-        own = len(found.rows) + np.arange(len(found.which))
-        x, y, sets = _compact(runs.x, runs.y, np.column_stack([found.sets, own]))
+    for batch in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
+        runs = Runs.unpack(np.concatenate([batch.rows, rows[batch.which]])[:, dims + 1 :])
+        positions = len(batch.rows) + np.arange(len(batch.which))
+        x, y, sets = _compact(runs.x, runs.y, np.column_stack([batch.sets, positions]))
         name = f"{block}-{len(stored)}"
         storage.put(name, np.concatenate([np.column_stack([x, y]).ravel(), sets.ravel()]))
         stored.append(StoredPatch(storage, name, len(x), x.shape[1], (len(sets), count + 1)))
@@ -173,8 +171,8 @@ def blockwise_patches(
     index, ordered = order_blocks(column, embed, storage)
     blocks = range(len(index.counts))
     local = not storage.shared
-    found = run(
+    patches = run(
         _store_patches, blocks, index, count, storage, name="Finding neighbours", local=local
     )
     ordered.clear()
-    return [patch for patches in found for patch in patches]
+    return [patch for stored in patches for patch in stored]

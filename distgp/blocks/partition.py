@@ -5,8 +5,6 @@ the table by bucket and spills it. The second gathers each bucket's ranges from 
 them in k-d order, and writes them as blocks. Every task can be run again with the same result.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -64,7 +62,7 @@ class _Splits(NamedTuple):
 
 
 def _routing_keys(x: Floats, layout: Layout) -> Floats:
-    # The last key parts runs that tie on a cut, as a grid's do, and keeps duplicates together.
+    # The last key splits runs that tie on a cut, as a grid's do, and keeps duplicates together.
     return np.column_stack([layout.embed(x), duplicates.fingerprints(x) >> np.uint64(11)])
 
 
@@ -112,18 +110,18 @@ def write_blocks(rows: Floats, dims: int, blocks: Array, first: int) -> tuple[In
     counts = []
     boxes = []
     for number, start in enumerate(range(0, len(rows), size), first):
-        own = rows[start : start + size]
-        blocks[number] = own if len(own) == size else np.pad(own, ((0, size - len(own)), (0, 0)))
-        counts.append(len(own))
-        columns = np.ascontiguousarray(own[:, :dims].T)
+        block = rows[start : start + size]
+        missing = size - len(block)
+        blocks[number] = np.pad(block, ((0, missing), (0, 0))) if missing else block
+        counts.append(len(block))
+        columns = np.ascontiguousarray(block[:, :dims].T)
         boxes.append([columns.min(axis=1), columns.max(axis=1)])
     return np.array(counts, np.int64), np.array(boxes).reshape(-1, 2, dims)
 
 
 def create_blocks(storage: ArrayStore, count: int, size: int, width: int) -> Array:
-    return storage.create(
-        "blocks", {"block": count, "row": size, "column": width}, (1, size, width)
-    )
+    sizes = {"block": count, "row": size, "column": width}
+    return storage.create("blocks", sizes, (1, size, width))
 
 
 def _sort_bucket(
@@ -152,12 +150,12 @@ def partition(column: Column, layout: Layout, storage: ArrayStore) -> tuple[Bloc
 
     scratch = storage.scratch()
     parts = list(enumerate(column.parts))
-    tally = np.array(run(_spill, parts, layout, splits, scratch, name="Routing runs", local=local))
-    starts = np.cumsum(tally, axis=1) - tally
-    needed = -(-tally.sum(axis=0) // size)
+    sizes = np.array(run(_spill, parts, layout, splits, scratch, name="Routing runs", local=local))
+    starts = np.cumsum(sizes, axis=1) - sizes
+    needed = -(-sizes.sum(axis=0) // size)
     firsts = np.cumsum(needed) - needed
     blocks = create_blocks(storage, int(needed.sum()), size, width)
-    items = [(int(firsts[b]), starts[:, b], tally[:, b]) for b in np.flatnonzero(needed)]
+    items = [(int(firsts[b]), starts[:, b], sizes[:, b]) for b in np.flatnonzero(needed)]
     written = run(
         _sort_bucket, items, inputs, layout, scratch, blocks, name="Writing blocks", local=local
     )
@@ -174,14 +172,13 @@ def all_rows(index: Index) -> Floats:
 
 
 def append_rows(index: Index, rows: Floats, storage: ArrayStore | None) -> Index:
-    """Stored blocks stay as they are, and the new rows get blocks of their own."""
+    """Stored blocks stay as they are, and the new rows go into new blocks."""
     if storage is None or isinstance(index, MemoryIndex):
         return MemoryIndex(np.concatenate([all_rows(index), rows]), index.dims)
     size = index.blocks.shape[1]
     rows = rows[kd_order(rows[:, : index.dims])]
     new = np.zeros((-(-len(rows) // size), size, rows.shape[1]))
     counts, boxes = write_blocks(rows, index.dims, new, 0)
-    blocks = storage.extend(
-        "blocks", ("block", "row", "column"), index.blocks, new, (1, *new.shape[1:])
-    )
+    dims = ("block", "row", "column")
+    blocks = storage.extend("blocks", dims, index.blocks, new, (1, *new.shape[1:]))
     return BlockIndex(blocks, np.append(index.counts, counts), np.concatenate([index.boxes, boxes]))

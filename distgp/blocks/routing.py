@@ -1,7 +1,5 @@
 """Spread points over tasks so that each task needs few blocks, and restore their order."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -25,30 +23,31 @@ Work = Callable[[Any, Floats], Floats]
 """``work(model, rows)`` gives one row of results for each finite row."""
 
 
-def _finite(rows: Floats) -> Ints:
+def _finite_rows(rows: Floats) -> Ints:
     return np.flatnonzero(np.isfinite(rows).all(axis=1))
 
 
-def _plan(model: Routed, rows: Floats) -> Ints:
-    finite = _finite(rows)
+def _route(model: Routed, rows: Floats) -> Ints:
+    finite = _finite_rows(rows)
     return finite[model.route(rows[finite])]
 
 
-def _do_piece(
-    work: Work, model: Routed, rows: Floats, plan: Ints, piece: int, pieces: int
+def _map_piece(
+    work: Work, model: Routed, rows: Floats, order: Ints, piece: int, pieces: int
 ) -> Floats:
-    return work(model, rows[plan[len(plan) * piece // pieces : len(plan) * (piece + 1) // pieces]])
+    count = len(order)
+    return work(model, rows[order[count * piece // pieces : count * (piece + 1) // pieces]])
 
 
-def _restore(count: int, plan: Ints, *pieces: Floats) -> Floats:
+def _restore_order(count: int, order: Ints, *pieces: Floats) -> Floats:
     out = np.full((count, pieces[0].shape[1]), np.nan)
-    out[plan] = np.concatenate(pieces)
+    out[order] = np.concatenate(pieces)
     return out
 
 
-def _do_all(work: Work, model: Routed, rows: Floats) -> Floats:
-    finite = _finite(rows)
-    return _restore(len(rows), finite, work(model, rows[finite]))
+def _map_all(work: Work, model: Routed, rows: Floats) -> Floats:
+    finite = _finite_rows(rows)
+    return _restore_order(len(rows), finite, work(model, rows[finite]))
 
 
 def count_tasks(model: Routed, count: int) -> int:
@@ -60,13 +59,13 @@ def count_tasks(model: Routed, count: int) -> int:
 def map_lazily(work: Work, model: Delayed, rows: Delayed, count: int, pieces: int) -> Delayed:
     """``work`` on ``count`` lazy rows, in their order. A row that is not finite gives NaN."""
     if pieces == 1:
-        return task(_do_all, work, model, rows)
-    plan = task(_plan, model, rows)
-    done = [task(_do_piece, work, model, rows, plan, piece, pieces) for piece in range(pieces)]
-    return task(_restore, count, plan, *done)
+        return task(_map_all, work, model, rows)
+    order = task(_route, model, rows)
+    results = [task(_map_piece, work, model, rows, order, piece, pieces) for piece in range(pieces)]
+    return task(_restore_order, count, order, *results)
 
 
-def _do_rows(item: tuple[Routed, Floats], work: Work) -> Floats:
+def _map_rows(item: tuple[Routed, Floats], work: Work) -> Floats:
     return work(*item)
 
 
@@ -77,7 +76,7 @@ def map_models(
     count = len(rows)
     if count * len(models) <= 200 or in_task():
         with serial_blas:
-            return [_do_all(work, model, rows) for model in models]
+            return [_map_all(work, model, rows) for model in models]
     if current_client():
         # Even a few points are split: if they lie far apart, reading their blocks is the work.
         shared = share(rows)
@@ -88,16 +87,16 @@ def map_models(
         ]
         return list(compute(*lazy, name=name))
     # On threads a graph of plain calls will do, and several models need fewer pieces each.
-    plans = [_plan(model, rows) for model in models]
+    orders = [_route(model, rows) for model in models]
     pieces = [
-        np.array_split(plan, max(count_tasks(model, count) // len(models), 2))
-        for model, plan in zip(models, plans, strict=True)
+        np.array_split(order, max(count_tasks(model, count) // len(models), 2))
+        for model, order in zip(models, orders, strict=True)
     ]
-    items = [(m, rows[piece]) for m, own in zip(models, pieces, strict=True) for piece in own]
-    done = iter(run(_do_rows, items, work, name=name, local=True))
+    items = [(m, rows[piece]) for m, split in zip(models, pieces, strict=True) for piece in split]
+    results = iter(run(_map_rows, items, work, name=name, local=True))
     return [
-        _restore(count, plan, *(next(done) for _ in own))
-        for plan, own in zip(plans, pieces, strict=True)
+        _restore_order(count, order, *(next(results) for _ in split))
+        for order, split in zip(orders, pieces, strict=True)
     ]
 
 

@@ -1,10 +1,9 @@
 """Sizes that suit a machine rather than a model. They live in Dask's configuration."""
 
-from __future__ import annotations
-
 import dask
 from dask.utils import parse_bytes
 
+from distgp.blocks.tasks import current_client
 from distgp.errors import OptionError, check_count, size_text
 
 
@@ -63,8 +62,6 @@ def memory_limit() -> int:
         return limit
     from distributed.system import MEMORY_LIMIT
 
-    from distgp.blocks.tasks import current_client
-
     client = current_client()
     workers = client.scheduler_info(n_workers=-1)["workers"].values() if client else ()
     return min([MEMORY_LIMIT, *(w["memory_limit"] for w in workers if w["memory_limit"])]) // 2
@@ -72,7 +69,7 @@ def memory_limit() -> int:
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that cannot fit, before any of it starts."""
-    # Small requests skip the question to the scheduler.
+    # Asking the scheduler for its workers' memory is not worth it for a small request.
     if size < 50e6 and _bytes("memory-limit") is None:
         return
     limit = memory_limit()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from distgp.types import Floats
 
@@ -26,13 +27,17 @@ class ArrayStore(Protocol):
         """Whether tasks in other processes see the same contents."""
 
     def child(self, name: str) -> ArrayStore:
-        """A shelf within this one."""
+        """A store nested within this one."""
 
     def scratch(self) -> ArrayStore:
-        """An empty shelf that is no part of the finished store."""
+        """An empty store for temporary arrays, which is not saved."""
 
     def create(
-        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+        self,
+        name: str,
+        sizes: dict[str, int],
+        chunks: tuple[int, ...],
+        dtype: DTypeLike = np.float64,
     ) -> Array:
         """A new array, of which each chunk must have one writer."""
 
@@ -41,14 +46,14 @@ class ArrayStore(Protocol):
     ) -> Array:
         """A new array of ``old`` and then ``new``, sharing what it can with ``old``."""
 
-    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
-        """Keep plain numbers, to be read back in ranges."""
+    def put(self, name: str, values: Any, dtype: DTypeLike = np.float64) -> None:
+        """Store plain numbers, to be read back in ranges."""
 
-    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
-        """A flat range of what `put` kept."""
+    def get(self, name: str, start: int, stop: int, dtype: DTypeLike = np.float64) -> Floats:
+        """A flat range of what `put` stored."""
 
     def clear(self) -> None:
-        """Remove the shelf and its contents."""
+        """Remove the store and its contents."""
 
 
 class MemoryArrayStore:
@@ -64,7 +69,11 @@ class MemoryArrayStore:
         return MemoryArrayStore()
 
     def create(
-        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+        self,
+        name: str,
+        sizes: dict[str, int],
+        chunks: tuple[int, ...],
+        dtype: DTypeLike = np.float64,
     ) -> Array:
         return np.zeros(tuple(sizes.values()), dtype)
 
@@ -73,10 +82,10 @@ class MemoryArrayStore:
     ) -> Array:
         return np.concatenate([old[...], new], dtype=old.dtype)
 
-    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
+    def put(self, name: str, values: Any, dtype: DTypeLike = np.float64) -> None:
         self._values[name] = values.ravel()
 
-    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
+    def get(self, name: str, start: int, stop: int, dtype: DTypeLike = np.float64) -> Floats:
         return self._values[name][start:stop]
 
     def clear(self) -> None:

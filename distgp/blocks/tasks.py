@@ -1,7 +1,5 @@
 """Running work through Dask: on its threads, or on the current client's cluster."""
 
-from __future__ import annotations
-
 import sys
 import threading
 import uuid
@@ -22,7 +20,7 @@ _T = TypeVar("_T")
 
 Reporter = Callable[[str, int, int], None]
 reporter: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
-"""Told each stage's name, the tasks done and their total."""
+"""Called with a stage's name, the number of tasks finished, and their total."""
 
 _thread = threading.local()
 _SERIAL = ("sync", "synchronous", "single-threaded")
@@ -34,7 +32,7 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._inside = 0
+        self._depth = 0
         self._controller: ThreadpoolController | None = None
         self._limit: Any = None
 
@@ -44,14 +42,14 @@ class _SerialBlas:
                 import scipy.linalg  # noqa: F401 - loads scipy's own BLAS, to be limited too
 
                 self._controller = ThreadpoolController()
-            if self._inside == 0:
+            if self._depth == 0:
                 self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._inside += 1
+            self._depth += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
-            self._inside -= 1
-            if self._inside == 0:
+            self._depth -= 1
+            if self._depth == 0:
                 self._limit.restore_original_limits()
 
 
@@ -63,7 +61,7 @@ def in_task() -> bool:
 
 
 def as_task(function: Callable[..., _T], *arguments: Any) -> _T:
-    """Call ``function`` with one BLAS thread, and with any tasks of its own run in line."""
+    """Call ``function`` with one BLAS thread, and with any nested tasks run serially."""
     outer = in_task()
     _thread.in_task = True
     try:
@@ -106,12 +104,12 @@ def _call(*call: Any) -> Any:
 def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
     """A lazy call. Arguments that are not `Delayed` are passed as they are."""
     name = getattr(function, "__name__", "task").strip("_")
-    held = (a if isinstance(a, Delayed) else _Opaque(a) for a in (function, *arguments))
+    wrapped = (a if isinstance(a, Delayed) else _Opaque(a) for a in (function, *arguments))
     key = f"{name}-{uuid.uuid4().hex}"
-    return delayed(_call, name="call", pure=False)(*held, dask_key_name=key)
+    return delayed(_call, name="call", pure=False)(*wrapped, dask_key_name=key)
 
 
-class _Counter(Callback):
+class _ProgressCallback(Callback):
     def __init__(self, report: Reporter, stage: str) -> None:
         super().__init__()
         self._report = report
@@ -137,28 +135,28 @@ def stage(name: str) -> Iterator[None]:
 def compute(*collections: Any, name: str | None = None, local: bool = False) -> tuple[Any, ...]:
     """`dask.compute`, reported as the stage ``name``. ``local`` keeps it off the cluster."""
     if in_task():
-        return tuple(dask.compute(*collections, scheduler="synchronous"))
+        return dask.compute(*collections, scheduler="synchronous")
     client = current_client()
     report = reporter.get()
     # Local tasks may fill arrays in place, which in any other process would be lost.
     if local and (client or dask.config.get("scheduler", None) not in _IN_PROCESS):
-        return tuple(dask.compute(*collections, scheduler="threads"))
+        return dask.compute(*collections, scheduler="threads")
     with warnings.catch_warnings() if client else nullcontext():
-        # A model or a bounded sample is sent once on purpose, by no fault of the user's.
+        # We send a model or a bounded sample once on purpose, so the warning would mislead.
         if client:
             warnings.filterwarnings("ignore", "Sending large graph")
-        return _reported(collections, name, client, report)
+        return _compute_with_progress(collections, name, client, report)
 
 
-def _reported(
+def _compute_with_progress(
     collections: tuple[Any, ...], name: str | None, client: Any, report: Reporter | None
 ) -> tuple[Any, ...]:
     if report is None or name is None:
-        return tuple(dask.compute(*collections))
+        return dask.compute(*collections)
     with stage(name):
         if client is None:
-            with _Counter(report, name):
-                return tuple(dask.compute(*collections))
+            with _ProgressCallback(report, name):
+                return dask.compute(*collections)
         from distributed import as_completed
 
         futures = client.compute(list(collections))
@@ -179,14 +177,11 @@ def run(
 ) -> list[_T]:
     """``function(item, *common)`` for each item, as tasks.
 
-    A lone item with no cluster runs in this thread, so that its own tasks can use the others.
+    A single item with no cluster runs in this thread, so that its nested tasks can use the pool.
     """
     if in_task() or (len(items) <= 1 and (local or current_client() is None)):
-        with serial_blas:
-            if name is None:
-                return [function(item, *common) for item in items]
-            with stage(name):
-                return [function(item, *common) for item in items]
+        with serial_blas, nullcontext() if name is None else stage(name):
+            return [function(item, *common) for item in items]
     quiet = name is None or reporter.get() is None
     if local and quiet and dask.config.get("scheduler", None) not in _SERIAL:
         # Optimisers come here every few milliseconds, and `delayed` would cost as much as the work.

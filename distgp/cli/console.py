@@ -1,7 +1,5 @@
 """Progress and warnings on standard error, and results on standard output."""
 
-from __future__ import annotations
-
 import json
 import logging
 import math
@@ -22,17 +20,17 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _finite(value: Any) -> Any:
+def _without_nan(value: object) -> object:
     if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _without_nan(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [_without_nan(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Strict JSON, which has null where Python would write NaN."""
-    print(json.dumps(_finite(value), indent=2))
+    print(json.dumps(_without_nan(value), indent=2))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -44,32 +42,31 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         print("  ".join([first.ljust(widths[0]), *cells]))
 
 
-class _Bars:
+class _ProgressReporter:
     """A bar for each stage on a terminal; in a log, a line when a stage starts and each minute."""
 
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
         self._bars: dict[str, Any] = {}
-        self._said = time.monotonic()
+        self._last_line = time.monotonic()
 
     def __call__(self, name: str, done: int, total: int) -> None:
-        if self._progress.disable and (
-            name not in self._bars or time.monotonic() > self._said + 60
-        ):
+        due = name not in self._bars or time.monotonic() > self._last_line + 60
+        if self._progress.disable and due:
             say(f"{name}: {done / total:.0%}" if total else f"{name} ...")
-            self._said = time.monotonic()
+            self._last_line = time.monotonic()
         if name not in self._bars:
             self._bars[name] = self._progress.add_task(name, total=None)
         if total:
             self._progress.update(self._bars[name], completed=done, total=total)
 
 
-class _Notices(logging.Handler):
+class _LogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say(record.getMessage())
 
 
-def _show_warning(message: Any, category: type[Warning], *place: Any) -> None:
+def _show_warning(message: Any, category: type[Warning], *origin: Any) -> None:
     kind = "Warning" if issubclass(category, DistGPWarning) else category.__name__
     say(f"{kind}: {message}")
 
@@ -80,24 +77,20 @@ def working(cluster: str | None = None) -> Iterator[None]:
     from distgp.blocks.tasks import reporter
 
     console = Console(stderr=True)
-    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()
-    progress = Progress(
-        *columns,
-        TimeElapsedColumn(),
-        console=console,
-        redirect_stdout=False,
-        disable=not console.is_terminal,
-    )
+    label = TextColumn("{task.description}")
+    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    hidden = not console.is_terminal
+    progress = Progress(*columns, console=console, redirect_stdout=False, disable=hidden)
     log = logging.getLogger("distgp")
-    notices = _Notices(logging.WARNING)
+    handler = _LogHandler(logging.WARNING)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="always", category=DistGPWarning))
         warnings.showwarning = _show_warning  # type: ignore[assignment]
-        log.addHandler(notices)
-        stack.callback(log.removeHandler, notices)
+        log.addHandler(handler)
+        stack.callback(log.removeHandler, handler)
         if not progress.disable:
             stack.enter_context(progress)
-        stack.callback(reporter.reset, reporter.set(_Bars(progress)))
+        stack.callback(reporter.reset, reporter.set(_ProgressReporter(progress)))
         if cluster is not None:
             from distgp.clusters.config import read_config
             from distgp.clusters.launch import connect

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,10 +12,16 @@ from distgp.cli.console import working
 from distgp.cli.emulate import print_scores
 from distgp.cli.options import Cluster
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from distgp.emulator.emulator import Emulator
+    from distgp.testing import Simulator
+
 
 def _emulate(
-    simulator: Any, stem: str, runs: int, points: int, rank: int | None
-) -> tuple[Any, Any, str]:
+    simulator: Simulator, stem: str, runs: int, points: int, rank: int | None
+) -> tuple[Emulator, xr.Dataset, str]:
     """The emulator, its scores, and an account of the steps."""
     from distgp.emulator.export import write_predictions
     from distgp.emulator.fit import fit_and_save
@@ -24,26 +30,23 @@ def _emulate(
     from distgp.io.writers import write_result
     from distgp.plot.report import write_report
 
-    archive, test, model, result = (
-        f"{stem}-{name}.zarr" for name in ("runs", "test", "model", "predicted")
-    )
+    kinds = ("runs", "test", "model", "predicted")
+    archive, test, model, result = (f"{stem}-{kind}.zarr" for kind in kinds)
     write_result(simulator.runs(runs), Location.of(archive), overwrite=True)
-    write_result(
-        simulator.runs(points, seed=1, design="uniform"), Location.of(test), overwrite=True
-    )
+    held_out = simulator.runs(points, seed=1, design="uniform")
+    write_result(held_out, Location.of(test), overwrite=True)
     start = time.perf_counter()
-    emulator = fit_and_save(
-        archive, model, inputs=simulator.inputs, basis=Basis(rank=rank), overwrite=True
-    )
+    basis = Basis(rank=rank)
+    emulator = fit_and_save(archive, model, inputs=simulator.inputs, basis=basis, overwrite=True)
     fitted = time.perf_counter()
     write_predictions(emulator, test, Location.of(result), overwrite=True)
-    done = time.perf_counter()
+    predicted = time.perf_counter()
     scores = emulator.score(test)
     verdict = write_report(emulator, test, scores, Location.of(f"{stem}-report.html"))
     options = f"--inputs {','.join(simulator.inputs)}" + (f" --rank {rank}" if rank else "")
     account = (
         f"Fitted {runs:,} runs in {fitted - start:.1f} s, and predicted {points:,} points in "
-        f"{done - fitted:.1f} s. {verdict}: see {stem}-report.html. The same steps by hand:\n"
+        f"{predicted - fitted:.1f} s. {verdict}: see {stem}-report.html. The same steps by hand:\n"
         f"  distgp fit {archive} {options} -o {model} --force\n"
         f"  distgp predict {model} {test} -o {result} --force\n"
         f"  distgp validate {model} {test} --report {stem}-report.html"
@@ -59,16 +62,12 @@ def demo(
     """Emulate a piston and a drifting plume from Zarr to Zarr, and write their reports."""
     from distgp.testing import piston, plume
 
-    cases: dict[str, Any] = {
-        "piston": (piston, runs, runs // 5, None),
-        "plume": (plume, min(runs // 5 + 20, 200), 50, 12),
-    }
     with working(cluster):
-        done = [
-            _emulate(own, os.path.join(folder, name), *sizes)
-            for name, (own, *sizes) in cases.items()
+        results = [
+            _emulate(piston, os.path.join(folder, "piston"), runs, runs // 5, None),
+            _emulate(plume, os.path.join(folder, "plume"), min(runs // 5 + 20, 200), 50, 12),
         ]
-    for emulator, scores, account in done:
+    for emulator, scores, account in results:
         print(f"{emulator}\n")
         print_scores(scores)
         print(f"\n{account}\n")

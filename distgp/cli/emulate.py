@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,6 +11,9 @@ from distgp.cli import options
 from distgp.cli.console import print_json, print_table, say, working
 from distgp.cli.options import Cluster, Force, Json, Model, Read, RunDim, Seed
 from distgp.errors import OptionError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def fit(
@@ -80,18 +83,12 @@ def predict(
     where = options.destination(out, force, points)
     emulator = distgp.load(model)
     with working(cluster):
-        write_predictions(
-            emulator,
-            options.source(points, read),
-            where,
-            quantiles=levels,
-            noise=noise,
-            overwrite=force,
-        )
+        file = options.source(points, read)
+        write_predictions(emulator, file, where, quantiles=levels, noise=noise, overwrite=force)
     say(f"Wrote {where}")
 
 
-def print_scores(scores: Any) -> None:
+def print_scores(scores: xr.Dataset) -> None:
     frame = scores.to_dataframe()
     print_table(["output", *frame.columns], list(frame.itertuples()))
 
@@ -124,14 +121,13 @@ def validate(
             from distgp.io.location import Location
             from distgp.plot.report import write_report
 
-            usual = scores if level == 0.95 else emulator.score(held_out)
-            verdict = write_report(emulator, held_out, usual, Location.of(report))
+            scores_at_95 = scores if level == 0.95 else emulator.score(held_out)
+            verdict = write_report(emulator, held_out, scores_at_95, Location.of(report))
             say(f"Wrote {Location.of(report)}: {verdict}.")
     if json:
-        about = {"level": level, "cross_validated": not test} | (
-            {"verdict": verdict} if verdict else {}
-        )
-        print_json(about | {"scores": scores.to_dataframe().to_dict("index")})
+        summary: dict[str, object] = {"level": level, "cross_validated": not test}
+        summary |= {"verdict": verdict} if verdict else {}
+        print_json(summary | {"scores": scores.to_dataframe().to_dict("index")})
     else:
         print_scores(scores)
 
@@ -140,5 +136,5 @@ def info(model: Model, json: Json = False) -> None:
     """Describe a saved emulator."""
     from distgp.emulator.summary import as_text
 
-    about = distgp.load(model).describe()
-    print_json(about) if json else print(as_text(about, full=True))
+    description = distgp.load(model).describe()
+    print_json(description) if json else print(as_text(description, full=True))

@@ -1,7 +1,5 @@
 """The command for schedulers."""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 import typer
@@ -38,20 +36,12 @@ def run(
     else:
         action = f" ({summary['action']})" if summary["status"] in ("planned", "published") else ""
         print(f"{summary['status'].capitalize()}{action}: {summary['reason'].rstrip('.')}.")
-        for name, own in summary.get("scores", {}).items():
-            print(
-                f"  {name}: "
-                + ", ".join(
-                    f"{key} {own[key]:.3g}"
-                    for key in ("rmse", "relative_error", "coverage")
-                    if own[key] is not None
-                )
-            )
+        for name, scores in summary.get("scores", {}).items():
+            keys = [k for k in ("rmse", "relative_error", "coverage") if scores[k] is not None]
+            print(f"  {name}: " + ", ".join(f"{key} {scores[key]:.3g}" for key in keys))
         if summary["pending"] and summary["status"] != "waiting":
-            print(
-                f"Left for next time: {len(summary['pending']):,} files that are still being "
-                "written."
-            )
+            count = len(summary["pending"])
+            print(f"Left for next time: {count:,} files that are still being written.")
         print(f"Current version: {summary['version'] or 'none'}")
     if summary["status"] in ("rejected", "busy") and not dry_run:
         raise typer.Exit(1)

@@ -1,7 +1,5 @@
 """The commands that learn about a simulator's inputs."""
 
-from __future__ import annotations
-
 from typing import Annotated, Any
 
 import typer
@@ -43,31 +41,26 @@ def calibrate(
 
     where = options.destination(out, force, observed)
     emulator = distgp.load(model)
-    given: dict[str, Any] = {
+    common: dict[str, Any] = {
         "parameters": options.names(parameters),
         "discrepancy": discrepancy,
         "outside": outside,
         "seed": seed,
     }
     with working(cluster):
+        file = options.source(observed, read)
         if mode:
-            fit = distgp.calibrate_map(emulator, options.source(observed, read), **given)
+            fit = distgp.calibrate_map(emulator, file, **common)
         else:
-            fit = distgp.calibrate(
-                emulator,
-                options.source(observed, read),
-                draws=draws,
-                thin=thin,
-                chains=chains,
-                **given,
-            )
+            fit = distgp.calibrate(emulator, file, draws=draws, thin=thin, chains=chains, **common)
         if where:
             write_tree(fit.trace, where, overwrite=force)
             say(f"Wrote {where}")
     table = fit.summary().to_dataframe().dropna(axis=1, how="all")
-    print_json(table.to_dict("index")) if json else print_table(
-        ["parameter", *table], list(table.itertuples())
-    )
+    if json:
+        print_json(table.to_dict("index"))
+    else:
+        print_table(["parameter", *table], list(table.itertuples()))
 
 
 def sensitivity(
@@ -94,16 +87,14 @@ def sensitivity(
     kinds = ["first_order", "total_order"]
     table = indices[kinds].reset_coords(drop=True)
     for kind in kinds:
-        table[f"{kind}_margin"] = (
-            (indices[f"{kind}_interval"] - indices[kind]).max("bound").variable
-        )
+        margin = (indices[f"{kind}_interval"] - indices[kind]).max("bound")
+        table[f"{kind}_margin"] = margin.variable
     frame = table[sorted(map(str, table))].to_dataframe().reset_index()
     if json:
         print_json(frame.to_dict("records"))
     else:
-        print_table(
-            list(map(str, frame)), list(frame.round(4).replace(-0.0, 0.0).itertuples(index=False))
-        )
+        rounded = frame.round(4).replace(-0.0, 0.0)
+        print_table(list(map(str, frame)), list(rounded.itertuples(index=False)))
 
 
 def propose(

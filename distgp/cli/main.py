@@ -1,12 +1,10 @@
 """The ``distgp`` command. Its modules import the library late, so that help is quick."""
 
-from __future__ import annotations
-
 import gc
 import os
 import signal
 import sys
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -36,8 +34,8 @@ for _command in (
     app.command()(_command)
 
 
-def _version(queries: bool) -> None:
-    if queries:
+def _version(requested: bool) -> None:
+    if requested:
         print(f"distgp {__version__}")
         raise typer.Exit
 
@@ -51,9 +49,9 @@ def _root(
     """Emulate large simulation ensembles with Gaussian processes."""
 
 
-def _stop(number: int, frame: Any) -> None:
+def _stop(signal_number: int, frame: object) -> None:
     # An exception unwinds the work, which cancels batch jobs and removes half-written stores.
-    raise SystemExit(128 + number)
+    raise SystemExit(128 + signal_number)
 
 
 def run(arguments: list[str] | None = None) -> int:
@@ -69,7 +67,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
-    # Importing the libraries makes many objects and no garbage, which Python would keep searching.
+    # Importing the libraries makes many objects and no garbage, so collect it less often.
     gc.set_threshold(10_000)
     for name in "SIGTERM", "SIGHUP":
         # Under nohup a hang-up is ignored, and must stay so.
@@ -79,5 +77,5 @@ def main() -> None:
     if status > 128:  # All is cleaned up, and Python would wait for threads deep in a kernel.
         sys.stdout.flush()
         os._exit(status)
-    gc.freeze()  # Spares a last search as Python ends.
+    gc.freeze()  # Skips the garbage collection at exit.
     sys.exit(status)

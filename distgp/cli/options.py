@@ -1,13 +1,13 @@
 """Arguments that several commands take, and their meaning."""
 
-from __future__ import annotations
-
 import ast
+from dataclasses import fields
 from typing import Annotated, Any
 
 import typer
 
 from distgp.errors import OptionError, check_choice
+from distgp.io.files.options import File
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A saved emulator.")]
 Cluster = Annotated[
@@ -18,8 +18,6 @@ Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result.
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Seed = Annotated[int, typer.Option(help="Seeds every random choice.")]
 RunDim = Annotated[str | None, typer.Option(help="The run dimension, where it cannot be told.")]
-
-
 Read = Annotated[
     list[str] | None,
     typer.Option(
@@ -28,17 +26,13 @@ Read = Annotated[
 ]
 
 
-def source(path: str, read: list[str] | None) -> Any:
-    from dataclasses import fields
-
-    from distgp.io.files.options import File
-
-    given = assignments("--read", read)
-    for key, value in given.items():
+def source(path: str, read: list[str] | None) -> File:
+    options = assignments("--read", read)
+    for key, value in options.items():
         check_choice("--read", key, [field.name for field in fields(File)[1:]])
         if key in ("columns", "variables") and isinstance(value, str):
-            given[key] = names(value)
-    return File(path, **given)
+            options[key] = names(value)
+    return File(path, **options)
 
 
 def names(text: str) -> list[str]:
@@ -52,7 +46,7 @@ def numbers(option: str, text: str) -> list[float]:
         raise OptionError(f"{option} takes numbers with commas between, not {text!r}.") from None
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> object:
     words = {"true": True, "false": False, "none": None}
     try:
         return words[text.lower()] if text.lower() in words else ast.literal_eval(text)
@@ -61,13 +55,13 @@ def _value(text: str) -> Any:
 
 
 def assignments(option: str, items: list[str] | None) -> dict[str, Any]:
-    found = {}
+    values = {}
     for item in items or ():
         key, equals, text = item.partition("=")
         if not equals:
             raise OptionError(f"{option} takes NAME=VALUE, not {item!r}.")
-        found[key.strip()] = _value(text.strip() or text)
-    return found
+        values[key.strip()] = _parse_value(text.strip() or text)
+    return values
 
 
 def destination(out: str | None, force: bool, source: str | None = None) -> Any:

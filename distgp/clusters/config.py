@@ -5,8 +5,6 @@ them, and text that ends up in a batch script or an SSH command holds no charact
 on.
 """
 
-from __future__ import annotations
-
 import os
 import re
 from typing import Annotated, Any, Literal
@@ -18,7 +16,7 @@ from distgp.errors import OptionError, listing, suggestion
 from distgp.toml import Section, checked, read_toml
 
 
-def _word(text: str) -> str:
+def _shell_safe(text: str) -> str:
     if not re.fullmatch(r"(?!-)(?:[\w@%+=:,./-]|\$[A-Z_])+", text, re.ASCII):
         raise ValueError("it may hold only letters, digits, $VARIABLE and _@%+=:,./-")
     return text
@@ -29,27 +27,27 @@ def _expanded(text: str) -> str:
     text = os.path.expandvars(text)
     if "$" in text:
         raise ValueError("it names a variable that is not set")
-    return _word(text)
+    return _shell_safe(text)
 
 
-def _size(text: str) -> str:
+def _memory_size(text: str) -> str:
     if not re.fullmatch(r"[\d.]+ ?[kKMGT]i?B", text) or parse_bytes(text) < 2e8:
         raise ValueError("it should be a size of 200MB or more, such as '4GB'")
     return text
 
 
-def _file(text: str) -> str:
+def _existing_file(text: str) -> str:
     path = os.path.abspath(os.path.expanduser(text))
     if not os.path.isfile(path):
         raise ValueError("there is no such file")
-    return _word(path)
+    return _shell_safe(path)
 
 
-Word = Annotated[str, AfterValidator(_word), AfterValidator(_expanded)]
-WorkerWord = Annotated[str, AfterValidator(_word)]
+Word = Annotated[str, AfterValidator(_shell_safe), AfterValidator(_expanded)]
+WorkerWord = Annotated[str, AfterValidator(_shell_safe)]
 """Its variables take their values in the batch job."""
-Size = Annotated[str, AfterValidator(_size)]
-File = Annotated[str, AfterValidator(_file)]
+Size = Annotated[str, AfterValidator(_memory_size)]
+File = Annotated[str, AfterValidator(_existing_file)]
 Count = Annotated[int, Field(ge=1)]
 
 
@@ -66,14 +64,13 @@ class TLS(Section):
     ciphers: Word | None = None
 
     def options(self) -> dict[str, Any]:
-        """A role with no certificate of its own uses the client's."""
-        given = self.model_dump(exclude_none=True)
+        """Arguments of `distributed.Security`. A role with no certificate uses the client's."""
+        files = self.model_dump(exclude_none=True)
         for role in "scheduler", "worker":
-            if f"{role}_cert" not in given:
-                given |= {f"{role}_cert": self.client_cert, f"{role}_key": self.client_key}
-        return {f"tls_{k}": value for k, value in given.items() if value} | {
-            "require_encryption": True
-        }
+            if f"{role}_cert" not in files:
+                files |= {f"{role}_cert": self.client_cert, f"{role}_key": self.client_key}
+        options = {f"tls_{key}": value for key, value in files.items() if value}
+        return options | {"require_encryption": True}
 
 
 class Config(Section):

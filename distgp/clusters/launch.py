@@ -1,7 +1,5 @@
 """From a cluster file to a client, on Dask's own deployment packages."""
 
-from __future__ import annotations
-
 import logging
 import shutil
 import signal
@@ -9,6 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import dask
@@ -21,12 +20,12 @@ from distgp.clusters.config import PBS, SSH, Config, Kubernetes, Local, Running,
 from distgp.errors import OptionError, missing_extra, redact
 
 # Dask serves health checks even with no dashboard, and would do so on every interface.
-_QUIET = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 # Dask has glibc return every freed array at once, and page faults then take a quarter of the time.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2_000_000, "MALLOC_TRIM_THRESHOLD_": 4_000_000}
 
 
-def _extra(module: str, extra: str, purpose: str) -> Any:
+def _import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     interrupt = signal.getsignal(signal.SIGINT)
     try:
         return import_module(module)
@@ -38,16 +37,16 @@ def _extra(module: str, extra: str, purpose: str) -> Any:
             signal.signal(signal.SIGINT, interrupt)
 
 
-def _given(**options: Any) -> dict[str, Any]:
+def _drop_none(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _security(config: Config) -> Any:
+def _security(config: Config) -> distributed.Security | None:
     tls = getattr(config, "tls", None)
     return tls and distributed.Security(**tls.options())
 
 
-def _local(config: Local) -> Any:
+def _local_cluster(config: Local) -> distributed.LocalCluster:
     key = "distributed.nanny.pre-spawn-environ"
     with dask.config.set({key: dask.config.get(key) | _MALLOC}):
         return distributed.LocalCluster(
@@ -58,35 +57,33 @@ def _local(config: Local) -> Any:
             security=_security(config),
             protocol="tls://" if config.tls else "tcp://",
             dashboard_address=None,
-            scheduler_kwargs=_QUIET,
+            scheduler_kwargs=_NO_DASHBOARD,
             silence_logs=logging.ERROR,
         )
 
 
-def _ssh(config: SSH) -> Any:
-    _extra("asyncssh", "hpc", "An SSH cluster")
+def _ssh_cluster(config: SSH) -> distributed.SpecCluster:
+    _import_extra("asyncssh", "hpc", "An SSH cluster")
     secure = {"security": config.tls.options(), "protocol": "tls"} if config.tls else {}
+    workers = {"n_workers": config.workers_per_host, "nthreads": config.threads}
     return distributed.SSHCluster(
         [config.scheduler, *config.hosts],
-        connect_options=_given(
+        connect_options=_drop_none(
             username=config.username,
             port=config.port,
             client_keys=config.key and [config.key],
             known_hosts=config.known_hosts,
         ),
-        scheduler_options={"host": config.scheduler, "port": 0} | _QUIET | secure,
-        worker_options=_given(
-            n_workers=config.workers_per_host, nthreads=config.threads, memory_limit=config.memory
-        )
-        | secure,
-        **_given(security=_security(config)),
+        scheduler_options={"host": config.scheduler, "port": 0} | _NO_DASHBOARD | secure,
+        worker_options=workers | _drop_none(memory_limit=config.memory) | secure,
+        **_drop_none(security=_security(config)),
     )
 
 
 def batch_cluster(config: Slurm | PBS) -> Any:
     """A scheduler in this process, with no job submitted yet."""
-    jobqueue = _extra("dask_jobqueue", "hpc", "A batch cluster")
-    options = _given(
+    jobqueue = _import_extra("dask_jobqueue", "hpc", "A batch cluster")
+    options = _drop_none(
         cores=config.workers_per_job * config.threads,
         processes=config.workers_per_job,
         memory=f"{config.workers_per_job * parse_bytes(config.memory)}B",
@@ -98,21 +95,21 @@ def batch_cluster(config: Slurm | PBS) -> Any:
         log_directory=config.log_directory,
         security=_security(config),
         job_name="distgp",
-        scheduler_options=_given(host=config.host) | _QUIET,
+        scheduler_options=_drop_none(host=config.host) | _NO_DASHBOARD,
     )
     if isinstance(config, PBS):
-        return jobqueue.PBSCluster(**options | _given(resource_spec=config.resources))
-    flags = _given(qos=config.qos, constraint=config.constraint, reservation=config.reservation)
+        return jobqueue.PBSCluster(**options | _drop_none(resource_spec=config.resources))
+    flags = _drop_none(qos=config.qos, constraint=config.constraint, reservation=config.reservation)
     directives = [f"--{name}={value}" for name, value in flags.items()]
     return jobqueue.SLURMCluster(**options, job_extra_directives=directives)
 
 
 def kubernetes_spec(config: Kubernetes) -> dict[str, Any]:
     """The DaskCluster resource for Dask's operator."""
-    operator = _extra("dask_kubernetes.operator", "kubernetes", "A Kubernetes cluster")
+    operator = _import_extra("dask_kubernetes.operator", "kubernetes", "A Kubernetes cluster")
     memory = str(parse_bytes(config.memory))
     amounts = {"cpu": str(config.threads), "memory": memory}
-    spec: dict[str, Any] = operator.make_cluster_spec(
+    return operator.make_cluster_spec(
         name=f"distgp-{uuid.uuid4().hex[:8]}",
         image=config.image,
         n_workers=config.workers,
@@ -120,16 +117,15 @@ def kubernetes_spec(config: Kubernetes) -> dict[str, Any]:
         worker_command=f"dask worker --nthreads {config.threads} --memory-limit {memory}",
         idle_timeout=1800,  # Removes the cluster if this process is killed outright.
     )
-    return spec
 
 
 def _start(config: Config, stack: ExitStack) -> Any:
     if isinstance(config, Running):
         return config.address
     if isinstance(config, Local):
-        return stack.enter_context(_local(config))
+        return stack.enter_context(_local_cluster(config))
     if isinstance(config, SSH):
-        return stack.enter_context(_ssh(config))
+        return stack.enter_context(_ssh_cluster(config))
     if isinstance(config, Kubernetes):
         spec = kubernetes_spec(config)
         cluster = import_module("dask_kubernetes.operator").KubeCluster(
@@ -142,11 +138,11 @@ def _start(config: Config, stack: ExitStack) -> Any:
         raise OptionError(f"{command} is not on the PATH. Run this on a login node of the cluster.")
     cluster = stack.enter_context(batch_cluster(config))
     cluster.scale(jobs=config.jobs)
-    cluster.sync(_submitted, cluster)
+    cluster.sync(_await_submission, cluster)
     return cluster
 
 
-async def _submitted(cluster: Any) -> None:
+async def _await_submission(cluster: distributed.SpecCluster) -> None:
     """Raise here if the batch system refuses a job. Dask would only log it."""
     try:
         await cluster
@@ -154,20 +150,17 @@ async def _submitted(cluster: Any) -> None:
             await job
     except Exception:
         for job in cluster.workers.values():
-            job.status = distributed.Status.failed  # Or closing the cluster fails in its turn.
+            job.status = distributed.Status.failed  # Otherwise closing the cluster fails too.
         raise
 
 
 @contextmanager
-def connect(config: Config | None) -> Iterator[Any]:
+def connect(config: Config) -> Iterator[distributed.Client]:
     """A client with at least one worker. What was started is stopped, however the block ends."""
-    if config is None:
-        yield None
-        return
     with ExitStack() as stack:
         with stage("Starting the cluster"):
             try:
-                options = _given(security=_security(config))
+                options = _drop_none(security=_security(config))
                 client = stack.enter_context(distributed.Client(_start(config, stack), **options))
             except OptionError:
                 raise

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from distgp.errors import DataError, listing, suggestion
+from distgp.io.datasets import INDEX_LIMIT, RUN, Source
+from distgp.io.files.options import File
 from distgp.io.matching import find_labels, match
-from distgp.io.sources import INDEX_LIMIT, RUN, Source, open_source
+from distgp.io.sources import open_source
+from distgp.types import DataLike
 
 _USUAL_NAMES = (RUN, "runs", "member", "ens", "ensemble", "realization", "sample", "simulation")
 
 
-def open_ensemble(*sources: Any, run_dim: str | None = None) -> xr.Dataset:
+def open_ensemble(*sources: DataLike | File | Source, run_dim: str | None = None) -> xr.Dataset:
     """Open one or more sources as one Dataset, joined by run. Arrays stay on disk until needed.
 
     A source is a path, URL or `File` of Zarr, NetCDF, Parquet, ``.npy``, ``.xlsx`` or a text table;
@@ -34,7 +38,7 @@ def open_ensemble(*sources: Any, run_dim: str | None = None) -> xr.Dataset:
     dims = [_run_dimension(s, [o for o in opened if o is not s], run_dim) for s in opened]
     arrays = [dim for source, dim in zip(opened, dims, strict=True) if source.rows is None]
     dim = run_dim or [*arrays, *dims][0]
-    first, *rest = (_renamed(source, own, dim) for source, own in zip(opened, dims, strict=True))
+    first, *rest = (_renamed(source, old, dim) for source, old in zip(opened, dims, strict=True))
     for source in rest:
         first = Source(_join(first, source, dim), f"{first.name} and {source.name}", None)
     first.data.encoding = {"source": first.name}
@@ -53,12 +57,9 @@ def _run_dimension(source: Source, others: list[Source], run_dim: str | None) ->
             f"Its dimensions: {listing(dims)}."
         )
     tables = [other.data for other in others if other.rows]
+    # The first rule that picks exactly one dimension decides.
     rules = (
-        [
-            dim
-            for dim in dims
-            if any(dim in table.variables or dim in table.dims for table in tables)
-        ],
+        [d for d in dims if any(d in table.variables or d in table.dims for table in tables)],
         [dim for dim in dims if dim.lower() in _USUAL_NAMES],
         [d for d in dims if any(source.data.sizes[d] in table.sizes.values() for table in tables)],
         [dim for dim in dims if all(dim in other.data.dims for other in others)],
@@ -73,18 +74,18 @@ def _run_dimension(source: Source, others: list[Source], run_dim: str | None) ->
     )
 
 
-def _renamed(source: Source, own: str, dim: str) -> Source:
+def _renamed(source: Source, old: str, dim: str) -> Source:
     data = source.data
-    if own != dim:
-        if dim in data.variables and data[dim].dims == (own,):
-            data = data.swap_dims({own: dim}).drop_vars(own, errors="ignore")
+    if old != dim:
+        if dim in data.variables and data[dim].dims == (old,):
+            data = data.swap_dims({old: dim}).drop_vars(old, errors="ignore")
         elif dim in data.dims:
             raise DataError(
-                f"{source.name} has its runs along {own!r}, and another dimension named {dim!r}, "
+                f"{source.name} has its runs along {old!r}, and another dimension named {dim!r}, "
                 "which is the run dimension of the other sources. Rename one of them."
             )
         else:
-            data = data.rename({own: dim})
+            data = data.rename({old: dim})
     return source._replace(data=data)
 
 
@@ -93,9 +94,9 @@ def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
     b = second.data
     names = find_labels(first, second, dim)
     if names is not None and not a[names[0]].variable.equals(b[names[1]].variable):
-        mine, theirs = match(first, second, names)
-        a = a.isel({dim: mine}) if len(mine) < a.sizes[dim] else a
-        b = b.isel({dim: theirs})
+        a_rows, b_rows = match(first, second, names)
+        a = a.isel({dim: a_rows}) if len(a_rows) < a.sizes[dim] else a
+        b = b.isel({dim: b_rows})
     elif a.sizes[dim] != b.sizes[dim]:
         raise DataError(
             f"{first.name} has {a.sizes[dim]:,} runs and {second.name} has {b.sizes[dim]:,}, and "
@@ -106,7 +107,7 @@ def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
         a = a.set_coords(names[0])
         b = b.set_coords(names[1])
         if names[0] == names[1]:
-            b = b.drop_vars(names[1])
+            b = b.drop_vars([names[1]])
         elif dim in a.variables:
             b = b.drop_vars(dim, errors="ignore")
     shared = [name for name in b.variables if name in a.variables]
@@ -120,11 +121,8 @@ def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
         )
     b = b.drop_vars(shared)
     coords = {name: v.variable for data in (a, b) for name, v in data.coords.items()}
-    joined = xr.Dataset(
-        {name: v.variable for data in (a, b) for name, v in data.data_vars.items()},
-        coordinates(coords),
-    )
-    return joined.assign_attrs(b.attrs | a.attrs)
+    variables = {name: v.variable for data in (a, b) for name, v in data.data_vars.items()}
+    return xr.Dataset(variables, coordinates(coords)).assign_attrs(b.attrs | a.attrs)
 
 
 def coordinates(variables: dict[Any, xr.Variable]) -> xr.Coordinates:
@@ -134,15 +132,15 @@ def coordinates(variables: dict[Any, xr.Variable]) -> xr.Coordinates:
         plain[name] = variable.to_base_variable().copy(deep=False)
         timed = variable.dtype.kind in "MO" and "calendar" in variable.encoding
         kept = ("calendar", "units") if timed else ()
-        plain[name].encoding = {
-            key: variable.encoding[key] for key in kept if key in variable.encoding
-        }
+        plain[name].encoding = {k: variable.encoding[k] for k in kept if k in variable.encoding}
     long = {name: v for name, v in plain.items() if v.dims == (name,) and v.size > INDEX_LIMIT}
     short = xr.Coordinates({name: v for name, v in plain.items() if name not in long})
     return short.assign(xr.Coordinates(long, indexes={})) if long else short
 
 
-def coordinates_along(data: xr.Dataset, dims: Any, *, scalars: bool = False) -> xr.Coordinates:
+def coordinates_along(
+    data: xr.Dataset, dims: Collection[Hashable], *, scalars: bool = False
+) -> xr.Coordinates:
     """The coordinates that lie along ``dims`` only. A stacked index leaves its levels."""
     kept = {}
     for name, coordinate in data.coords.items():

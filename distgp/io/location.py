@@ -17,7 +17,7 @@ from distgp.errors import OptionError, StoreError, missing_extra, redact
 class Location:
     """A place on a file system. It can be sent to a worker, and it prints without secrets."""
 
-    fs: Any = field(repr=False)
+    fs: fsspec.AbstractFileSystem = field(repr=False)
     path: str = field(repr=False)
     shown: str
 
@@ -68,13 +68,13 @@ class Location:
             return bool(self.fs.exists(self.path))
         except OSError:
             raise
-        except Exception as error:  # Cloud clients have errors of their own.
+        except Exception as error:  # Cloud clients have their own error classes.
             raise StoreError(
                 f"Cannot reach {self}: {redact(error)}. Check the address and the credentials."
             ) from None
 
     def writable(self) -> Location:
-        """Itself, unless fsspec would take it for a pattern, and remove whatever that matches."""
+        """Refuse a URL with wildcards: to replace it, fsspec would remove every match."""
         if not self.local and set("*?[") & set(self.path):
             raise OptionError(f"Cannot write to {self}: a URL to write may hold no *, ? or [.")
         return self
@@ -84,7 +84,10 @@ class Location:
         paths = self.fs.ls(self.path, detail=False)
         return [p.rstrip("/").rsplit("/", 1)[-1] for p in paths if p.rstrip("/") != self.path]
 
-    def write(self, content: Any) -> None:
+    def read(self) -> bytes:
+        return self.fs.cat_file(self.path)
+
+    def write(self, content: bytes | memoryview) -> None:
         """Write a file that readers see whole or not at all."""
         if not self.local:
             self.fs.pipe_file(self.path, bytes(content))
@@ -100,7 +103,7 @@ class Location:
                 os.remove(partial)
 
     def create(self, content: bytes) -> bool:
-        """Write a file unless it exists, and say whether this call did. Rivals cannot both."""
+        """Write a file unless it exists, and say whether this call did. Only one caller can win."""
         try:
             if not self.local:
                 self.fs.pipe_file(self.path, content, mode="create")
@@ -116,7 +119,7 @@ class Location:
         return True
 
     def share(self, target: Location) -> bool:
-        """Give a file that never changes a second name, or else copy it. Say whether it exists."""
+        """Hard-link or else copy a file that never changes. Return False if it is missing."""
         try:
             if self.local:
                 os.makedirs(os.path.dirname(target.path), exist_ok=True)
@@ -138,5 +141,5 @@ class Location:
         if self.local:
             return LocalStore(self.path, read_only=read_only)
         store = FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only=read_only)
-        store.fs.invalidate_cache()  # Zarr has a file system of its own, which keeps listings.
+        store.fs.invalidate_cache()  # Zarr makes a separate file system, which caches listings.
         return store

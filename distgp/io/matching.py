@@ -3,17 +3,20 @@
 A wrong pairing raises nothing later on, so whatever hints at one is an error or a warning here.
 """
 
-from __future__ import annotations
-
 import re
-from typing import Any
+from collections.abc import Hashable
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from distgp.errors import DataError, listing, warn
-from distgp.io.sources import INDEX_LIMIT, UNNAMED, Source
+from distgp.io.datasets import INDEX_LIMIT, UNNAMED, Source
+from distgp.types import Ints
+
+NamePair = tuple[Hashable, Hashable]
+"""The variable that holds the labels, in each of two sources."""
 
 _RUN = "run|member|ens|ensemble|realization|sample|simulation|sim|case|experiment|exp|job|trial"
 _TAG = "id|idx|index|no|nr|num|number|name|label|file|filename|path"
@@ -26,12 +29,12 @@ def is_label(name: object, variable: xr.Variable) -> bool:
     return kind in "OSUT" or (kind in "iu" and _LABEL.fullmatch(str(name)) is not None)
 
 
-def _numeric(labels: pd.Index[Any]) -> bool:
+def _numeric(labels: pd.Index) -> bool:
     return labels.dtype.kind in "iuf"
 
 
-def _comparable(labels: xr.DataArray) -> pd.Index[Any]:
-    """Labels as numbers where they all are, so that a table's 7 meets a file's '007'."""
+def _comparable(labels: xr.DataArray) -> pd.Index:
+    """Labels as numbers where they all are, so that a table's 7 matches a file's '007'."""
     values = labels.values
     if values.dtype.kind not in "OSUT":
         return pd.Index(values)
@@ -43,62 +46,62 @@ def _comparable(labels: xr.DataArray) -> pd.Index[Any]:
     return text if numbers.hasnans or numbers.nunique() < text.nunique() else numbers
 
 
-def _alike(x: pd.Index[Any], y: pd.Index[Any]) -> tuple[pd.Index[Any], pd.Index[Any]]:
-    """Both as text, if one is: a stray label must not part the others from their numbers."""
+def _common_type(x: pd.Index, y: pd.Index) -> tuple[pd.Index, pd.Index]:
+    """Make both text if either is, so that numbers still match beside one non-numeric label."""
     if _numeric(x) == _numeric(y):
         return x, y
-    first, second = (own.astype(str).str.replace(r"^0+(?=\d+$)", "", regex=True) for own in (x, y))
+    first, second = (v.astype(str).str.replace(r"^0+(?=\d+$)", "", regex=True) for v in (x, y))
     return first, second
 
 
-def _candidates(data: xr.Dataset, dim: str) -> dict[Any, pd.Index[Any]]:
-    """What could label the runs: distinct whole numbers or text. The dimension's own first."""
+def _candidates(data: xr.Dataset, dim: str) -> dict[Hashable, pd.Index]:
+    """What could label the runs: distinct integers or text, the dimension's coordinate first."""
     names = [n for n, v in data.variables.items() if v.dims == (dim,) and v.dtype.kind in "iuOSUT"]
-    found = {n: _comparable(data[n]) for n in [dim] * (dim in data.variables) + names}
-    return {name: labels for name, labels in found.items() if labels.is_unique}
+    candidates = {n: _comparable(data[n]) for n in [dim] * (dim in data.variables) + names}
+    return {name: labels for name, labels in candidates.items() if labels.is_unique}
 
 
-def _shifted(x: pd.Index[Any], y: pd.Index[Any]) -> bool:
+def _off_by_one(x: pd.Index, y: pd.Index) -> bool:
     """Whether one counts from 0 what the other counts from 1."""
     if not (_numeric(x) and _numeric(y)) or min(len(x), len(y)) < 2:
         return False
     return {x.min(), y.min()} == {0, 1} and x.max() - x.min() == y.max() - y.min()
 
 
-def find_labels(first: Source, second: Source, dim: str) -> tuple[Any, Any] | None:
+def find_labels(first: Source, second: Source, dim: str) -> NamePair | None:
     """The names of the variables by which to match two sources, or None to go by position."""
     a = first.data
     b = second.data
-    both = (dim, dim) if dim in a.variables and dim in b.variables else None
+    by_coordinate = (dim, dim) if dim in a.variables and dim in b.variables else None
     if max(a.sizes[dim], b.sizes[dim]) > INDEX_LIMIT:
-        return both
-    if both:
+        return by_coordinate
+    if by_coordinate:
         if "file" not in {*a.coords, *b.coords}:
-            return both
-        x, y = _alike(_comparable(a[dim]), _comparable(b[dim]))
+            return by_coordinate
+        x, y = _common_type(_comparable(a[dim]), _comparable(b[dim]))
         if x.isin(y).any():
-            return both
-    mine = _candidates(a, dim)
-    theirs = _candidates(b, dim)
-    for one, other in ((one, other) for one in mine for other in theirs):
-        x, y = _alike(mine[one], theirs[other])
+            return by_coordinate
+    a_labels = _candidates(a, dim)
+    b_labels = _candidates(b, dim)
+    for one, other in product(a_labels, b_labels):
+        x, y = _common_type(a_labels[one], b_labels[other])
         declared = one == other != dim and (one in a.coords or other in b.coords)
         labels = all(n == dim or is_label(n, d.variables[n]) for n, d in ((one, a), (other, b)))
         shared = x.isin(y).sum()
         fewer = min(len(x), len(y))
         if declared or (one == other and shared == fewer) or (labels and shared > fewer / 2):
-            in_step = _shifted(x, y) and len(x) == len(y) and len(set(x - y)) == 1
-            return None if in_step and one != other else (one, other)
-    if not both and a.sizes[dim] == b.sizes[dim]:
-        _warn_of_disorder(first, mine, theirs, dim)
-        _warn_of_disorder(second, theirs, mine, dim)
-    return both
+            same_order = _off_by_one(x, y) and len(x) == len(y) and len(set(x - y)) == 1
+            return None if same_order and one != other else (one, other)
+    if not by_coordinate and a.sizes[dim] == b.sizes[dim]:
+        _warn_of_disorder(first, a_labels, b_labels, dim)
+        _warn_of_disorder(second, b_labels, a_labels, dim)
+    return by_coordinate
 
 
 def _warn_of_disorder(
-    source: Source, own: dict[Any, pd.Index[Any]], other: dict[Any, pd.Index[Any]], dim: str
+    source: Source, candidates: dict[Hashable, pd.Index], other: dict[Hashable, pd.Index], dim: str
 ) -> None:
-    for name, labels in own.items():
+    for name, labels in candidates.items():
         if not _numeric(labels) or labels.is_monotonic_increasing:
             continue
         known = name == dim or is_label(name, source.data.variables[name])
@@ -111,16 +114,18 @@ def _warn_of_disorder(
             return
 
 
-def _check_counting(sources: tuple[Source, Source], names: tuple[Any, Any], x: Any, y: Any) -> None:
-    for source, name, own, other in zip(sources, names, (x, y), (y, x), strict=True):
-        rows = source.data[name].encoding.get(UNNAMED) and _numeric(own) and _numeric(other)
-        if rows and other.min() > 0 and set(own) != set(other):
+def _check_numbering(
+    sources: tuple[Source, Source], names: NamePair, x: pd.Index, y: pd.Index
+) -> None:
+    for source, name, labels, other in zip(sources, names, (x, y), (y, x), strict=True):
+        rows = source.data[name].encoding.get(UNNAMED) and _numeric(labels) and _numeric(other)
+        if rows and other.min() > 0 and set(labels) != set(other):
             raise DataError(
                 f"The index of {source.name} has no name, so it may count rows from 0, and the "
                 f"other source's labels start at {other.min()}. Give the table a column of labels "
                 f"named {name!r}, or use reset_index(drop=True) to join by position."
             )
-    if _shifted(x, y):
+    if _off_by_one(x, y):
         raise DataError(
             f"{sources[0].name} counts its runs from {x.min()} to {x.max()}, and "
             f"{sources[1].name} from {y.min()} to {y.max()}. Relabel one, so that a run has the "
@@ -128,26 +133,26 @@ def _check_counting(sources: tuple[Source, Source], names: tuple[Any, Any], x: A
         )
 
 
-def match(first: Source, second: Source, names: tuple[Any, Any]) -> tuple[Any, Any]:
+def match(first: Source, second: Source, names: NamePair) -> tuple[Ints, Ints]:
     """The positions of the runs that both sources have, in the order of the first."""
-    x, y = _alike(_comparable(first.data[names[0]]), _comparable(second.data[names[1]]))
+    x, y = _common_type(_comparable(first.data[names[0]]), _comparable(second.data[names[1]]))
     for source, labels in (first, x), (second, y):
         if labels.has_duplicates:
             raise DataError(
                 f"{source.name} repeats the run labels {listing(labels[labels.duplicated()])}, so "
                 "it cannot be joined by label. Make them unique, or drop them to join by position."
             )
-    _check_counting((first, second), names, x, y)
+    _check_numbering((first, second), names, x, y)
     positions = y.get_indexer(x)
     if (positions < 0).all():
         raise DataError(
             f"{first.name} and {second.name} share no run label: {listing(x, 3)} against "
             f"{listing(y, 3)}. Relabel one, or drop its labels to join by position."
         )
-    lonely = [*x[positions < 0], *y[~y.isin(x)]]
-    if lonely:
+    unmatched = [*x[positions < 0], *y[~y.isin(x)]]
+    if unmatched:
         warn(
-            f"Left out {len(lonely):,} runs that are in only one of {first.name} and "
-            f"{second.name}: {listing(lonely)}."
+            f"Left out {len(unmatched):,} runs that are in only one of {first.name} and "
+            f"{second.name}: {listing(unmatched)}."
         )
     return np.flatnonzero(positions >= 0), positions[positions >= 0]

@@ -1,7 +1,5 @@
 """Write results to the format that a path's suffix names. A file appears only when it is whole."""
 
-from __future__ import annotations
-
 import contextlib
 import gzip
 import os
@@ -18,7 +16,7 @@ import zarr
 
 from distgp.blocks.tasks import compute
 from distgp.errors import OptionError, listing, size_text, storage_failure
-from distgp.io.files.groups import absent_chunks
+from distgp.io.files.zarr_netcdf import absent_chunks
 from distgp.io.location import Location
 
 # Smaller results come back to this process, so they need no file system that the workers share.
@@ -33,16 +31,13 @@ def for_zarr(data: xr.Dataset) -> xr.Dataset:
     for name, variable in list(data.variables.items()):
         if variable.dtype.kind in "SU":
             text = variable.astype(str).astype(object)
-            data = (
-                data.assign_coords({name: text})
-                if name in data.coords
-                else data.assign({name: text})
-            )
+            assign = data.assign_coords if name in data.coords else data.assign
+            data = assign({name: text})
     return data
 
 
-def _even_chunks(data: xr.Dataset) -> xr.Dataset:
-    """Regular chunks, as Zarr needs. The store takes them, so each chunk has one writer."""
+def _regular_chunks(data: xr.Dataset) -> xr.Dataset:
+    """Regular chunks, as Zarr needs. The store copies them, so each chunk has one writer."""
     data = data.copy()
     for variable in data.variables.values():
         if variable.chunks is not None:
@@ -56,7 +51,7 @@ def _write_zarr(data: xr.Dataset, where: Location) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         options: dict[str, Any] = {"mode": "w-", "zarr_format": 3, "write_empty_chunks": True}
-        pending = _even_chunks(for_zarr(data)).to_zarr(store, compute=False, **options)
+        pending = _regular_chunks(for_zarr(data)).to_zarr(store, compute=False, **options)
         compute(pending, name="Predicting")
     # A worker that does not share the folder writes to one of its own, and reports no error.
     if where.local and any(absent_chunks(where, a) for _, a in zarr.open_group(store).arrays()):
@@ -96,17 +91,13 @@ def _frames(data: xr.Dataset) -> Iterator[pd.DataFrame]:
         piece = data.isel({dims[0]: slice(start, start + step)}).compute()
         if dims[0] not in piece.coords:
             piece = piece.assign_coords({dims[0]: start + np.arange(piece.sizes[dims[0]])})
-        flat = {
-            name: piece[name].variable.set_dims({d: piece.sizes[d] for d in dims})
-            for name in columns
-        }
-        frame = pd.DataFrame(
-            {str(name): variable.values.ravel() for name, variable in flat.items()}
-        )
+        sizes = {dim: piece.sizes[dim] for dim in dims}
+        flat = {str(name): piece[name].variable.set_dims(sizes).values.ravel() for name in columns}
+        frame = pd.DataFrame(flat)
         yield frame.astype({name: str for name in frame if frame[name].dtype == object})
 
 
-def as_text(value: Any) -> Any:
+def as_text(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
     return f"'{value}" if risky else value
@@ -153,7 +144,7 @@ def check_destination(where: Location, overwrite: bool, source: Location | None 
         if not overwrite:
             raise OptionError(f"{where} exists. Pass --force to replace it.")
         marker = where / "zarr.json"
-        result = marker.exists() and b'"distgp_result"' in where.fs.cat_file(marker.path)
+        result = marker.exists() and b'"distgp_result"' in marker.read()
         if where.fs.isdir(where.path) and not result:
             raise OptionError(
                 f"{where} is a folder that holds no results of distgp. Choose another path."
@@ -169,7 +160,8 @@ def _publish(partial: Location, where: Location) -> None:
         os.replace(partial.path, where.path)
         where.fs.rm(f"{partial.path}.old", recursive=True)
     else:
-        # Without a rename, the group's own file goes first and comes last: no half opens.
+        # Object stores cannot rename. The root's zarr.json is removed first and copied last, so
+        # that a half-written group cannot be opened.
         (where / "zarr.json").remove()
         where.remove()
         names = sorted(partial.fs.find(partial.path), key=lambda name: -name.count("/"))
@@ -178,39 +170,39 @@ def _publish(partial: Location, where: Location) -> None:
 
 
 @contextlib.contextmanager
-def _beside(where: Location) -> Iterator[tuple[Location, Location]]:
+def _temporary_paths(where: Location) -> Iterator[tuple[Location, Location]]:
     """Two temporary places next to a result, which are removed afterwards."""
     token = os.urandom(4).hex()
-    places = [where.sibling(f".{token}.{kind}.{where.name}") for kind in ("partial", "staged")]
+    paths = [where.sibling(f".{token}.{kind}.{where.name}") for kind in ("partial", "staged")]
     try:
         if where.local:
             os.makedirs(os.path.dirname(where.path), exist_ok=True)
-        yield places[0], places[1]
+        yield paths[0], paths[1]
     except OSError as error:
         raise storage_failure(where, error) from None
     finally:
-        for leftover in places:
+        for leftover in paths:
             with contextlib.suppress(OSError):
                 leftover.remove()
 
 
-def write_file(where: Location, write: Callable[[str], Any]) -> None:
+def write_file(where: Location, write: Callable[[str], object]) -> None:
     """Have ``write`` make a local file, and put that in place."""
-    with _beside(where) as (partial, _), tempfile.TemporaryDirectory() as folder:
+    with _temporary_paths(where) as (partial, _), tempfile.TemporaryDirectory() as folder:
         path = partial.path if where.local else os.path.join(folder, where.name)
         write(path)
         _publish(partial, where) if where.local else where.fs.put_file(path, where.path)
 
 
 def write_tree(tree: xr.DataTree, where: Location, *, overwrite: bool = False) -> None:
-    """A table gets only the first group."""
+    """Write a tree of groups. A table format gets only the first group."""
     suffix = check_destination(where, overwrite)
     tree = tree.copy()
     tree.attrs["distgp_result"] = 1
     if suffix == ".nc":
         write_file(where, lambda path: tree.to_netcdf(path, engine="netcdf4"))
     elif suffix == ".zarr":
-        with _beside(where) as (partial, _):
+        with _temporary_paths(where) as (partial, _):
             tree.to_zarr(partial.zarr_store(), zarr_format=3, consolidated=False)
             _publish(partial, where)
     else:
@@ -233,7 +225,7 @@ def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) 
             "Write it to .zarr or .nc."
         )
     data = data.assign_attrs(distgp_result=1)
-    with _beside(where) as (partial, staged):
+    with _temporary_paths(where) as (partial, staged):
         if data.nbytes <= _GATHER:
             (data,) = compute(data, name="Predicting")
         elif writer is not None:

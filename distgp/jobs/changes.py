@@ -1,7 +1,5 @@
 """Which runs are new, changed or gone, by a digest of each run's values."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -14,7 +12,7 @@ from distgp.encoding.schema import Schema
 from distgp.io.ensemble import coordinates_along
 from distgp.io.sources import Source
 from distgp.jobs.snapshot import digest
-from distgp.types import Ints
+from distgp.types import DuckArray, Ints
 
 Digests = NDArray[np.uint64]
 
@@ -26,49 +24,38 @@ def _mixed(bits: Digests) -> Digests:
     return bits
 
 
-def _chunk_digests(values: Any, salt: int, block_info: Any = None) -> Digests:
-    """A sum over cells, so that it does not depend on the chunks."""
+def _chunk_digests(values: DuckArray, salt: int, block_info: Any = None) -> Digests:
+    """Hash each value with its position, and sum over cells so that chunking does not matter."""
     bits = np.where(np.isnan(values), np.nan, values).astype(float, copy=False).view(np.uint64)
-    places = np.full(1, salt, np.uint64)
-    for start, stop in (
-        block_info[0]["array-location"][1:] if block_info else [(0, n) for n in values.shape[1:]]
-    ):
-        places = _mixed(places[..., None] + np.arange(start, stop, dtype=np.uint64))
-    bits += _mixed(places)
-    found: Digests = _mixed(_mixed(bits)).sum(
-        axis=tuple(range(1, bits.ndim)), keepdims=True, dtype=np.uint64
-    )
-    return found
+    extents = block_info[0]["array-location"] if block_info else [(0, n) for n in values.shape]
+    positions = np.full(1, salt, np.uint64)
+    for start, stop in extents[1:]:
+        positions = _mixed(positions[..., None] + np.arange(start, stop, dtype=np.uint64))
+    bits += _mixed(positions)
+    return _mixed(_mixed(bits)).sum(axis=tuple(range(1, bits.ndim)), keepdims=True, dtype=np.uint64)
 
 
-def _digests(data: Any, salt: int) -> Any:
+def _digests(data: DuckArray, salt: int) -> DuckArray:
     if not isinstance(data, da.Array):
         return _chunk_digests(data, salt).ravel()
     chunks = data.chunks[0], *((1,) * count for count in data.numblocks[1:])
     meta = np.empty((0,) * data.ndim, np.uint64)
-    each = data.map_blocks(_chunk_digests, salt, chunks=chunks, meta=meta)
-    return each.sum(axis=tuple(range(1, data.ndim))) if data.ndim > 1 else each
+    per_chunk = data.map_blocks(_chunk_digests, salt, chunks=chunks, meta=meta)
+    return per_chunk.sum(axis=tuple(range(1, data.ndim))) if data.ndim > 1 else per_chunk
 
 
 def run_digests(schema: Schema) -> Digests:
-    """(2, run): of each run's inputs, and of its inputs and outputs."""
-    each = [
-        _digests(v.data, (i + 1) << 40)
-        for i, v in enumerate((schema.inputs | schema.outputs).values())
-    ]
-    inputs = sum(each[1 : len(schema.inputs)], each[0])
-    return np.array(
-        compute(
-            inputs,
-            sum(each[len(schema.inputs) :], inputs),
-            name="Comparing runs",
-            local=sum(math.prod(v.shape) for v in schema.outputs.values()) < 5e7,
-        )
-    )
+    """(2, run): a digest of each run's inputs, and one of its inputs and outputs."""
+    variables = (schema.inputs | schema.outputs).values()
+    digests = [_digests(v.data, (i + 1) << 40) for i, v in enumerate(variables)]
+    inputs = sum(digests[1 : len(schema.inputs)], digests[0])
+    everything = sum(digests[len(schema.inputs) :], inputs)
+    small = sum(math.prod(v.shape) for v in schema.outputs.values()) < 5e7
+    return np.array(compute(inputs, everything, name="Comparing runs", local=small))
 
 
 def layout_digest(source: Source, schema: Schema, weights: str | None) -> str:
-    """Of all that an emulator keeps beside the runs: names, units, grids and cell weights."""
+    """A digest of what an emulator keeps beside the runs: names, units, grids and cell weights."""
     variables = schema.inputs | schema.outputs
     cells = coordinates_along(source.data, {dim for v in variables.values() for dim in v.dims[1:]})
     kept = {str(name): c.variable for name, c in cells.items()}
@@ -78,15 +65,8 @@ def layout_digest(source: Source, schema: Schema, weights: str | None) -> str:
         n: digest(v.values.tolist() if v.dtype.kind in "OT" else v.values.tobytes().hex())
         for n, v in kept.items()
     }
-    return digest(
-        [
-            [
-                (name, v.dims[1:], v.shape[1:], v.attrs.get("units"))
-                for name, v in variables.items()
-            ],
-            values,
-        ]
-    )
+    shapes = [(n, v.dims[1:], v.shape[1:], v.attrs.get("units")) for n, v in variables.items()]
+    return digest([shapes, values])
 
 
 class Changes(NamedTuple):
@@ -96,21 +76,20 @@ class Changes(NamedTuple):
     removed: int
 
 
-def _unmatched(own: Digests, other: Digests) -> Ints:
+def _unmatched(digests: Digests, other: Digests) -> Ints:
     """Positions of the entries that ``other`` lacks. Copies are matched one for one."""
-    order = np.argsort(own, kind="stable")
+    order = np.argsort(digests, kind="stable")
     other = np.sort(other)
-    ordered = own[order]
-    copy = np.arange(len(own)) - np.searchsorted(ordered, ordered)
-    return np.sort(
-        order[copy >= np.searchsorted(other, ordered, "right") - np.searchsorted(other, ordered)]
-    )
+    ordered = digests[order]
+    copy = np.arange(len(digests)) - np.searchsorted(ordered, ordered)
+    available = np.searchsorted(other, ordered, "right") - np.searchsorted(other, ordered)
+    return np.sort(order[copy >= available])
 
 
 def compare(old: Digests, now: Digests) -> Changes:
     if np.array_equal(old, now[:, : old.shape[1]]):
         return Changes(np.arange(old.shape[1], now.shape[1]), 0, 0)
-    came = _unmatched(now[1], old[1])
-    gone = _unmatched(old[1], now[1])
-    new = came[_unmatched(now[0, came], old[0, gone])]
-    return Changes(new, len(came) - len(new), len(gone) - len(came) + len(new))
+    added = _unmatched(now[1], old[1])
+    lost = _unmatched(old[1], now[1])
+    new = added[_unmatched(now[0, added], old[0, lost])]
+    return Changes(new, len(added) - len(new), len(lost) - len(added) + len(new))

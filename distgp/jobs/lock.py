@@ -1,4 +1,4 @@
-"""A lock that works on a shared file system and on an object store, and outlives no holder.
+"""A lock that works on a shared file system and on an object store, and lapses if its holder dies.
 
 Each holder creates the next numbered file, which only one contender can do. It may do so once the
 last holder has let go, has died on this machine, or has not renewed its lease.
@@ -13,12 +13,15 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import psutil
 
 from distgp.errors import DistGPError
 from distgp.io.location import Location
+
+if TYPE_CHECKING:
+    from distgp.types import JSON
 
 LEASE = 600.0
 
@@ -29,11 +32,11 @@ class Busy(DistGPError):
 
 def _machine() -> str:
     # Containers may share a host's name without seeing each other's processes.
-    space = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
-    return f"{socket.gethostname()} {space}"
+    namespace = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
+    return f"{socket.gethostname()} {namespace}"
 
 
-def _alive(holder: dict[str, Any]) -> bool:
+def _still_holds(holder: JSON) -> bool:
     if holder.get("released"):
         return False
     if holder.get("machine") == _machine():
@@ -56,39 +59,33 @@ class Lock:
         return sorted(int(name) for name in names if name.isdigit())
 
     def _record(self, released: bool = False) -> bytes:
-        about = {"machine": _machine(), "pid": os.getpid(), "renewed": time.time()}
-        return json.dumps(about | {"released": released}).encode()
+        holder = {"machine": _machine(), "pid": os.getpid(), "renewed": time.time()}
+        return json.dumps(holder | {"released": released}).encode()
 
     def _acquire(self) -> None:
         numbers = self._numbers()
         folder = self._folder
-        rival = Busy(f"Another job has just taken {folder}.")
+        taken = Busy(f"Another job has just taken {folder}.")
         try:
-            holder = (
-                json.loads(folder.fs.cat_file((folder / str(numbers[-1])).path))
-                if numbers
-                else None
-            )
+            holder = json.loads((folder / str(numbers[-1])).read()) if numbers else None
         except FileNotFoundError:
-            raise rival from None
+            raise taken from None
         except ValueError:
             holder = None
-        if holder and _alive(holder):
+        if holder and _still_holds(holder):
             raise Busy(
                 f"Process {holder['pid']} on {holder['machine'].split()[0]} holds {folder}. If it "
                 f"has died, its lock lapses within {LEASE / 60:g} minutes."
             )
         self._number = max(numbers, default=0) + 1
-        if (
-            not (folder / str(self._number)).create(self._record())
-            or self._numbers()[-1] != self._number
-        ):
-            raise rival
+        created = (folder / str(self._number)).create(self._record())
+        if not created or self._numbers()[-1] != self._number:
+            raise taken
         for number in numbers:
             (folder / str(number)).remove()
 
     def check(self) -> None:
-        """Call this before anything that readers would see."""
+        """Raise `Busy` if the lock was lost. Call this before publishing anything."""
         if self._numbers()[-1:] != [self._number]:
             raise Busy(
                 f"Another job took {self._folder} while this one stood still. Nothing was "
@@ -104,18 +101,18 @@ class Lock:
     @contextlib.contextmanager
     def held(self) -> Iterator[Lock]:
         self._acquire()
-        done = threading.Event()
+        stop = threading.Event()
 
         def keep_renewing() -> None:
-            while not done.wait(LEASE / 10):
-                self._renew(False)
+            while not stop.wait(LEASE / 10):
+                self._renew(released=False)
 
         thread = threading.Thread(target=keep_renewing, daemon=True)
         try:
             thread.start()
             yield self
         finally:
-            done.set()
+            stop.set()
             if thread.is_alive():
                 thread.join()
-            self._renew(True)
+            self._renew(released=True)

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distgp.errors import DataError, DistGPWarning, OptionError, listing, storage_failure, warn
 from distgp.io.location import Location
@@ -15,17 +15,17 @@ from distgp.jobs.snapshot import Snapshot, take_snapshot
 from distgp.jobs.spec import Job, fit_options, read_job
 from distgp.store.versions import Destination, read_json, write_json
 
-Summary = dict[str, Any]
-Working = Callable[[str | None], AbstractContextManager[None]]
+if TYPE_CHECKING:
+    from distgp.types import JSON
+
+WorkContext = Callable[[str | None], AbstractContextManager[None]]
 
 
-def _idle(job: Job, snapshot: Snapshot, state: dict[str, Any], force: bool) -> Summary | None:
+def _idle_summary(job: Job, snapshot: Snapshot, state: JSON, force: bool) -> JSON | None:
     if snapshot.blocked:
-        return {
-            "status": "waiting",
-            "reason": f"{listing(snapshot.pending)} changed in the last {job.settle:g} s",
-        }
-    if force or state.get("saw") != snapshot.of_job(job):
+        reason = f"{listing(snapshot.pending)} changed in the last {job.settle:g} s"
+        return {"status": "waiting", "reason": reason}
+    if force or state.get("saw") != snapshot.job_key(job):
         return None
     last = {"warnings": state.get("warnings", [])}
     if state.get("rejected"):
@@ -34,40 +34,40 @@ def _idle(job: Job, snapshot: Snapshot, state: dict[str, Any], force: bool) -> S
 
 
 @contextmanager
-def _listening(heard: list[str]) -> Iterator[None]:
-    """Note distgp's warnings as they are shown: nobody watches a scheduled job."""
+def _recording_warnings(warned: list[str]) -> Iterator[None]:
+    """Record distgp's warnings as they are shown, since nobody watches a scheduled job."""
     show = warnings.showwarning
 
-    def note(message: Any, category: type[Warning], *place: Any) -> None:
-        if issubclass(category, DistGPWarning) and str(message) not in heard:
-            heard.append(str(message))
-        show(message, category, *place)
+    def note(message: Any, category: type[Warning], *origin: Any) -> None:
+        if issubclass(category, DistGPWarning) and str(message) not in warned:
+            warned.append(str(message))
+        show(message, category, *origin)
 
     with warnings.catch_warnings():
         warnings.showwarning = note  # type: ignore[assignment]
         yield
 
 
-def _advance(
+def _update(
     job: Job,
-    options: Any,
+    options: JSON,
     snapshot: Snapshot,
     now: float,
     force: bool,
     lock: Lock | None,
-    heard: list[str],
-) -> Summary:
-    """Without a lock, only say what would be done. ``heard`` grows with each warning."""
+    warned: list[str],
+) -> JSON:
+    """Build and publish a version, or with no lock only plan it. ``warned`` collects warnings."""
     from distgp.jobs.builder import VersionBuilder
 
-    place = Destination(Location.of(job.destination))
-    state = place.state()
-    key = snapshot.of_job(job)
-    if idle := _idle(job, snapshot, state, force):  # A rival may have finished meanwhile.
+    destination = Destination(Location.of(job.destination))
+    state = destination.state()
+    key = snapshot.job_key(job)
+    if idle := _idle_summary(job, snapshot, state, force):  # Another job may just have finished.
         return idle
-    current = state["current"] and place.version(state["current"])
-    used = read_json(current / "files.json") if current and snapshot.young else None
-    if held := snapshot.young.intersection(used or ()):
+    current = state["current"] and destination.version(state["current"])
+    used = read_json(current / "files.json") if current and snapshot.recent else None
+    if held := snapshot.recent.intersection(used or ()):
         names = listing(path.rsplit("/", 1)[-1] for path in sorted(held))
         reason = f"{names}, which the current version holds, changed in the last {job.settle:g} s"
         return {"status": "waiting", "reason": reason}
@@ -76,123 +76,112 @@ def _advance(
     except DataError as error:
         if not snapshot.pending:
             raise
-        return {
-            "status": "waiting",
-            "reason": f"{listing(snapshot.pending)} may be unfinished. Without them: {error}",
-        }
+        reason = f"{listing(snapshot.pending)} may be unfinished. Without them: {error}"
+        return {"status": "waiting", "reason": reason}
     plan = builder.plan(force)
     summary = {"action": plan.action, "reason": plan.reason, "runs": plan.counts}
     if lock is None:
         return summary | {"status": "planned", "predictions": [t.file for t in job.predictions]}
     if plan.action == "nothing":
-        place.commit(state | {"saw": key, "rejected": None, "warnings": heard})
+        destination.commit(state | {"saw": key, "rejected": None, "warnings": warned})
         return summary | {"status": "unchanged"}
-    place.commit(state)
+    destination.commit(state)
     # The name holds all that the work depends on, so only the same work is ever resumed.
     name = f"{state['published'] + 1:06}-{snapshot.key([], key, state['current'], force)[:8]}"
-    place.sweep([*state["history"], name])
-    record = builder.build(plan, place.version(name), force)
-    summary |= {own: record[own] for own in ("action", "reason", "scores", "resumed")}
+    destination.sweep([*state["history"], name])
+    record = builder.build(plan, destination.version(name), force)
+    summary |= {field: record[field] for field in ("action", "reason", "scores", "resumed")}
     lock.check()
-    if _disturbed(snapshot, take_snapshot(job, now)):
+    if _files_changed(snapshot, take_snapshot(job, now)):
         return summary | {"status": "waiting", "reason": "a source changed while it was being read"}
-    state |= {"warnings": heard}
+    state |= {"warnings": warned}
     if record["objections"] and not force:
         state |= {"saw": key, "rejected": "; ".join(record["objections"])}
         summary |= {"status": "rejected", "reason": state["rejected"]}
     else:
         for objection in record["objections"]:
             warn(f"Published by force, though {objection}.")
-        write_json(place.version(name) / "version.json", record | {"warnings": heard})
+        write_json(destination.version(name) / "version.json", record | {"warnings": warned})
         history = [*state["history"], name][-job.keep :]
-        state |= {
-            "current": name,
-            "history": history,
-            "published": state["published"] + 1,
-            "saw": key,
-            "rejected": None,
-        }
+        state |= {"current": name, "history": history, "published": state["published"] + 1}
+        state |= {"saw": key, "rejected": None}
         summary |= {"status": "published"}
-    place.commit(state)
-    place.sweep(state["history"])
+    destination.commit(state)
+    destination.sweep(state["history"])
     return summary
 
 
-def _disturbed(before: Snapshot, after: Snapshot) -> bool:
-    """Files that have only been added are left for the next time."""
+def _files_changed(before: Snapshot, after: Snapshot) -> bool:
+    """Whether a file was altered or removed. New files do not count: the next job takes them."""
     return any(not set(files) <= set(after.files[path]) for path, files in before.files.items())
 
 
-def _roll_back(place: Destination, wanted: str) -> Summary:
-    state = place.state()
+def _roll_back(destination: Destination, wanted: str) -> JSON:
+    state = destination.state()
     history = state["history"]
     earlier: list[Any] = []
     if current := state["current"]:
         # The version before it in time may be one that was rolled back from.
-        parent = (read_json(place.version(current) / "version.json") or {}).get("parent")
+        parent = (read_json(destination.version(current) / "version.json") or {}).get("parent")
         earlier = [parent] if parent in history else history[: history.index(current)][-1:]
-    found = (
-        earlier
-        if wanted == "previous"
-        else [n for n in history if wanted in (n, n[:6], n[:6].lstrip("0"))]
-    )
-    if not found:
+    named = [name for name in history if wanted in (name, name[:6], name[:6].lstrip("0"))]
+    matches = earlier if wanted == "previous" else named
+    if not matches:
         raise OptionError(
             f"There is no version {wanted!r} to go back to. Kept versions: {listing(history)}."
         )
-    place.commit(state | {"current": found[0], "rejected": None})
-    return {
-        "status": "rolled back",
-        "reason": f"from {state['current']}; it stays until a file or an option changes",
-    }
+    destination.commit(state | {"current": matches[0], "rejected": None})
+    reason = f"from {state['current']}; it stays until a file or an option changes"
+    return {"status": "rolled back", "reason": reason}
 
 
 def run_job(
     path: str,
-    working: Working,
+    working: WorkContext,
     *,
     dry_run: bool = False,
     force: bool = False,
     rollback: str | None = None,
-) -> Summary:
+) -> JSON:
     """A summary whose ``status`` says what happened."""
     job = read_job(path)
     now = time.time()
-    place = Destination(Location.of(job.destination))
-    state = place.state()
-    lock = Lock(place.where / "lock")
+    destination = Destination(Location.of(job.destination))
+    state = destination.state()
+    lock = Lock(destination.where / "lock")
     if rollback and (dry_run or force):
         raise OptionError("--rollback does not go with --dry-run or --force.")
     snapshot = Snapshot({}, [], False, set(), set()) if rollback else take_snapshot(job, now)
-    heard: list[str] = []
+    warned: list[str] = []
     try:
         if rollback:
             with lock.held():
-                summary = _roll_back(place, rollback)
-        elif idle := _idle(job, snapshot, state, force):
+                summary = _roll_back(destination, rollback)
+        elif idle := _idle_summary(job, snapshot, state, force):
             summary = idle
             # A job may have been killed just after it published.
-            if not dry_run and not snapshot.blocked and not place.is_tidy(state):
+            if not dry_run and not snapshot.blocked and not destination.is_tidy(state):
                 with lock.held():
-                    place.link(state := place.state())
-                    place.sweep(state["history"])
+                    destination.link(state := destination.state())
+                    destination.sweep(state["history"])
         elif dry_run:
-            with working(None), _listening(heard):
-                summary = _advance(job, _checked(job, path), snapshot, now, force, None, heard)
+            with working(None), _recording_warnings(warned):
+                options = _checked_options(job, path)
+                summary = _update(job, options, snapshot, now, force, None, warned)
         else:
-            options = _checked(job, path)
-            with lock.held(), working(job.cluster), _listening(heard):
-                summary = _advance(job, options, snapshot, now, force, lock, heard)
+            options = _checked_options(job, path)
+            with lock.held(), working(job.cluster), _recording_warnings(warned):
+                summary = _update(job, options, snapshot, now, force, lock, warned)
     except Busy as error:
         summary = {"status": "busy", "reason": str(error)}
     except OSError as error:
-        raise storage_failure(place.where, error) from None
-    first = {"status": summary["status"], "version": place.state()["current"]}
-    summary.setdefault("warnings", heard)
+        raise storage_failure(destination.where, error) from None
+    first = {"status": summary["status"], "version": destination.state()["current"]}
+    summary.setdefault("warnings", warned)
     return first | summary | {"pending": snapshot.pending, "seconds": round(time.time() - now, 3)}
 
 
-def _checked(job: Job, path: str) -> dict[str, Any]:
+def _checked_options(job: Job, path: str) -> JSON:
     if job.cluster:
         from distgp.clusters.config import read_config
 

@@ -1,11 +1,9 @@
-"""What a job's files look like from outside, without opening any."""
-
-from __future__ import annotations
+"""The names, sizes and times of a job's files, found without opening any."""
 
 import hashlib
 import json
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from distgp.errors import DataError, redact
 from distgp.io.files.listing import Entry, is_glob, list_files
@@ -13,7 +11,7 @@ from distgp.io.location import Location
 from distgp.jobs.spec import Job, Reading
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
 
 
@@ -24,13 +22,14 @@ class Snapshot(NamedTuple):
     blocked: bool
     """Whether a source cannot be used until those are finished."""
     used: set[str]
-    """The paths of the globs' files, bar those in ``young``."""
-    young: set[str]
+    """The paths of the globs' files, except those in ``recent``."""
+    recent: set[str]
+    """The paths of the globs' files that changed within the last ``settle`` seconds."""
 
-    def key(self, readings: list[Reading], *more: Any) -> str:
-        return digest([[(own.model_dump(), self.files[own.path]) for own in readings], *more])
+    def key(self, readings: list[Reading], *extras: object) -> str:
+        return digest([[(r.model_dump(), self.files[r.path]) for r in readings], *extras])
 
-    def of_job(self, job: Job) -> str:
+    def job_key(self, job: Job) -> str:
         return self.key(job.readings(), job.model_dump(exclude={"cluster", "settle"}))
 
 
@@ -40,7 +39,7 @@ def take_snapshot(job: Job, now: float | None = None) -> Snapshot:
     blocked = False
     now = now or time.time()
     used = set[str]()
-    unused = set[str]()
+    all_recent = set[str]()
     for path in dict.fromkeys(reading.path for reading in job.readings()):
         where = Location.of(path)
         try:
@@ -50,14 +49,14 @@ def take_snapshot(job: Job, now: float | None = None) -> Snapshot:
         if not entries:
             raise DataError(f"{where} {'matches no file' if is_glob(where) else 'does not exist'}.")
         # A clock that runs a little ahead must not hide a file, nor one far ahead block it.
-        young = {e for e in entries if now - job.settle < e.changed < now + 3600 and job.settle}
+        recent = {e for e in entries if now - job.settle < e.changed < now + 3600 and job.settle}
         if is_glob(where):
-            entries = [entry for entry in entries if entry not in young]
-            pending += [entry.path.rsplit("/", 1)[-1] for entry in sorted(young)]
+            entries = [entry for entry in entries if entry not in recent]
+            pending += [entry.path.rsplit("/", 1)[-1] for entry in sorted(recent)]
             used.update(entry.path for entry in entries)
-            unused.update(entry.path for entry in young)
-        elif young:
+            all_recent.update(entry.path for entry in recent)
+        elif recent:
             pending.append(where.name)
         files[path] = entries
-        blocked = blocked or not entries or bool(young and not is_glob(where))
-    return Snapshot(files, pending, blocked, used, unused)
+        blocked = blocked or not entries or bool(recent and not is_glob(where))
+    return Snapshot(files, pending, blocked, used, all_recent)

@@ -1,10 +1,8 @@
 """What a job file may say."""
 
-from __future__ import annotations
-
 import os
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
@@ -13,11 +11,10 @@ from distgp.io.files.options import File
 from distgp.toml import Section, checked, read_toml
 
 
-def _beside_the_job(path: str, info: ValidationInfo) -> str:
+def _resolve_path(path: str, info: ValidationInfo) -> str:
     folder = (info.context or {}).get("folder", "")
-    return (
-        path if "://" in path else os.path.normpath(os.path.join(folder, os.path.expanduser(path)))
-    )
+    local = os.path.normpath(os.path.join(folder, os.path.expanduser(path)))
+    return path if "://" in path else local
 
 
 def _result_name(name: str) -> str:
@@ -28,7 +25,7 @@ def _result_name(name: str) -> str:
     return name
 
 
-Path = Annotated[str, Field(min_length=1), AfterValidator(_beside_the_job)]
+Path = Annotated[str, Field(min_length=1), AfterValidator(_resolve_path)]
 Names = Annotated[list[str], Field(min_length=1)]
 
 
@@ -53,7 +50,7 @@ class Reading(Section):
         return File(**self.model_dump())
 
     @model_validator(mode="after")
-    def _usable(self) -> Reading:
+    def _usable(self) -> Self:
         self.file()
         return self
 
@@ -103,25 +100,25 @@ class Job(Section):
     predictions: list[Prediction] = Field(default_factory=list)
 
     @model_validator(mode="after")
-    def _distinct(self) -> Job:
+    def _distinct(self) -> Self:
         files = [target.file for target in self.predictions]
         if len(set(files)) < len(files):
             raise ValueError("two of 'predictions' have the same 'file'")
         return self
 
     def readings(self) -> list[Reading]:
-        return [*self.sources, *self.validation.sources, *(own.points for own in self.predictions)]
+        return [*self.sources, *self.validation.sources, *(p.points for p in self.predictions)]
 
     def model_options(self) -> dict[str, Any]:
-        """What shapes the emulator, beside the runs themselves."""
+        """The options that the fitted emulator depends on."""
         return self.model_dump(include={"inputs", "outputs", "run_dim", "seed", "method", "basis"})
 
 
 def read_job(path: str) -> Job:
     folder = os.path.dirname(os.path.abspath(path))
     job = checked(Job, read_toml(path), path, {"folder": folder})
-    if job.cluster and os.path.isfile(beside := os.path.join(folder, job.cluster)):
-        job = job.model_copy(update={"cluster": beside})
+    if job.cluster and os.path.isfile(cluster_file := os.path.join(folder, job.cluster)):
+        job = job.model_copy(update={"cluster": cluster_file})
     return job
 
 

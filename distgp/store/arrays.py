@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 from zarr.codecs import Crc32cCodec
 from zarr.storage import WrapperStore
 
@@ -20,9 +21,9 @@ from distgp.blocks.chunks import chunk_keys
 from distgp.blocks.storage import Array
 from distgp.blocks.tasks import run
 from distgp.errors import StoreError, redact
+from distgp.io.datasets import INDEX_LIMIT
 from distgp.io.ensemble import coordinates
 from distgp.io.location import Location
-from distgp.io.sources import INDEX_LIMIT
 from distgp.io.writers import for_zarr
 from distgp.types import Floats
 
@@ -38,18 +39,18 @@ def damaged(where: object, fault: str) -> StoreError:
     )
 
 
-class _Strict(WrapperStore):
+class _StrictStore(WrapperStore):
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        found = await super().get(key, prototype, byte_range)
-        if found is None and "c" in key.split("/"):
+        content = await super().get(key, prototype, byte_range)
+        if content is None and "c" in key.split("/"):
             raise FileNotFoundError(f"the chunk {key} is missing")
-        if found is not None and key.endswith("zarr.json"):
-            codecs = {codec["name"] for codec in json.loads(found.to_bytes()).get("codecs", ())}
+        if content is not None and key.endswith("zarr.json"):
+            codecs = {codec["name"] for codec in json.loads(content.to_bytes()).get("codecs", ())}
             if not codecs <= _CODECS:
                 raise ValueError(
                     f"it names the codecs {sorted(codecs - _CODECS)}, which distgp never writes"
                 )
-        return found
+        return content
 
 
 @contextmanager
@@ -60,11 +61,15 @@ def _reading(where: Location) -> Iterator[None]:
         raise damaged(where, str(error)) from None
 
 
+def _open_reader(where: Location) -> Any:
+    return zarr.open_array(_StrictStore(where.zarr_store(read_only=True)), mode="r", zarr_format=3)
+
+
 class StoredArray:
     """A picklable handle. Writes must cover whole chunks."""
 
     def __init__(
-        self, where: Location, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any
+        self, where: Location, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: DTypeLike
     ) -> None:
         self.where = where
         self.shape = shape
@@ -77,9 +82,7 @@ class StoredArray:
 
     @cached_property
     def reader(self) -> Any:
-        return zarr.open_array(
-            _Strict(self.where.zarr_store(read_only=True)), mode="r", zarr_format=3
-        )
+        return _open_reader(self.where)
 
     @cached_property
     def _writer(self) -> Any:
@@ -116,7 +119,11 @@ class ZarrArrayStore:
         return self
 
     def create(
-        self, name: str, sizes: dict[str, int], chunks: tuple[int, ...], dtype: Any = np.float64
+        self,
+        name: str,
+        sizes: dict[str, int],
+        chunks: tuple[int, ...],
+        dtype: DTypeLike = np.float64,
     ) -> StoredArray:
         self.make()
         where = self.where / name
@@ -149,22 +156,23 @@ class ZarrArrayStore:
         run(_copy_chunk, keys, values, target, local=local)
 
     def extend(
-        self, name: str, dims: tuple[str, ...], old: Array, new: Any, chunks: tuple[int, ...]
+        self,
+        name: str,
+        dims: tuple[str, ...],
+        old: Array,
+        new: NDArray[Any],
+        chunks: tuple[int, ...],
     ) -> StoredArray:
         sizes = dict(zip(dims, (old.shape[0] + len(new), *old.shape[1:]), strict=True))
         target = self.create(name, sizes, chunks, old.dtype)
         count = old.shape[0]
+        fs = self.where.fs
         keys = chunk_keys(target.shape, target.chunks)
         whole = [key for key in keys if key[0].stop <= count]
-        if (
-            isinstance(old, StoredArray)
-            and old.chunks == target.chunks
-            and old.where.fs == self.where.fs
-        ):
+        if isinstance(old, StoredArray) and (old.chunks, old.where.fs) == (target.chunks, fs):
             for key in whole:
-                path = "/".join(
-                    ["c", *(str(s.start // c) for s, c in zip(key, old.chunks, strict=True))]
-                )
+                numbers = (str(s.start // c) for s, c in zip(key, old.chunks, strict=True))
+                path = "/".join(["c", *numbers])
                 if not (old.where / path).share(target.where / path):
                     raise damaged(old.where, f"the chunk {path} is missing")
         else:
@@ -174,41 +182,30 @@ class ZarrArrayStore:
         return target
 
     def array(self, name: str) -> StoredArray:
-        handle = StoredArray(self.where / name, (), (), float)
-        with _reading(handle.where):
-            found = handle.reader
-        handle.shape = found.shape
-        handle.chunks = found.chunks
-        handle.dtype = found.dtype
-        handle.ndim = found.ndim
+        where = self.where / name
+        with _reading(where):
+            reader = _open_reader(where)
+        handle = StoredArray(where, reader.shape, reader.chunks, reader.dtype)
+        handle.reader = reader
         return handle
 
-    def keep_labels(self, labels: xr.Coordinates) -> list[Any]:
-        """Write coordinates under numbered names, as any name may be no valid key. Return the
-        names.
-        """
+    def keep_labels(self, labels: xr.Coordinates) -> list[str]:
+        """Write coordinates under numbers, as a name may be no valid key. Return the names."""
         self.make()
-        variables = {
-            f"v{i}": labels[name].variable.to_base_variable() for i, name in enumerate(labels)
-        }
-        data = for_zarr(xr.Dataset(variables))
+        variables = (labels[name].variable.to_base_variable() for name in labels)
+        data = for_zarr(xr.Dataset({f"v{i}": variable for i, variable in enumerate(variables)}))
         for variable in data.variables.values():
             if variable.chunks is not None:
                 variable.data = variable.data.rechunk(INDEX_LIMIT)
             variable.encoding |= {"compressors": [Crc32cCodec()]}
-        data.to_zarr(
-            self.where.zarr_store(),
-            mode="a",
-            zarr_format=3,
-            consolidated=False,
-            write_empty_chunks=True,
-        )
+        store = self.where.zarr_store()
+        data.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
         return [str(name) for name in labels]
 
     def labels(self, names: list[str]) -> xr.Coordinates:
         if not names:
             return xr.Coordinates()
-        store = _Strict(self.where.zarr_store(read_only=True))
+        store = _StrictStore(self.where.zarr_store(read_only=True))
         with _reading(self.where):
             data = xr.open_zarr(store, consolidated=False, zarr_format=3, decode_timedelta=None)
             variables = {name: data[f"v{i}"].variable for i, name in enumerate(names)}
@@ -219,11 +216,11 @@ class ZarrArrayStore:
                     variables[name] = variable.astype(object)
         return coordinates(variables)
 
-    def put(self, name: str, values: Any, dtype: Any = np.float64) -> None:
+    def put(self, name: str, values: ArrayLike, dtype: DTypeLike = np.float64) -> None:
         flat = np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<")).reshape(-1)
         (self.where / name).write(flat.view(np.uint8).data)
 
-    def get(self, name: str, start: int, stop: int, dtype: Any = np.float64) -> Floats:
+    def get(self, name: str, start: int, stop: int, dtype: DTypeLike = np.float64) -> Floats:
         kind = np.dtype(dtype).newbyteorder("<")
         path = (self.where / name).path
         first = kind.itemsize * int(start)

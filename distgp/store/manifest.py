@@ -4,19 +4,17 @@ A save writes a new subgroup, and then replaces the root's one small file. That 
 POSIX file system and on object stores alike, so a reader sees the old emulator or the new one.
 """
 
-from __future__ import annotations
-
 import contextlib
 import json
 import re
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from distgp.errors import OptionError, StoreError, redact, storage_failure
 from distgp.io.location import Location
 from distgp.store.arrays import ZarrArrayStore, damaged
+from distgp.types import JSON
 
 FORMAT = "distgp-emulator"
 FORMAT_VERSION = 1
@@ -24,11 +22,11 @@ FORMAT_VERSION = 1
 _CONTENT = re.compile(r"content-[0-9a-f]{12}")
 
 
-def _root(where: Location) -> dict[str, Any] | None:
+def _root_attributes(where: Location) -> JSON | None:
     """The root's attributes, or None if this is no store of distgp."""
     marker = where / "zarr.json"
     try:
-        attrs = json.loads(where.fs.cat_file(marker.path))["attributes"] if marker.exists() else {}
+        attrs = json.loads(marker.read())["attributes"] if marker.exists() else {}
     except (ValueError, KeyError, TypeError):
         attrs = {}
     if isinstance(attrs, dict) and attrs.get("format") == FORMAT:
@@ -38,11 +36,11 @@ def _root(where: Location) -> dict[str, Any] | None:
     return None
 
 
-def read_manifest(where: Location) -> dict[str, Any]:
+def read_manifest(where: Location) -> JSON:
     try:
         if not where.exists():
             raise StoreError(f"There is no emulator at {where}: the path does not exist.")
-        attrs = _root(where)
+        attrs = _root_attributes(where)
     except OSError as error:
         raise StoreError(f"Cannot read {where}: {redact(error)}.") from None
     if attrs is None:
@@ -70,7 +68,7 @@ def check_replaceable(where: Location, overwrite: bool) -> bool:
     try:
         if not where.writable().exists() or (where.fs.isdir(where.path) and not where.children()):
             return False
-        attrs = _root(where)
+        attrs = _root_attributes(where)
     except OSError as error:
         raise StoreError(f"Cannot reach {where}: {redact(error)}.") from None
     if attrs is None:
@@ -85,7 +83,7 @@ def check_replaceable(where: Location, overwrite: bool) -> bool:
     return "content" in attrs
 
 
-def _write_root(where: Location, attrs: dict[str, Any]) -> None:
+def _write_root(where: Location, attrs: JSON) -> None:
     attrs = {"format": FORMAT, "format_version": FORMAT_VERSION} | attrs
     root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
     (where / "zarr.json").write(json.dumps(root, indent=1).encode())
@@ -96,7 +94,7 @@ class Draft:
     """An emulator being written. It is published once `manifest` is set and its block ends."""
 
     folder: ZarrArrayStore
-    manifest: dict[str, Any] | None = None
+    manifest: JSON | None = None
 
 
 @contextlib.contextmanager
@@ -108,7 +106,7 @@ def atomic_save(where: Location, overwrite: bool) -> Iterator[Draft]:
     try:
         if not replacing:
             _write_root(where, {})
-        # A rival save that sweeps this draft away removes this marker first.
+        # A concurrent save that deletes this draft removes this marker first.
         (draft.folder.where / "draft").write(b"")
         yield draft
         if draft.manifest is None or not (draft.folder.where / "draft").exists():
@@ -121,12 +119,12 @@ def atomic_save(where: Location, overwrite: bool) -> Iterator[Draft]:
         raise storage_failure(where, error) from None
     finally:
         with contextlib.suppress(OSError):
-            _sweep(where, name, published)
+            _remove_unused(where, name, published)
 
 
-def _sweep(where: Location, name: str, published: bool) -> None:
+def _remove_unused(where: Location, name: str, published: bool) -> None:
     """Remove what no reader can reach: earlier and abandoned contents, or else the failed draft."""
-    current = (_root(where) or {}).get("content")
+    current = (_root_attributes(where) or {}).get("content")
     if published:
         for other in filter(_CONTENT.fullmatch, where.children()):
             if other not in (name, current):

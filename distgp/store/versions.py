@@ -6,10 +6,13 @@ import contextlib
 import json
 import os
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distgp.errors import OptionError, StoreError
 from distgp.io.location import Location
+
+if TYPE_CHECKING:
+    from distgp.types import JSON
 
 POINTER = "current.json"
 FORMAT_VERSION = 1
@@ -20,14 +23,14 @@ def read_json(where: Location) -> Any:
     """None if the file is absent."""
     try:
         where.fs.invalidate_cache()
-        return json.loads(where.fs.cat_file(where.path))
+        return json.loads(where.read())
     except (FileNotFoundError, NotADirectoryError):
         return None
     except ValueError:
         raise StoreError(f"{where} is damaged. Restore it, or use a new destination.") from None
 
 
-def write_json(where: Location, value: Any) -> None:
+def write_json(where: Location, value: object) -> None:
     where.write(json.dumps(value, indent=1).encode())
 
 
@@ -40,13 +43,11 @@ class Destination:
             raise StoreError(f"{self.where / POINTER} is damaged: {name!r} is no version.")
         return self.where / "versions" / name
 
-    def state(self) -> dict[str, Any]:
-        """``current``, the ``history`` of kept versions, and what the last job ``saw`` and said."""
-        state: dict[str, Any] | None = read_json(self.where / POINTER)
-        if state is None or not isinstance(state, dict) or "distgp_job" not in state:
-            if self.where.exists() and (
-                not self.where.fs.isdir(self.where.path) or self._foreign()
-            ):
+    def state(self) -> JSON:
+        """The current and kept versions, and the last job's outcome and input digest, ``saw``."""
+        state: JSON | None = read_json(self.where / POINTER)
+        if not isinstance(state, dict) or "distgp_job" not in state:
+            if self.where.exists() and self._holds_other_files():
                 raise OptionError(
                     f"The destination {self.where} holds other files. Give the job a folder of its "
                     "own."
@@ -56,37 +57,33 @@ class Destination:
             raise StoreError(f"{self.where} was written by a newer distgp. Upgrade.")
         return state
 
-    def _foreign(self) -> list[str]:
-        return [
-            name
-            for name in self.where.children()
-            if name != "lock" and not name.endswith(".partial")
-        ]
+    def _holds_other_files(self) -> bool:
+        if not self.where.fs.isdir(self.where.path):
+            return True
+        return any(n != "lock" and not n.endswith(".partial") for n in self.where.children())
 
-    def commit(self, state: dict[str, Any]) -> None:
+    def commit(self, state: JSON) -> None:
         write_json(self.where / POINTER, state)
         self.link(state)
 
-    def link(self, state: dict[str, Any]) -> None:
+    def link(self, state: JSON) -> None:
         """On a file system, ``current`` also leads to the current version."""
         link = (self.where / "current").path
         target = f"versions/{state['current']}"
-        if (
-            self.where.local
-            and state["current"]
-            and not (os.path.islink(link) and os.readlink(link) == target)
-        ):
+        linked = self.where.local and os.path.islink(link) and os.readlink(link) == target
+        if self.where.local and state["current"] and not linked:
             with contextlib.suppress(OSError):  # Not every file system has links.
                 os.symlink(target, draft := f"{link}.{os.urandom(4).hex()}.partial")
                 os.replace(draft, link)
 
-    def is_tidy(self, state: dict[str, Any]) -> bool:
+    def is_tidy(self, state: JSON) -> bool:
+        """Whether the link is up to date and no expired version is left."""
         folder = self.where / "versions"
         link = self.where / "current"
-        if not state["current"] or (
-            self.where.local and not link.same(self.version(state["current"]))
-        ):
-            return not state["current"]
+        if not state["current"]:
+            return True
+        if self.where.local and not link.same(self.version(state["current"])):
+            return False
         return set(filter(_VERSION.fullmatch, folder.children())) <= set(state["history"])
 
     def sweep(self, kept: list[str]) -> None:
@@ -107,5 +104,5 @@ def current_model(where: Location) -> Location:
             return Destination(where).version(name) / "model.zarr"
         if (where / "version.json").exists():
             where = where / "model.zarr"
-    # A link may move on while the emulator is in use.
+    # The link may be repointed while the emulator is in use.
     return Location(where.fs, os.path.realpath(where.path), where.shown) if where.local else where

@@ -1,1 +1,1 @@
-"""Readers of the files that people keep their runs in."""
+"""Readers of the files that people keep their runs in. `formats` lists them by suffix."""

@@ -1,7 +1,5 @@
 """From a file's bytes to lines of text."""
 
-from __future__ import annotations
-
 import codecs
 import lzma
 import zlib
@@ -11,7 +9,7 @@ from distgp.errors import DataError, size_text
 from distgp.io.files.options import remedy
 from distgp.io.location import Location
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,7 +26,7 @@ def check_size(size: float, where: Location) -> None:
         )
 
 
-def _content(where: Location) -> bytes:
+def _read_bytes(where: Location) -> bytes:
     check_size(where.fs.size(where.path), where)
     pieces = []
     size = 0
@@ -43,19 +41,19 @@ def _content(where: Location) -> bytes:
     return b"".join(pieces)
 
 
-def _marked(content: bytes) -> str | None:
+def _detect_encoding(content: bytes) -> str | None:
     """The encoding that a byte-order mark shows, or the zeros in UTF-16 digits."""
     head = content[:400]
     zeros = {"utf-16-be": head[::2].count(0), "utf-16-le": head[1::2].count(0)}
     wide = next((name for name, count in zeros.items() if count > len(head) / 4), None)
-    return next((name for mark, name in _MARKS if content.startswith(mark)), wide)
+    return next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), wide)
 
 
 def read_lines(where: Location, encoding: str | None) -> tuple[list[str], bool]:
     """The lines, and whether their encoding is only a guess."""
-    content = _content(where)
+    content = _read_bytes(where)
     guessed = False
-    encoding = encoding or _marked(content)
+    encoding = encoding or _detect_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeError:
@@ -71,14 +69,8 @@ def read_lines(where: Location, encoding: str | None) -> tuple[list[str], bool]:
         raise DataError(
             f"{where} is not text. Save the table as CSV, or give it its proper suffix."
         )
-    for old, new in (
-        ("\r\r\n", "\n"),
-        ("\r\n", "\n"),
-        ("\r", "\n"),
-        ("\ufeff", ""),
-        ("\u200b", ""),
-        ("\xa0", " "),
-        ("\u202f", " "),
-    ):
-        text = text.replace(old, new)
+    for line_end in "\r\r\n", "\r\n", "\r":
+        text = text.replace(line_end, "\n")
+    text = text.replace("\ufeff", "").replace("\u200b", "")  # Invisible characters.
+    text = text.replace("\xa0", " ").replace("\u202f", " ")  # Non-breaking spaces.
     return text.split("\n"), guessed

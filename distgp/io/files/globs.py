@@ -1,7 +1,5 @@
 """A glob of NetCDF files, one a run. Only one file is open at a time in each process."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import re
@@ -14,17 +12,20 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
+from fsspec import AbstractFileSystem
+from numpy.typing import DTypeLike, NDArray
 
 from distgp.blocks.tasks import run, task
 from distgp.errors import DataError, listing, warn
 from distgp.io.files.options import File, remedy
 from distgp.io.location import Location
 
-_HDF5 = threading.Lock()  # The library beneath is not safe for threads.
+_HDF5_LOCK = threading.Lock()  # The HDF5 library is not thread-safe.
 _BATCH = 50
+_READ_ERRORS = (OSError, ValueError, RuntimeError, KeyError)
 
 
-class _Scan(NamedTuple):
+class _FileSummary(NamedTuple):
     fault: str
     """Why the file cannot be read, if so."""
     grid: dict[str, str]
@@ -33,10 +34,10 @@ class _Scan(NamedTuple):
 
 
 @contextmanager
-def _opened(fs: Any, path: str, dim: str, **options: Any) -> Iterator[xr.Dataset]:
+def _opened(fs: AbstractFileSystem, path: str, dim: str, **options: Any) -> Iterator[xr.Dataset]:
     target = path if "file" in fs.protocol else memoryview(fs.cat_file(path))
     options |= {"decode_timedelta": False, "decode_coords": "all", "create_default_indexes": False}
-    with _HDF5, xr.open_dataset(target, engine="netcdf4", **options) as data:
+    with _HDF5_LOCK, xr.open_dataset(target, engine="netcdf4", **options) as data:
         yield data.isel({dim: 0}) if data.sizes.get(dim) == 1 else data
 
 
@@ -47,10 +48,10 @@ def _number(value: Any) -> float | None:
         return None
 
 
-def _scan(path: str, fs: Any, dim: str) -> _Scan:
+def _scan(path: str, fs: AbstractFileSystem, dim: str) -> _FileSummary:
     try:
         with _opened(fs, path, dim, decode_times=False) as data:
-            if "file" in fs.protocol and os.path.getsize(path) < _least_size(data):
+            if "file" in fs.protocol and os.path.getsize(path) < _minimum_file_size(data):
                 raise OSError("it is cut short")
             numeric = {str(n): v for n, v in data.variables.items() if v.dtype.kind in "biuf"}
             grid = {
@@ -59,52 +60,46 @@ def _scan(path: str, fs: Any, dim: str) -> _Scan:
                 if n in data.data_vars or v.ndim
             }
             for name in (name for name in data.coords if name in grid):
-                grid[str(name)] += hashlib.sha1(
-                    np.asarray(data.variables[name], np.float32).tobytes()
-                ).hexdigest()
-            single = {name: float(v.values) for name, v in numeric.items() if not v.ndim}
-            labels = {
-                str(k): own
-                for k, v in data.attrs.items()
-                if (own := _number(v)) is not None and k not in data.variables
-            }
-            labels |= {name: single.pop(name) for name in list(single) if name in data.coords}
-            return _Scan("", grid, single, labels)
-    except (OSError, ValueError, RuntimeError, KeyError) as error:
-        return _Scan(getattr(error, "strerror", None) or str(error), {}, {}, {})
+                values = np.asarray(data.variables[name], np.float32)
+                grid[str(name)] += hashlib.sha1(values.tobytes()).hexdigest()
+            scalars = {name: float(v.values) for name, v in numeric.items() if not v.ndim}
+            attrs = {str(k): _number(v) for k, v in data.attrs.items() if k not in data.variables}
+            labels = {key: number for key, number in attrs.items() if number is not None}
+            labels |= {name: scalars.pop(name) for name in list(scalars) if name in data.coords}
+            return _FileSummary("", grid, scalars, labels)
+    except _READ_ERRORS as error:
+        return _FileSummary(getattr(error, "strerror", None) or str(error), {}, {}, {})
 
 
-def _least_size(data: xr.Dataset) -> int:
+def _minimum_file_size(data: xr.Dataset) -> int:
     """NetCDF-3 reads a file that was cut short as zeros. It has no chunks, and no compression."""
     classic = [v for v in data.variables.values() if "contiguous" not in v.encoding]
-    return sum(
-        v.size * np.dtype(v.encoding.get("dtype", "u1")).itemsize
-        for v in classic
-        if v.dtype.kind in "biuf"
-    ) + 32 * bool(classic)
+    numeric = (v for v in classic if v.dtype.kind in "biuf")
+    size = sum(v.size * np.dtype(v.encoding.get("dtype", "u1")).itemsize for v in numeric)
+    return size + 32 * bool(classic)
 
 
-def _scan_batch(paths: list[str], fs: Any, dim: str) -> list[_Scan]:
+def _scan_batch(paths: list[str], fs: AbstractFileSystem, dim: str) -> list[_FileSummary]:
     return [_scan(path, fs, dim) for path in paths]
 
 
 def _read_batch(
-    paths: list[str | None], fs: Any, dim: str, name: str, shape: tuple[int, ...], dtype: Any
-) -> Any:
+    paths: list[str | None], fs: Any, dim: str, name: str, shape: tuple[int, ...], dtype: DTypeLike
+) -> NDArray[Any]:
     values = np.full((len(paths), *shape), np.nan, dtype)
     for i, path in enumerate(paths):
         try:
             if path:
                 with _opened(fs, path, dim, decode_times=False) as data:
                     values[i] = data.variables[name].values
-        except (OSError, ValueError, RuntimeError, KeyError) as error:
+        except _READ_ERRORS as error:
             raise DataError(
                 f"Cannot read {name!r} from {path}: {error}. Mend or remove the file."
             ) from None
     return values
 
 
-def _run_labels(paths: list[str], pattern: str) -> Any:
+def _run_labels(paths: list[str], pattern: str) -> NDArray[Any]:
     """What the wildcards matched, with the digits beside them; as numbers if they all are."""
     before, *_, after = re.split(r"[*?]|\[[^]]*\]", pattern)
     start = len(before.rstrip("0123456789"))
@@ -115,22 +110,16 @@ def _run_labels(paths: list[str], pattern: str) -> Any:
     return np.array(numbers) if len(set(numbers)) == len(paths) else np.array(labels, object)
 
 
-def _faults(scans: list[_Scan]) -> list[str]:
-    """The grid is that of most files."""
+def _faults(scans: list[_FileSummary]) -> list[str]:
+    """Why each file cannot be used, or "". A file must have the grid that most files have."""
     grids = Counter(tuple(scan.grid.items()) for scan in scans if not scan.fault)
     usual = dict(grids.most_common(1)[0][0]) if grids else {}
-    differing = (
-        [n for n in {**usual, **scan.grid} if usual.get(n) != scan.grid.get(n)] for scan in scans
-    )
-    return [
-        scan.fault
-        or (
-            f"its {listing(names)} differs from the other files' in shape, units or grid"
-            if names
-            else ""
-        )
-        for scan, names in zip(scans, differing, strict=True)
-    ]
+    faults = []
+    for scan in scans:
+        names = [name for name in usual | scan.grid if usual.get(name) != scan.grid.get(name)]
+        mismatch = f"its {listing(names)} differs from the other files' in shape, units or grid"
+        faults.append(scan.fault or (mismatch if names else ""))
+    return faults
 
 
 def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dataset:
@@ -138,11 +127,8 @@ def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dat
     if not paths:
         raise DataError(f"No file matches {where}.")
     batches = [paths[i : i + _BATCH] for i in range(0, len(paths), _BATCH)]
-    scans = [
-        scan
-        for own in run(_scan_batch, batches, where.fs, dim, name="Opening files")
-        for scan in own
-    ]
+    scanned = run(_scan_batch, batches, where.fs, dim, name="Opening files")
+    scans = [scan for batch in scanned for scan in batch]
     root = os.path.dirname(re.split(r"[*?\[]", where.path)[0])
     names = [path[len(root) + 1 :] for path in paths]
     faults = _faults(scans)
@@ -158,33 +144,26 @@ def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dat
     usable = [None if fault else path for path, fault in zip(paths, faults, strict=True)]
     first = next(filter(None, usable))
     try:
-        template = _template(where, first, dim, True)
+        template = _template(where, first, dim, decode_times=True)
     except ValueError:  # Times that have no calendar stay numbers.
-        template = _template(where, first, dim, False)
+        template = _template(where, first, dim, decode_times=False)
     variables: dict[Any, Any] = {}
     for name, variable in template.data_vars.items():
         if variable.ndim:
             dtype = np.result_type(variable.dtype, np.float32)
             step = min(max(4_000_000 // max(variable.size, 1), 1), 4 * _BATCH)
-            pieces = [
-                da.from_delayed(
-                    task(_read_batch, own, where.fs, dim, name, variable.shape, dtype),
-                    (len(own), *variable.shape),
-                    dtype,
-                )
-                for own in (usable[i : i + step] for i in range(0, len(usable), step))
-            ]
+            pieces = []
+            for start in range(0, len(usable), step):
+                batch = usable[start : start + step]
+                read = task(_read_batch, batch, where.fs, dim, name, variable.shape, dtype)
+                pieces.append(da.from_delayed(read, (len(batch), *variable.shape), dtype))
             variables[name] = (dim, *variable.dims), da.concatenate(pieces), variable.attrs
         else:
-            values = [
-                np.nan if fault else scan.numbers[str(name)]
-                for scan, fault in zip(scans, faults, strict=True)
-            ]
+            pairs = zip(scans, faults, strict=True)
+            values = [np.nan if fault else scan.numbers[str(name)] for scan, fault in pairs]
             variables[name] = dim, values, variable.attrs
     keys = dict.fromkeys(key for scan in scans for key in scan.labels)
-    coords: dict[Any, Any] = {
-        key: (dim, [scan.labels.get(key, np.nan) for scan in scans]) for key in keys
-    }
+    coords: dict[Any, Any] = {k: (dim, [s.labels.get(k, np.nan) for s in scans]) for k in keys}
     coords |= {name: c.variable for name, c in template.coords.items() if c.ndim}
     coords |= {dim: _run_labels(paths, where.path), "file": (dim, np.array(names, object))}
     return xr.Dataset(variables, coords)

@@ -1,10 +1,9 @@
 """Where a text table's header and rows are, and what separates its fields."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter
+from itertools import islice
 from typing import NamedTuple
 
 from distgp.errors import DataError, listing
@@ -13,7 +12,7 @@ from distgp.io.files.options import File, remedy
 
 BLANKS = " "
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|NUM!|VALUE!)|%|!|//)+")
-_SAMPLE = 300
+_SAMPLE_LINES = 300
 
 
 class Layout(NamedTuple):
@@ -27,10 +26,8 @@ class Layout(NamedTuple):
 
 def fields(line: str, separator: str) -> list[str]:
     line = line.replace("\t", " ").strip() if separator == BLANKS else line
-    return [
-        field.strip()
-        for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    ]
+    reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
+    return [field.strip() for field in next(reader, [])]
 
 
 def is_comment(line: str) -> bool:
@@ -46,36 +43,36 @@ def _trimmed(row: list[str]) -> list[str]:
 
 
 def _separator(lines: list[str], columns: int | None) -> str:
-    """From lines that are neither blank nor comments. The last are surely data."""
-    bare = [re.sub(r'"[^"]*"', "0", line) for line in lines]
-    data = bare[len(bare) // 2 :]
+    """Guess from lines that are neither blank nor comments. Their second half is surely data."""
+    unquoted = [re.sub(r'"[^"]*"', "0", line) for line in lines]
+    data = unquoted[len(unquoted) // 2 :]
     for mark in "\t;|":
-        if sum(mark in line for line in data) > len(data) / 2:
-            mixed = mark == "\t" and all(
-                ", " in line
-                or ",\t" in line
-                or (len(line.split()) > line.count("\t") + 1 and all(map(is_number, line.split())))
-                for line in data
-            )
-            if not mixed:
-                return mark
-    tokens = [line.split() for line in data]
-    if any("," in line for line in data):
-        if all(
-            len(own) > 1
-            and sum(map(is_number, own)) >= len(own) - 1
-            and not any(t[0] == "," or t[-1] == "," or t.count(",") > 1 for t in own)
-            for own in tokens
-        ):
-            return BLANKS
-        names = [
-            line for line in bare if not is_number(line.strip()) and not is_missing(line.strip())
-        ]
-        lone = columns == 1 or (
-            columns is None and names and not any("," in line for line in names)
-        )
-        return ";" if lone and all(is_number(line.strip()) for line in data) else ","
-    return BLANKS if any(len(own) > 1 for own in tokens) else ";"
+        frequent = sum(mark in line for line in data) > len(data) / 2
+        if frequent and not (mark == "\t" and all(map(_tabs_only_align, data))):
+            return mark
+    rows = [line.split() for line in data]
+    if not any("," in line for line in data):
+        return BLANKS if any(len(row) > 1 for row in rows) else ";"
+    if all(map(_commas_within_numbers, rows)):
+        return BLANKS
+    names = [line for line in map(str.strip, unquoted) if not _is_value(line)]
+    one_column = columns == 1 or (columns is None and names and "," not in "".join(names))
+    return ";" if one_column and all(is_number(line.strip()) for line in data) else ","
+
+
+def _tabs_only_align(line: str) -> bool:
+    words = line.split()
+    spaced = len(words) > line.count("\t") + 1 and all(map(is_number, words))
+    return spaced or ", " in line or ",\t" in line
+
+
+def _commas_within_numbers(words: list[str]) -> bool:
+    separating = any(word[0] == "," or word[-1] == "," or word.count(",") > 1 for word in words)
+    return len(words) > 1 and sum(map(is_number, words)) >= len(words) - 1 and not separating
+
+
+def _is_value(field: str) -> bool:
+    return is_number(field) or is_missing(field)
 
 
 def _first_row(rows: dict[int, list[str]]) -> tuple[int, int]:
@@ -86,13 +83,12 @@ def _first_row(rows: dict[int, list[str]]) -> tuple[int, int]:
     numeric = [
         j
         for j in range(width)
-        if sum(is_number(row[j]) for row in body)
-        > sum(not is_number(row[j]) and not is_missing(row[j]) for row in body)
+        if sum(is_number(row[j]) for row in body) > sum(not _is_value(row[j]) for row in body)
     ]
     for line, row in rows.items():
-        own = [row[j] for j in numeric if j < len(row)]
+        values = [row[j] for j in numeric if j < len(row)]
         full = len(row) >= width or (all(map(is_number, row)) and len(row) > 1)
-        if full and any(map(is_number, own)) and all(is_number(f) or is_missing(f) for f in own):
+        if full and any(map(is_number, values)) and all(map(_is_value, values)):
             return line, width
     return max(rows) + 1, width
 
@@ -102,65 +98,43 @@ def _header(
 ) -> tuple[int | None, int, int]:
     """The header's line, if there is one; the first line of data; and the fields in a row."""
     first, width = _first_row(rows)
-    used = sum(
-        any(row[j : j + 1] not in ([], [""]) for line, row in rows.items() if line >= first)
-        for j in range(width)
-    )
+    data = [row for line, row in rows.items() if line >= first]
+    used = sum(any(j < len(row) and row[j] for row in data) for j in range(width))
 
-    def fits(row: list[str]) -> bool:
-        named = sum(map(bool, row))
-        return (
-            named >= max(used - 1, min(used, 2), 1) - (row[:1] == [""] and used == 2)
-            and width - 1 <= len(row)
-            and len(_trimmed(row)) <= width
-        )
+    def could_be_header(line: int) -> bool:
+        row = rows[line]
+        if len(row) == 1 == width - 1 and lines[line].startswith('"'):
+            return True  # R's header for one column, beside its row names.
+        needed = max(used - 1, min(used, 2), 1) - (row[:1] == [""] and used == 2)
+        fits = len(row) >= width - 1 and len(_trimmed(row)) <= width
+        return fits and sum(map(bool, row)) >= needed
 
-    above = [
-        line
-        for line, row in rows.items()
-        if (line < first and fits(row))
-        or (line < first and len(row) == 1 == width - 1 and lines[line].startswith('"'))
-    ]
-    if above and any(len(rows[line]) >= width for line in above):
+    above = [line for line in rows if line < first and could_be_header(line)]
+    if any(len(rows[line]) >= width for line in above):
         above = [line for line in above if len(rows[line]) >= width]
-    worded = [
-        line
-        for line in above
-        if sum(map(is_number, rows[line])) <= len(rows[line]) / 2 or line == above[0]
-    ]
-    if (
-        len(worded) > 1
-        and (separator == BLANKS or width == 1)
-        and not re.match(r"\s*[\[(]", lines[worded[1]])
-    ):
+    worded = above[:1] + [i for i in above[1:] if sum(map(is_number, rows[i])) <= len(rows[i]) / 2]
+    prose_fits = separator == BLANKS or width == 1
+    if len(worded) > 1 and prose_fits and not re.match(r"\s*[\[(]", lines[worded[1]]):
         raise DataError(
             f"Lines {listing(line + 1 for line in worded)} of {where} could each be the header. "
             f"{remedy('header', str(worded[-1] + 1))}"
         )
     if above:
         return above[0], first, width
-    comments = [
-        line
-        for line in range(first)
-        if is_comment(lines[line]) and _COMMENT.sub("", lines[line], 1).strip(" -=#")
-    ]
+    comments = [i for i in range(first) if is_comment(lines[i])]
+    comments = [i for i in comments if _COMMENT.sub("", lines[i], 1).strip(" -=#")]
     return (comments[-1] if comments else None), first, width
 
 
 def find_layout(lines: list[str], file: File, where: object) -> Layout:
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0])
     start = (file.header or 1 + bool(declared)) - 1
-    kept = (
-        i for i in range(start, len(lines)) if not is_blank(lines[i]) and not is_comment(lines[i])
-    )
-    sample = [i for i, _ in zip(kept, range(_SAMPLE), strict=False)]
+    kept = (i for i in range(start, len(lines)) if not (is_blank(lines[i]) or is_comment(lines[i])))
+    sample = list(islice(kept, _SAMPLE_LINES))
     if not sample:
         raise DataError(f"{where} is empty. A table needs a header, then one row for each run.")
-    separator = (
-        file.separator
-        or (declared and declared[1])
-        or _separator([lines[i] for i in sample], (file.columns and len(file.columns)) or None)
-    )
+    stated = file.separator or (declared and declared[1])
+    separator = stated or _separator([lines[i] for i in sample], len(file.columns or ()) or None)
     rows = {i: fields(lines[i], separator) for i in sample}
     if file.header:
         rows.pop(start, None)
@@ -169,12 +143,8 @@ def find_layout(lines: list[str], file: File, where: object) -> Layout:
     else:
         header, first, width = _header(lines, rows, separator, where)
     names = [] if header is None else _names(lines[header], separator, width)
-    if (
-        header is not None
-        and is_comment(lines[header])
-        and not file.header
-        and len(_trimmed(names)) not in (width, len(_trimmed(rows.get(first, []))))
-    ):
+    fits = len(_trimmed(names)) in (width, len(_trimmed(rows.get(first, []))))
+    if header is not None and is_comment(lines[header]) and not file.header and not fits:
         header = None
         names = []
     if not names and not file.columns:
@@ -188,9 +158,8 @@ def find_layout(lines: list[str], file: File, where: object) -> Layout:
     if len(names) == width - 1 and _has_row_names(rows, first, len(_trimmed(names))):
         names = ["", *names]
     if file.columns:
-        names = _renamed(
-            names or ["?"] * len(_trimmed(rows.get(first, []))), list(file.columns), where
-        )
+        placeholders = ["?"] * len(_trimmed(rows.get(first, [])))
+        names = _renamed(names or placeholders, list(file.columns), where)
     repeated = [name for name, count in Counter(names).items() if name and count > 1]
     if repeated:
         raise DataError(
@@ -201,8 +170,8 @@ def find_layout(lines: list[str], file: File, where: object) -> Layout:
 
 
 def _are_units(row: list[str], data: list[str]) -> bool:
-    """A failed first run also has no number, but nothing else where ``data`` has them."""
-    above = [field for field, own in zip(row, data, strict=False) if is_number(own)]
+    """Units are words above the numbers of ``data``. A failed run has missing values there."""
+    above = [field for field, value in zip(row, data, strict=False) if is_number(value)]
     worded = not all(map(is_missing, above)) or set(row) <= {"-", ""}
     return worded and not any(map(is_number, row))
 
@@ -211,7 +180,7 @@ def _names(line: str, separator: str, width: int) -> list[str]:
     if not is_comment(line):
         return fields(line, separator)
     line = _COMMENT.sub("", line, 1)
-    tried = (fields(line, own) for own in (separator, ",", BLANKS))
+    tried = (fields(line, mark) for mark in (separator, ",", BLANKS))
     return next((names for names in tried if len(names) == width), fields(line, separator))
 
 
@@ -231,5 +200,5 @@ def _renamed(names: list[str], columns: list[str], where: object) -> list[str]:
         raise DataError(
             f"columns has {len(columns)} names, and {where} has {sum(map(bool, names))} columns."
         )
-    given = iter(columns)
-    return [name and next(given) for name in names]
+    new_names = iter(columns)
+    return [name and next(new_names) for name in names]

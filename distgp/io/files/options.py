@@ -1,13 +1,10 @@
 """How to read one file, where that cannot be told from the file."""
 
-from __future__ import annotations
-
 import codecs
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
 
 from distgp.errors import OptionError, check_choice, check_count
 
@@ -69,29 +66,26 @@ class File:
             check_count("header", self.header)
         rules = {
             "separator": ("one character", lambda v: isinstance(v, str) and len(v) == 1),
-            "columns": ("a list of names", _names),
-            "variables": ("a list of names", _names),
-            "curves": (
-                "a mapping from names to patterns or lists of columns",
-                lambda v: (
-                    isinstance(v, Mapping)
-                    and all(isinstance(c, str) or _names(c) for c in v.values())
-                ),
-            ),
-            "scale": (
-                "a mapping from names to numbers",
-                lambda v: isinstance(v, Mapping) and all(isinstance(f, Real) for f in v.values()),
-            ),
+            "columns": ("a list of names", _are_names),
+            "variables": ("a list of names", _are_names),
+            "curves": ("a mapping from names to patterns or lists of columns", _are_curves),
+            "scale": ("a mapping from names to numbers", _are_factors),
         } | dict.fromkeys(("sheet", "along", "prefix"), ("text", lambda v: isinstance(v, str)))
         for name, (kind, test) in rules.items():
             if getattr(self, name) is not None and not test(getattr(self, name)):
                 raise OptionError(f"{name} must be {kind}, not {getattr(self, name)!r}.")
 
 
-def _names(value: Any) -> bool:
-    return (
-        isinstance(value, list | tuple) and bool(value) and all(isinstance(v, str) for v in value)
-    )
+def _are_names(v: object) -> bool:
+    return isinstance(v, list | tuple) and bool(v) and all(isinstance(name, str) for name in v)
+
+
+def _are_curves(v: object) -> bool:
+    return isinstance(v, Mapping) and all(isinstance(c, str) or _are_names(c) for c in v.values())
+
+
+def _are_factors(v: object) -> bool:
+    return isinstance(v, Mapping) and all(isinstance(factor, Real) for factor in v.values())
 
 
 def remedy(option: str, example: str) -> str:

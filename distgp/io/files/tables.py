@@ -1,12 +1,11 @@
 """Tables in text files and workbooks."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
 import warnings
 import zipfile
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from distgp.errors import DataError, listing, missing_extra, suggestion, warn
+from distgp.io.datasets import Source, from_frame, table_source
 from distgp.io.files.decoding import check_size, read_lines
 from distgp.io.files.layout import BLANKS, Layout, fields, find_layout, is_blank, is_comment
 from distgp.io.files.numerals import MISSING, parse_numbers
@@ -32,41 +32,36 @@ _SUMMARY = re.compile(
 
 
 def _without_totals(rows: list[str], where: Location) -> list[str]:
-    """A last row named "max" may be a run, unless a total or a mean stands with it."""
-    names = [found[1] for found in takewhile(bool, map(_SUMMARY.match, reversed(rows))) if found]
+    """Drop closing summary rows. One named "max" may be a run, unless a total or mean is there."""
+    names = [match[1] for match in takewhile(bool, map(_SUMMARY.match, reversed(rows))) if match]
     if not any(re.fullmatch(_TOTAL, name, re.IGNORECASE) for name in names):
         return rows
     warn(f"Left out {listing(reversed(names))} at the end of {where}: such rows are no runs.")
     return rows[: -len(names)]
 
 
-def _rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
+def _data_rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
     """The lines of data. Pandas would pad a short one, and misplace the values after its gap."""
     separator = layout.separator
     width = len(layout.names)
     rows = []
     for number, line in enumerate(lines[layout.first :], layout.first + 1):
-        if (
-            line[:1].isdigit()
-            and separator != BLANKS
-            and line.count(separator) == width - 1
-            and '"' not in line
-            and "#" not in line
-        ):
+        plain = separator != BLANKS and line[:1].isdigit() and '"' not in line and "#" not in line
+        if plain and line.count(separator) == width - 1:
             rows.append(line)
         elif is_blank(line):
             if width == 1:  # In a lone column it is a missing value, and keeps its place.
                 rows.append("NA")
         elif not is_comment(line):
-            if '"' not in line:  # A note starts at the first '#' that follows a whole row.
+            if '"' not in line:  # A note starts at the first '#' after a whole row.
                 cuts = (line[: mark.start()] for mark in re.finditer(" #(?!N/A)", line))
                 line = next((cut for cut in cuts if len(fields(cut, separator)) >= width), line)
-            own = fields(line, separator)
-            if [name for name in own if name] == [name for name in layout.names if name]:
-                continue  # Files that were joined end to end.
-            if len(own) < width or any(own[width:]):
+            row = fields(line, separator)
+            if [name for name in row if name] == [name for name in layout.names if name]:
+                continue  # A repeated header, where files were concatenated.
+            if len(row) < width or any(row[width:]):
                 raise DataError(
-                    f"Line {number} of {where} has {len(own)} fields, and the header has {width}: "
+                    f"Line {number} of {where} has {len(row)} fields, and the header has {width}: "
                     f"{line[:60]!r}. Give every row one value for each column, and start notes "
                     f"with '#'. If the separator is not {separator!r}, give the option separator."
                 )
@@ -78,7 +73,7 @@ def _rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
 
 def _parse(lines: list[str], file: File, where: Location) -> pd.DataFrame:
     layout = find_layout(lines, file, where)
-    body = "\n".join(_rows(lines, layout, where))
+    body = "\n".join(_data_rows(lines, layout, where))
     width = len(layout.names)
 
     def read(**options: Any) -> pd.DataFrame:
@@ -97,41 +92,39 @@ def _parse(lines: list[str], file: File, where: Location) -> pd.DataFrame:
             )
 
     frame = read(**_EXACT)
-    if len(frame) and (
-        file.decimal == "," or any(kind.kind not in "biuf" for kind in frame.dtypes)
-    ):
-        flags = frame.select_dtypes(bool)
+    has_text = any(dtype.kind not in "biuf" for dtype in frame.dtypes)
+    if len(frame) and (file.decimal == "," or has_text):
+        booleans = frame.select_dtypes(bool)
         frame = parse_numbers(read(dtype=str), file.decimal, where)
-        frame[flags.columns] = flags
+        frame[booleans.columns] = booleans
     names = dict(enumerate(layout.names))
     unnamed = [j for j in names if not names[j] and frame[j].notna().any()]
     if unnamed and "run" not in layout.names and not any(layout.names[: unnamed[0]]):
-        # The row names of R and of pandas. Plain counting labels nothing.
+        # R and pandas write row names first. They label the runs, unless they only count rows.
         labels = frame[unnamed[0]]
         if not any(np.array_equal(labels, start + np.arange(len(frame))) for start in (0, 1)):
             frame.index = pd.Index(labels.to_numpy())
     frame = frame[[j for j in names if names[j]]].rename(columns=names)
-    frame.attrs["units"] = {
-        n: u for n, u in zip(layout.names, layout.units, strict=False) if u.strip("-")
-    }
+    units = zip(layout.names, layout.units, strict=False)
+    frame.attrs["units"] = {name: unit for name, unit in units if unit.strip("-")}
     return frame
 
 
-def read_text(where: Location, file: File) -> pd.DataFrame:
+def read_text(where: Location, file: File, run_dim: str | None) -> Source:
     lines, guessed = read_lines(where, file.encoding)
     try:
         frame = _parse(lines, file, where)
     except csv.Error as error:
         raise DataError(f"{where} is no table: {error}.") from None
-    if guessed and (doubtful := [name for name in frame if not name.isascii()]):
+    if guessed and (non_ascii := [name for name in frame if not name.isascii()]):
         warn(
             f"{where} is not UTF-8, and was read as Windows-1252, with the names "
-            f"{listing(doubtful)}. If those are wrong: {remedy('encoding', repr('cp1250'))}"
+            f"{listing(non_ascii)}. If those are wrong: {remedy('encoding', repr('cp1250'))}"
         )
-    return frame
+    return table_source(from_frame(frame, run_dim), str(where))
 
 
-def read_workbook(where: Location, file: File) -> pd.DataFrame:
+def read_workbook(where: Location, file: File, run_dim: str | None) -> Source:
     """A sheet is read as text, so that its titles and gaps are dealt with in the same way."""
     try:
         import openpyxl
@@ -139,11 +132,10 @@ def read_workbook(where: Location, file: File) -> pd.DataFrame:
         raise missing_extra("openpyxl", "excel", f"Reading {where}") from None
     with where.fs.open(where.path, "rb") as stream, warnings.catch_warnings(action="ignore"):
         try:
-            check_size(
-                sum(member.file_size for member in zipfile.ZipFile(stream).infolist()), where
-            )
+            members = zipfile.ZipFile(stream).infolist()
         except zipfile.BadZipFile:
             raise DataError(f"{where} is not a whole .xlsx workbook. Save it again.") from None
+        check_size(sum(member.file_size for member in members), where)
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         names = [
             sheet.title
@@ -162,10 +154,8 @@ def read_workbook(where: Location, file: File) -> pd.DataFrame:
             for row in book[file.sheet or names[0]].values
         ]
         width = max(map(len, rows))
-        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
-            row + [""] * (width - len(row)) for row in rows
-        )
-    options = File(
-        file.path, separator="\t", header=file.header, columns=file.columns, decimal=file.decimal
-    )
-    return _parse(text.getvalue().split("\n"), options, where)
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        writer.writerows(row + [""] * (width - len(row)) for row in rows)
+    options = replace(file, separator="\t")
+    frame = _parse(text.getvalue().split("\n"), options, where)
+    return table_source(from_frame(frame, run_dim), str(where))

@@ -1,25 +1,23 @@
 """NumPy's .npy files, with the runs along the first axis."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
 from distgp.errors import DataError
+from distgp.io.datasets import RUN, Source
 from distgp.io.files.decoding import check_size
 from distgp.io.files.options import File
 from distgp.io.location import Location
+from distgp.types import DuckArray
 
 
-def _rows(path: str, start: int, stop: int) -> Any:
+def _rows(path: str, start: int, stop: int) -> DuckArray:
     return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[start:stop])
 
 
-def _load(where: Location) -> Any:
+def _load(where: Location) -> DuckArray:
     if not where.local:
         check_size(where.fs.size(where.path), where)
         with where.fs.open(where.path, "rb") as stream:
@@ -28,34 +26,33 @@ def _load(where: Location) -> Any:
     if mapped.nbytes < 32e6 or mapped.dtype.names:
         return np.array(mapped)
     step = max(int(len(mapped) * 32e6 / mapped.nbytes), 1)
+    read = delayed(_rows)
     pieces = [
-        da.from_delayed(
-            delayed(_rows)(where.path, i, i + step), mapped[i : i + step].shape, mapped.dtype
-        )
+        da.from_delayed(read(where.path, i, i + step), mapped[i : i + step].shape, mapped.dtype)
         for i in range(0, len(mapped), step)
     ]
     return da.concatenate(pieces)
 
 
-def read_array(where: Location, file: File, dim: str) -> xr.Dataset:
+def _as_dataset(where: Location, file: File, dim: str) -> xr.Dataset:
     """One variable named like the file; or a table, if its columns have names."""
     values = _load(where)
-    name = where.name[: -len(".npy")]
     if values.ndim == 0:
         raise DataError(f"{where} holds one value, and no axis of runs.")
     if values.dtype.names and values.ndim == 1:
-        return xr.Dataset({own: (dim, values[own]) for own in values.dtype.names})
+        return xr.Dataset({column: (dim, values[column]) for column in values.dtype.names})
     if file.columns and len(file.columns) > 1:
         if values.shape[1:] != (len(file.columns),):
             raise DataError(
                 f"columns has {len(file.columns)} names, and {where} has the shape {values.shape}."
             )
-        return xr.Dataset({own: (dim, values[:, i]) for i, own in enumerate(file.columns)})
-    name = (file.columns or [name])[0]
+        return xr.Dataset({column: (dim, values[:, i]) for i, column in enumerate(file.columns)})
+    name = file.columns[0] if file.columns else where.name[: -len(".npy")]
     values = values[:, 0] if values.shape[1:] == (1,) else values
-    dims = (
-        [file.along]
-        if file.along and values.ndim == 2
-        else [f"{name}_{axis}" for axis in range(1, values.ndim)]
-    )
+    numbered = [f"{name}_{axis}" for axis in range(1, values.ndim)]
+    dims = [file.along] if file.along and values.ndim == 2 else numbered
     return xr.Dataset({name: ((dim, *dims), values)})
+
+
+def read_npy(where: Location, file: File, run_dim: str | None) -> Source:
+    return Source(_as_dataset(where, file, run_dim or RUN), str(where), run_dim or RUN)
