@@ -7,7 +7,7 @@ parameters. Their lengthscale and nugget are averaged over a grid, which keeps t
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -19,12 +19,15 @@ from distgp.encoding.outputs import Output
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion
 from distgp.types import Floats
 
-LENGTHS = np.geomspace(0.15, 3.0, 6)
+LENGTHSCALES = np.geomspace(0.15, 3.0, 6)
 NUGGETS = np.geomspace(1e-6, 1.0, 7)
-MOST_EXPERIMENTS = 1000
+MAX_EXPERIMENTS = 1000
+
+Choice: TypeAlias = str | xr.DataArray | None
+Discrepancy: TypeAlias = Choice | Mapping[str, Choice]
 
 
-def choices(discrepancy: Any, names: list[str]) -> dict[str, Any]:
+def choice_by_output(discrepancy: Discrepancy, names: list[str]) -> dict[str, Choice]:
     if not isinstance(discrepancy, Mapping):
         return dict.fromkeys(names, discrepancy)
     for name in discrepancy:
@@ -36,8 +39,8 @@ def choices(discrepancy: Any, names: list[str]) -> dict[str, Any]:
     return {name: discrepancy.get(name) for name in names}
 
 
-def functions(output: Output, choice: Any) -> Floats:
-    """(function, *cells), perhaps as a view that repeats its values."""
+def basis_functions(output: Output, choice: Choice) -> Floats:
+    """The discrepancy's basis (function, *cells), perhaps as a broadcast view."""
     sizes = dict(zip(output.dims, output.shape, strict=True))
     if isinstance(choice, xr.DataArray):
         extra = [dim for dim in choice.dims if dim not in sizes]
@@ -47,24 +50,25 @@ def functions(output: Output, choice: Any) -> Floats:
                 f"functions, beside {listing(sizes)}. This one lies along {listing(choice.dims)}."
             )
         variable = on_cells(choice, output.coords, sizes, "The discrepancy basis").variable
-        values: Floats = (
-            variable.fillna(0.0).set_dims({extra[0]: choice.sizes[extra[0]]} | sizes).values
-        )
+        shape = {extra[0]: choice.sizes[extra[0]]} | sizes
+        values: Floats = variable.fillna(0.0).set_dims(shape).values
         if not np.isfinite(values).all():
             raise DataError("The discrepancy basis holds infinite values.")
         return values
     if choice is None:
         return np.empty((0, *output.shape))
     check_choice("discrepancy", choice, ("constant", "linear"))
-    found = [xr.Variable((), 1.0)]
+    basis = [xr.Variable((), 1.0)]
     for dim, size in sizes.items() if choice == "linear" else ():
         axis = output.coords[dim].values if dim in output.coords else np.arange(size)
         if size > 1 and (numeric := as_numbers(axis, axis, dim)):
-            found.append(xr.Variable(dim, (numeric[0] - numeric[0].mean()) / numeric[0].std()))
-    return np.array([variable.set_dims(sizes).values for variable in found])
+            basis.append(xr.Variable(dim, (numeric[0] - numeric[0].mean()) / numeric[0].std()))
+    return np.array([variable.set_dims(sizes).values for variable in basis])
 
 
 class Smoother(NamedTuple):
+    """The eigendecomposition of the correlations among the experiments, at each lengthscale."""
+
     x: Floats
     """(experiment, controlled input), in the unit box."""
     values: Floats
@@ -74,32 +78,32 @@ class Smoother(NamedTuple):
 
     @staticmethod
     def of(x: Floats) -> Smoother:
-        if len(x) > MOST_EXPERIMENTS:
+        if len(x) > MAX_EXPERIMENTS:
             raise OptionError(
-                f"A discrepancy takes up to {MOST_EXPERIMENTS:,} experiments, and there are "
+                f"A discrepancy takes up to {MAX_EXPERIMENTS:,} experiments, and there are "
                 f"{len(x):,}. Thin them, or round their controlled inputs."
             )
         values, vectors = np.linalg.eigh(_correlations(x, x))
         return Smoother(x, np.maximum(values, 0.0), vectors)
 
     def log_dets(self) -> Floats:
-        found: Floats = np.log(self.values[:, None] + NUGGETS[:, None]).sum(axis=-1)
-        return found
+        return np.asarray(np.log(self.values[:, None] + NUGGETS[:, None]).sum(axis=-1))
 
     def predict(self, weights: Floats, x: Floats) -> tuple[Floats, Floats]:
         """Means and variances (point, series), from ``weights`` (series, experiment)."""
         rotated = weights @ self.vectors
         inverse = 1 / (self.values[:, None] + NUGGETS[:, None])
         psi = np.einsum("gsm,ghm->ghs", rotated**2, inverse) + 1e-300
-        share = -0.5 * (self.log_dets()[..., None] + len(self.x) * np.log(psi))
-        share = np.exp(share - share.max(axis=(0, 1)))
-        share /= share.sum(axis=(0, 1))
+        posterior = -0.5 * (self.log_dets()[..., None] + len(self.x) * np.log(psi))
+        posterior = np.exp(posterior - posterior.max(axis=(0, 1)))
+        posterior /= posterior.sum(axis=(0, 1))
         cross = _correlations(x, self.x) @ self.vectors
-        mean = np.einsum("gpm,gsm->ps", cross, rotated * np.einsum("ghs,ghm->gsm", share, inverse))
-        left = np.maximum(1 - np.einsum("gpm,ghm->ghp", cross**2, inverse), 0.0)
-        return mean, np.einsum("ghp,ghs->ps", left, share * psi / len(self.x))
+        solved = rotated * np.einsum("ghs,ghm->gsm", posterior, inverse)
+        mean = np.einsum("gpm,gsm->ps", cross, solved)
+        unexplained = np.maximum(1 - np.einsum("gpm,ghm->ghp", cross**2, inverse), 0.0)
+        return mean, np.einsum("ghp,ghs->ps", unexplained, posterior * psi / len(self.x))
 
 
 def _correlations(a: Floats, b: Floats) -> Floats:
     r2 = cdist(a, b, "sqeuclidean") / a.shape[1] if a.shape[1] else np.zeros((len(a), len(b)))
-    return np.exp(-r2 / LENGTHS[:, None, None] ** 2)
+    return np.exp(-r2 / LENGTHSCALES[:, None, None] ** 2)

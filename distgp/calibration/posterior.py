@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from distgp.blocks.tasks import run, serial_blas
+from distgp.calibration.discrepancy import Discrepancy
 from distgp.calibration.prediction import calibrated_prediction
-from distgp.calibration.problem import Setup, set_up
-from distgp.calibration.sampler import Sampler, find_mode, run_chain, run_on
+from distgp.calibration.problem import Distribution, Setup, set_up
+from distgp.calibration.sampler import Sampler, continue_chain, find_mode, run_chain
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.errors import check_count, warn
 from distgp.mixing import effective_size, poor_mixing, r_hat
-from distgp.types import Floats
+from distgp.types import DataLike, Floats
 
 _PREDICTED_DRAWS = 100
 
@@ -25,7 +25,7 @@ class Calibration:
     """Parameters that agree with measurements, from `calibrate` or `calibrate_map`."""
 
     def __init__(
-        self, emulator: Emulator, setup: Setup, states: Floats, stats: dict[str, Any]
+        self, emulator: Emulator, setup: Setup, states: Floats, stats: dict[str, Floats]
     ) -> None:
         self._emulator = emulator
         self._setup = setup
@@ -34,7 +34,7 @@ class Calibration:
 
     @cached_property
     def trace(self) -> xr.DataTree:
-        """The parameters and each estimated ``<output>_sd`` along "chain" and "draw", for ArviZ."""
+        """The parameters and each estimated ``<output>_sd`` by "chain" and "draw", for ArviZ."""
         setup = self._setup
         dims = ("chain", "draw")
         box = setup.fitted.inputs
@@ -43,48 +43,37 @@ class Calibration:
         for m in measured:
             attrs[f"{m.output.name}_sd"] = {k: v for k, v in m.output.attrs.items() if k == "units"}
         coords = {dim: np.arange(size) for dim, size in zip(dims, self._states.shape, strict=False)}
-        groups: dict[str, Any] = {
-            "posterior": {
-                name: (dims, own, attrs[name]) for name, own in setup.physical(self._states).items()
-            },
-            "sample_stats": {name: (dims, own) for name, own in self._stats.items()},
-        }
-        datasets = {name: xr.Dataset(variables, coords) for name, variables in groups.items()}
+        draws = setup.physical(self._states)
+        posterior = xr.Dataset({name: (dims, draws[name], attrs[name]) for name in draws}, coords)
+        stats = xr.Dataset({name: (dims, values) for name, values in self._stats.items()}, coords)
         observed = {m.output.name: (f"{m.output.name}_dim_0", m.values) for m in measured}
-        return xr.DataTree.from_dict(datasets | {"observed_data": xr.Dataset(observed)})
+        groups = {"posterior": posterior, "sample_stats": stats}
+        return xr.DataTree.from_dict(groups | {"observed_data": xr.Dataset(observed)})
 
     def summary(self) -> xr.Dataset:
         """Along "parameter": ``mean``, ``sd``, 95% ``lower``, ``upper``, ``ess``, ``r_hat``."""
         draws = self._setup.physical(self._states)
         rows = [
-            [
-                own.mean(),
-                own.std(),
-                *np.quantile(own, [0.025, 0.975]),
-                effective_size(own),
-                r_hat(own),
-            ]
-            for own in draws.values()
+            [x.mean(), x.std(), *np.quantile(x, [0.025, 0.975]), effective_size(x), r_hat(x)]
+            for x in draws.values()
         ]
         table = np.array(rows).T
         if self._states[..., 0].size == 1:  # A mode says nothing of the spread.
             table[1:] = np.nan
         names = "mean", "sd", "lower", "upper", "ess", "r_hat"
-        variables = {name: ("parameter", own) for name, own in zip(names, table, strict=True)}
+        variables = {name: ("parameter", row) for name, row in zip(names, table, strict=True)}
         return xr.Dataset(variables, {"parameter": list(draws)})
 
     def __repr__(self) -> str:
         chains, draws = self._states.shape[:2]
         table = self.summary().to_dataframe().dropna(axis=1, how="all")
-        what = (
-            "the posterior's mode" if chains * draws == 1 else f"{chains} chains of {draws:,} draws"
-        )
-        return f"<distgp.Calibration: {what}>\n" + table.to_string(
-            float_format="{:.4g}".format, index_names=False
-        )
+        text = table.to_string(float_format="{:.4g}".format, index_names=False)
+        if chains * draws == 1:
+            return f"<distgp.Calibration: the posterior's mode>\n{text}"
+        return f"<distgp.Calibration: {chains} chains of {draws:,} draws>\n{text}"
 
     @cached_property
-    def _predicted(self) -> tuple[Floats, Floats | None]:
+    def _prediction_states(self) -> tuple[Floats, Floats | None]:
         """Some evenly spaced states, and the residuals' weights at each."""
         flat = self._states.reshape(-1, self._states.shape[-1])
         states = flat[np.unique(np.linspace(0, len(flat) - 1, _PREDICTED_DRAWS).astype(int))]
@@ -96,7 +85,7 @@ class Calibration:
 
     def predict(
         self,
-        points: Any = None,
+        points: DataLike | None = None,
         *,
         discrepancy: bool = True,
         noise: bool = True,
@@ -104,10 +93,10 @@ class Calibration:
     ) -> xr.Dataset:
         """Predict the real system at the controlled inputs in ``points``.
 
-        The sd holds the doubt about the parameters, the emulator's error, and, unless they are
-        turned off, the discrepancy and the noise of a new measurement.
+        The sd includes parameter uncertainty, the emulator's error, and, unless they are turned
+        off, the discrepancy and the noise of a new measurement.
         """
-        states, weights = self._predicted
+        states, weights = self._prediction_states
         weights = weights if discrepancy else None
         return calibrated_prediction(
             self._emulator, self._setup, states, weights, points, noise, quantiles
@@ -130,11 +119,11 @@ def _warn_of_bounds(setup: Setup, states: Floats) -> None:
 
 def calibrate(
     emulator: Emulator,
-    observed: Any,
+    observed: DataLike,
     *,
     parameters: str | Sequence[str],
-    discrepancy: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    discrepancy: Discrepancy = None,
+    priors: Mapping[str, Distribution] | None = None,
     outside: str = "refuse",
     draws: int = 1000,
     burn: int | None = None,
@@ -163,7 +152,7 @@ def calibrate(
     draws, burn, thin, chains
         Each chain discards ``burn`` draws (by default as many as it keeps), and takes ``thin``
         steps a draw. By default that is one more than twice the parameters; and if the chains then
-        mix poorly, they run on with five times as many.
+        mix poorly, they continue with five times as many.
     """
     draws = check_count("draws", draws, 4)
     chains = check_count("chains", chains)
@@ -172,13 +161,17 @@ def calibrate(
     with serial_blas:
         setup = set_up(state_of(emulator), observed, parameters, discrepancy, priors, outside)
     steps = 2 * len(setup.parameters) + 1 if thin is None else check_count("thin", thin)
-    done = run(run_chain, seeds, setup.problem, draws, burn, steps, name="Sampling")
-    first = np.array([own.states for own in done])
-    if thin is None and poor_mixing(setup.physical(first), 1.05, 100):
-        items = list(zip(seeds, done, strict=True))
-        past = np.concatenate(first)
-        done = run(run_on, items, setup.problem, past, 5 * steps, name="Sampling further")
-    states, densities, rates = (np.array([own[part] for own in done]) for part in range(3))
+    sampled = run(run_chain, seeds, setup.problem, draws, burn, steps, name="Sampling")
+    first_states = np.array([chain.states for chain in sampled])
+    if thin is None and poor_mixing(setup.physical(first_states), 1.05, 100):
+        items = list(zip(seeds, sampled, strict=True))
+        history = np.concatenate(first_states)
+        sampled = run(
+            continue_chain, items, setup.problem, history, 5 * steps, name="Sampling further"
+        )
+    states = np.array([chain.states for chain in sampled])
+    densities = np.array([chain.densities for chain in sampled])
+    rates = np.array([chain.acceptance for chain in sampled])
     if fault := poor_mixing(setup.physical(states), 1.05, 100):
         warn(f"{fault} Raise draws or thin, and look at the trace for several modes.")
     _warn_of_bounds(setup, states)
@@ -188,26 +181,24 @@ def calibrate(
 
 def calibrate_map(
     emulator: Emulator,
-    observed: Any,
+    observed: DataLike,
     *,
     parameters: str | Sequence[str],
-    discrepancy: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    discrepancy: Discrepancy = None,
+    priors: Mapping[str, Distribution] | None = None,
     outside: str = "refuse",
     starts: int = 8,
     seed: int = 0,
 ) -> Calibration:
     """The most probable parameters: the best of ``starts`` searches. See `calibrate` for the rest.
 
-    The trace holds one draw, so predictions leave out the doubt about the parameters.
+    The result is a single point, so its predictions do not include parameter uncertainty.
     """
-    seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(
-        check_count("starts", starts)
-    )
+    root_seed = np.random.SeedSequence(check_count("seed", seed, 0))
+    seeds = root_seed.spawn(check_count("starts", starts))
     with serial_blas:
         setup = set_up(state_of(emulator), observed, parameters, discrepancy, priors, outside)
-    _, state, density = max(
-        run(find_mode, seeds, setup.problem, name="Searching"), key=lambda found: found[0]
-    )
+    modes = run(find_mode, seeds, setup.problem, name="Searching")
+    _, state, density = max(modes, key=lambda mode: mode[0])
     _warn_of_bounds(setup, state[None, None])
-    return Calibration(emulator, setup, state[None, None], {"log_density": [[density]]})
+    return Calibration(emulator, setup, state[None, None], {"log_density": np.array([[density]])})

@@ -1,10 +1,8 @@
 """A calibration problem as plain arrays: the reduced measurements, and the priors as tables."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import stats
@@ -24,70 +22,64 @@ from distgp.io.sources import open_source
 from distgp.kernels.jit import floats, ints
 from distgp.kernels.metropolis import Priors
 from distgp.kernels.observations import ReducedObservations
+from distgp.methods.compiled import stack_padded
 from distgp.methods.protocol import Model
-from distgp.types import Floats, Ints
+from distgp.types import DataLike, Floats, Ints
 
 _NODES = 4097
+Distribution: TypeAlias = Any
+"""A frozen continuous distribution of ``scipy.stats``."""
 
 
 class _Block(NamedTuple):
+    """One experiment's part of the `ReducedObservations` of one output."""
+
     design: Floats
     target: Floats
     truncation: Floats
-    unreached: int
+    projector: Floats
+    noise_directions: int
     squares: float
     floor: float
 
 
-def _reduce(measured: Measured, own: Ints, functions: Floats, unit: float) -> _Block:
-    """One experiment's measurements of one output, in ``unit``s or in those of their own sd."""
+def _reduce(measured: Measured, rows: Ints, functions: Floats, unit: float) -> _Block:
+    """Reduce some measurements of one output, scaled by their sd if known, else by ``unit``."""
     field: Any = measured.basis
-    rest = field.scale**2 * field.rest[own]
+    rest = field.scale**2 * field.rest[rows]
     # With the noise unknown, the cells' independent errors can only be pooled with it.
-    sd = np.full(len(own), unit) if measured.sd is None else np.sqrt(measured.sd[own] ** 2 + rest)
-    modes = (
-        field.scale * np.concatenate([field.patterns[:, own], field.spare[:, own]]).T / sd[:, None]
-    )
-    design = np.hstack([modes[:, : field.width], unit * functions[:, own].T / sd[:, None]])
-    target = (measured.values[own] - field.centre[own]) / sd
+    sd = np.full(len(rows), unit) if measured.sd is None else np.sqrt(measured.sd[rows] ** 2 + rest)
+    patterns = np.concatenate([field.patterns[:, rows], field.spare[:, rows]])
+    modes = field.scale * patterns.T / sd[:, None]
+    design = np.hstack([modes[:, : field.width], unit * functions[:, rows].T / sd[:, None]])
+    target = (measured.values[rows] - field.centre[rows]) / sd
     span = np.linalg.qr(np.hstack([modes, design[:, field.width :]]))[0]
     modes = span.T @ modes
-    truncation, turn = np.linalg.eigh(modes @ field.residual @ modes.T)
-    span = span @ turn
+    truncation, rotation = np.linalg.eigh(modes @ field.residual @ modes.T)
+    span = span @ rotation
     squares = float(np.sum((target - span @ (span.T @ target)) ** 2))
     floor = float(rest.mean()) / unit**2 if measured.sd is None else 0.0
-    return _Block(
-        span.T @ design,
-        span.T @ target,
-        np.maximum(truncation, 0.0),
-        len(own) - span.shape[1],
-        squares,
-        floor,
-    )
+    design = span.T @ design
+    projector = floats(np.linalg.pinv(design[:, measured.output.width :], 1e-9).T)
+    noise_only = len(rows) - span.shape[1], squares, floor
+    return _Block(design, span.T @ target, np.maximum(truncation, 0.0), projector, *noise_only)
 
 
-def _stacked(arrays: list[Any]) -> Floats:
-    """Arrays of different shapes, padded with zeros."""
-    shape = np.max([array.shape for array in arrays], axis=0)
-    return floats([np.pad(a, [(0, n) for n in shape - a.shape]) for a in arrays])
-
-
-def _spread(measured: Measured) -> float:
+def _output_sd(measured: Measured) -> float:
     """The output's standard deviation over the runs, at the measured places."""
     field: Any = measured.basis
     variance = np.mean((field.patterns**2).sum(axis=0) + field.truncation)
     return float(field.scale * np.sqrt(variance) or np.abs(measured.values).max() or 1.0)
 
 
-def _table(
-    name: str, prior: Any, low: float, high: float, logged: bool = False
+def _tabulate_prior(
+    name: str, prior: Distribution, low: float, high: float, logged: bool = False
 ) -> tuple[Floats, Floats]:
-    """The range within the bounds that a prior reaches, and its log density over that range."""
+    """The part of the bounds in which a prior has weight, and its log density on a grid there."""
     if not all(hasattr(prior, method) for method in ("logpdf", "ppf", "isf", "dist")):
         raise OptionError(
             f"The prior of {name!r} must be a frozen continuous distribution of scipy.stats, such "
-            "as "
-            f"stats.norm(1, 0.2); not {prior!r}."
+            f"as stats.norm(1, 0.2); not {prior!r}."
         )
     ends = np.array([max(prior.ppf(1e-10), low), min(prior.isf(1e-10), high)])
     if not ends[0] < ends[1]:
@@ -128,39 +120,39 @@ class Setup:
 
     def physical(self, states: Floats) -> dict[str, Floats]:
         """Parameters and estimated noises, from states along the last axis."""
-        found = {
+        values = {
             name: low + (high - low) * expit(states[..., i])
             for i, (name, (low, high)) in enumerate(zip(self.parameters, self.bounds, strict=True))
         }
         for o, measured in enumerate(self.observations.measured):
             if measured.sd is None:
                 log_sd = states[..., len(self.parameters) + o]
-                found[f"{measured.output.name}_sd"] = self.units[o] * np.exp(log_sd)
-        return found
+                values[f"{measured.output.name}_sd"] = self.units[o] * np.exp(log_sd)
+        return values
 
 
-def _priors(
+def _tabulate_priors(
     fitted: EmulatorState,
     parameters: list[str],
     measured: list[Measured],
     units: Floats,
-    given: Any,
+    priors: Mapping[str, Distribution],
 ) -> tuple[Priors, Floats]:
     box = fitted.inputs
     noises = [f"{m.output.name}_sd" for m in measured]
     known = parameters + [name for name, m in zip(noises, measured, strict=True) if m.sd is None]
-    if not isinstance(given, Mapping):
+    if not isinstance(priors, Mapping):
         raise OptionError(
             "priors must map names to distributions, such as {'b': stats.norm(1, 0.2)}."
         )
-    for name in set(given) - set(known):
+    for name in set(priors) - set(known):
         raise OptionError(
             f"priors names {name!r}, which is not estimated.{suggestion(name, known)} Estimated: "
             f"{listing(known)}."
         )
     places = [box.names.index(name) for name in parameters]
     tables = [
-        _table(name, given.get(name, stats.uniform(low, high - low)), low, high)
+        _tabulate_prior(name, priors.get(name, stats.uniform(low, high - low)), low, high)
         for name, low, high in zip(parameters, box.low[places], box.high[places], strict=True)
     ]
     bounds = np.array([ends for ends, _ in tables])
@@ -169,18 +161,18 @@ def _priors(
     columns = (np.cumsum(box.used) - 1)[places]
     ranges = list(box.encode(corners)[:, columns].T)
     for name, unit in zip(noises, units, strict=True):
-        prior = given.get(name, stats.halfcauchy(scale=0.2 * unit))
-        tables.append(_table(name, prior, 1e-9 * unit, 1e6 * unit, logged=True))
+        prior = priors.get(name, stats.halfcauchy(scale=0.2 * unit))
+        tables.append(_tabulate_prior(name, prior, 1e-9 * unit, 1e6 * unit, logged=True))
         ranges.append(np.log(tables[-1][0] / unit))
     return Priors(ints(columns), floats(ranges), floats([table for _, table in tables])), bounds
 
 
 def set_up(
     fitted: EmulatorState,
-    observed: Any,
-    parameters: Any,
-    discrepancy: Any,
-    priors: Any,
+    observed: DataLike,
+    parameters: str | Sequence[str],
+    discrepancy: bias.Discrepancy,
+    priors: Mapping[str, Distribution] | None,
     outside: str,
 ) -> Setup:
     parameters = check_parameters(fitted, parameters)
@@ -189,39 +181,43 @@ def set_up(
     x = fitted.inputs.encode(observations.settings)
     if not any(m.output.width for m in measured):
         raise DataError("The observed outputs are the same in every run, so they say nothing.")
-    chosen = bias.choices(discrepancy, [m.output.name for m in measured])
-    functions = [bias.functions(m.output, chosen[m.output.name]) for m in measured]
-    units = np.array([_spread(m) for m in measured])
-    tables, bounds = _priors(fitted, parameters, measured, units, {} if priors is None else priors)
+    chosen = bias.choice_by_output(discrepancy, [m.output.name for m in measured])
+    functions = [bias.basis_functions(m.output, chosen[m.output.name]) for m in measured]
+    units = np.array([_output_sd(m) for m in measured])
+    priors = {} if priors is None else priors
+    tables, bounds = _tabulate_priors(fitted, parameters, measured, units, priors)
     models: list[Model] = []
-    blocks: list[Any] = []
+    blocks: list[_Block] = []
+    layouts = []
     problems: list[tuple[int, int]] = []
     outputs = []
-    rows = [0]
+    first_row = 0
     smoothers = []
-    for m, own, unit in zip(measured, functions, units, strict=True):
-        placed = interpolate(own, m.brackets) if m.brackets else np.ones((len(own), len(m.values)))
+    for m, basis, unit in zip(measured, functions, units, strict=True):
+        values = (
+            interpolate(basis, m.brackets) if m.brackets else np.ones((len(basis), len(m.values)))
+        )
         experiments = np.unique(m.experiment)
         width = m.output.width
-        outputs.append([len(blocks), len(experiments), width, len(own), m.sd is not None])
+        outputs.append([len(blocks), len(experiments), width, len(basis), m.sd is not None])
         for experiment in experiments:
-            block = _reduce(m, np.flatnonzero(m.experiment == experiment), placed, unit)
-            blocks.append(
-                (block, width, [rows[-1], len(block.target), len(problems), block.unreached])
-            )
-            rows.append(rows[-1] + len(block.target))
+            block = _reduce(m, np.flatnonzero(m.experiment == experiment), values, unit)
+            blocks.append(block)
+            layouts.append([first_row, len(block.target), len(problems), block.noise_directions])
+            first_row += len(block.target)
             problems += [(experiment, len(models) + k) for k in range(width)]
         models += fitted.models[m.which]
         settings = np.delete(x[experiments], tables.columns, axis=1)
-        smoothers.append(bias.Smoother.of(settings) if len(own) else None)
-    reduced = _evidence(outputs, blocks, measured, smoothers)
+        smoothers.append(bias.Smoother.of(settings) if len(basis) else None)
+    reduced = _combine(ints(outputs), ints(layouts), blocks, measured, smoothers)
     problem = Problem(tuple(models), ints(problems), floats(x), reduced, tables)
     return Setup(fitted, parameters, observations, units, functions, smoothers, bounds, problem)
 
 
-def _evidence(
-    outputs: list[Any],
-    blocks: list[Any],
+def _combine(
+    outputs: Ints,
+    layouts: Ints,
+    blocks: list[_Block],
     measured: list[Measured],
     smoothers: list[bias.Smoother | None],
 ) -> ReducedObservations:
@@ -229,20 +225,18 @@ def _evidence(
         width = max(array.shape[1] for array in arrays)
         return floats(np.vstack([np.pad(a, [(0, 0), (0, width - a.shape[1])]) for a in arrays]))
 
-    every = [smoother or bias.Smoother.of(np.empty((1, 0))) for smoother in smoothers]
+    filled = [smoother or bias.Smoother.of(np.empty((1, 0))) for smoother in smoothers]
     return ReducedObservations(
-        ints(outputs),
-        ints([place for _, _, place in blocks]),
-        floats([[block.squares, block.floor] for block, _, _ in blocks]),
-        by_row([block.design for block, _, _ in blocks]),
-        np.concatenate([block.target for block, _, _ in blocks]),
-        np.concatenate([block.truncation for block, _, _ in blocks]),
-        by_row(
-            [floats(np.linalg.pinv(block.design[:, width:], 1e-9).T) for block, width, _ in blocks]
-        ),
-        _stacked([np.linalg.cholesky(m.basis.correlation) for m in measured]),
-        _stacked([smoother.vectors.swapaxes(1, 2) for smoother in every]),
-        _stacked([smoother.values for smoother in every]),
+        outputs,
+        layouts,
+        floats([[block.squares, block.floor] for block in blocks]),
+        by_row([block.design for block in blocks]),
+        np.concatenate([block.target for block in blocks]),
+        np.concatenate([block.truncation for block in blocks]),
+        by_row([block.projector for block in blocks]),
+        stack_padded([floats(np.linalg.cholesky(m.basis.correlation)) for m in measured]),
+        stack_padded([smoother.vectors.swapaxes(1, 2) for smoother in filled]),
+        stack_padded([smoother.values for smoother in filled]),
         bias.NUGGETS,
-        floats([smoother.log_dets() for smoother in every]),
+        floats([smoother.log_dets() for smoother in filled]),
     )

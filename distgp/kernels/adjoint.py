@@ -5,8 +5,6 @@ log of the conditional variance by ``u' dK u``, and the standardised conditional
 u``. Both have rank two at most, so their gradients in all coordinates cost O(m²d) together.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +40,7 @@ class Jacobian(NamedTuple):
 
 
 class Sensitivities(NamedTuple):
-    """For each set. The last parameter is the log of the nugget."""
+    """Values and derivatives for each set. The last parameter is the log of the nugget."""
 
     innovation: Floats
     precision: Floats
@@ -52,10 +50,10 @@ class Sensitivities(NamedTuple):
     mean: Floats
 
 
-class _Work(NamedTuple):
+class _Workspace(NamedTuple):
     system: System
     slopes: Floats
-    sides: Floats
+    rhs: Floats
     u: Floats
     a: Floats
     row: Floats
@@ -74,14 +72,15 @@ def sensitivities(
     count = jacobian.parameters + 1
     lanes = [len(system.factor) // WIDTH, 4 * size, size, size, 2 * size]
     lanes += [size * jacobian.features.shape[1], 2 * size * system.dims, 2 * count]
-    work = _Work(system, *map(lane_array, lanes))
+    work = _Workspace(system, *map(lane_array, lanes))
     out = Sensitivities(*np.empty((2, len(sets))), *np.empty((2, len(sets), count)))
     _sensitivities(floats(points), floats(y), ints(sets), covariance, jacobian, work, out)
     return out
 
 
 @step
-def _by_coordinate(work: _Work) -> None:
+def _by_coordinate(work: _Workspace) -> None:
+    """Differentiate the log variance and the mean in each coordinate of each point."""
     system = work.system
     u = work.u
     a = work.a
@@ -94,10 +93,10 @@ def _by_coordinate(work: _Work) -> None:
             store(row, 2 * j, slope * load(u, j))
             store(row, 2 * j + 1, slope * load(a, j))
         for k in range(dims):
-            own = load(system.points, cell(i, k, dims))
+            coordinate_i = load(system.points, cell(i, k, dims))
             p = q = splat(0.0)
             for j in range(size):
-                gap = load(system.points, cell(j, k, dims)) - own
+                gap = load(system.points, cell(j, k, dims)) - coordinate_i
                 p = p + load(row, 2 * j) * gap
                 q = q + load(row, 2 * j + 1) * gap
             store(work.by_coordinate, 2 * (k * size + i), 2.0 * load(u, i) * p)
@@ -105,7 +104,8 @@ def _by_coordinate(work: _Work) -> None:
 
 
 @step
-def _by_parameter(jacobian: Jacobian, sets: Ints, first: int, work: _Work) -> None:
+def _by_parameter(jacobian: Jacobian, sets: Ints, first: int, work: _Workspace) -> None:
+    """Apply the chain rule, from the points' coordinates to the parameters and the nugget."""
     size = 4 * work.system.panels
     out = work.by_parameter
     padding = size - sets.shape[1]
@@ -117,20 +117,20 @@ def _by_parameter(jacobian: Jacobian, sets: Ints, first: int, work: _Work) -> No
     for i in range(len(out)):
         out[i] = 0.0
     for term in range(len(jacobian.terms)):
-        at = 2 * jacobian.terms[term, 0]
+        place = 2 * jacobian.terms[term, 0]
         coordinate = jacobian.terms[term, 1]
         p = q = splat(0.0)
         for i in range(size):
             value = load(work.features, jacobian.terms[term, 2] * size + i)
             p += value * load(work.by_coordinate, 2 * (coordinate * size + i))
             q += value * load(work.by_coordinate, 2 * (coordinate * size + i) + 1)
-        store(out, at, load(out, at) + p * jacobian.coefficients[term])
-        store(out, at + 1, load(out, at + 1) + q * jacobian.coefficients[term])
-    at = 2 * jacobian.parameters
+        store(out, place, load(out, place) + p * jacobian.coefficients[term])
+        store(out, place + 1, load(out, place + 1) + q * jacobian.coefficients[term])
+    place = 2 * jacobian.parameters
     for i in range(size):
         weight = load(work.system.nugget, i) * load(work.u, i)
-        store(out, at, load(out, at) + weight * load(work.u, i))
-        store(out, at + 1, load(out, at + 1) + weight * load(work.a, i))
+        store(out, place, load(out, place) + weight * load(work.u, i))
+        store(out, place + 1, load(out, place + 1) + weight * load(work.a, i))
 
 
 @kernel
@@ -140,26 +140,26 @@ def _sensitivities(
     sets: Ints,
     covariance: Covariance,
     jacobian: Jacobian,
-    work: _Work,
+    work: _Workspace,
     out: Sensitivities,
 ) -> None:
     system = work.system
-    sides = work.sides
+    rhs = work.rhs
     size = 4 * system.panels
     for first in range(0, len(sets), WIDTH):
         gather_points(points, sets, first, system)
         factorise(system, covariance.value)
         last_row_of_inverse(system, work.u)
-        gather_values(y, sets, first, size, sides, integer(0))
-        solve_panel(system.factor, system.panels, sides, integer(0))
+        gather_values(y, sets, first, size, rhs, integer(0))
+        solve_panel(system.factor, system.panels, rhs, integer(0))
         for slot in range(size):
-            store(work.a, slot, load(sides, 4 * slot) if slot < size - 1 else splat(0.0))
+            store(work.a, slot, load(rhs, 4 * slot) if slot < size - 1 else splat(0.0))
         solve_transposed(system.factor, size, work.a)
         fill_triangle(system, covariance.slope, work.slopes)
         _by_coordinate(work)
         _by_parameter(jacobian, sets, first, work)
         for lane in range(min(WIDTH, len(sets) - first)):
-            out.innovation[first + lane] = pick(load(sides, 4 * size - 4), lane)
+            out.innovation[first + lane] = pick(load(rhs, 4 * size - 4), lane)
             out.precision[first + lane] = pick(load(work.u, size - 1), lane)
             for p in range(jacobian.parameters + 1):
                 out.log_variance[first + lane, p] = work.by_parameter[2 * p * WIDTH + lane]

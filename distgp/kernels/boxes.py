@@ -1,7 +1,5 @@
 """Points against the bounding boxes of blocks, and against the cuts between buckets."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from distgp.kernels.jit import floats, inline, ints, kernel
@@ -23,7 +21,7 @@ from distgp.types import Floats, Ints
 
 
 def _in_lanes(boxes: Floats) -> Floats:
-    """Boxes (box, 2, dims) as lanes [group, axis, bound]. Padding is out of reach."""
+    """Boxes (box, 2, dims) as lanes [group, axis, bound]. Padding lies at infinity."""
     padded = np.full((-(-len(boxes) // WIDTH) * WIDTH, *boxes.shape[1:]), np.inf)
     padded[: len(boxes)] = boxes
     return floats(padded.reshape(-1, WIDTH, *boxes.shape[1:]).transpose(0, 3, 2, 1))
@@ -47,7 +45,7 @@ def nearest_box(boxes: Floats, points: Floats) -> Ints:
 
 
 def count_visitors(boxes: Floats, points: Floats, radii: Floats, homes: Ints) -> Floats:
-    """For each box, the points that reach it within their squared radius, but for its own."""
+    """For each box, count the points within their squared radius of it whose home is elsewhere."""
     lanes = _in_lanes(boxes)
     visitors = np.zeros(len(lanes) * WIDTH)
     _count_visitors(lanes, floats(points), floats(radii), visitors)
@@ -55,7 +53,7 @@ def count_visitors(boxes: Floats, points: Floats, radii: Floats, homes: Ints) ->
 
 
 def descend(keys: Floats, axes: Ints, cuts: Floats, children: Ints) -> Ints:
-    """Each row's leaf in a binary tree. The last key settles a tie on a cut."""
+    """Each row's leaf in a binary tree. The last key breaks a tie on a cut."""
     out = np.zeros(len(keys), np.int64)
     if len(axes):
         _descend(floats(keys), ints(axes), floats(cuts), ints(children), out)

@@ -6,8 +6,6 @@ its diagonal holds reciprocals. Coordinates and right-hand sides use the same pa
 points with one column an input, or four vectors with one column an entry.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple, TypeAlias
 
 from distgp.kernels.covariance import Curve, apply_curve
@@ -39,7 +37,7 @@ _FAR = 1e100
 
 
 class System(NamedTuple):
-    """Room in each lane for a covariance matrix of ``4 * panels`` points in ``dims`` dimensions."""
+    """In each lane, the covariance matrix of ``4 * panels`` points in ``dims`` dimensions."""
 
     panels: int
     dims: int
@@ -61,23 +59,23 @@ def panel_start(panel: int) -> int:
 
 @inline
 def entry(row: int, column: int) -> int:
-    """Where a triangle keeps ``[row, column]``."""
+    """The index in a packed triangle of ``[row, column]``."""
     return panel_start(row >> 2) + 4 * column + (row & 3)
 
 
 @inline
 def cell(row: int, column: int, columns: int) -> int:
-    """Where a stack of panels, each ``columns`` wide, keeps ``[row, column]``."""
+    """The index of ``[row, column]`` in a stack of panels, each ``columns`` wide."""
     return 4 * ((row >> 2) * columns + column) + (row & 3)
 
 
 @inline
-def quad(a: Floats, at: int) -> Quad:
+def load_quad(a: Floats, at: int) -> Quad:
     return load(a, at), load(a, at + 1), load(a, at + 2), load(a, at + 3)
 
 
 @inline
-def put(a: Floats, at: int, q: Quad) -> None:
+def store_quad(a: Floats, at: int, q: Quad) -> None:
     store(a, at, q[0])
     store(a, at + 1, q[1])
     store(a, at + 2, q[2])
@@ -95,7 +93,7 @@ def _times(c: Quad, s: Lane) -> Quad:
 
 
 @inline
-def _plus_gap(c: Quad, x: Quad, s: Lane) -> Quad:
+def _plus_squared_gap(c: Quad, x: Quad, s: Lane) -> Quad:
     g0 = x[0] - s
     g1 = x[1] - s
     g2 = x[2] - s
@@ -142,12 +140,12 @@ def panel_distances(system: System, panel: int, a: Floats) -> None:
     for pair in range(2 * panel + 2):
         c0 = c1 = (zero, zero, zero, zero)
         for k in range(dims):
-            x = quad(points, 4 * (panel * dims + k))
+            x = load_quad(points, 4 * (panel * dims + k))
             other = cell(2 * pair, k, dims)
-            c0 = _plus_gap(c0, x, load(points, other))
-            c1 = _plus_gap(c1, x, load(points, other + 1))
-        put(a, panel_start(panel) + 8 * pair, c0)
-        put(a, panel_start(panel) + 8 * pair + 4, c1)
+            c0 = _plus_squared_gap(c0, x, load(points, other))
+            c1 = _plus_squared_gap(c1, x, load(points, other + 1))
+        store_quad(a, panel_start(panel) + 8 * pair, c0)
+        store_quad(a, panel_start(panel) + 8 * pair + 4, c1)
 
 
 @step
@@ -162,14 +160,14 @@ def fill_triangle(system: System, curve: Curve, a: Floats) -> None:
 def _half_tile(factor: Floats, panel: int, b: Floats, start: int, half: int) -> None:
     at = start + 16 * panel + 8 * half
     left = panel_start(panel) + 2 * half
-    c0 = quad(b, at)
-    c1 = quad(b, at + 4)
+    c0 = load_quad(b, at)
+    c1 = load_quad(b, at + 4)
     for k in range(4 * panel):
-        x = quad(b, start + 4 * k)
+        x = load_quad(b, start + 4 * k)
         c0 = _minus(c0, x, load(factor, left + 4 * k))
         c1 = _minus(c1, x, load(factor, left + 4 * k + 1))
-    put(b, at, c0)
-    put(b, at + 4, c1)
+    store_quad(b, at, c0)
+    store_quad(b, at + 4, c1)
 
 
 @inline
@@ -180,14 +178,14 @@ def _tile(factor: Floats, panel: int, b: Floats, start: int) -> tuple[Quad, Quad
     if WIDTH == 4:  # Sixteen registers hold only half a tile, beside its operands.
         _half_tile(factor, panel, b, start, integer(0))
         _half_tile(factor, panel, b, start, integer(1))
-        return quad(b, at), quad(b, at + 4), quad(b, at + 8), quad(b, at + 12)
-    c0 = quad(b, at)
-    c1 = quad(b, at + 4)
-    c2 = quad(b, at + 8)
-    c3 = quad(b, at + 12)
+        return load_quad(b, at), load_quad(b, at + 4), load_quad(b, at + 8), load_quad(b, at + 12)
+    c0 = load_quad(b, at)
+    c1 = load_quad(b, at + 4)
+    c2 = load_quad(b, at + 8)
+    c3 = load_quad(b, at + 12)
     for k in range(4 * panel):
-        x = quad(b, start + 4 * k)
-        y = quad(factor, left + 4 * k)
+        x = load_quad(b, start + 4 * k)
+        y = load_quad(factor, left + 4 * k)
         c0 = _minus(c0, x, y[0])
         c1 = _minus(c1, x, y[1])
         c2 = _minus(c2, x, y[2])
@@ -201,18 +199,18 @@ def solve_panel(factor: Floats, panels: int, b: Floats, start: int) -> None:
     for panel in range(panels):
         c0, c1, c2, c3 = _tile(factor, panel, b, start)
         corner = panel_start(panel) + 16 * panel
-        d0 = quad(factor, corner)
-        d1 = quad(factor, corner + 4)
-        d2 = quad(factor, corner + 8)
+        d0 = load_quad(factor, corner)
+        d1 = load_quad(factor, corner + 4)
+        d2 = load_quad(factor, corner + 8)
         c0 = _times(c0, d0[0])
         c1 = _times(_minus(c1, c0, d0[1]), d1[1])
         c2 = _times(_minus(_minus(c2, c0, d0[2]), c1, d1[2]), d2[2])
         c3 = _minus(_minus(_minus(c3, c0, d0[3]), c1, d1[3]), c2, d2[3])
         at = start + 16 * panel
-        put(b, at, c0)
-        put(b, at + 4, c1)
-        put(b, at + 8, c2)
-        put(b, at + 12, _times(c3, load(factor, corner + 15)))
+        store_quad(b, at, c0)
+        store_quad(b, at + 4, c1)
+        store_quad(b, at + 8, c2)
+        store_quad(b, at + 12, _times(c3, load(factor, corner + 15)))
 
 
 @step
@@ -235,10 +233,10 @@ def _factorise_corner(factor: Floats, panel: int, floor: Lane) -> Lane:
     r3 = 1.0 / sqrt(maximum(p3, floor))
     at = start + 16 * panel
     zero = splat(0.0)
-    put(factor, at, (r0, c0[1], c0[2], c0[3]))
-    put(factor, at + 4, (zero, r1, c1[2], c1[3]))
-    put(factor, at + 8, (zero, zero, r2, c2[3]))
-    put(factor, at + 12, (zero, zero, zero, r3))
+    store_quad(factor, at, (r0, c0[1], c0[2], c0[3]))
+    store_quad(factor, at + 4, (zero, r1, c1[2], c1[3]))
+    store_quad(factor, at + 8, (zero, zero, r2, c2[3]))
+    store_quad(factor, at + 12, (zero, zero, zero, r3))
     return minimum(p3, minimum(p2, minimum(p1, p0)))
 
 

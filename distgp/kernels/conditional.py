@@ -1,7 +1,5 @@
 """The Gaussian distribution of a point given its neighbours, for a process of unit variance."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +16,17 @@ from distgp.kernels.cholesky import (
 )
 from distgp.kernels.covariance import Curve, apply_curve
 from distgp.kernels.jit import floats, integer, ints, kernel, step
-from distgp.kernels.lanes import WIDTH, Lane, lane_array, load, maximum, pick, splat, store
+from distgp.kernels.lanes import (
+    WIDTH,
+    Lane,
+    lane_array,
+    load,
+    load_points,
+    maximum,
+    pick,
+    splat,
+    store,
+)
 from distgp.types import Floats, Ints
 
 
@@ -27,7 +35,7 @@ class Conditional(NamedTuple):
     variance: Floats
     """Without the nugget."""
     local_variance: Floats
-    """A weighted mean square of the neighbours' innovations: the process variance around here."""
+    """A weighted mean square of the neighbours' innovations: the process variance nearby."""
     jitter: Floats
 
 
@@ -35,21 +43,21 @@ class Work(NamedTuple):
     system: System
     target: Floats
     vector: Floats
-    sides: Floats
+    rhs: Floats
+    """Four right-hand sides."""
 
 
 def new_work(size: int, dims: int) -> Work:
     system = new_system(size, dims)
-    return Work(
-        system, lane_array(dims), lane_array(4 * system.panels), lane_array(16 * system.panels)
-    )
+    slots = 4 * system.panels
+    return Work(system, lane_array(dims), lane_array(slots), lane_array(4 * slots))
 
 
 def local_variance_weights(count: int, *, even: bool = False) -> Floats:
-    """For the slots of ``count`` neighbours, farthest first.
+    """The weight of each of ``count`` neighbours in the local variance, farthest first.
 
-    The last are conditioned on all the others, so their innovations are much like the point's own
-    error. They count most.
+    The nearest count most. They are conditioned on all the others, so their innovations are much
+    like the error at the point.
     """
     weights = np.ones(count) if even else 1 / (3.0 + np.arange(count)[::-1])
     return np.pad(weights / weights.sum(), (-count % 4, 0))
@@ -71,7 +79,7 @@ def condition(rows: Floats, sets: Ints, points: Floats, curve: Curve, nugget: fl
 def kriging_weights(
     rows: Floats, nuggets: Floats, sets: Ints, points: Floats, curve: Curve
 ) -> tuple[Floats, Floats]:
-    """The weights of each point's neighbours in its mean, and its variance. A nugget a row."""
+    """Each point's weights on its neighbours, and its variance. Each row has its nugget."""
     work = new_work(sets.shape[1], points.shape[1])
     weights = np.empty(sets.shape)
     variance = np.empty(len(points))
@@ -85,14 +93,12 @@ def kriging_weights(
 def _whiten(
     rows: Floats, sets: Ints, points: Floats, first: int, curve: Curve, work: Work
 ) -> tuple[Lane, Lane]:
-    """Put ``L⁻¹ k`` in row 0 of the sides, and solve the other rows. Return variance and jitter."""
-    system, target, vector, sides = work
+    """Put ``L⁻¹ k`` in row 0 of ``rhs``, and solve its other rows. Return variance and jitter."""
+    system, target, vector, rhs = work
     size = 4 * system.panels
     dims = system.dims
     gather_points(rows, sets, first, system)
-    for lane in range(WIDTH):
-        for k in range(dims):
-            target[k * WIDTH + lane] = points[min(first + lane, len(points) - 1), k]
+    load_points(points, first, target)
     for slot in range(size):
         r2 = splat(0.0)
         for k in range(dims):
@@ -101,12 +107,12 @@ def _whiten(
         store(vector, slot, r2)
     apply_curve(curve, vector, integer(0), size)
     for slot in range(size):
-        store(sides, 4 * slot, load(vector, slot))
+        store(rhs, 4 * slot, load(vector, slot))
     jitter = factorise(system, curve)
-    solve_panel(system.factor, system.panels, sides, integer(0))
+    solve_panel(system.factor, system.panels, rhs, integer(0))
     variance = 1.0 + jitter
     for slot in range(size):
-        variance -= load(sides, 4 * slot) * load(sides, 4 * slot)
+        variance -= load(rhs, 4 * slot) * load(rhs, 4 * slot)
     return maximum(variance, jitter), jitter
 
 
@@ -116,13 +122,13 @@ def condition_lanes(
 ) -> tuple[Lane, Lane, Lane, Lane]:
     """The fields of a `Conditional`, for the points from ``first``."""
     size = 4 * work.system.panels
-    sides = work.sides
-    gather_values(rows[:, -1], sets, first, size, sides, integer(1))
+    rhs = work.rhs
+    gather_values(rows[:, -1], sets, first, size, rhs, integer(1))
     variance, jitter = _whiten(rows, sets, points, first, curve, work)
     mean = local_variance = splat(0.0)
     for slot in range(size):
-        innovation = load(sides, 4 * slot + 1)
-        mean += load(sides, 4 * slot) * innovation
+        innovation = load(rhs, 4 * slot + 1)
+        mean += load(rhs, 4 * slot) * innovation
         local_variance += weights[slot] * innovation * innovation
     return mean, variance, local_variance, jitter
 
@@ -132,10 +138,10 @@ def _condition(
     rows: Floats, sets: Ints, points: Floats, curve: Curve, weights: Floats, work: Work, out: Floats
 ) -> None:
     for first in range(0, len(points), WIDTH):
-        found = condition_lanes(rows, sets, points, first, curve, weights, work)
+        moments = condition_lanes(rows, sets, points, first, curve, weights, work)
         for lane in range(min(WIDTH, len(points) - first)):
             for field in range(4):
-                out[field, first + lane] = pick(found[field], lane)
+                out[field, first + lane] = pick(moments[field], lane)
 
 
 @kernel
@@ -149,16 +155,16 @@ def fill_weights(
     weights: Floats,
     variances: Floats,
 ) -> None:
-    system, _, vector, sides = work
+    system, _, vector, rhs = work
     size = 4 * system.panels
     padding = size - sets.shape[1]
     for first in range(0, len(points), WIDTH):
-        gather_values(nuggets, sets, first, size, sides, integer(1))
+        gather_values(nuggets, sets, first, size, rhs, integer(1))
         for slot in range(size):
-            store(system.nugget, slot, load(sides, 4 * slot + 1))
+            store(system.nugget, slot, load(rhs, 4 * slot + 1))
         variance, _jitter = _whiten(rows, sets, points, first, curve, work)
         for slot in range(size):
-            store(vector, slot, load(sides, 4 * slot))
+            store(vector, slot, load(rhs, 4 * slot))
         solve_transposed(system.factor, size, vector)
         for lane in range(min(WIDTH, len(points) - first)):
             variances[first + lane] = pick(variance, lane)
@@ -177,6 +183,6 @@ def propagate(sets: Ints, weights: Floats, draws: Floats) -> None:
             if sets[i, j] >= 0:
                 weight = weights[i, j]
                 earlier = draws[sets[i, j]]
-                own = draws[i]
-                for draw in range(len(own)):
-                    own[draw] += weight * earlier[draw]
+                current = draws[i]
+                for draw in range(len(current)):
+                    current[draw] += weight * earlier[draw]

@@ -1,10 +1,8 @@
-"""Correlation functions of the squared distance, applied in place to runs of lanes.
+"""Correlation functions of the squared distance, applied in place to ranges of lane vectors.
 
 Matérn is ``2^(1-v) / Γ(v) r^v K_v(r)``, with no ``sqrt(2v)`` factor. The squared exponential is
 ``exp(-r²)``. A `Curve` is data, so one compiled kernel serves every covariance.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -24,7 +22,7 @@ TABLE_TERMS = 13
 
 # Correlations past this exponent are set to zero. Their products would be subnormal, and slow.
 _CUTOFF = 80.0
-_AHEAD = 8
+_LOOKAHEAD = 8
 
 
 class Curve(NamedTuple):
@@ -53,12 +51,12 @@ def apply_curve(curve: Curve, a: Floats, start: int, stop: int) -> None:
         c2 = c[2]
         c3 = c[3]
         c4 = c[4]
-        # Roots are slow to arrive, so they are taken a few entries ahead of their use.
-        for i in range(start, min(start + _AHEAD, stop)):
+        # Square roots have a long latency, so they are taken a few entries ahead of their use.
+        for i in range(start, min(start + _LOOKAHEAD, stop)):
             store(a, i, sqrt(load(a, i)))
         for i in range(start, stop):
-            if i + _AHEAD < stop:
-                store(a, i + _AHEAD, sqrt(load(a, i + _AHEAD)))
+            if i + _LOOKAHEAD < stop:
+                store(a, i + _LOOKAHEAD, sqrt(load(a, i + _LOOKAHEAD)))
             r = load(a, i)
             value = (c0 + r * (c1 + r * (c2 + r * (c3 + r * c4)))) * decay(r)
             store(a, i, if_less(r, _CUTOFF, value, 0.0))

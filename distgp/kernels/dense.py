@@ -3,8 +3,6 @@
 The factor is kept by columns, each padded to whole lanes.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -12,7 +10,18 @@ import numpy as np
 from distgp.kernels.cholesky import JITTER
 from distgp.kernels.covariance import Curve, apply_curve
 from distgp.kernels.jit import floats, integer, kernel, step
-from distgp.kernels.lanes import SHIFT, WIDTH, lane_array, load, maximum, pick, splat, store
+from distgp.kernels.lanes import (
+    SHIFT,
+    WIDTH,
+    lane_array,
+    load,
+    load_points,
+    maximum,
+    pick,
+    splat,
+    squared_distance,
+    store,
+)
 from distgp.types import Floats
 
 
@@ -21,20 +30,20 @@ def padded(runs: int) -> int:
 
 
 @step
-def dense_factor(x: Floats, curve: Curve, nugget: float, lower: Floats, workspace: Floats) -> float:
-    """Fill ``lower`` (column, row), and return the log determinant. ``workspace`` is (axis, row)."""
+def dense_factor(x: Floats, curve: Curve, nugget: float, lower: Floats, axes: Floats) -> float:
+    """Fill ``lower`` (column, row); return the log determinant. ``axes`` is scratch (axis, row)."""
     runs = len(x)
     groups = lower.shape[1] >> SHIFT
     log_det = 0.0
     for k in range(x.shape[1]):
         for i in range(lower.shape[1]):
-            workspace[k, i] = x[min(i, runs - 1), k]
+            axes[k, i] = x[min(i, runs - 1), k]
     for j in range(runs):
         column = lower[j]
         for group in range(j >> SHIFT, groups):
             r2 = splat(0.0)
             for k in range(x.shape[1]):
-                gap = load(workspace[k], group) - x[j, k]
+                gap = load(axes[k], group) - x[j, k]
                 r2 += gap * gap
             store(column, group, r2)
         apply_curve(curve, column, j >> SHIFT, groups)
@@ -86,12 +95,8 @@ def dense_condition(x: Floats, y: Floats, points: Floats, curve: Curve, nugget: 
     """(2, point): the mean, and the variance without the nugget, for a process of unit variance."""
     out = np.empty((2, len(points)))
     rows = padded(len(x))
-    workspace = (
-        np.empty((len(x), rows)),
-        np.empty((x.shape[1], rows)),
-        lane_array(x.shape[1]),
-        lane_array(len(x)),
-    )
+    runs, dims = x.shape
+    workspace = np.empty((runs, rows)), np.empty((dims, rows)), lane_array(dims), lane_array(runs)
     _condition(floats(x), np.array(y, float), floats(points), curve, float(nugget), *workspace, out)
     return out
 
@@ -104,23 +109,17 @@ def _condition(
     curve: Curve,
     nugget: float,
     lower: Floats,
-    workspace: Floats,
+    axes: Floats,
     target: Floats,
     cross: Floats,
     out: Floats,
 ) -> None:
-    dense_factor(x, curve, nugget, lower, workspace)
+    dense_factor(x, curve, nugget, lower, axes)
     dense_whiten(lower, y)
     for first in range(0, len(points), WIDTH):
-        for lane in range(WIDTH):
-            for k in range(x.shape[1]):
-                target[k * WIDTH + lane] = points[min(first + lane, len(points) - 1), k]
+        load_points(points, first, target)
         for j in range(len(x)):
-            r2 = splat(0.0)
-            for k in range(x.shape[1]):
-                gap = load(target, k) - x[j, k]
-                r2 += gap * gap
-            store(cross, j, r2)
+            store(cross, j, squared_distance(target, x, j))
         apply_curve(curve, cross, integer(0), len(x))
         mean = splat(0.0)
         variance = splat(1.0)

@@ -6,8 +6,6 @@ elliptical slice steps, from a bracket that narrows during burn-in: with many ru
 would cost a dozen likelihoods to shrink.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -20,7 +18,10 @@ from distgp.types import Floats, Ints
 LATENT_NUGGET = 1.5e-8
 LEAST_NUGGET = 1e-8
 UNIFORMS = 32
-"""For each node in a sweep: a Metropolis test, a slice, its bracket, and the angles."""
+"""The uniform numbers that a node takes in one sweep. Their uses follow."""
+_TEST, _FULL_ELLIPSE, _LEVEL, _BRACKET, _ANGLES = range(5)
+_NUGGETS, _VALUES, _PRIOR_DRAW, _START = range(4)  # In `Workspace.vectors`.
+_DENSITY, _QUADRATIC = range(2)  # In `Chain.summary`.
 
 
 class Deep(NamedTuple):
@@ -31,14 +32,14 @@ class Deep(NamedTuple):
     priors: Floats
     """Shape and rate of a gamma for each layer's theta, for the nugget, and for 1 / scale."""
     outer: Ints
-    """The last layer's parameters that move: a theta or one for each node, and maybe the nugget."""
+    """The last layer's sampled parameters: a theta or one for each node, and maybe the nugget."""
 
 
 class Chain(NamedTuple):
     layers: Floats
     """(layer, run, node). The first holds the inputs."""
     logs: Floats
-    """(layer, node + 1): of each theta. The last entry of all is the nugget's."""
+    """(layer, node + 1): the log of each theta. The last entry of all is the nugget's."""
     steps: Floats
     brackets: Floats
     summary: Floats
@@ -53,42 +54,33 @@ class Random(NamedTuple):
     uniforms: Floats
     """(sweep, layer, node + 1, UNIFORMS)"""
     rates: Floats
-    """(sweep,): of adaptation."""
+    """(sweep,): how fast the step sizes and brackets adapt."""
 
 
 class Workspace(NamedTuple):
     factors: Floats
-    """Two of them: Cholesky columns, or each run's weights on its neighbours."""
+    """Two slots, each with Cholesky columns, or each run's weights on its neighbours."""
     variances: Floats
     points: Floats
     vectors: Floats
     """(4, run)"""
     axes: Floats
-    work: Work
+    kriging: Work
 
 
 @step
-def _factor(deep: Deep, nugget: float, slot: int, workspace: Workspace) -> float:
-    """Factorise the correlations of ``workspace.points``, and return the log determinant."""
+def _factorise(deep: Deep, nugget: float, slot: int, work: Workspace) -> float:
+    """Factorise the correlations of ``work.points``, and return the log determinant."""
+    points = work.points
+    factor = work.factors[slot]
     if deep.sets.shape[1] == 0:
-        return dense_factor(
-            workspace.points, deep.curve, nugget, workspace.factors[slot], workspace.axes
-        )
-    nuggets = workspace.vectors[0]
-    variances = workspace.variances[slot]
+        return dense_factor(points, deep.curve, nugget, factor, work.axes)
+    nuggets = work.vectors[_NUGGETS]
+    variances = work.variances[slot]
     log_det = 0.0
     for i in range(len(nuggets)):
         nuggets[i] = nugget
-    fill_weights(
-        workspace.points,
-        nuggets,
-        deep.sets,
-        workspace.points,
-        deep.curve,
-        workspace.work,
-        workspace.factors[slot],
-        variances,
-    )
+    fill_weights(points, nuggets, deep.sets, points, deep.curve, work.kriging, factor, variances)
     for i in range(len(variances)):
         variances[i] += nugget
         log_det += math.log(variances[i])
@@ -96,10 +88,10 @@ def _factor(deep: Deep, nugget: float, slot: int, workspace: Workspace) -> float
 
 
 @step
-def _quadratic(deep: Deep, slot: int, workspace: Workspace) -> float:
-    """Of the values in ``workspace.vectors[1]``, which are lost."""
-    v = workspace.vectors[1]
-    weights = workspace.factors[slot]
+def _quadratic(deep: Deep, slot: int, work: Workspace) -> float:
+    """``v' K⁻¹ v`` for the vector `_VALUES`, which may be overwritten."""
+    v = work.vectors[_VALUES]
+    weights = work.factors[slot]
     result = 0.0
     if deep.sets.shape[1] == 0:
         dense_whiten(weights, v)
@@ -107,67 +99,66 @@ def _quadratic(deep: Deep, slot: int, workspace: Workspace) -> float:
         error = v[i]
         for j in range(min(i, deep.sets.shape[1])):
             error -= weights[i, j] * v[deep.sets[i, j]]
-        result += error * error / (workspace.variances[slot, i] if deep.sets.shape[1] else 1.0)
+        result += error * error / (work.variances[slot, i] if deep.sets.shape[1] else 1.0)
     return result
 
 
 @step
-def _colour(deep: Deep, slot: int, v: Floats, workspace: Workspace) -> None:
+def _colour(deep: Deep, slot: int, v: Floats, work: Workspace) -> None:
     if deep.sets.shape[1] == 0:
-        dense_colour(workspace.factors[slot], v)
+        dense_colour(work.factors[slot], v)
         return
     for i in range(len(v)):
-        v[i] *= math.sqrt(workspace.variances[slot, i])
+        v[i] *= math.sqrt(work.variances[slot, i])
         for j in range(min(i, deep.sets.shape[1])):
-            v[i] += workspace.factors[slot, i, j] * v[deep.sets[i, j]]
+            v[i] += work.factors[slot, i, j] * v[deep.sets[i, j]]
 
 
 @step
-def _scale(values: Floats, node: int, log_theta: float, workspace: Workspace) -> None:
+def _scale_node(values: Floats, node: int, log_theta: float, work: Workspace) -> None:
     factor = math.exp(-0.5 * log_theta)
     for i in range(len(values)):
-        workspace.points[i, node] = factor * values[i, node]
+        work.points[i, node] = factor * values[i, node]
 
 
 @step
 def _node_density(
-    deep: Deep, chain: Chain, layer: int, node: int, slot: int, workspace: Workspace
+    deep: Deep, chain: Chain, layer: int, node: int, slot: int, work: Workspace
 ) -> float:
-    """Of a node of ``layer + 1`` given ``layer``."""
+    """The log density of a node of ``layer + 1``, given ``layer``."""
     for k in range(chain.layers.shape[2]):
-        _scale(chain.layers[layer], k, chain.logs[layer, node], workspace)
-    log_det = _factor(deep, LATENT_NUGGET, slot, workspace)
+        _scale_node(chain.layers[layer], k, chain.logs[layer, node], work)
+    log_det = _factorise(deep, LATENT_NUGGET, slot, work)
     for i in range(len(deep.y)):
-        workspace.vectors[1, i] = chain.layers[layer + 1, i, node]
-    return -0.5 * (log_det + _quadratic(deep, slot, workspace))
+        work.vectors[_VALUES, i] = chain.layers[layer + 1, i, node]
+    return -0.5 * (log_det + _quadratic(deep, slot, work))
 
 
 @step
-def _density(deep: Deep, chain: Chain, layer: int, workspace: Workspace) -> tuple[float, float]:
-    """Of what follows ``layer``, given it. For the output, its quadratic form too."""
+def _density(deep: Deep, chain: Chain, layer: int, work: Workspace) -> tuple[float, float]:
+    """The log density of the layer after ``layer``, and its quadratic form if it is the output."""
     nodes = chain.layers.shape[2]
     slot = integer(0)
     value = 0.0
     if layer < len(chain.layers) - 1:
         for node in range(nodes):
-            value += _node_density(deep, chain, layer, node, slot, workspace)
+            value += _node_density(deep, chain, layer, node, slot, work)
         return value, 0.0
     separable = len(deep.outer) > 1 and deep.outer[1] < nodes
     for k in range(nodes):
-        _scale(chain.layers[layer], k, chain.logs[layer, k if separable else 0], workspace)
-    log_det = _factor(deep, math.exp(chain.logs[layer, nodes]), slot, workspace)
+        _scale_node(chain.layers[layer], k, chain.logs[layer, k if separable else 0], work)
+    log_det = _factorise(deep, math.exp(chain.logs[layer, nodes]), slot, work)
     for i in range(len(deep.y)):
-        workspace.vectors[1, i] = deep.y[i]
-    quadratic = _quadratic(deep, slot, workspace)
+        work.vectors[_VALUES, i] = deep.y[i]
+    quadratic = _quadratic(deep, slot, work)
     shape = deep.priors[-1, 0]
     rate = deep.priors[-1, 1]
-    return -0.5 * log_det - (shape + 0.5 * len(deep.y)) * math.log(
-        rate + 0.5 * quadratic
-    ), quadratic
+    value = -0.5 * log_det - (shape + 0.5 * len(deep.y)) * math.log(rate + 0.5 * quadratic)
+    return value, quadratic
 
 
 @step
-def _settle(
+def _accept(
     deep: Deep,
     chain: Chain,
     random: Random,
@@ -175,92 +166,92 @@ def _settle(
     layer: int,
     entry: int,
     old: float,
-    gain: float,
+    log_ratio: float,
 ) -> bool:
-    """Keep the proposal that is in `logs`, or put ``old`` back. ``gain`` is in log likelihood."""
+    """Keep the proposal in `logs`, or restore ``old``. ``log_ratio`` is that of the likelihoods."""
     new = chain.logs[layer, entry]
     is_nugget = entry == chain.layers.shape[2]
     prior = deep.priors[layer + is_nugget]
-    gain += prior[0] * (new - old) - prior[1] * (math.exp(new) - math.exp(old))
-    kept = math.log(random.uniforms[t, layer, entry, 0]) < gain and new > math.log(LEAST_NUGGET)
-    chain.logs[layer, entry] = new if kept else old
-    chain.steps[layer, entry] = min(
-        chain.steps[layer, entry] * math.exp(random.rates[t] * (kept - 0.4)), 3.0
-    )
-    return kept
+    log_ratio += prior[0] * (new - old) - prior[1] * (math.exp(new) - math.exp(old))
+    threshold = math.log(random.uniforms[t, layer, entry, _TEST])
+    accepted = threshold < log_ratio and new > math.log(LEAST_NUGGET)
+    chain.logs[layer, entry] = new if accepted else old
+    growth = math.exp(random.rates[t] * (accepted - 0.4))
+    chain.steps[layer, entry] = min(chain.steps[layer, entry] * growth, 3.0)
+    return accepted
 
 
 @step
-def _slice(
+def _elliptical_slice(
     deep: Deep,
     chain: Chain,
     random: Random,
     t: int,
     layer: int,
     node: int,
-    now: float,
-    workspace: Workspace,
+    current: float,
+    work: Workspace,
 ) -> float:
-    """Move a node of ``layer + 1`` along the ellipse through it and ``workspace.vectors[2]``."""
+    """Move a node of ``layer + 1`` along the ellipse through it and a draw from its prior."""
     values = chain.layers[layer + 1]
-    other = workspace.vectors[2]
-    start = workspace.vectors[3]
+    prior_draw = work.vectors[_PRIOR_DRAW]
+    start = work.vectors[_START]
     u = random.uniforms[t, layer, node]
     for i in range(len(start)):
         start[i] = values[i, node]
-    whole = u[1] < 0.05  # Now and then, so that a far move is always possible.
-    width = 2 * math.pi if whole else chain.brackets[layer, node]
-    level = now + math.log(u[2])
-    low = -width * u[3]
-    high = width * (1 - u[3])
-    for count in range(4, UNIFORMS):
+    full_ellipse = u[_FULL_ELLIPSE] < 0.05  # Now and then, so that a far move is always possible.
+    width = 2 * math.pi if full_ellipse else chain.brackets[layer, node]
+    level = current + math.log(u[_LEVEL])
+    low = -width * u[_BRACKET]
+    high = width * (1 - u[_BRACKET])
+    for count in range(_ANGLES, UNIFORMS):
         angle = low + (high - low) * u[count]
         cosine = math.cos(angle)
         sine = math.sin(angle)
         for i in range(len(start)):
-            values[i, node] = cosine * start[i] + sine * other[i]
-        density, quadratic = _density(deep, chain, layer + 1, workspace)
+            values[i, node] = cosine * start[i] + sine * prior_draw[i]
+        density, quadratic = _density(deep, chain, layer + 1, work)
         if density > level:
-            change = random.rates[t] * (5.5 - min(count, 9)) * (not whole)
-            chain.brackets[layer, node] = min(
-                chain.brackets[layer, node] * math.exp(0.5 * change), 2 * math.pi
-            )
+            change = random.rates[t] * (5.5 - min(count, 9)) * (not full_ellipse)
+            bracket = chain.brackets[layer, node] * math.exp(0.5 * change)
+            chain.brackets[layer, node] = min(bracket, 2 * math.pi)
             if layer + 2 == len(chain.layers):
-                chain.summary[0] = density
-                chain.summary[1] = quadratic
+                chain.summary[_DENSITY] = density
+                chain.summary[_QUADRATIC] = quadratic
             return density
-        low, high = (angle, high) if angle < 0 else (low, angle)
+        low = angle if angle < 0 else low
+        high = high if angle < 0 else angle
     for i in range(len(start)):
         values[i, node] = start[i]
-    return now
+    return current
 
 
 @kernel
-def sweep(deep: Deep, chain: Chain, random: Random, workspace: Workspace) -> None:
+def sweep(deep: Deep, chain: Chain, random: Random, work: Workspace) -> None:
     last = len(chain.layers) - 1
     logs = chain.logs
     summary = chain.summary
-    if math.isnan(summary[0]):
-        summary[0], summary[1] = _density(deep, chain, last, workspace)
+    if math.isnan(summary[_DENSITY]):
+        summary[_DENSITY], summary[_QUADRATIC] = _density(deep, chain, last, work)
     for t in range(len(random.rates)):
         for entry in deep.outer:
             old = logs[last, entry]
             logs[last, entry] += chain.steps[last, entry] * random.moves[t, last, entry]
-            density, quadratic = _density(deep, chain, last, workspace)
-            if _settle(deep, chain, random, t, last, entry, old, density - summary[0]):
-                summary[0] = density
-                summary[1] = quadratic
+            density, quadratic = _density(deep, chain, last, work)
+            if _accept(deep, chain, random, t, last, entry, old, density - summary[_DENSITY]):
+                summary[_DENSITY] = density
+                summary[_QUADRATIC] = quadratic
         for layer in range(last - 1, -1, -1):
-            now = (
-                summary[0] if layer + 1 == last else _density(deep, chain, layer + 1, workspace)[0]
-            )
+            current = summary[_DENSITY]
+            if layer + 1 < last:
+                current = _density(deep, chain, layer + 1, work)[0]
             for node in range(chain.layers.shape[2]):
                 old = logs[layer, node]
-                before = _node_density(deep, chain, layer, node, integer(0), workspace)
+                before = _node_density(deep, chain, layer, node, integer(0), work)
                 logs[layer, node] += chain.steps[layer, node] * random.moves[t, layer, node]
-                gain = _node_density(deep, chain, layer, node, integer(1), workspace) - before
-                slot = int(_settle(deep, chain, random, t, layer, node, old, gain))
+                log_ratio = _node_density(deep, chain, layer, node, integer(1), work) - before
+                slot = int(_accept(deep, chain, random, t, layer, node, old, log_ratio))
                 for i in range(len(deep.y)):
-                    workspace.vectors[2, i] = random.normals[t, layer, node, i]
-                _colour(deep, slot, workspace.vectors[2], workspace)
-                now = _slice(deep, chain, random, t, layer, node, now, workspace)
+                    work.vectors[_PRIOR_DRAW, i] = random.normals[t, layer, node, i]
+                _colour(deep, slot, work.vectors[_PRIOR_DRAW], work)
+                current = _elliptical_slice(deep, chain, random, t, layer, node, current, work)

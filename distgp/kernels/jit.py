@@ -1,7 +1,5 @@
 """Numba's options and its cache, set in one place."""
 
-from __future__ import annotations
-
 import hashlib
 import logging
 import os
@@ -16,11 +14,12 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core import event
+from numpy.typing import ArrayLike
 
 from distgp.types import Floats, Ints
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-# Callers allocate, so kernels count no references: threads would fight over a shared array's count.
+# Callers allocate, so kernels count no references: threads would contend for an array's count.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _config: Any = numba.config
 _njit: Any = numba.njit  # Its annotations leave out the options above.
@@ -40,19 +39,19 @@ def _lane_width() -> int:
 LANES = _lane_width()
 
 
-def _sources(name: str, found: dict[str, bytes]) -> dict[str, bytes]:
+def _sources(name: str, texts: dict[str, bytes]) -> dict[str, bytes]:
     """The text of a module of kernels, and of those that it imports."""
-    if name not in found:
-        found[name] = Path(__file__).with_name(f"{name}.py").read_bytes()
-        for other in re.findall(rb"^from distgp\.kernels\.(\w+) import", found[name], re.MULTILINE):
-            _sources(other.decode(), found)
-    return found
+    if name not in texts:
+        texts[name] = Path(__file__).with_name(f"{name}.py").read_bytes()
+        for other in re.findall(rb"^from distgp\.kernels\.(\w+) import", texts[name], re.MULTILINE):
+            _sources(other.decode(), texts)
+    return texts
 
 
 @cache
 def _fingerprint(module: str) -> str:
     # Numba watches only the file that defines a kernel, not the files that it calls into. The CPU
-    # is in the key because unlike nodes that share a home folder would race for one file name.
+    # is in the key because different nodes that share a home folder would race for a file name.
     digest = hashlib.sha256(b"".join(_sources(module.rpartition(".")[2], {}).values()))
     target = (_config.CPU_NAME, _config.CPU_FEATURES, _config.BOUNDSCHECK, LANES)
     digest.update(repr((numba.__version__, llvm.get_host_cpu_name(), target)).encode())
@@ -75,21 +74,21 @@ _CACHE = _cache_folder()
 
 
 class _CompileNotice(event.Listener):
-    """Explains the wait, once a process. Numba sends no event for a kernel found in the cache."""
+    """Explains the wait, once in each process. Numba sends no event for a cached kernel."""
 
-    said = False
+    announced = False
 
     def on_start(self, event: Any) -> None:
         module = getattr(event.data["dispatcher"].py_func, "__module__", None) or ""
-        if self.said or not module.startswith(__package__):
+        if self.announced or not module.startswith(__package__):
             return
-        self.said = True
-        later = (
+        self.announced = True
+        advice = (
             "Later runs use the cache."
             if _CACHE
             else "No cache folder is writable: set NUMBA_CACHE_DIR to keep the result."
         )
-        log.warning("Compiling kernels for this CPU, which takes under a minute. %s", later)
+        log.warning("Compiling kernels for this CPU, which takes under a minute. %s", advice)
 
     def on_end(self, event: Any) -> None:
         """Nothing to add when a kernel is ready."""
@@ -119,12 +118,12 @@ def inline(function: _F) -> _F:
     return cast(_F, _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
-def floats(values: Any) -> Floats:
+def floats(values: ArrayLike) -> Floats:
     """The one array type that kernels are compiled for. Any other would compile them again."""
     return np.require(values, np.float64, ["C", "W", "A", "E"])
 
 
-def ints(values: Any) -> Ints:
+def ints(values: ArrayLike) -> Ints:
     """The one index type that kernels are compiled for."""
     return np.require(values, np.int64, ["C", "W", "A", "E"])
 

@@ -7,10 +7,8 @@ mix, so a result does not depend on the problems beside it.
 Lanes live in flat float64 arrays: lane vector ``i`` is ``array[WIDTH * i : WIDTH * (i + 1)]``.
 """
 
-from __future__ import annotations
-
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,6 +26,11 @@ LAST = WIDTH - 1
 EVERY = 2**WIDTH - 1
 """The mask of all lanes."""
 Lane: TypeAlias = Any
+# Numba and llvmlite have no annotations for these.
+_Context: TypeAlias = Any
+_Builder: TypeAlias = Any
+_Value: TypeAlias = Any
+_Values: TypeAlias = Sequence[_Value]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -49,13 +52,13 @@ class _LaneModel(models.PrimitiveModel):
 
 
 def lane_array(count: int) -> Floats:
-    """Zeroed room for ``count`` lane vectors, aligned so that none straddles a cache line."""
+    """Zeroed memory for ``count`` lane vectors, aligned so that none straddles a cache line."""
     raw = np.zeros(count * WIDTH + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + count * WIDTH]
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _widen(context: _Context, builder: _Builder, value: Any, kind: Any) -> Any:
     if kind == _lane:
         return value
     scalar = context.cast(builder, value, kind, types.float64)
@@ -64,7 +67,7 @@ def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 
 def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: _Context, builder: _Builder, signature: Any, values: _Values) -> _Value:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
 
@@ -79,8 +82,8 @@ def _operation(result: Any = _lane) -> Callable[[Callable[..., Any]], Any]:
             raise TypeError(f"{emit.__name__} works only inside a kernel")
 
         def typer(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Any:
-            given = [kind for kind in (a, b, c, d) if kind is not None]
-            return result(*(types.unliteral(kind) for kind in given))
+            kinds = [kind for kind in (a, b, c, d) if kind is not None]
+            return result(*(types.unliteral(kind) for kind in kinds))
 
         function.__name__ = function.__qualname__ = emit.__name__
         type_callable(function)(lambda context: typer)
@@ -109,49 +112,49 @@ _arithmetic("fmul", operator.mul, operator.imul)
 _arithmetic("fdiv", operator.truediv, operator.itruediv)
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def _call(builder: _Builder, name: str, result: Any, *values: _Value) -> Any:
     shape = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
 
 
 @_operation()
-def splat(builder: Any, a: Any) -> Any:
+def splat(builder: _Builder, a: Lane) -> Lane:
     """A number in every lane."""
     return a
 
 
 @_operation()
-def sqrt(builder: Any, a: Any) -> Any:
+def sqrt(builder: _Builder, a: Lane) -> Lane:
     return _call(builder, f"llvm.sqrt.v{WIDTH}f64", _VECTOR, a)
 
 
 @_operation()
-def if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+def if_less(builder: _Builder, a: Lane, b: Lane, then: Lane, otherwise: Lane) -> Lane:
     """``then`` where ``a < b``, else ``otherwise``."""
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
 @_operation()
-def add_square(builder: Any, running: Any, a: Any) -> Any:
+def add_square(builder: _Builder, running: Lane, a: Lane) -> Lane:
     """``running + a * a``, never fused, so that distances tie on every CPU or on none."""
     return builder.fadd(running, builder.fmul(a, a))
 
 
 @_operation(types.int64)
-def at_most(builder: Any, a: Any, b: Any) -> Any:
+def at_most(builder: _Builder, a: Lane, b: Lane) -> _Value:
     """An integer whose bit ``i`` says whether ``a <= b`` in lane ``i``."""
     mask = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH))
     return builder.zext(mask, ir.IntType(64))
 
 
 @_operation()
-def _times_power_of_two(builder: Any, a: Any, power: Any) -> Any:
+def _times_power_of_two(builder: _Builder, a: Lane, power: Lane) -> Lane:
     """Add the integer in the low bits of ``power`` to the exponent of ``a``."""
     shifted = builder.shl(builder.bitcast(power, _BITS), ir.Constant(_BITS, [52] * WIDTH))
     return builder.bitcast(builder.add(builder.bitcast(a, _BITS), shifted), _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: _Context, builder: _Builder, signature: Any, values: _Values) -> _Value:
     array = context.make_array(signature.args[0])(context, builder, values[0])
     index = context.cast(builder, values[1], signature.args[1], types.intp)
     first = builder.mul(index, index.type(WIDTH))
@@ -165,30 +168,30 @@ def _holds_lanes(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
 
 
-def _load(typing_context: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _load(typing_context: _Context, array: Any, index: Any) -> Any:
+    def emit(context: _Context, builder: _Builder, signature: Any, values: _Values) -> _Value:
         return builder.load(_address(context, builder, signature, values), align=8)
 
     return (_lane(array, types.intp), emit) if _holds_lanes(array) else None
 
 
-def _store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _store(typing_context: _Context, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: _Context, builder: _Builder, signature: Any, values: _Values) -> _Value:
         builder.store(values[2], _address(context, builder, signature, values), align=8)
         return context.get_dummy_value()
 
     return (types.none(array, types.intp, _lane), emit) if _holds_lanes(array) else None
 
 
-def _pick(typing_context: Any, value: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _pick(typing_context: _Context, value: Any, index: Any) -> Any:
+    def emit(context: _Context, builder: _Builder, signature: Any, values: _Values) -> _Value:
         return builder.extract_element(*values)
 
     return types.float64(_lane, types.intp), emit
 
 
-def _first_bit(typing_context: Any, mask: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _first_bit(typing_context: _Context, mask: Any) -> Any:
+    def emit(context: _Context, builder: _Builder, signature: Any, values: _Values) -> _Value:
         return builder.cttz(values[0], cgutils.false_bit)
 
     return types.int64(types.int64), emit
@@ -220,6 +223,24 @@ def total(a: Lane) -> float:
     return low + ((pick(a, 4) + pick(a, 5)) + (pick(a, 6) + pick(a, 7)))
 
 
+@inline
+def load_points(points: Floats, first: int, target: Floats) -> None:
+    """Put the points from ``first`` in the lanes of ``target``. The last fills any spare lanes."""
+    for lane in range(WIDTH):
+        for k in range(points.shape[1]):
+            target[k * WIDTH + lane] = points[min(first + lane, len(points) - 1), k]
+
+
+@inline
+def squared_distance(target: Floats, rows: Floats, row: int) -> Lane:
+    """From the point in each lane of ``target`` to one row."""
+    r2 = splat(0.0)
+    for k in range(rows.shape[1]):
+        gap = load(target, k) - rows[row, k]
+        r2 += gap * gap
+    return r2
+
+
 _ROUND = 1.5 * 2.0**52
 # A Chebyshev fit to (exp(r) - 1 - r) / r² within ±log(2) / 2, exact to rounding.
 _EXP = (
@@ -241,7 +262,7 @@ def decay(x: Lane) -> Lane:
     """``exp(-x)`` for ``0 <= x <= 700``. Past that the exponent wraps, so callers clamp."""
     power = _ROUND - x * 1.4426950408889634
     r = (_ROUND - power) * 0.6931471805599453 - x
-    # In pairs, which run side by side: one long chain of products would leave the CPU waiting.
+    # Estrin's scheme: the pairs run side by side, where Horner's chain would stall the CPU.
     c = _EXP
     s = r * r
     t = s * s

@@ -5,8 +5,6 @@ For one run and its neighbours, let ``L L'`` be their correlation matrix with th
 ``w = L⁻¹ dK u`` (Guinness 2021), so each parameter costs one product and one solve.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -45,12 +43,13 @@ class Terms(NamedTuple):
     """(parameter, parameter), lower triangle."""
 
 
-class _Work(NamedTuple):
+class _Workspace(NamedTuple):
     system: System
     slopes: Floats
     last_row: Floats
-    live: Floats
-    sides: Floats
+    active: Floats
+    """One in the lanes that hold a set, zero in the padding."""
+    rhs: Floats
 
 
 def likelihood_terms(
@@ -66,17 +65,11 @@ def likelihood_terms(
     system.nugget[:] = nugget
     size = 4 * system.panels
     parameters = dims + 2
-    sides = lane_array(4 * size * -(-(count + parameters) // 4))
-    work = _Work(
-        system, lane_array(len(system.factor) // WIDTH), lane_array(size), lane_array(1), sides
-    )
-    terms = Terms(
-        np.zeros(1),
-        np.zeros((count, count)),
-        np.zeros(parameters),
-        np.zeros((parameters, count, count)),
-        np.zeros((parameters, parameters)),
-    )
+    rhs = lane_array(4 * size * -(-(count + parameters) // 4))
+    slopes = lane_array(len(system.factor) // WIDTH)
+    work = _Workspace(system, slopes, lane_array(size), lane_array(1), rhs)
+    shapes = 1, (count, count), parameters, (parameters, count, count), (parameters, parameters)
+    terms = Terms(*(np.zeros(shape) for shape in shapes))
     _accumulate(floats(points), floats(series), ints(sets), covariance, work, terms)
     return terms
 
@@ -90,19 +83,19 @@ def last_row_of_inverse(system: System, u: Floats) -> None:
 
 
 @inline
-def _dot(sides: Floats, size: int, a: int, b: int) -> Lane:
+def _dot(rhs: Floats, size: int, a: int, b: int) -> Lane:
     first = cell(a, 0, size)
     second = cell(b, 0, size)
     result = splat(0.0)
     for slot in range(size):
-        result += load(sides, first + 4 * slot) * load(sides, second + 4 * slot)
+        result += load(rhs, first + 4 * slot) * load(rhs, second + 4 * slot)
     return result
 
 
 @step
-def _differentiate(covariance: Covariance, work: _Work, first_row: int) -> None:
-    """Write ``dK u`` for each parameter into the rows of the sides from ``first_row``."""
-    system, slopes, u, _, sides = work
+def _differentiate(covariance: Covariance, work: _Workspace, first_row: int) -> None:
+    """Write ``dK u`` for each parameter into the right-hand sides from row ``first_row``."""
+    system, slopes, u, _, rhs = work
     size = 4 * system.panels
     dims = system.dims
     fill_triangle(system, covariance.slope, slopes)
@@ -112,32 +105,37 @@ def _differentiate(covariance: Covariance, work: _Work, first_row: int) -> None:
             x = load(system.points, cell(i, k, dims))
             weight = load(u, i)
             start = entry(i, 0)
-            own = splat(0.0)
+            row_sum = splat(0.0)
             for j in range(i):
                 gap = x - load(system.points, cell(j, k, dims))
                 change = load(slopes, start + 4 * j) * gap * gap
-                own += change * load(u, j)
-                store(sides, out + 4 * j, load(sides, out + 4 * j) + change * weight)
-            store(sides, out + 4 * i, own)
+                row_sum += change * load(u, j)
+                store(rhs, out + 4 * j, load(rhs, out + 4 * j) + change * weight)
+            store(rhs, out + 4 * i, row_sum)
     for i in range(size):
-        store(sides, cell(first_row + dims, i, size), load(system.nugget, i) * load(u, i))
-        store(sides, cell(first_row + dims + 1, i, size), splat(0.0))
+        store(rhs, cell(first_row + dims, i, size), load(system.nugget, i) * load(u, i))
+        store(rhs, cell(first_row + dims + 1, i, size), splat(0.0))
     if len(covariance.by_smoothness.terms):
         fill_triangle(system, covariance.by_smoothness, slopes)
         out = cell(first_row + dims + 1, 0, size)
         for i in range(size):
             for j in range(i):
                 change = load(slopes, entry(i, j))
-                store(sides, out + 4 * i, load(sides, out + 4 * i) + change * load(u, j))
-                store(sides, out + 4 * j, load(sides, out + 4 * j) + change * load(u, i))
+                store(rhs, out + 4 * i, load(rhs, out + 4 * i) + change * load(u, j))
+                store(rhs, out + 4 * j, load(rhs, out + 4 * j) + change * load(u, i))
 
 
 @kernel
 def _accumulate(
-    points: Floats, series: Floats, sets: Ints, covariance: Covariance, work: _Work, terms: Terms
+    points: Floats,
+    series: Floats,
+    sets: Ints,
+    covariance: Covariance,
+    work: _Workspace,
+    terms: Terms,
 ) -> None:
     system = work.system
-    sides = work.sides
+    rhs = work.rhs
     size = 4 * system.panels
     count = len(series)
     parameters = system.dims + 2
@@ -146,30 +144,30 @@ def _accumulate(
         factorise(system, covariance.value)
         last_row_of_inverse(system, work.last_row)
         for a in range(count):
-            gather_values(series[a], sets, first, size, sides, a)
+            gather_values(series[a], sets, first, size, rhs, a)
         _differentiate(covariance, work, count)
         for row in range(0, count + parameters, 4):
-            solve_panel(system.factor, system.panels, sides, row * size)
+            solve_panel(system.factor, system.panels, rhs, row * size)
 
         for lane in range(WIDTH):
-            work.live[lane] = first + lane < len(sets)
-            if work.live[lane]:
+            work.active[lane] = first + lane < len(sets)
+            if work.active[lane]:
                 terms.log_det[0] -= 2.0 * math.log(pick(load(work.last_row, size - 1), lane))
-        live = load(work.live, 0)
+        active = load(work.active, 0)
         for a in range(count):
-            za = load(sides, cell(a, size - 1, size)) * live
+            za = load(rhs, cell(a, size - 1, size)) * active
             for b in range(count):
-                terms.quadratic[a, b] += total(za * load(sides, cell(b, size - 1, size)))
+                terms.quadratic[a, b] += total(za * load(rhs, cell(b, size - 1, size)))
         for p in range(parameters):
-            wp = load(sides, cell(count + p, size - 1, size))
-            terms.d_log_det[p] += total(wp * live)
+            wp = load(rhs, cell(count + p, size - 1, size))
+            terms.d_log_det[p] += total(wp * active)
             for a in range(count):
-                za = load(sides, cell(a, size - 1, size))
-                change = (wp * za - 2.0 * _dot(sides, size, count + p, a)) * live
+                za = load(rhs, cell(a, size - 1, size))
+                change = (wp * za - 2.0 * _dot(rhs, size, count + p, a)) * active
                 for b in range(count):
-                    zb = load(sides, cell(b, size - 1, size))
+                    zb = load(rhs, cell(b, size - 1, size))
                     terms.d_quadratic[p, a, b] += total(change * zb)
             for q in range(p + 1):
-                wq = load(sides, cell(count + q, size - 1, size))
-                shared = _dot(sides, size, count + p, count + q) - 0.5 * wp * wq
-                terms.information[p, q] += total(shared * live)
+                wq = load(rhs, cell(count + q, size - 1, size))
+                shared = _dot(rhs, size, count + p, count + q) - 0.5 * wp * wq
+                terms.information[p, q] += total(shared * active)

@@ -1,11 +1,9 @@
-"""Each point's own Gaussian process: maximum likelihood on its design, and its prediction.
+"""A Gaussian process for each point: maximum likelihood on its design, then the prediction.
 
 The variance is integrated out, which leaves ``-(log |K| + n log psi) / 2`` with ``psi = y' K⁻¹ y``.
-Newton's method runs on the logs of theta and the nugget. Lanes that have converged stand still, so
+Newton's method runs on the logs of theta and the nugget. Lanes that have converged stop moving, so
 a result does not depend on the points beside it.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
@@ -42,6 +40,8 @@ from distgp.types import Floats, Ints
 
 _TOLERANCE = 2e-3
 _MAX_STEPS = 24
+# In `derivatives`, after the log likelihood: the gradient and Hessian in (log theta, log nugget).
+_G0, _G1, _H00, _H01, _H11 = range(1, 6)
 
 
 class Local(NamedTuple):
@@ -54,65 +54,54 @@ class Local(NamedTuple):
     """(point, 2): of theta and of the nugget."""
 
 
-class _Work(NamedTuple):
+class _Workspace(NamedTuple):
     system: System
     curve: Curve
     offsets: Floats
-    """The design less the point."""
-    live: Floats
+    """The design's coordinates, relative to the point."""
+    active: Floats
     values: Floats
-    sides: Floats
+    rhs: Floats
     distances: Floats
     square: Floats
     by_theta: Floats
     other: Floats
-    moved: Floats
-    """Lanes [2, slot]: each parameter's sandwich times the whitened values."""
-    found: Floats
-    """Lanes: the likelihood, its gradient, and its Hessian by rows of the lower triangle."""
+    products: Floats
+    """Lanes [2, slot]: each parameter's ``L⁻¹ dK L⁻ᵀ`` times the whitened values."""
+    derivatives: Floats
     trial: Floats
-    """(lane, 2)"""
+    """(lane, 2): the logs of theta and the nugget that are being tried."""
     steps: Floats
     best: Floats
 
 
-def _new_work(count: int, dims: int) -> _Work:
+def _new_workspace(count: int, dims: int) -> _Workspace:
     system = new_system(count, dims)
     size = 4 * system.panels
-    counts = [
-        size * dims,
-        size,
-        4 * size,
-        4 * size,
-        len(system.factor) // WIDTH,
-        size**2,
-        size**2,
-        size**2,
-        2 * size,
-        6,
-    ]
+    triangle = len(system.factor) // WIDTH
+    counts = size * dims, size, 4 * size, 4 * size, triangle, size**2, size**2, size**2, 2 * size, 6
     arrays = [*map(lane_array, counts), *np.empty((2, WIDTH, 2)), np.empty(WIDTH)]
-    return _Work(system, Curve(GAUSSIAN, np.ones(2)), *arrays)
+    return _Workspace(system, Curve(GAUSSIAN, np.ones(2)), *arrays)
 
 
 def local_gp(rows: Floats, designs: Ints, points: Floats, logs: Floats, bounds: Floats) -> Local:
     """Maximise from ``logs`` within ``bounds`` (2, parameter). Equal bounds keep the start."""
     out = np.empty((3, len(points)))
     logs = np.array(logs, float, order="C")
-    work = _new_work(designs.shape[1], points.shape[1])
+    work = _new_workspace(designs.shape[1], points.shape[1])
     _local_gp(floats(rows), ints(designs), floats(points), logs, floats(bounds), work, out)
     return Local(out[0], out[1], out[2], logs)
 
 
 @step
-def _load(rows: Floats, designs: Ints, points: Floats, first: int, work: _Work) -> None:
+def _load(rows: Floats, designs: Ints, points: Floats, first: int, work: _Workspace) -> None:
     system = work.system
     size = 4 * system.panels
     dims = system.dims
     gather_points(rows, designs, first, system)
     gather_values(rows[:, -1], designs, first, size, work.values, integer(0))
     for slot in range(size):
-        store(work.live, slot, if_less(load(system.points, cell(slot, 0, dims)), 1e99, 1.0, 0.0))
+        store(work.active, slot, if_less(load(system.points, cell(slot, 0, dims)), 1e99, 1.0, 0.0))
     for lane in range(WIDTH):
         point = points[min(first + lane, len(points) - 1)]
         for slot in range(size):
@@ -122,17 +111,17 @@ def _load(rows: Floats, designs: Ints, points: Floats, first: int, work: _Work) 
 
 
 @step
-def _whiten(work: _Work) -> tuple[Lane, Lane, Lane]:
+def _whiten(work: _Workspace) -> tuple[Lane, Lane, Lane]:
     """Solve for the values and the point's correlations at `trial`. Return n, psi and jitter."""
     system = work.system
-    sides = work.sides
+    rhs = work.rhs
     size = 4 * system.panels
     dims = system.dims
     for lane in range(WIDTH):
-        work.moved[lane] = math.exp(-0.5 * work.trial[lane, 0])
-        work.moved[WIDTH + lane] = math.exp(work.trial[lane, 1])
-    scale = load(work.moved, 0)
-    nugget = load(work.moved, 1)
+        work.products[lane] = math.exp(-0.5 * work.trial[lane, 0])
+        work.products[WIDTH + lane] = math.exp(work.trial[lane, 1])
+    scale = load(work.products, 0)
+    nugget = load(work.products, 1)
     runs = splat(0.0)
     for slot in range(size):
         r2 = splat(0.0)
@@ -140,20 +129,20 @@ def _whiten(work: _Work) -> tuple[Lane, Lane, Lane]:
             offset = load(work.offsets, cell(slot, k, dims)) * scale
             store(system.points, cell(slot, k, dims), offset)
             r2 += offset * offset
-        runs += load(work.live, slot)
-        store(system.nugget, slot, nugget * load(work.live, slot))
-        store(sides, 4 * slot, load(work.values, 4 * slot))
-        store(sides, 4 * slot + 1, if_less(r2, 80.0, decay(minimum(r2, splat(80.0))), 0.0))
+        runs += load(work.active, slot)
+        store(system.nugget, slot, nugget * load(work.active, slot))
+        store(rhs, 4 * slot, load(work.values, 4 * slot))
+        store(rhs, 4 * slot + 1, if_less(r2, 80.0, decay(minimum(r2, splat(80.0))), 0.0))
     jitter = factorise(system, work.curve)
     psi = splat(1e-30)
-    solve_panel(system.factor, system.panels, sides, integer(0))
+    solve_panel(system.factor, system.panels, rhs, integer(0))
     for slot in range(size):
-        psi += load(sides, 4 * slot) * load(sides, 4 * slot)
+        psi += load(rhs, 4 * slot) * load(rhs, 4 * slot)
     return runs, psi, jitter
 
 
 @step
-def _sandwich(work: _Work, out: Floats, moved: int) -> tuple[Lane, Lane]:
+def _sandwich(work: _Workspace, out: Floats, parameter: int) -> tuple[Lane, Lane]:
     """Turn ``square`` into ``B = L⁻¹ square L⁻ᵀ``. Return its trace and ``z' B z``."""
     system = work.system
     size = 4 * system.panels
@@ -168,10 +157,10 @@ def _sandwich(work: _Work, out: Floats, moved: int) -> tuple[Lane, Lane]:
     for i in range(size):
         product = splat(0.0)
         for j in range(size):
-            product += load(out, cell(i, j, size)) * load(work.sides, 4 * j)
-        store(work.moved, moved * size + i, product)
+            product += load(out, cell(i, j, size)) * load(work.rhs, 4 * j)
+        store(work.products, parameter * size + i, product)
         trace += load(out, cell(i, i, size))
-        quadratic += product * load(work.sides, 4 * i)
+        quadratic += product * load(work.rhs, 4 * i)
     return trace, quadratic
 
 
@@ -184,17 +173,17 @@ def _inner(a: Floats, first: int, b: Floats, second: int, count: int) -> Lane:
 
 
 @step
-def _differentiate(work: _Work, fit_nugget: bool) -> None:
-    """Fill `found` at `trial` (Gramacy and Apley, equations SM.3 and SM.4, in logarithms)."""
+def _differentiate(work: _Workspace, fit_nugget: bool) -> None:
+    """Fill `derivatives` at `trial` (Gramacy and Apley, equations SM.3 and SM.4, in logarithms)."""
     system = work.system
     square = work.square
-    found = work.found
+    derivatives = work.derivatives
     size = 4 * system.panels
     runs, psi, _ = _whiten(work)
     for lane in range(WIDTH):
-        found[lane] = -0.5 * pick(runs, lane) * math.log(pick(psi, lane))
+        derivatives[lane] = -0.5 * pick(runs, lane) * math.log(pick(psi, lane))
         for slot in range(size):
-            found[lane] += math.log(system.factor[entry(slot, slot) * WIDTH + lane])
+            derivatives[lane] += math.log(system.factor[entry(slot, slot) * WIDTH + lane])
     for panel in range(system.panels):
         panel_distances(system, panel, work.distances)
     for i in range(size):
@@ -211,56 +200,58 @@ def _differentiate(work: _Work, fit_nugget: bool) -> None:
     weight = runs / psi
 
     def curvature(a: Floats, b: Floats, i: int, j: int, both: Lane) -> Lane:
-        pulled = 0.5 * both / psi - _inner(work.moved, i * size, work.moved, j * size, size)
-        return 0.5 * _inner(a, 0, b, 0, size * size) + weight * pulled
+        cross = _inner(work.products, i * size, work.products, j * size, size)
+        return 0.5 * _inner(a, 0, b, 0, size * size) + weight * (0.5 * both / psi - cross)
 
-    store(found, 1, 0.5 * (weight * first - trace))
-    own = curvature(work.by_theta, work.by_theta, 0, 0, first * first)
-    store(found, 3, own + 0.5 * (weight * second - second_trace))
+    store(derivatives, _G0, 0.5 * (weight * first - trace))
+    by_theta_twice = curvature(work.by_theta, work.by_theta, 0, 0, first * first)
+    store(derivatives, _H00, by_theta_twice + 0.5 * (weight * second - second_trace))
     if fit_nugget:
         for i in range(size * size):
             store(square, i, splat(0.0))
         for i in range(size):
             store(square, cell(i, i, size), load(system.nugget, i))
         trace, noise = _sandwich(work, work.other, integer(1))
-        store(found, 2, 0.5 * (weight * noise - trace))
-        store(found, 4, curvature(work.by_theta, work.other, 0, 1, first * noise))
-        store(found, 5, load(found, 2) + curvature(work.other, work.other, 1, 1, noise * noise))
+        store(derivatives, _G1, 0.5 * (weight * noise - trace))
+        store(derivatives, _H01, curvature(work.by_theta, work.other, 0, 1, first * noise))
+        by_nugget_twice = curvature(work.other, work.other, 1, 1, noise * noise)
+        store(derivatives, _H11, load(derivatives, _G1) + by_nugget_twice)
 
 
 @step
-def _newton(work: _Work, lane: int, bounds: Floats) -> None:
+def _newton(work: _Workspace, lane: int, bounds: Floats) -> None:
     """A step uphill from `trial`, of bounded length, that stays within the bounds."""
     at = work.trial[lane]
     move = work.steps[lane]
-    found = work.found
-    g0 = found[WIDTH + lane]
-    g1 = found[2 * WIDTH + lane]
-    h00 = found[3 * WIDTH + lane]
-    h01 = found[4 * WIDTH + lane]
-    h11 = found[5 * WIDTH + lane]
-    for k, (slope, bend) in enumerate(((g0, h00), (g1, h11))):
+    derivatives = work.derivatives
+    g0 = derivatives[_G0 * WIDTH + lane]
+    g1 = derivatives[_G1 * WIDTH + lane]
+    h00 = derivatives[_H00 * WIDTH + lane]
+    h01 = derivatives[_H01 * WIDTH + lane]
+    h11 = derivatives[_H11 * WIDTH + lane]
+    for k, (slope, curvature) in enumerate(((g0, h00), (g1, h11))):
         pinned = at[k] >= bounds[1, k] if slope > 0 else at[k] <= bounds[0, k]
-        uphill = -slope / bend if bend < 0 else math.copysign(9.0, slope)
+        uphill = -slope / curvature if curvature < 0 else math.copysign(9.0, slope)
         move[k] = 0.0 if pinned or bounds[0, k] == bounds[1, k] else uphill
     determinant = h00 * h11 - h01 * h01
     if move[0] != 0 and move[1] != 0 and h00 < 0 < determinant:
         move[0] = (h01 * g1 - h11 * g0) / determinant
         move[1] = (h01 * g0 - h00 * g1) / determinant
         shrink = max(abs(move[0]), abs(move[1]) / 3, 1.0)
-        move[0], move[1] = move[0] / shrink, move[1] / shrink
+        move[0] /= shrink
+        move[1] /= shrink
     for k, longest in enumerate((1.0, 3.0)):
         if move[k] != 0:
-            ahead = at[k] + min(max(move[k], -longest), longest)
-            move[k] = min(max(ahead, bounds[0, k]), bounds[1, k]) - at[k]
+            target = at[k] + min(max(move[k], -longest), longest)
+            move[k] = min(max(target, bounds[0, k]), bounds[1, k]) - at[k]
 
 
 @step
-def _maximise(work: _Work, bounds: Floats) -> None:
-    """Leave the best logs in `trial`. A step that loses likelihood is taken back by half."""
+def _maximise(work: _Workspace, bounds: Floats) -> None:
+    """Leave the best logs in `trial`. A step that loses likelihood is halved."""
     trial = work.trial
     steps = work.steps
-    done = 0
+    converged = 0
     for lane in range(WIDTH):
         work.best[lane] = -np.inf
         steps[lane, 0] = 0.0
@@ -268,20 +259,21 @@ def _maximise(work: _Work, bounds: Floats) -> None:
     for count in range(_MAX_STEPS):
         _differentiate(work, bounds[0, 1] < bounds[1, 1])
         for lane in range(WIDTH):
-            if done >> lane & 1:
+            if converged >> lane & 1:
                 continue
-            gained = work.found[lane] > work.best[lane]
-            if gained:
-                work.best[lane] = work.found[lane]
+            improved = work.derivatives[lane] > work.best[lane]
+            if improved:
+                work.best[lane] = work.derivatives[lane]
                 _newton(work, lane, bounds)
             for k in range(2):
-                if not gained:
+                if not improved:
                     trial[lane, k] -= steps[lane, k]
                     steps[lane, k] *= 0.5
                 if count < _MAX_STEPS - 1 and abs(steps[lane, k]) < 9:
                     trial[lane, k] += steps[lane, k]
-            done |= int(not abs(steps[lane, 0]) + 0.1 * abs(steps[lane, 1]) > _TOLERANCE) << lane
-        if done == 2**WIDTH - 1:
+            length = abs(steps[lane, 0]) + 0.1 * abs(steps[lane, 1])
+            converged |= int(not length > _TOLERANCE) << lane
+        if converged == 2**WIDTH - 1:
             break
 
 
@@ -292,7 +284,7 @@ def _local_gp(
     points: Floats,
     logs: Floats,
     bounds: Floats,
-    work: _Work,
+    work: _Workspace,
     out: Floats,
 ) -> None:
     for first in range(0, len(points), WIDTH):
@@ -306,13 +298,12 @@ def _local_gp(
         mean = splat(0.0)
         variance = 1.0 + jitter
         for slot in range(4 * work.system.panels):
-            white = load(work.sides, 4 * slot + 1)
-            mean = mean + white * load(work.sides, 4 * slot)
+            white = load(work.rhs, 4 * slot + 1)
+            mean = mean + white * load(work.rhs, 4 * slot)
             variance = variance - white * white
+        moments = mean, maximum(variance, jitter), psi / maximum(runs, splat(1.0))
         for lane in range(min(WIDTH, len(points) - first)):
-            for field, value in enumerate(
-                (mean, maximum(variance, jitter), psi / maximum(runs, splat(1.0)))
-            ):
+            for field, value in enumerate(moments):
                 out[field, first + lane] = pick(value, lane)
             for k in range(2):
                 logs[first + lane, k] = work.trial[lane, k]

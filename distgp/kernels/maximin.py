@@ -1,7 +1,5 @@
 """The exact maximin order: each point is the one farthest from all that came before."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from distgp.kernels.jit import kernel, step
@@ -45,15 +43,15 @@ def maximin_order(points: Floats, gaps: Floats | None = None) -> tuple[Ints, Flo
         gaps[np.argmin(((points - points.mean(axis=0)) ** 2).sum(axis=1))] = np.inf
     layout = kd_order(points)
     tree = build_tree(np.column_stack([points[layout], layout]), dims)
-    own_gaps = np.full(len(tree.rows) // tree.width, -1.0)
-    own_gaps[:count] = gaps[layout]
+    tree_gaps = np.full(len(tree.rows) // tree.width, -1.0)
+    tree_gaps[:count] = gaps[layout]
     nodes = (tree.levels[-1] + 1) * WIDTH
     widest = np.full(nodes, -1.0)
-    holder = np.zeros(nodes, np.int64)
+    argmax = np.zeros(nodes, np.int64)
     order = np.empty(count, np.int64)
     lengths = np.empty(count)
     queue = np.empty(nodes + 1, np.int64)
-    _order(tree, own_gaps, widest, holder, queue, np.empty(dims), order, lengths)
+    _order(tree, tree_gaps, widest, argmax, queue, np.empty(dims), order, lengths)
     return layout[order], lengths
 
 
@@ -62,23 +60,23 @@ def _order(
     tree: Tree,
     gaps: Floats,
     widest: Floats,
-    holder: Ints,
+    argmax: Ints,
     queue: Ints,
     point: Floats,
     order: Ints,
     lengths: Floats,
 ) -> None:
-    # Every node knows its widest gap and the row that holds it. A new point can narrow only the
-    # nodes whose box is nearer than their widest gap.
+    # A row's gap is its squared distance to the nearest ordered point. Each node stores its widest
+    # gap and that row. A new point can change only nodes whose box is nearer than their widest gap.
     top = len(tree.levels)
     root = tree.levels[-1] * WIDTH
     count = -(-tree.size // LEAF)
     for height in range(top):
         for number in range(count):
-            _refresh(tree, gaps, widest, holder, number, height)
+            _update_node(tree, gaps, widest, argmax, number, height)
         count = -(-count // WIDTH)
     for position in range(tree.size):
-        row = _best_child(tree, widest, holder, root)
+        row = _widest_row(tree, widest, argmax, root)
         order[position] = row
         lengths[position] = gaps[row]
         gaps[row] = -1.0
@@ -93,44 +91,43 @@ def _order(
             head += 1
             if height == 0:
                 for group in range(number * GROUPS, (number + 1) * GROUPS):
-                    store(
-                        gaps, group, minimum(load(gaps, group), row_distances(tree, group, point))
-                    )
+                    r2 = row_distances(tree, group, point)
+                    store(gaps, group, minimum(load(gaps, group), r2))
                 continue
             branch = tree.levels[height - 1] + number
             mask = ~at_most(load(widest, branch), box_distances(tree, branch, point)) & EVERY
-            own = (row // LEAF) >> (SHIFT * (height - 1))
-            if own >> SHIFT == number:
-                mask |= 1 << (own & LAST)
+            ancestor = (row // LEAF) >> (SHIFT * (height - 1))
+            if ancestor >> SHIFT == number:
+                mask |= 1 << (ancestor & LAST)
             while mask:
                 queue[tail] = ((number * WIDTH + first_bit(mask)) << 4) + height - 1
                 tail += 1
                 mask &= mask - 1
         for place in range(tail - 1, 0, -1):
-            _refresh(tree, gaps, widest, holder, queue[place] >> 4, queue[place] & 15)
+            _update_node(tree, gaps, widest, argmax, queue[place] >> 4, queue[place] & 15)
 
 
 @step
-def _best_child(tree: Tree, widest: Floats, holder: Ints, start: int) -> int:
+def _widest_row(tree: Tree, widest: Floats, argmax: Ints, start: int) -> int:
     best = start
     for node in range(start + 1, start + WIDTH):
         if widest[node] > widest[best] or (
             widest[node] == widest[best]
-            and row_value(tree, holder[node], tree.dims) < row_value(tree, holder[best], tree.dims)
+            and row_value(tree, argmax[node], tree.dims) < row_value(tree, argmax[best], tree.dims)
         ):
             best = node
-    return int(holder[best])
+    return int(argmax[best])
 
 
 @step
-def _refresh(
-    tree: Tree, gaps: Floats, widest: Floats, holder: Ints, number: int, height: int
+def _update_node(
+    tree: Tree, gaps: Floats, widest: Floats, argmax: Ints, number: int, height: int
 ) -> None:
     node = tree.levels[height] * WIDTH + number
     if height:
         start = (tree.levels[height - 1] + number) * WIDTH
-        holder[node] = _best_child(tree, widest, holder, start)
-        # An exhausted branch names any row, so its gap comes from its children.
+        argmax[node] = _widest_row(tree, widest, argmax, start)
+        # A fully ordered branch points to an arbitrary row, so the gap comes from the children.
         widest[node] = -1.0
         for child in range(start, start + WIDTH):
             widest[node] = max(widest[node], widest[child])
@@ -151,4 +148,4 @@ def _refresh(
         if row_value(tree, row, tree.dims) < row_value(tree, best, tree.dims):
             best = row
     widest[node] = gap
-    holder[node] = best
+    argmax[node] = best

@@ -1,16 +1,15 @@
 """Metropolis steps for calibration. The caller draws the moves, and adapts them between calls.
 
 The state is the logits of the parameters within their ranges, then the log of each output's noise.
-The parameters move together. Each noise then moves on its own, which needs no new prediction.
+The parameters move together. Each noise then moves separately, which needs no new prediction.
 """
-
-from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
 from distgp.kernels.jit import kernel, step
 from distgp.kernels.observations import (
+    NOISE_KNOWN,
     ReducedObservations,
     Workspace,
     fit_discrepancy,
@@ -18,6 +17,8 @@ from distgp.kernels.observations import (
 )
 from distgp.kernels.packed import Models, Plan, predict_packed
 from distgp.types import Floats, Ints
+
+CURRENT, PROPOSED = range(2)  # The first axis of a `Chain`'s arrays.
 
 
 class Priors(NamedTuple):
@@ -36,13 +37,15 @@ class Chain(NamedTuple):
     predicted: Floats
     bias: Floats
     densities: Floats
-    """Of each output, then of the parameters' prior."""
+    """The log likelihood of each output, then the log prior of the parameters."""
     x: Floats
     """(experiment, input), at the proposal."""
 
 
 class Window(NamedTuple):
-    heat: float
+    """The random numbers for a series of steps, and arrays for its results."""
+
+    inverse_temperature: float
     """The power of the likelihood."""
     moves: Floats
     """(step, entry of the state)"""
@@ -54,44 +57,40 @@ class Window(NamedTuple):
 
 
 @step
-def _look_up(table: Floats, share: float) -> float:
+def _interpolate(table: Floats, share: float) -> float:
     if not 0 <= share <= 1:
         return -math.inf
-    place = min(int(share * (len(table) - 1)), len(table) - 2)
-    return float(
-        table[place] + (share * (len(table) - 1) - place) * (table[place + 1] - table[place])
-    )
+    position = share * (len(table) - 1)
+    node = min(int(position), len(table) - 2)
+    return float(table[node] + (position - node) * (table[node + 1] - table[node]))
 
 
 @kernel
 def noise_prior(priors: Priors, entry: int, log_sd: float) -> float:
     low = priors.ranges[entry, 0]
     high = priors.ranges[entry, 1]
-    return _look_up(priors.densities[entry], (log_sd - low) / (high - low))
+    return _interpolate(priors.densities[entry], (log_sd - low) / (high - low))
 
 
 @kernel
 def propose(priors: Priors, chain: Chain, move: Floats) -> None:
     prior = 0.0
     for i in range(chain.state.shape[1]):
-        chain.state[1, i] = chain.state[0, i] + (move[i] if i < len(priors.columns) else 0.0)
+        change = move[i] if i < len(priors.columns) else 0.0
+        chain.state[PROPOSED, i] = chain.state[CURRENT, i] + change
     for i, column in enumerate(priors.columns):
-        logit = chain.state[1, i]
+        logit = chain.state[PROPOSED, i]
         share = 1 / (1 + math.exp(-logit))
-        prior += (
-            _look_up(priors.densities[i], share)
-            - abs(logit)
-            - 2 * math.log1p(math.exp(-abs(logit)))
-        )
+        density = _interpolate(priors.densities[i], share)
+        prior += density - abs(logit) - 2 * math.log1p(math.exp(-abs(logit)))
+        low = priors.ranges[i, 0]
         for experiment in range(len(chain.x)):
-            chain.x[experiment, column] = priors.ranges[i, 0] + share * (
-                priors.ranges[i, 1] - priors.ranges[i, 0]
-            )
-    chain.densities[1, -1] = prior
+            chain.x[experiment, column] = low + share * (priors.ranges[i, 1] - low)
+    chain.densities[PROPOSED, -1] = prior
 
 
 @step
-def _take(a: Floats) -> None:
+def _accept(a: Floats) -> None:
     flat = a.flat
     half = a.size // 2
     for i in range(half):
@@ -99,59 +98,61 @@ def _take(a: Floats) -> None:
 
 
 @kernel
-def decide(
+def accept_or_reject(
     reduced: ReducedObservations,
     priors: Priors,
     chain: Chain,
     window: Window,
     i: int,
-    workspace: Workspace,
+    work: Workspace,
 ) -> None:
-    """Take or leave the proposal, whose predictions are in place. Then move each noise."""
+    """Accept or reject the proposal, whose predictions are in place. Then move each noise."""
     first = len(priors.columns)
+    predicted = chain.predicted
+    bias = chain.bias
     densities = chain.densities
-    fit_discrepancy(reduced, chain.predicted[1], chain.bias[1], workspace)
-    gain = densities[1, -1] - densities[0, -1]
+    power = window.inverse_temperature
+    fit_discrepancy(reduced, predicted[PROPOSED], bias[PROPOSED], work)
+    log_ratio = densities[PROPOSED, -1] - densities[CURRENT, -1]
     for o in range(len(reduced.outputs)):
-        densities[1, o] = output_density(
-            reduced, o, chain.predicted[1], chain.bias[1], chain.state[1, first + o], workspace
-        )
-        gain += window.heat * (densities[1, o] - densities[0, o])
-    if gain > window.thresholds[i, 0] or window.thresholds[i, 0] == -math.inf:
+        log_sd = chain.state[PROPOSED, first + o]
+        density = output_density(reduced, o, predicted[PROPOSED], bias[PROPOSED], log_sd, work)
+        densities[PROPOSED, o] = density
+        log_ratio += power * (density - densities[CURRENT, o])
+    if log_ratio > window.thresholds[i, 0] or window.thresholds[i, 0] == -math.inf:
         window.accepted[0] += 1
-        _take(chain.state)
-        _take(chain.predicted)
-        _take(chain.bias)
-        _take(densities)
+        _accept(chain.state)
+        _accept(predicted)
+        _accept(bias)
+        _accept(densities)
     window.densities[i] = 0.0
     for o in range(len(reduced.outputs)):
-        now = chain.state[0, first + o]
-        if not reduced.outputs[o, 4] and window.moves[i, first + o] != 0:
-            ahead = now + window.moves[i, first + o]
-            density = output_density(
-                reduced, o, chain.predicted[0], chain.bias[0], ahead, workspace
-            )
-            gain = noise_prior(priors, first + o, ahead) - noise_prior(priors, first + o, now)
-            if gain + window.heat * (density - densities[0, o]) > window.thresholds[i, 1 + o]:
+        entry = first + o
+        current = chain.state[CURRENT, entry]
+        if not reduced.outputs[o, NOISE_KNOWN] and window.moves[i, entry] != 0:
+            proposed = current + window.moves[i, entry]
+            density = output_density(reduced, o, predicted[CURRENT], bias[CURRENT], proposed, work)
+            log_ratio = noise_prior(priors, entry, proposed) - noise_prior(priors, entry, current)
+            if log_ratio + power * (density - densities[CURRENT, o]) > window.thresholds[i, 1 + o]:
                 window.accepted[1 + o] += 1
-                chain.state[0, first + o] = ahead
-                densities[0, o] = density
-        window.densities[i] += densities[0, o]
+                chain.state[CURRENT, entry] = proposed
+                densities[CURRENT, o] = density
+        window.densities[i] += densities[CURRENT, o]
     for entry in range(chain.state.shape[1]):
-        window.states[i, entry] = chain.state[0, entry]
+        window.states[i, entry] = chain.state[CURRENT, entry]
 
 
 @kernel
-def walk(
+def run_window(
     models: Models,
     plan: Plan,
     reduced: ReducedObservations,
     priors: Priors,
     chain: Chain,
     window: Window,
-    workspace: Workspace,
+    work: Workspace,
 ) -> None:
     for i in range(len(window.moves)):
         propose(priors, chain, window.moves[i])
-        predict_packed(models, plan, chain.x, chain.predicted[1])
-        decide(reduced, priors, chain, window, i, workspace)
+        predict_packed(models, plan, chain.x, chain.predicted[PROPOSED])
+        accept_or_reject(reduced, priors, chain, window, i, work)

@@ -5,13 +5,16 @@ independent, and reduced to the few directions that a basis reaches. The emulato
 discrepancy's errors enter by the Woodbury identity (Hutchings et al., equations 10 and 11).
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 from distgp.kernels.jit import kernel, step
 from distgp.types import Floats, Ints
+
+# The columns of `outputs`, `blocks` and `noise_only`.
+FIRST_BLOCK, BLOCKS, COMPONENTS, FUNCTIONS, NOISE_KNOWN = range(5)
+_FIRST_ROW, _ROWS, _FIRST_PROBLEM, _NOISE_DIRECTIONS = range(4)
+_SQUARES, _FLOOR = range(2)
 
 
 class ReducedObservations(NamedTuple):
@@ -21,8 +24,8 @@ class ReducedObservations(NamedTuple):
     blocks: Ints
     """(block, 4): its first row and its count of rows, its first problem, and the count of
     directions that hold only noise."""
-    unreached: Floats
-    """(block, 2): the sum of squares in those, and a variance to add to the noise's."""
+    noise_only: Floats
+    """(block, 2): the sum of squares in those directions, and a variance to add to the noise's."""
     design: Floats
     """(row, weight): the components, then the discrepancy's functions."""
     target: Floats
@@ -32,7 +35,7 @@ class ReducedObservations(NamedTuple):
     roots: Floats
     """(output, component, component): the Cholesky factor of the errors' correlation."""
     vectors: Floats
-    """(output, lengthscale, eigenvalue, block): of the discrepancy's correlations."""
+    """(output, lengthscale, eigenvalue, block): eigenvectors of the discrepancy's correlations."""
     values: Floats
     nuggets: Floats
     log_dets: Floats
@@ -44,76 +47,76 @@ class Workspace(NamedTuple):
     matrix: Floats
     rotated: Floats
     grid: Floats
+    """(2, lengthscale, nugget)"""
 
 
 @step
-def _smooth(
-    reduced: ReducedObservations, output: int, weights: Floats, workspace: Workspace
-) -> None:
+def _smooth(reduced: ReducedObservations, output: int, weights: Floats, work: Workspace) -> None:
     """Replace raw weights (block, 2) by a GP's means and variances, averaged over its grid."""
     count = len(weights)
     lengths = reduced.values.shape[1]
     nuggets = reduced.nuggets
     vectors = reduced.vectors[output]
     values = reduced.values[output]
-    grid = workspace.grid
-    best = -1e300
+    psi = work.grid[0]
+    posterior = work.grid[1]
+    largest = -1e300
     for g in range(lengths):
         for m in range(count):
-            workspace.rotated[g, m] = 0.0
+            work.rotated[g, m] = 0.0
             for b in range(count):
-                workspace.rotated[g, m] += vectors[g, m, b] * weights[b, 0]
+                work.rotated[g, m] += vectors[g, m, b] * weights[b, 0]
         for h in range(len(nuggets)):
-            grid[g, h, 0] = 1e-300
+            psi[g, h] = 1e-300
             for m in range(count):
-                grid[g, h, 0] += workspace.rotated[g, m] ** 2 / (values[g, m] + nuggets[h])
-            grid[g, h, 1] = -0.5 * (
-                reduced.log_dets[output, g, h] + count * math.log(grid[g, h, 0])
-            )
-            best = max(best, grid[g, h, 1])
-    whole = 0.0
+                psi[g, h] += work.rotated[g, m] ** 2 / (values[g, m] + nuggets[h])
+            posterior[g, h] = -0.5 * (reduced.log_dets[output, g, h] + count * math.log(psi[g, h]))
+            largest = max(largest, posterior[g, h])
+    total_weight = 0.0
     for g in range(lengths):
         for h in range(len(nuggets)):
-            grid[g, h, 1] = math.exp(grid[g, h, 1] - best)
-            whole += grid[g, h, 1]
+            posterior[g, h] = math.exp(posterior[g, h] - largest)
+            total_weight += posterior[g, h]
     for b in range(count):
         weights[b, 0] = weights[b, 1] = 0.0
     for g in range(lengths):
         for m in range(count):
             gain = variance = 0.0
             for h in range(len(nuggets)):
-                share = grid[g, h, 1] / whole * values[g, m] / (values[g, m] + nuggets[h])
-                gain = gain + share
-                variance = variance + share * nuggets[h] * grid[g, h, 0] / count
+                share = posterior[g, h] / total_weight * values[g, m] / (values[g, m] + nuggets[h])
+                gain += share
+                variance += share * nuggets[h] * psi[g, h] / count
             for b in range(count):
-                weights[b, 0] += vectors[g, m, b] * gain * workspace.rotated[g, m]
+                weights[b, 0] += vectors[g, m, b] * gain * work.rotated[g, m]
                 weights[b, 1] += vectors[g, m, b] ** 2 * variance
 
 
 @kernel
 def raw_discrepancy(reduced: ReducedObservations, predicted: Floats, bias: Floats) -> None:
     """Fill ``bias[function, block, 0]`` with the least-squares weights of the residuals."""
-    for own in reduced.outputs:
-        for b in range(own[0], own[0] + own[1] * (own[3] > 0)):
+    for layout in reduced.outputs:
+        first = layout[FIRST_BLOCK]
+        for b in range(first, first + layout[BLOCKS] * (layout[FUNCTIONS] > 0)):
             block = reduced.blocks[b]
-            for j in range(own[3]):
+            for j in range(layout[FUNCTIONS]):
                 bias[j, b, 0] = 0.0
-            for row in range(block[0], block[0] + block[1]):
+            for row in range(block[_FIRST_ROW], block[_FIRST_ROW] + block[_ROWS]):
                 residual = reduced.target[row]
-                for k in range(own[2]):
-                    residual -= reduced.design[row, k] * predicted[block[2] + k, 0]
-                for j in range(own[3]):
+                for k in range(layout[COMPONENTS]):
+                    residual -= reduced.design[row, k] * predicted[block[_FIRST_PROBLEM] + k, 0]
+                for j in range(layout[FUNCTIONS]):
                     bias[j, b, 0] += reduced.projector[row, j] * residual
 
 
 @kernel
 def fit_discrepancy(
-    reduced: ReducedObservations, predicted: Floats, bias: Floats, workspace: Workspace
+    reduced: ReducedObservations, predicted: Floats, bias: Floats, work: Workspace
 ) -> None:
     raw_discrepancy(reduced, predicted, bias)
-    for output, own in enumerate(reduced.outputs):
-        for j in range(own[3]):
-            _smooth(reduced, output, bias[j, own[0] : own[0] + own[1]], workspace)
+    for output, layout in enumerate(reduced.outputs):
+        first = layout[FIRST_BLOCK]
+        for j in range(layout[FUNCTIONS]):
+            _smooth(reduced, output, bias[j, first : first + layout[BLOCKS]], work)
 
 
 @step
@@ -124,26 +127,27 @@ def _block_density(
     predicted: Floats,
     bias: Floats,
     noise: float,
-    workspace: Workspace,
+    work: Workspace,
 ) -> float:
     block = reduced.blocks[b]
-    components = reduced.outputs[output, 2]
-    width = components + reduced.outputs[output, 3]
-    g = workspace.row[0]
-    matrix = workspace.matrix
-    mean = workspace.row[1]
-    sd = workspace.row[2]
-    scaled = workspace.row[3]
+    first = block[_FIRST_PROBLEM]
+    components = reduced.outputs[output, COMPONENTS]
+    width = components + reduced.outputs[output, FUNCTIONS]
+    g = work.row[0]
+    matrix = work.matrix
+    mean = work.row[1]
+    sd = work.row[2]
+    scaled = work.row[3]
     for k in range(width):
-        own = predicted[block[2] + k] if k < components else bias[k - components, b]
-        mean[k] = own[0]
-        sd[k] = math.sqrt(own[1])
-    for i in range(width + 1):  # The residual rides along as a last row.
+        moments = predicted[first + k] if k < components else bias[k - components, b]
+        mean[k] = moments[0]
+        sd[k] = math.sqrt(moments[1])
+    for i in range(width + 1):  # The residual is appended as a last row.
         for j in range(i + 1):
             matrix[i, j] = 1.0 if i == j < width else 0.0
-    noise += reduced.unreached[b, 1]
-    value = block[3] * math.log(noise) + reduced.unreached[b, 0] / noise
-    for row in range(block[0], block[0] + block[1]):
+    noise += reduced.noise_only[b, _FLOOR]
+    value = block[_NOISE_DIRECTIONS] * math.log(noise) + reduced.noise_only[b, _SQUARES] / noise
+    for row in range(block[_FIRST_ROW], block[_FIRST_ROW] + block[_ROWS]):
         g[width] = reduced.target[row]
         for k in range(width):
             g[width] -= reduced.design[row, k] * mean[k]
@@ -175,12 +179,12 @@ def output_density(
     predicted: Floats,
     bias: Floats,
     log_sd: float,
-    workspace: Workspace,
+    work: Workspace,
 ) -> float:
     """The log density of one output's measurements, up to a constant."""
-    own = reduced.outputs[output]
+    layout = reduced.outputs[output]
     value = 0.0
-    noise = 1.0 if own[4] else math.exp(2 * log_sd)
-    for b in range(own[0], own[0] + own[1]):
-        value += _block_density(reduced, output, b, predicted, bias, noise, workspace)
+    noise = 1.0 if layout[NOISE_KNOWN] else math.exp(2 * log_sd)
+    for b in range(layout[FIRST_BLOCK], layout[FIRST_BLOCK] + layout[BLOCKS]):
+        value += _block_density(reduced, output, b, predicted, bias, noise, work)
     return value

@@ -1,148 +1,144 @@
-"""Many models' predictions at a few points, for a compiled loop. Models share the lanes."""
+"""Predictions of many models at a few points, for a compiled loop. Each lane may hold any model.
 
-from __future__ import annotations
+This module only gathers each model's arrays, and calls the steps that batch prediction uses.
+"""
 
-import math
 from typing import NamedTuple
 
 from distgp.kernels.conditional import Work, condition_lanes
+from distgp.kernels.correction import correction_at
 from distgp.kernels.covariance import Curve
 from distgp.kernels.jit import integer, kernel, step
 from distgp.kernels.lanes import WIDTH, pick
-from distgp.kernels.radial import Radial, sum_in_lanes
+from distgp.kernels.radial import Radial, extrapolation_variance_at, sum_in_lanes
+from distgp.kernels.rowwise import fill_embedding, regression_at
 from distgp.kernels.search import Candidates, Queries, SearchWorkspace, search_each
 from distgp.kernels.tree import Tree
-from distgp.kernels.warp import warped
 from distgp.types import Floats, Ints
 
-NUGGET, VARIANCE, STUDENTISED, TREND_VARIANCE, FAMILIAR = range(5)
+NUGGET, VARIANCE, STUDENTISED, TREND_VARIANCE, TREND_THRESHOLD = range(5)  # In `Models.scalars`.
+PROCESS, TREND = range(2)  # A model's two geometries.
+POINT, MODEL = range(2)  # In `Plan.problems`.
+FORM, START, STOP = range(3)  # In `Models.curves`.
 
 
 class Models(NamedTuple):
-    """Arrays by model, padded with zeros to one size. Trees and rows are laid end to end."""
+    """Arrays by model, padded with zeros to one size. The models' rows are laid end to end."""
 
     shapes: Floats
-    """(model, 2, input, 2): the warps of the process and of the global trend. NaN is none."""
-    matrices: Floats
+    """(model, geometry, input, 2)"""
+    warped_inputs: Ints
+    """(model, geometry): the number of rows of ``shapes`` that are in use."""
+    columns: Floats
+    """(model, geometry, coordinate, input)"""
     regression: Floats
-    numbers: Floats
+    scalars: Floats
     corrections: Floats
     centres: Floats
     weights: Floats
     whiteners: Floats
     rows: Floats
-    lanes: Floats
+    tree_rows: Floats
     boxes: Floats
     levels: Ints
-    """Trees of one size share them."""
-    local_variance: Floats
+    """Shared by all the trees, which have one size."""
+    local_variance_weights: Floats
     terms: Floats
     curves: Ints
-    """(curve, 3): the form, and the range of its terms."""
+    """(curve, 3): each distinct curve's form, and its range in ``terms``."""
 
 
 class Plan(NamedTuple):
+    """What to predict, and the workspace for it."""
+
     problems: Ints
     """(problem, 2): a point and a model."""
     batches: Ints
-    """(batch, WIDTH + 1): problems that have one curve, the last one repeated; then the curve."""
+    """(batch, WIDTH + 1): problems that share a curve, padded with the last; then the curve."""
     points: Floats
     sets: Ints
+    """(WIDTH + 1, neighbour): each lane's neighbours, then the result of the latest search."""
     distances: Floats
     queries: Queries
-    found: Candidates
-    scratch: SearchWorkspace
-    work: Work
-    unit: Floats
+    candidates: Candidates
+    search: SearchWorkspace
+    kriging: Work
+    centred: Floats
     target: Floats
     values: Floats
 
 
 @step
-def _embed(models: Models, model: int, part: int, x: Floats, unit: Floats, z: Floats) -> None:
-    for i in range(len(x)):
-        a = models.shapes[model, part, i, 0]
-        b = models.shapes[model, part, i, 1]
-        unit[i] = (x[i] if math.isnan(a) else warped(x[i], a, b)) - 0.5
-    for k in range(len(z)):
-        z[k] = 0.0
-        for i in range(len(x)):
-            z[k] += unit[i] * models.matrices[model, part, i, k]
+def _embed(models: Models, model: int, geometry: int, x: Floats, plan: Plan) -> None:
+    """Put the coordinates of the single row of ``x`` in ``plan.queries.points``."""
+    shapes = models.shapes[model, geometry][: models.warped_inputs[model, geometry]]
+    fill_embedding(x, shapes, models.columns[model, geometry], plan.centred, plan.queries.points)
 
 
 @step
-def _find_neighbours(models: Models, model: int, lane: int, plan: Plan) -> None:
-    count = len(models.numbers)
+def _load_lane(models: Models, model: int, lane: int, plan: Plan) -> None:
+    """Give a lane the embedded point, its neighbours (farthest first) and the model's nugget."""
     dims = plan.points.shape[1]
-    size = len(models.rows) // count
-    tree = Tree(size, dims, dims + 2, models.lanes[model], models.boxes[model], models.levels)
+    size = len(models.rows) // len(models.scalars)
+    tree = Tree(size, dims, dims + 2, models.tree_rows[model], models.boxes[model], models.levels)
     for k in range(dims):
-        plan.queries.points[0, k] = plan.points[lane, k]
-    search_each(tree, plan.queries, plan.found, plan.scratch, plan.sets[WIDTH:], plan.distances)
+        plan.points[lane, k] = plan.queries.points[0, k]
+    search_each(tree, plan.queries, plan.candidates, plan.search, plan.sets[WIDTH:], plan.distances)
     for j in range(plan.sets.shape[1]):
         plan.sets[lane, j] = model * size + plan.sets[WIDTH, plan.sets.shape[1] - 1 - j]
-    for slot in range(4 * plan.work.system.panels):
-        plan.work.system.nugget[slot * WIDTH + lane] = models.numbers[model, NUGGET]
+    for slot in range(4 * plan.kriging.system.panels):
+        plan.kriging.system.nugget[slot * WIDTH + lane] = models.scalars[model, NUGGET]
 
 
 @step
 def _trend(models: Models, model: int, x: Floats, plan: Plan) -> tuple[float, float]:
-    """Its value, and the variance that it adds far from the runs."""
-    value = models.regression[model, 0]
-    numbers = models.numbers[model]
-    for i in range(len(x)):
-        value += models.regression[model, i + 1] * (x[i] - 0.5)
-    if numbers[TREND_VARIANCE] == 0:
+    """The trend at the single row of ``x``, and the variance that it adds far from the runs."""
+    value = regression_at(x[0], models.regression[model])
+    scalars = models.scalars[model]
+    if scalars[TREND_VARIANCE] == 0:
         return value, 0.0
-    _embed(models, model, integer(1), x, plan.unit, plan.queries.points[0])
+    _embed(models, model, integer(TREND), x, plan)
     radial = Radial(models.centres[model], models.weights[model], models.whiteners[model])
-    smooth, left = sum_in_lanes(plan.queries.points, integer(0), radial, plan.target, plan.values)
-    return value + pick(smooth, 0), numbers[TREND_VARIANCE] * max(
-        pick(left, 0) - numbers[FAMILIAR], 0.0
-    )
+    sums = sum_in_lanes(plan.queries.points, integer(0), radial, plan.target, plan.values)
+    threshold = scalars[TREND_THRESHOLD]
+    variance = extrapolation_variance_at(pick(sums[1], 0), threshold, scalars[TREND_VARIANCE])
+    return value + pick(sums[0], 0), variance
 
 
 @step
-def _corrected(models: Models, model: int, variance: float, local_variance: float) -> float:
-    numbers = models.numbers[model]
-    table = models.corrections[model]
-    variance = numbers[VARIANCE] * (variance + numbers[NUGGET])
-    local_variance = local_variance / numbers[VARIANCE]
-    factor = table[0, 0]
-    for row, value in enumerate((variance, local_variance + 1e-300), 1):
-        factor += table[row, 0] * min(max(math.log(value), table[row, 1]), table[row, 2])
-    return variance * math.exp(factor) * (local_variance if numbers[STUDENTISED] else 1.0)
+def _variance(models: Models, model: int, variance: float, local_variance: float) -> float:
+    """Scale and correct a conditional variance, with the noise included."""
+    scalars = models.scalars[model]
+    variance = scalars[VARIANCE] * (variance + scalars[NUGGET])
+    local_variance = local_variance / scalars[VARIANCE]
+    factor = correction_at(models.corrections[model], variance, local_variance)
+    return variance * factor * (local_variance if scalars[STUDENTISED] else 1.0)
 
 
 @kernel
 def predict_packed(models: Models, plan: Plan, x: Floats, out: Floats) -> None:
-    """Fill ``out`` (problem, 2) with each mean and its whole variance."""
+    """Fill ``out`` (problem, 2) with each mean and its variance, which includes the noise."""
+    sets = plan.sets[:WIDTH]
+    weights = models.local_variance_weights
     for batch in plan.batches:
-        for lane in range(WIDTH):
-            if lane and batch[lane] == batch[lane - 1]:
-                continue  # The lane keeps an earlier problem, whose result is not read.
-            point = plan.problems[batch[lane], 0]
-            model = plan.problems[batch[lane], 1]
-            _embed(models, model, integer(0), x[point], plan.unit, plan.points[lane])
-            _find_neighbours(models, model, lane, plan)
-        own = models.curves[batch[WIDTH]]
-        curve = Curve(own[0], models.terms[own[1] : own[2]])
+        # Padding lanes keep an earlier problem, whose result is not read.
+        lanes = 1
+        while lanes < WIDTH and batch[lanes] != batch[lanes - 1]:
+            lanes += 1
+        for lane in range(lanes):
+            point = plan.problems[batch[lane], POINT]
+            model = plan.problems[batch[lane], MODEL]
+            _embed(models, model, integer(PROCESS), x[point : point + 1], plan)
+            _load_lane(models, model, lane, plan)
+        entry = models.curves[batch[WIDTH]]
+        curve = Curve(entry[FORM], models.terms[entry[START] : entry[STOP]])
         mean, variance, local_variance, _ = condition_lanes(
-            models.rows,
-            plan.sets[:WIDTH],
-            plan.points,
-            integer(0),
-            curve,
-            models.local_variance,
-            plan.work,
+            models.rows, sets, plan.points, integer(0), curve, weights, plan.kriging
         )
-        for lane in range(WIDTH):
-            if lane == 0 or batch[lane] != batch[lane - 1]:
-                point = plan.problems[batch[lane], 0]
-                model = plan.problems[batch[lane], 1]
-                trend, doubt = _trend(models, model, x[point], plan)
-                out[batch[lane], 0] = pick(mean, lane) + trend
-                out[batch[lane], 1] = (
-                    _corrected(models, model, pick(variance, lane), pick(local_variance, lane))
-                    + doubt
-                )
+        for lane in range(lanes):
+            point = plan.problems[batch[lane], POINT]
+            model = plan.problems[batch[lane], MODEL]
+            trend, trend_variance = _trend(models, model, x[point : point + 1], plan)
+            corrected = _variance(models, model, pick(variance, lane), pick(local_variance, lane))
+            out[batch[lane], 0] = pick(mean, lane) + trend
+            out[batch[lane], 1] = corrected + trend_variance

@@ -1,13 +1,23 @@
 """Gaussian radial functions ``exp(-|z - centre|²)``, a point in each lane."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from distgp.kernels.jit import floats, kernel, step
-from distgp.kernels.lanes import WIDTH, Lane, decay, lane_array, load, minimum, pick, splat, store
+from distgp.kernels.jit import floats, inline, kernel, step
+from distgp.kernels.lanes import (
+    WIDTH,
+    Lane,
+    decay,
+    lane_array,
+    load,
+    load_points,
+    minimum,
+    pick,
+    splat,
+    squared_distance,
+    store,
+)
 from distgp.types import Floats
 
 
@@ -19,7 +29,7 @@ class Radial(NamedTuple):
 
 
 def features(points: Floats, centres: Floats) -> Floats:
-    """(centre, point)"""
+    """The value of each function at each point, as (centre, point)."""
     out = np.empty((len(centres), len(points)))
     workspace = lane_array(points.shape[1]), lane_array(len(centres))
     _features(floats(points), floats(centres), *workspace, out)
@@ -27,23 +37,35 @@ def features(points: Floats, centres: Floats) -> Floats:
 
 
 def radial_sum(points: Floats, radial: Radial) -> Floats:
-    """(2, point): the weighted sum, and the variance left by the first few centres."""
+    """(2, point): the weighted sum, and the share of variance unexplained by the first centres."""
     out = np.empty((2, len(points)))
     _sum(floats(points), radial, lane_array(points.shape[1]), lane_array(len(radial.centres)), out)
     return out
 
 
+def extrapolation_variance(unexplained: Floats, threshold: float, variance: float) -> Floats:
+    """The part of ``variance`` by which each unexplained share exceeds ``threshold``."""
+    out = np.empty(len(unexplained))
+    _extrapolation_variance(floats(unexplained), float(threshold), float(variance), out)
+    return out
+
+
+@inline
+def extrapolation_variance_at(unexplained: float, threshold: float, variance: float) -> float:
+    return variance * max(unexplained - threshold, 0.0)
+
+
+@kernel
+def _extrapolation_variance(shares: Floats, threshold: float, variance: float, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = extrapolation_variance_at(shares[i], threshold, variance)
+
+
 @step
 def _evaluate(points: Floats, first: int, centres: Floats, target: Floats, values: Floats) -> None:
-    for lane in range(WIDTH):
-        for k in range(points.shape[1]):
-            target[k * WIDTH + lane] = points[min(first + lane, len(points) - 1), k]
+    load_points(points, first, target)
     for j in range(len(centres)):
-        r2 = splat(0.0)
-        for k in range(points.shape[1]):
-            gap = load(target, k) - centres[j, k]
-            r2 += gap * gap
-        store(values, j, minimum(r2, splat(200.0)))
+        store(values, j, minimum(squared_distance(target, centres, j), splat(200.0)))
     for j in range(len(centres)):
         store(values, j, decay(load(values, j)))
 

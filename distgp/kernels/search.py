@@ -5,8 +5,6 @@ that still holds enough rows, which costs less than keeping a heap. Results are 
 and ties go to the lower key, so a set does not depend on how the rows were split into trees.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +15,7 @@ from distgp.kernels.tree import GROUPS, LEAF, Tree, box_distances, row_distances
 from distgp.types import Bools, Floats, Ints
 
 _UNBOUNDED = 1e300  # Short of infinity, where the padding of a tree lies.
+_DISTANCE, _KEY, _RANK = range(3)  # In `SearchWorkspace.buffers`.
 
 
 class Queries(NamedTuple):
@@ -37,12 +36,9 @@ def make_queries(
     beyond: float = -1.0,
 ) -> Queries:
     unset = np.full(len(points), np.inf)
-    return Queries(
-        floats(points),
-        unset if before is None else floats(before),
-        unset if skip is None else floats(skip),
-        float(beyond),
-    )
+    before = unset if before is None else floats(before)
+    skip = unset if skip is None else floats(skip)
+    return Queries(floats(points), before, skip, float(beyond))
 
 
 class Candidates(NamedTuple):
@@ -58,25 +54,20 @@ class Candidates(NamedTuple):
 
 class SearchWorkspace(NamedTuple):
     nodes: Ints
-    reach: Floats
+    """The stack of nodes to visit. ``gaps`` holds their squared distances."""
+    gaps: Floats
     place: Ints
-    spare: Floats
+    buffers: Floats
 
 
 def new_candidates(points: int, wanted: int) -> Candidates:
     shape = (points, -(-(wanted + max(wanted // 2, 16) + LEAF + WIDTH) // 32) * 32)
-    return Candidates(
-        wanted,
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape, np.int64),
-        np.zeros(points, np.int64),
-        np.full(points, _UNBOUNDED),
-    )
+    buffers = np.empty(shape), np.empty(shape), np.empty(shape, np.int64)
+    return Candidates(wanted, *buffers, np.zeros(points, np.int64), np.full(points, _UNBOUNDED))
 
 
-def new_search_workspace(found: Candidates) -> SearchWorkspace:
-    places = found.row.shape[1]
+def new_search_workspace(candidates: Candidates) -> SearchWorkspace:
+    places = candidates.row.shape[1]
     return SearchWorkspace(
         np.empty(256, np.int64), np.empty(256), np.empty(places, np.int64), np.empty((3, places))
     )
@@ -84,11 +75,11 @@ def new_search_workspace(found: Candidates) -> SearchWorkspace:
 
 def nearest(tree: Tree, queries: Queries, wanted: int) -> tuple[Ints, Floats]:
     """Each point's nearest rows and their squared distances, padded with -1 and infinity."""
-    found = new_candidates(1, wanted)
+    candidates = new_candidates(1, wanted)
     shape = (len(queries.points), wanted)
     rows = np.empty(shape, np.int64)
     distances = np.empty(shape)
-    search_each(tree, queries, found, new_search_workspace(found), rows, distances)
+    search_each(tree, queries, candidates, new_search_workspace(candidates), rows, distances)
     return rows, distances
 
 
@@ -103,30 +94,29 @@ class Pool:
         return np.concatenate(self.pieces)
 
 
-def within_reach(box: Floats, queries: Queries, found: Candidates, eligible: Bools) -> Ints:
+def within_reach(box: Floats, queries: Queries, candidates: Candidates, eligible: Bools) -> Ints:
     """The eligible points whose radius reaches a box, given as its lows and highs."""
     which = np.empty(len(eligible), np.int64)
-    return which[: _within_reach(floats(box), queries.points, found.radius, eligible, which)]
+    return which[: _within_reach(floats(box), queries.points, candidates.radius, eligible, which)]
 
 
-def visit(tree: Tree, queries: Queries, which: Ints, found: Candidates, pool: Pool) -> None:
+def visit(tree: Tree, queries: Queries, which: Ints, candidates: Candidates, pool: Pool) -> None:
     """Add one tree's rows to the candidates of the points ``which``, as rows of the pool."""
     taken = np.empty(tree.size, np.int64)
-    slots = np.zeros(tree.size, np.int64)
-    count = _visit(
-        tree, queries, which, found, new_search_workspace(found), pool.size, slots, taken
-    )
+    numbers = np.zeros(tree.size, np.int64)
+    work = new_search_workspace(candidates)
+    count = _visit(tree, queries, which, candidates, work, pool.size, numbers, taken)
     pool.pieces.append(np.empty((count, tree.width)))
     pool.size += count
     _copy_rows(tree, taken, pool.pieces[-1])
 
 
-def finish(found: Candidates) -> tuple[Ints, Floats]:
+def finish(candidates: Candidates) -> tuple[Ints, Floats]:
     """The result of a series of visits, laid out as `nearest` does."""
-    shape = (len(found.filled), found.wanted)
+    shape = (len(candidates.filled), candidates.wanted)
     rows = np.empty(shape, np.int64)
     distances = np.empty(shape)
-    _finish(found, new_search_workspace(found), rows, distances)
+    _finish(candidates, new_search_workspace(candidates), rows, distances)
     return rows, distances
 
 
@@ -134,17 +124,17 @@ def finish(found: Candidates) -> tuple[Ints, Floats]:
 def search_each(
     tree: Tree,
     queries: Queries,
-    found: Candidates,
-    scratch: SearchWorkspace,
+    candidates: Candidates,
+    work: SearchWorkspace,
     rows: Ints,
     distances: Floats,
 ) -> None:
     only = integer(0)
     for i in range(len(rows)):
-        found.filled[0] = 0
-        found.radius[0] = _UNBOUNDED
-        _descend(tree, queries, i, found, only, scratch, only)
-        _report(found, only, scratch, rows[i], distances[i])
+        candidates.filled[0] = 0
+        candidates.radius[0] = _UNBOUNDED
+        _descend(tree, queries, i, candidates, only, work, only)
+        _write_result(candidates, only, work, rows[i], distances[i])
 
 
 @kernel
@@ -165,24 +155,24 @@ def _visit(
     tree: Tree,
     queries: Queries,
     which: Ints,
-    found: Candidates,
-    scratch: SearchWorkspace,
+    candidates: Candidates,
+    work: SearchWorkspace,
     pooled: int,
-    slots: Ints,
+    numbers: Ints,
     taken: Ints,
 ) -> int:
     count = 0
     for i in which:
-        _descend(tree, queries, i, found, i, scratch, pooled)
-        _tighten(found, i, scratch)
-        for place in range(found.filled[i]):
-            row = found.row[i, place] - pooled
+        _descend(tree, queries, i, candidates, i, work, pooled)
+        _tighten(candidates, i, work)
+        for place in range(candidates.filled[i]):
+            row = candidates.row[i, place] - pooled
             if row >= 0:
-                if slots[row] == 0:
+                if numbers[row] == 0:
                     taken[count] = row
                     count += 1
-                    slots[row] = count
-                found.row[i, place] = pooled + slots[row] - 1
+                    numbers[row] = count
+                candidates.row[i, place] = pooled + numbers[row] - 1
     return count
 
 
@@ -194,9 +184,9 @@ def _copy_rows(tree: Tree, taken: Ints, rows: Floats) -> None:
 
 
 @kernel
-def _finish(found: Candidates, scratch: SearchWorkspace, rows: Ints, distances: Floats) -> None:
+def _finish(candidates: Candidates, work: SearchWorkspace, rows: Ints, distances: Floats) -> None:
     for i in range(len(rows)):
-        _report(found, i, scratch, rows[i], distances[i])
+        _write_result(candidates, i, work, rows[i], distances[i])
 
 
 @step
@@ -204,29 +194,29 @@ def _descend(
     tree: Tree,
     queries: Queries,
     i: int,
-    found: Candidates,
-    own: int,
-    scratch: SearchWorkspace,
+    candidates: Candidates,
+    slot: int,
+    work: SearchWorkspace,
     offset: int,
 ) -> None:
-    """Walk the tree for point ``i``, nearest child first, filling ``found[own]``."""
+    """Traverse the tree for point ``i``, nearest child first, filling ``candidates[slot]``."""
     point = queries.points[i]
     before = queries.before[i]
     skip = queries.skip[i]
-    distance = found.distance[own]
-    keys = found.key[own]
-    rows = found.row[own]
-    nodes = scratch.nodes
-    reach = scratch.reach
-    filled = found.filled[own]
-    radius = found.radius[own]
+    distance = candidates.distance[slot]
+    keys = candidates.key[slot]
+    rows = candidates.row[slot]
+    nodes = work.nodes
+    gaps = work.gaps
+    filled = candidates.filled[slot]
+    radius = candidates.radius[slot]
     # A node is 16 times its number within its level, plus its height above the leaves.
     nodes[0] = len(tree.levels)
-    reach[0] = 0.0
+    gaps[0] = 0.0
     depth = 1
     while depth:
         depth -= 1
-        if reach[depth] > radius:
+        if gaps[depth] > radius:
             continue
         number = nodes[depth] >> 4
         height = nodes[depth] & 15
@@ -241,52 +231,52 @@ def _descend(
                 mask &= mask - 1
                 gap = pick(r2, lane)
                 place = depth
-                while place > bottom and reach[place - 1] < gap:
+                while place > bottom and gaps[place - 1] < gap:
                     nodes[place] = nodes[place - 1]
-                    reach[place] = reach[place - 1]
+                    gaps[place] = gaps[place - 1]
                     place -= 1
                 nodes[place] = ((number * WIDTH + lane) << 4) + height - 1
-                reach[place] = gap
+                gaps[place] = gap
                 depth += 1
             continue
         mask = 0
         for part in range(GROUPS):
             r2 = row_distances(tree, number * GROUPS + part, point)
             mask |= (at_most(r2, radius) & ~at_most(r2, queries.beyond)) << (WIDTH * part)
-            store(scratch.spare, part, r2)
+            store(work.buffers, part, r2)
         while mask:
             place = first_bit(mask)
             mask &= mask - 1
             row = number * LEAF + place
             key = row_value(tree, row, tree.dims)
-            distance[filled] = scratch.spare[0, place]
+            distance[filled] = work.buffers[_DISTANCE, place]
             keys[filled] = key
             rows[filled] = offset + row
             filled += (key < before) & (key != skip)
         if filled > len(rows) - LEAF - WIDTH:
-            found.filled[own] = filled
-            found.radius[own] = radius
-            _tighten(found, own, scratch)
-            filled = found.filled[own]
-            radius = found.radius[own]
-    found.filled[own] = filled
-    found.radius[own] = radius
+            candidates.filled[slot] = filled
+            candidates.radius[slot] = radius
+            _tighten(candidates, slot, work)
+            filled = candidates.filled[slot]
+            radius = candidates.radius[slot]
+    candidates.filled[slot] = filled
+    candidates.radius[slot] = radius
 
 
 @step
-def _tighten(found: Candidates, own: int, scratch: SearchWorkspace) -> None:
+def _tighten(candidates: Candidates, slot: int, work: SearchWorkspace) -> None:
     """Shrink the radius until few more than the wanted rows lie inside, and drop the rest."""
-    filled = found.filled[own]
-    enough = found.wanted + 8
-    if filled <= enough:
+    filled = candidates.filled[slot]
+    limit = candidates.wanted + 8
+    if filled <= limit:
         return
-    distance = found.distance[own]
-    keys = found.key[own]
-    rows = found.row[own]
+    distance = candidates.distance[slot]
+    keys = candidates.key[slot]
+    rows = candidates.row[slot]
     for place in range(filled, filled + WIDTH):
         distance[place] = np.inf
     low = 0.0
-    high = found.radius[own]
+    high = candidates.radius[slot]
     if high == _UNBOUNDED:
         high = 0.0
         for place in range(filled):
@@ -299,12 +289,12 @@ def _tighten(found: Candidates, own: int, scratch: SearchWorkspace) -> None:
         for group in range(groups):
             outside += if_less(middle, load(distance, group), 1.0, 0.0)
         count = groups * WIDTH - int(total(outside))
-        if count < found.wanted:
+        if count < candidates.wanted:
             low = middle
         else:
             high = middle
             inside = count
-            if inside <= enough:
+            if inside <= limit:
                 break
     kept = 0
     for place in range(filled):
@@ -313,10 +303,10 @@ def _tighten(found: Candidates, own: int, scratch: SearchWorkspace) -> None:
         keys[kept] = keys[place]
         rows[kept] = rows[place]
         kept += value <= high
-    found.filled[own] = kept
-    found.radius[own] = high
-    if kept > enough:  # Ties, which no radius can part.
-        _sort(found, own, scratch)
+    candidates.filled[slot] = kept
+    candidates.radius[slot] = high
+    if kept > limit:  # Ties, which no radius can separate.
+        _sort(candidates, slot, work)
 
 
 @step
@@ -336,57 +326,56 @@ def _rank_without_ties(distance: Floats, filled: int, ranks: Floats) -> bool:
             nd = nd + if_less(value, d, 1.0, 0.0)
         for part, counts in enumerate((na, nb, nc, nd)):
             store(ranks, group + part, counts)
-    tally = 0
+    rank_sum = 0
     for place in range(filled):
-        tally += int(ranks[place])
-    return 2 * tally == filled * (filled - 1)
+        rank_sum += int(ranks[place])
+    return 2 * rank_sum == filled * (filled - 1)
 
 
 @step
-def _sort(found: Candidates, own: int, scratch: SearchWorkspace) -> None:
+def _sort(candidates: Candidates, slot: int, work: SearchWorkspace) -> None:
     """Sort by distance and key, by counting each row's predecessors, and keep the wanted rows."""
-    distance = found.distance[own]
-    keys = found.key[own]
-    rows = found.row[own]
-    filled = found.filled[own]
-    spare = scratch.spare
-    places = scratch.place
+    distance = candidates.distance[slot]
+    keys = candidates.key[slot]
+    rows = candidates.row[slot]
+    filled = candidates.filled[slot]
+    buffers = work.buffers
+    places = work.place
     groups = -(-filled // WIDTH)
     for place in range(filled, groups * WIDTH):
         distance[place] = np.inf
         keys[place] = np.inf
-    if not _rank_without_ties(distance, filled, spare[2]):
+    if not _rank_without_ties(distance, filled, buffers[_RANK]):
         for group in range(groups):
-            mine = load(distance, group)
-            my_keys = load(keys, group)
-            ahead = splat(0.0)
+            r2 = load(distance, group)
+            group_keys = load(keys, group)
+            rank = splat(0.0)
             for other in range(filled):
-                lower_key = if_less(keys[other], my_keys, 1.0, 0.0)
-                ahead += if_less(
-                    distance[other], mine, 1.0, if_less(mine, distance[other], 0.0, lower_key)
-                )
-            store(spare[2], group, ahead)
+                lower_key = if_less(keys[other], group_keys, 1.0, 0.0)
+                tie_break = if_less(r2, distance[other], 0.0, lower_key)
+                rank += if_less(distance[other], r2, 1.0, tie_break)
+            store(buffers[_RANK], group, rank)
     for source in range(filled):
-        place = int(spare[2, source])
-        spare[0, place] = distance[source]
-        spare[1, place] = keys[source]
+        place = int(buffers[_RANK, source])
+        buffers[_DISTANCE, place] = distance[source]
+        buffers[_KEY, place] = keys[source]
         places[place] = rows[source]
-    found.filled[own] = min(filled, found.wanted)
-    for place in range(found.filled[own]):
-        distance[place] = spare[0, place]
-        keys[place] = spare[1, place]
+    candidates.filled[slot] = min(filled, candidates.wanted)
+    for place in range(candidates.filled[slot]):
+        distance[place] = buffers[_DISTANCE, place]
+        keys[place] = buffers[_KEY, place]
         rows[place] = places[place]
-    if filled >= found.wanted:
-        found.radius[own] = distance[found.wanted - 1]
+    if filled >= candidates.wanted:
+        candidates.radius[slot] = distance[candidates.wanted - 1]
 
 
 @step
-def _report(
-    found: Candidates, own: int, scratch: SearchWorkspace, rows: Ints, distances: Floats
+def _write_result(
+    candidates: Candidates, slot: int, work: SearchWorkspace, rows: Ints, distances: Floats
 ) -> None:
-    _tighten(found, own, scratch)
-    _sort(found, own, scratch)
-    for place in range(found.wanted):
-        present = place < found.filled[own]
-        rows[place] = found.row[own, place] if present else -1
-        distances[place] = found.distance[own, place] if present else np.inf
+    _tighten(candidates, slot, work)
+    _sort(candidates, slot, work)
+    for place in range(candidates.wanted):
+        present = place < candidates.filled[slot]
+        rows[place] = candidates.row[slot, place] if present else -1
+        distances[place] = candidates.distance[slot, place] if present else np.inf

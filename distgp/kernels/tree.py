@@ -5,10 +5,8 @@ nodes share a parent, so one lane operation tests all the children of a node. Bo
 from the rows: any order gives exact answers, and k-d order gives fast ones.
 
 A row is its coordinates, then a unique key that breaks ties, then any payload. Coordinates stay in
-float64, so no near-tie needs a second look, and the tree is the only copy that a block needs.
+float64, so no near-tie must be checked again, and the tree is the only copy that a block needs.
 """
-
-from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -161,7 +159,7 @@ def _select(keys: Floats, order: Ints, start: int, stop: int, middle: int) -> No
         pivot = max(min(a, b), min(max(a, b), c))
         cut = _partition(keys, order, start, stop, pivot)
         if cut == start:
-            # The pivot is the least key: set all its copies aside, or ties would never end.
+            # The pivot is the least key: set all its copies aside, or ties would loop forever.
             start = _partition(keys, order, start, stop, np.nextafter(pivot, np.inf))
         elif cut <= middle:
             start = cut

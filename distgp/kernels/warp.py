@@ -4,8 +4,6 @@
 (1 - 2 h)`` then stretches both ends against the middle, and is monotone for ``-1 < b < 2``.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -13,11 +11,14 @@ import numpy as np
 from distgp.kernels.jit import floats, inline, kernel
 from distgp.types import Floats
 
+# Far enough out to be uncorrelated with every run, and near enough for distances to stay finite.
+_LIMIT = 1e20
 
-def warp(u: Floats, shapes: Floats) -> Floats:
-    """Warp each column of ``u`` by its row (a, b) of ``shapes``."""
+
+def warp(u: Floats, shapes: Floats, origin: float = 0.0) -> Floats:
+    """Warp each column of ``u`` by its row (a, b) of ``shapes``, if any. Subtract ``origin``."""
     out = np.empty(u.shape)
-    _warp(floats(u), floats(shapes), out)
+    fill_warp(floats(u), floats(shapes), origin, out)
     return out
 
 
@@ -35,7 +36,7 @@ def warp_slopes(u: Floats, shapes: Floats) -> tuple[Floats, Floats]:
 
 
 @inline
-def warped(u: float, a: float, b: float) -> float:
+def _warped(u: float, a: float, b: float) -> float:
     a = 1e-9 if abs(a) < 1e-9 else a
     inside = min(max(u, 0.0), 1.0)
     c = math.expm1(a)
@@ -44,9 +45,13 @@ def warped(u: float, a: float, b: float) -> float:
 
 
 @kernel
-def _warp(u: Floats, shapes: Floats, out: Floats) -> None:
-    for k in range(u.shape[1]):
+def fill_warp(u: Floats, shapes: Floats, origin: float, out: Floats) -> None:
+    for i in range(len(u)):
+        for k in range(u.shape[1]):
+            value = min(max(u[i, k], -_LIMIT), _LIMIT)
+            out[i, k] = value if len(shapes) else value - origin
+    for k in range(len(shapes)):
         a = shapes[k, 0]
         b = shapes[k, 1]
         for i in range(len(u)):
-            out[i, k] = warped(u[i, k], a, b)
+            out[i, k] = _warped(out[i, k], a, b) - origin

@@ -1,9 +1,7 @@
 """Models that are one stationary process on nearest neighbours, packed for a compiled loop."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +12,14 @@ from distgp.kernels.conditional import local_variance_weights, new_work
 from distgp.kernels.covariance import Curve
 from distgp.kernels.jit import floats, ints
 from distgp.kernels.lanes import WIDTH, lane_array
-from distgp.kernels.packed import Models, Plan
+from distgp.kernels.packed import MODEL, Models, Plan
+from distgp.kernels.radial import Radial
 from distgp.kernels.search import make_queries, new_candidates, new_search_workspace
 from distgp.kernels.tree import build_tree
 from distgp.methods.geometry import Geometry
+from distgp.methods.global_trend import GlobalTrend
 from distgp.types import Floats, Ints
 from distgp.validation.correction import Correction
-
-if TYPE_CHECKING:
-    from distgp.methods.global_trend import GlobalTrend
 
 
 class CompiledForm(NamedTuple):
@@ -34,27 +31,44 @@ class CompiledForm(NamedTuple):
     variance: float
     correction: Correction
     regression: Floats
-    """The intercept and the slopes, as many as there are."""
+    """The intercept and the slopes, if the trend has them."""
     global_trend: GlobalTrend | None = None
     studentised: bool = False
     """Whether the variance is estimated from the neighbours."""
 
 
 def fits_in_memory(models: Sequence[CompiledForm]) -> bool:
-    return (
-        sum(16 * m.runs.size * (len(m.geometry.matrix) + 2) for m in models)
-        <= settings.cache_size()
-    )
+    size = sum(16 * m.runs.size * (len(m.geometry.matrix) + 2) for m in models)
+    return size <= settings.cache_size()
 
 
-def _padded(values: Floats, *shape: int) -> Floats:
-    return np.pad(values, [(0, size - own) for size, own in zip(shape, values.shape, strict=True)])
+def stack_padded(arrays: Sequence[Floats], *shape: int) -> Floats:
+    """Stack arrays, each padded with zeros to ``shape``, or else to the largest sizes."""
+    sizes = np.array(shape) if shape else np.max([a.shape for a in arrays], axis=0)
+    return floats([np.pad(a, [(0, n) for n in sizes - a.shape]) for a in arrays])
 
 
 def _rows(index: Index, dims: int) -> Floats:
     if not isinstance(index, MemoryIndex):
         index = MemoryIndex(all_rows(index), index.dims)
-    return np.hstack([_padded(index.rows[:, :-2], index.size, dims), index.rows[:, -2:]])
+    padding = np.zeros((index.size, dims + 2 - index.rows.shape[1]))
+    return np.hstack([index.rows[:, :-2], padding, index.rows[:, -2:]])
+
+
+def _scalars(model: CompiledForm) -> list[float]:
+    trend = model.global_trend
+    extrapolation = [trend.variance, trend.threshold] if trend else [0.0, 0.0]
+    return [model.nugget, model.variance, model.studentised, *extrapolation]
+
+
+def _batches(curve_numbers: Ints) -> Ints:
+    """Group the problems by their curve, and cut the groups into batches that fill the lanes."""
+    batches = []
+    for number in np.unique(curve_numbers):
+        group = np.flatnonzero(curve_numbers == number)
+        group = np.pad(group, (0, -len(group) % WIDTH), "edge")
+        batches += [[*batch, number] for batch in group.reshape(-1, WIDTH)]
+    return ints(batches)
 
 
 def pack(models: Sequence[CompiledForm], problems: Ints) -> tuple[Models, Plan]:
@@ -64,77 +78,44 @@ def pack(models: Sequence[CompiledForm], problems: Ints) -> tuple[Models, Plan]:
     geometries = [(m.geometry, (m.global_trend or m).geometry) for m in models]
     dims = max(g.matrix.shape[1] for pair in geometries for g in pair)
     rows = [_rows(m.runs, dims) for m in models]
-    trees = [build_tree(own, dims) for own in rows]
-    radials = [
-        m.global_trend.radial
-        if m.global_trend
-        else (np.empty((0, 0)), np.empty(0), np.empty((0, 0)))
-        for m in models
-    ]
-    centres, watched = (max(len(radial[part]) for radial in radials) for part in (0, 2))
-    curves = {(m.curve.form, m.curve.terms.tobytes()): m.curve for m in models}
-    ends = np.cumsum([len(curve.terms) for curve in curves.values()])
+    trees = [build_tree(model_rows, dims) for model_rows in rows]
+    no_trend = Radial(np.empty((0, dims)), np.empty(0), np.empty((0, 0)))
+    radials = [m.global_trend.radial if m.global_trend else no_trend for m in models]
+    centres = max(len(radial.centres) for radial in radials)
+    keys = [(m.curve.form, m.curve.terms.tobytes()) for m in models]
+    curves = {key: m.curve for key, m in zip(keys, models, strict=True)}
+    edges = np.cumsum([0, *(len(curve.terms) for curve in curves.values())])
     packed = Models(
-        floats(
-            [
-                [g.shapes if g.warped else np.full((inputs, 2), np.nan) for g in pair]
-                for pair in geometries
-            ]
-        ),
-        floats([[_padded(g.matrix, inputs, dims) for g in pair] for pair in geometries]),
-        floats([_padded(m.regression, inputs + 1) for m in models]),
-        floats(
-            [
-                [
-                    m.nugget,
-                    m.variance,
-                    m.studentised,
-                    *(
-                        (m.global_trend.variance, m.global_trend.familiar)
-                        if m.global_trend
-                        else (0, 0)
-                    ),
-                ]
-                for m in models
-            ]
-        ),
+        floats([stack_padded([g.shapes for g in pair], inputs, 2) for pair in geometries]),
+        ints([[len(g.shapes) for g in pair] for pair in geometries]),
+        floats([stack_padded([g.matrix.T for g in pair], dims, inputs) for pair in geometries]),
+        stack_padded([m.regression for m in models]),
+        floats([_scalars(m) for m in models]),
         floats([m.correction.table for m in models]),
-        floats([_padded(radial[0], centres, dims) for radial in radials]),
-        floats([_padded(radial[1], centres) for radial in radials]),
-        floats([_padded(radial[2], watched, watched) for radial in radials]),
+        stack_padded([radial.centres for radial in radials], centres, dims),
+        stack_padded([radial.weights for radial in radials]),
+        stack_padded([radial.whitener for radial in radials]),
         np.concatenate(rows),
         floats([tree.rows for tree in trees]),
         floats([tree.boxes for tree in trees]),
         trees[0].levels,
         local_variance_weights(count, even=models[0].studentised),
         np.concatenate([curve.terms for curve in curves.values()]),
-        ints(
-            [
-                [c.form, end - len(c.terms), end]
-                for c, end in zip(curves.values(), ends, strict=True)
-            ]
-        ),
+        ints([[curve.form, *edges[i : i + 2]] for i, curve in enumerate(curves.values())]),
     )
-    kinds = np.array([list(curves).index((m.curve.form, m.curve.terms.tobytes())) for m in models])
-    batches = []
-    for kind in range(len(curves)):
-        own = np.flatnonzero(kinds[problems[:, 1]] == kind)
-        batches += [
-            [*batch, kind]
-            for batch in np.pad(own, (0, -len(own) % WIDTH), "edge").reshape(-1, WIDTH)
-        ]
-    found = new_candidates(1, count)
+    curve_numbers = ints([list(curves).index(key) for key in keys])
+    candidates = new_candidates(1, count)
     plan = Plan(
         ints(problems),
-        ints(batches),
+        _batches(curve_numbers[problems[:, MODEL]]),
         np.zeros((WIDTH, dims)),
         np.full((WIDTH + 1, count), -1, np.int64),
         np.empty((1, count)),
         make_queries(np.zeros((1, dims))),
-        found,
-        new_search_workspace(found),
+        candidates,
+        new_search_workspace(candidates),
         new_work(count, dims),
-        np.empty(inputs),
+        np.empty((1, inputs)),
         lane_array(dims),
         lane_array(centres),
     )

@@ -1,7 +1,5 @@
 """The named covariance functions, as the curves that kernels evaluate."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np
@@ -72,16 +70,14 @@ def _table(values: Floats, at_zero: float) -> Curve:
 
 @lru_cache(maxsize=16)
 def covariance(smoothness: float, *, differentiable: bool = False) -> Covariance:
-    """Matérn, or the squared exponential at infinity. ``differentiable`` is in the smoothness."""
+    """Matérn, or the squared exponential at infinity. ``differentiable`` adds dk / d log v."""
     v = smoothness
     if v == np.inf:
         return Covariance(gaussian(1.0), Curve(GAUSSIAN, np.array([2.0, 1.0])), _FIXED)
     if v in _POLYNOMIALS and not differentiable:
         value, slope = _POLYNOMIALS[v]
-        over_distance = Curve(OVER_DISTANCE, np.empty(0))
-        return Covariance(
-            _polynomial(value), _polynomial(slope) if slope else over_distance, _FIXED
-        )
+        slope_curve = _polynomial(slope) if slope else Curve(OVER_DISTANCE, np.empty(0))
+        return Covariance(_polynomial(value), slope_curve, _FIXED)
     r = _nodes()[1]
     by_smoothness = _FIXED
     if differentiable:
@@ -89,6 +85,5 @@ def covariance(smoothness: float, *, differentiable: bool = False) -> Covariance
         h = 2e-3
         a, b, c, d = (_matern(w, w, r) for w in v * np.exp(h * np.array([-2, -1, 1, 2])))
         by_smoothness = _table((8 * (c - b) - (d - a)) / (12 * h), 0.0)
-    return Covariance(
-        _table(_matern(v, v, r), 1.0), _table(_matern(v, v - 1, r), 0.0), by_smoothness
-    )
+    slope_curve = _table(_matern(v, v - 1, r), 0.0)
+    return Covariance(_table(_matern(v, v, r), 1.0), slope_curve, by_smoothness)

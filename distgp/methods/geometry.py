@@ -8,12 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from distgp.kernels.rowwise import product
+from distgp.kernels.rowwise import CENTRE, embed
 from distgp.kernels.warp import warp
 from distgp.types import Floats
-
-# Far enough out to be uncorrelated with every run, and near enough for distances to stay finite.
-_HORIZON = 1e20
 
 GEOMETRIES = ("scaled", "warped", "linear", "warped_linear")
 
@@ -23,7 +20,7 @@ class Geometry:
     matrix: Floats
     """(input, coordinate)"""
     shapes: Floats = field(default_factory=lambda: np.empty((0, 2)))
-    """(input, 2): the warp that each input passes first. It has no rows if there is none."""
+    """(input, 2): each input's warp, applied before the matrix. No rows means no warp."""
 
     @staticmethod
     def scaled(relevance: Floats) -> Geometry:
@@ -44,7 +41,6 @@ class Geometry:
 
     @property
     def parameter_count(self) -> int:
-        """The number of its parameters."""
         return int(np.count_nonzero(self.matrix) + np.count_nonzero(self.shapes))
 
     def stretched(self, factor: float) -> Geometry:
@@ -53,11 +49,10 @@ class Geometry:
 
     def unit(self, x: Floats) -> Floats:
         """The warped inputs, centred."""
-        x = np.clip(x, -_HORIZON, _HORIZON)
-        return (warp(x, self.shapes) if self.warped else x) - 0.5
+        return warp(x, self.shapes, CENTRE)
 
     def embed(self, x: Floats) -> Floats:
-        return product(self.unit(x), self.matrix)
+        return embed(x, self.shapes, self.matrix)
 
     def arrays(self, prefix: str = "") -> dict[str, Floats]:
         return {f"{prefix}matrix": self.matrix, f"{prefix}shapes": self.shapes}
@@ -71,13 +66,13 @@ class Geometry:
         return values
 
     def distortion(self, other: Geometry) -> float:
-        """The log of the largest change in the proportion of two lengths, from here to there.
+        """The log of the largest change in the ratio of two lengths, between the geometries.
 
-        Directions under a fiftieth of the longest do not pick neighbours, and hardly count.
+        Directions under a fiftieth of the longest hardly affect neighbours, and count little.
         """
         first, second = (g.matrix @ g.matrix.T for g in (self, other))
         floor = 0.02**2 * np.eye(len(first))
         first, second = (m / np.linalg.eigvalsh(m)[-1] + floor for m in (first, second))
-        bends = [g.shapes[:, 0] if g.warped else 0.0 for g in (self, other)]
-        bent = np.abs(bends[0] - bends[1]) * self.relevance() / self.relevance().max()
-        return float(0.5 * np.ptp(np.log(eigvalsh(first, second))) + 0.5 * bent.max())
+        warps = [g.shapes[:, 0] if g.warped else 0.0 for g in (self, other)]
+        warp_change = np.abs(warps[0] - warps[1]) * self.relevance() / self.relevance().max()
+        return float(0.5 * np.ptp(np.log(eigvalsh(first, second))) + 0.5 * warp_change.max())

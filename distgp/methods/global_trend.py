@@ -1,4 +1,4 @@
-"""The global trend: Gaussian radial functions, which see weak inputs that neighbours miss."""
+"""The global trend: Gaussian radial functions, which capture weak inputs that neighbours miss."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from distgp.blocks.column import Runs
 from distgp.blocks.tasks import run
 from distgp.kernels.jit import floats
 from distgp.kernels.maximin import maximin_order
-from distgp.kernels.radial import Radial, features, radial_sum
+from distgp.kernels.radial import Radial, extrapolation_variance, features, radial_sum
 from distgp.methods.geometry import Geometry
 from distgp.types import Floats
 
 _CENTRES = 500
-_WATCHED = 64
+_VARIANCE_CENTRES = 64
 _RUNS = 12_000
 
 
@@ -28,26 +28,25 @@ class GlobalTrend:
     scale: float
     """The standard deviation of the residual."""
     variance: float
-    familiar: float
-    """The largest share of that variance which the first few centres leave at any run."""
+    threshold: float
+    """Twice the largest share of ``variance`` that the first centres leave unexplained at a run."""
 
     def value(self, x: Floats) -> Floats:
-        unwatched = self.radial._replace(whitener=np.empty((0, 0)))
-        values: Floats = radial_sum(self.geometry.embed(x), unwatched)[0]
+        mean_only = self.radial._replace(whitener=np.empty((0, 0)))
+        values: Floats = radial_sum(self.geometry.embed(x), mean_only)[0]
         return values
 
     def doubt(self, x: Floats) -> Floats:
-        """A variance that is zero among the runs. Far from them, the residual's is too small."""
+        """Extra variance far from the runs, where the residual's is too small. Zero among them."""
         centres, weights, whitener = self.radial
-        watched = Radial(centres[: len(whitener)], weights[:0], whitener)
-        left = radial_sum(self.geometry.embed(x), watched)[1]
-        doubt: Floats = self.variance * np.maximum(left - self.familiar, 0.0)
-        return doubt
+        variance_only = Radial(centres[: len(whitener)], weights[:0], whitener)
+        unexplained = radial_sum(self.geometry.embed(x), variance_only)[1]
+        return extrapolation_variance(unexplained, self.threshold, self.variance)
 
     def arrays(self) -> dict[str, Floats]:
-        numbers = np.array([self.scale, self.variance, self.familiar])
-        own = self.radial._asdict() | {"numbers": numbers}
-        return self.geometry.arrays("trend_") | {f"trend_{k}": value for k, value in own.items()}
+        numbers = np.array([self.scale, self.variance, self.threshold])
+        arrays = self.radial._asdict() | {"numbers": numbers}
+        return self.geometry.arrays("trend_") | {f"trend_{k}": v for k, v in arrays.items()}
 
     @staticmethod
     def restore(arrays: Mapping[str, Floats]) -> GlobalTrend:
@@ -72,7 +71,8 @@ def fit_global_trend(runs: Runs, geometry: Geometry, nugget: float, variance: fl
     pieces = [(z[i : i + 1500], runs.y[i : i + 1500]) for i in range(0, len(z), 1500)]
     sums = np.sum(run(_normal_equations, pieces, centres, inverse, local=True), axis=0)
     white = np.linalg.solve(sums[:-1, :-1] + max(nugget, 1e-11) * identity, sums[:-1, -1])
-    radial = Radial(centres, inverse.T @ white, floats(inverse[:_WATCHED, :_WATCHED]))
-    values, left = radial_sum(z, radial)
+    whitener = floats(inverse[:_VARIANCE_CENTRES, :_VARIANCE_CENTRES])
+    radial = Radial(centres, inverse.T @ white, whitener)
+    values, unexplained = radial_sum(z, radial)
     scale = max(float(np.sqrt(np.mean((runs.y - values) ** 2))), 1e-12)
-    return GlobalTrend(geometry, radial, scale, variance, 2 * float(left.max()))
+    return GlobalTrend(geometry, radial, scale, variance, 2 * float(unexplained.max()))

@@ -4,8 +4,6 @@ The points follow the runs in a maximin order, and each is conditioned on its ne
 among the runs and the earlier points.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from distgp.blocks.index import Index, MemoryIndex
@@ -20,8 +18,8 @@ from distgp.types import Floats, Ints
 
 def _gaps(z: Floats, runs: Index) -> Floats:
     gaps = np.empty(len(z))
-    for found in runs.search(make_queries(z), 1):
-        gaps[found.which] = found.distances[:, 0]
+    for near in runs.search(make_queries(z), 1):
+        gaps[near.which] = near.distances[:, 0]
     return gaps
 
 
@@ -41,30 +39,29 @@ def _conditionals(
     earlier = np.empty(shape, np.int64)
     weights = np.empty(shape)
     variance = np.empty(len(ranks))
-    for found in runs.search(make_queries(z[ranks]), count):
-        own = ranks[found.which]
-        rows, distances = nearest(tree, make_queries(z[own], before=own.astype(float)), count)
+    for near in runs.search(make_queries(z[ranks]), count):
+        batch = ranks[near.which]
+        rows, distances = nearest(tree, make_queries(z[batch], before=batch.astype(float)), count)
         # Points count up from 0 and runs down from -2, which leaves -1 for no neighbour.
-        both = np.hstack(
-            [np.where(found.sets < 0, -1, -2 - found.sets), np.where(rows < 0, -1, layout[rows])]
-        )
-        order = np.argsort(np.hstack([found.distances, distances]), axis=1, kind="stable")
+        among_runs = np.where(near.sets < 0, -1, -2 - near.sets)
+        both = np.hstack([among_runs, np.where(rows < 0, -1, layout[rows])])
+        order = np.argsort(np.hstack([near.distances, distances]), axis=1, kind="stable")
         chosen = np.take_along_axis(both, order[:, :count], axis=1)
         used, sets = np.unique(chosen, return_inverse=True)
-        pool = np.concatenate([found.rows[-2 - used[used < 0], :dims], z[used[used >= 0]]])
+        pool = np.concatenate([near.rows[-2 - used[used < 0], :dims], z[used[used >= 0]]])
         sets = np.where(chosen == -1, -1, sets.reshape(chosen.shape))
         nuggets = np.where(used < 0, nugget, 0.0)
-        weights[found.which], variance[found.which] = kriging_weights(
-            pool, nuggets, sets, z[own], curve
+        weights[near.which], variance[near.which] = kriging_weights(
+            pool, nuggets, sets, z[batch], curve
         )
-        earlier[found.which] = np.maximum(chosen, -1)
+        earlier[near.which] = np.maximum(chosen, -1)
     return earlier, weights, variance
 
 
 def draw_joint_errors(
     z: Floats, runs: Index, count: int, curve: Curve, nugget: float, normals: Floats
 ) -> Floats:
-    """(point, draw) of a unit-variance process given runs whose values are all zero.
+    """Draws (point, draw) of a unit-variance process, given that it is zero at the runs.
 
     ``normals`` holds independent standard normals of that shape, and is overwritten.
     """
@@ -73,8 +70,8 @@ def draw_joint_errors(
     local = isinstance(runs, MemoryIndex)
     pieces = np.array_split(runs.route(z), -(-len(z) // runs.task_size))
     gaps = np.empty(len(z))
-    found = run(_gaps, [z[piece] for piece in pieces], runs, local=local)
-    gaps[np.concatenate(pieces)] = np.concatenate(found)
+    nearest_run = run(_gaps, [z[piece] for piece in pieces], runs, local=local)
+    gaps[np.concatenate(pieces)] = np.concatenate(nearest_run)
     order, _ = maximin_order(z, gaps)
     z = z[order]
     rank = np.argsort(order)
@@ -82,9 +79,10 @@ def draw_joint_errors(
     tree = build_tree(np.column_stack([z[layout], layout]), z.shape[1])
 
     pieces = [rank[piece] for piece in pieces]
-    done = run(_conditionals, pieces, z, tree, layout, runs, count, curve, nugget, local=local)
-    back = np.argsort(np.concatenate(pieces))
-    earlier, weights, variance = (np.concatenate(part)[back] for part in zip(*done, strict=True))
+    results = run(_conditionals, pieces, z, tree, layout, runs, count, curve, nugget, local=local)
+    unsort = np.argsort(np.concatenate(pieces))
+    parts = zip(*results, strict=True)
+    earlier, weights, variance = (np.concatenate(part)[unsort] for part in parts)
     draws = normals[: len(z)]
     draws *= np.sqrt(variance)[:, None]
     propagate(earlier, weights, draws)

@@ -1,7 +1,5 @@
 """Running one chain of a deep Gaussian process."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +11,7 @@ from distgp.types import Floats
 
 
 class Draws(NamedTuple):
-    """Along (chain, draw), or along draws alone for one chain."""
+    """Kept states, along (chain, draw), or along draws alone for one chain."""
 
     latent: Floats
     """(..., latent layer, run, node)"""
@@ -39,19 +37,19 @@ def advance(
     """One sweep for each rate of adaptation."""
     layers, runs, nodes = chain.layers.shape
     size = max(min(1_000_000 // chain.layers.size, 500), 1)
-    for own in (rates[start : start + size] for start in range(0, len(rates), size)):
-        shape = (len(own), *chain.logs.shape)
-        normals = rng.standard_normal((len(own), layers - 1, nodes, runs))
-        random = Random(
-            normals, rng.standard_normal(shape), 1 - rng.random((*shape, UNIFORMS)), own
-        )
-        sweep(deep, chain, random, workspace)
+    for start in range(0, len(rates), size):
+        batch = rates[start : start + size]
+        shape = (len(batch), *chain.logs.shape)
+        normals = rng.standard_normal((len(batch), layers - 1, nodes, runs))
+        moves = rng.standard_normal(shape)
+        uniforms = 1 - rng.random((*shape, UNIFORMS))
+        sweep(deep, chain, Random(normals, moves, uniforms, batch), workspace)
 
 
 def run_chain(
     item: tuple[Chain, list[int]], deep: Deep, burn: int, thin: int, numbers: range
 ) -> tuple[Draws, Chain]:
-    """Each draw has its own stream, by its number, so a continued chain equals a longer one."""
+    """Each draw is seeded by its number, so that a continued chain equals a longer one."""
     chain = Chain(*(array.copy() for array in item[0]))
     seed = item[1]
     workspace = new_workspace(deep, chain.layers.shape[2])
