@@ -30,6 +30,13 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="session", params=["dense", "R"])
+def reference_folder(request):
+    """The values from tests/reference/make.py, and then those from the papers' R packages."""
+    parent = ROOT / "tests" if request.param == "dense" else request.getfixturevalue("shared")
+    return parent / "reference"
+
+
 @pytest.fixture(scope="session")
 def cluster():
     from distributed import LocalCluster

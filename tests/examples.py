@@ -1,8 +1,10 @@
 """Small simulators and helpers that tests share."""
 
+import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -17,6 +19,7 @@ wave = Simulator(
     {"y": "m", "a": "s"},
 )
 INPUTS = wave.inputs
+REFERENCE = Path(__file__).with_name("reference")
 PAPER = distgp.Vecchia(kernel="matern72", geometry="scaled", trend="constant", nugget=0)
 
 
@@ -42,6 +45,16 @@ def assert_same(first, second, tolerance=1e-9):
         np.testing.assert_allclose(
             a, b, rtol=0, atol=tolerance * np.nanmax(np.abs(b)), err_msg=name
         )
+
+
+def read_reference(name, folder=REFERENCE):
+    """A file of reference values, with its outermost lists as arrays."""
+    values = json.loads((folder / f"{name}.json").read_text())
+    return {key: np.array(v) if isinstance(v, list) else v for key, v in values.items()}
+
+
+def model_of(emu):
+    return next(iter(emu.describe()["outputs"].values()))["models"][0]
 
 
 def _ripple(a, b):

@@ -1,5 +1,7 @@
 """Slow, plain computations to test against. They share no code with distgp."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
@@ -27,6 +29,44 @@ def dense_log_likelihood(x, y, smoothness, nugget, variance=1.0):
     lower = np.linalg.cholesky(variance * (correlation(x, x, smoothness) + nugget * np.eye(len(x))))
     white = np.linalg.solve(lower, y)
     return -0.5 * (white @ white + len(y) * np.log(2 * np.pi)) - np.log(np.diag(lower)).sum()
+
+
+class LocalFit(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray
+    """For a process of unit variance, with the nugget."""
+    psi: float
+    log_likelihood: float
+
+
+def local_gp(x, y, points, theta, nugget):
+    """A GP with the correlation ``exp(-r² / theta)``, and its variance integrated out."""
+    z = x / theta**0.5
+    mean, covariance = dense_gp(z, y, points / theta**0.5, np.inf, nugget)
+    matrix = correlation(z, z, np.inf) + nugget * np.eye(len(x))
+    psi = y @ np.linalg.solve(matrix, y)
+    log_likelihood = -0.5 * (np.linalg.slogdet(matrix)[1] + len(y) * np.log(psi))
+    return LocalFit(mean, np.diag(covariance) + nugget, psi, log_likelihood)
+
+
+def next_local_run(criterion, x, y, design, point, theta, nugget, step=1e-4):
+    """The run that ALC or MSPE adds to a design. Derivatives in theta are differences."""
+    rest = [run for run in range(len(x)) if run not in design]
+    grown = (local_gp(x[[*design, c]], y[[*design, c]], point[None], theta, nugget) for c in rest)
+    scores = np.array([fit.variance[0] for fit in grown])
+    points = np.vstack([point, x[rest]])
+    low, fit, high = (
+        local_gp(x[design], y[design], points, theta + h, nugget) for h in (-step, 0, step)
+    )
+    information = (2 * fit.log_likelihood - low.log_likelihood - high.log_likelihood) / step**2
+    if criterion == "mspe" and information > 0:
+        dof = len(design) - 2
+        variance = fit.variance * fit.psi / dof
+        d_mean = (high.mean - low.mean) / (2 * step)
+        d_variance = (high.variance * high.psi - low.variance * low.psi) / dof / (2 * step)
+        expected = information + (0.5 * d_variance**2 + d_mean**2) / variance**2
+        scores = fit.psi / dof * scores + d_mean[0] ** 2 / expected[1:]
+    return rest[np.argmin(scores)]
 
 
 def squared_distances(rows, point):

@@ -64,8 +64,9 @@ def test_units_do_not_matter(runs, points):
 
     plain = fit(runs, method=PAPER).predict(points)
     other = fit(stretched(runs), method=PAPER).predict(stretched(points))
+    # Adding 1e9 rounds the outputs, and the fit passes that on.
     assert (abs((other.y - 1e9) / 1e3 - plain.y) < 0.01 * plain.y_sd).all()
-    np.testing.assert_allclose(other.y_sd / 1e3, plain.y_sd, rtol=0.01)
+    np.testing.assert_allclose(other.y_sd / 1e3, plain.y_sd, rtol=1e-3)
 
 
 def test_failed_runs_are_left_out_with_one_warning(runs, points):

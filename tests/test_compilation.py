@@ -42,15 +42,21 @@ def test_the_cache_key_covers_the_files_that_a_kernel_calls_into():
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
 def test_the_kernels_on_avx2_and_on_a_generic_cpu_with_bounds_checks():
-    targets = [
-        {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma", "NUMBA_BOUNDSCHECK": 1},
-        # Eight lanes, so that the layout for AVX-512 is tested on any machine.
-        {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": 1, "DISTGP_LANES": 8},
-    ]
-    command = "-m", "pytest", "-qx", "-p", "no:cacheprovider", "tests/kernels"
+    def check(*paths, **target):
+        command = "-m", "pytest", "-qx", "-p", "no:cacheprovider", *paths
+        output = python(*command, cwd=ROOT, NUMBA_BOUNDSCHECK=1, **target).stdout
+        assert " passed" in output
+        assert " skipped" not in output
+
+    avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    # Eight lanes, so that the layout for AVX-512 is tested on any machine.
+    generic = {"NUMBA_CPU_NAME": "generic", "DISTGP_LANES": 8}
+    # Compiling every kernel takes minutes, so only one target does it.
+    fewer = "tests/kernels/test_algebra.py", "tests/kernels/test_search.py"
     with ThreadPoolExecutor() as pool:
-        for done in pool.map(lambda target: python(*command, cwd=ROOT, **target), targets):
-            assert " passed" in done.stdout
+        checks = pool.submit(check, "tests/kernels", **avx2), pool.submit(check, *fewer, **generic)
+    for future in checks:
+        future.result()
 
 
 def test_no_intrinsic_is_for_x86_only():

@@ -26,13 +26,15 @@ def test_the_whole_round(method, output, tmp_path):
     runs, test = ensemble(50, 0, [output]), ensemble(40, 1, [output])
     emu = distgp.fit(runs, inputs=["a", "b"], method=METHODS[method], basis=distgp.Basis(rank=4))
     predicted = emu.predict(test)
-    assert emu.score(test).relative_error < 0.2
-    assert emu.score().relative_error < 0.2
+    limit = 0.2 if output == "h" else 0.01  # Four components leave out 0.18 of the field.
+    assert emu.score(test).relative_error < limit
+    assert emu.score().relative_error < limit
 
+    # The tolerance is over three standard errors of an sd from 900 draws.
     draws = emu.sample(test.isel(run=slice(5)), draws=900)[output]
     assert (
         draws.std("draw", skipna=False) / predicted[f"{output}_sd"][:5]
-    ).median() == pytest.approx(1, abs=0.2)
+    ).median() == pytest.approx(1, abs=0.08)
 
     emu.save(tmp_path / "m")
     emu = distgp.load(tmp_path / "m")
@@ -48,6 +50,7 @@ def test_the_whole_round(method, output, tmp_path):
 
     observed = test.sel(run=np.argmin(abs(test.b.values - 0.5))).assign({f"{output}_sd": 0.05})
     fit = distgp.calibrate(emu, observed.drop_vars("b"), parameters="b", draws=60, thin=2, chains=2)
-    assert fit.summary()["mean"].item() == pytest.approx(observed.b.item(), abs=0.04)
+    # The error of the mean of 120 correlated draws, which has been under 0.002.
+    assert fit.summary()["mean"].item() == pytest.approx(observed.b.item(), abs=0.02)
     assert distgp.scores.rmse(observed[output], fit.predict(observed[["a"]])[output]) < 0.1
     assert distgp.sobol(emu, n=64).total_order.min() > 0.05

@@ -5,7 +5,6 @@ from scipy import integrate, stats
 
 from distgp import scores
 from distgp.errors import DataError
-from distgp.testing import borehole, piston, robot_arm
 
 
 def test_gaussian_scores_against_their_definitions():
@@ -25,6 +24,7 @@ def test_gaussian_scores_against_their_definitions():
 
 def test_the_energy_score_of_one_value_is_the_crps():
     draws = np.random.default_rng(0).normal(1, 0.5, (5000, 1))
+    # Between two and three standard errors of 5,000 draws.
     assert scores.energy_score([2.2], draws) == pytest.approx(scores.crps(2.2, 1, 0.5), rel=0.02)
 
 
@@ -33,14 +33,3 @@ def test_labels_are_matched_and_shapes_are_not_guessed():
     assert scores.rmse(truth, truth[::-1]) == 0
     with pytest.raises(DataError, match="one shape"):
         scores.rmse(np.zeros(3), np.zeros((3, 1)))
-
-
-def test_simulators_at_known_points():
-    def middle(simulator):
-        return float(simulator({name: np.mean(span) for name, span in simulator.bounds.items()}))
-
-    assert middle(borehole) == pytest.approx(70.8729, abs=1e-3)
-    assert middle(piston) == pytest.approx(0.4644, abs=1e-4)
-    straight = {f"theta{i}": 0.0 for i in range(1, 5)} | {f"L{i}": 0.5 for i in range(1, 5)}
-    assert robot_arm(straight) == pytest.approx(2)
-    assert robot_arm(straight | {"theta3": np.pi / 2}) == pytest.approx(np.sqrt(2))

@@ -1,10 +1,8 @@
-import json
-
 import dask
 import numpy as np
 import oracles
 import pytest
-from examples import INPUTS, assert_same, ripple, wave
+from examples import INPUTS, assert_same, read_reference, ripple, wave
 from scipy import optimize, stats
 
 import distgp
@@ -30,9 +28,9 @@ def design_of(criterion, x, y, point, theta, nugget, size, candidates):
 
 
 @pytest.mark.parametrize("criterion", ["nn", "alc", "mspe"])
-def test_the_reference(shared, criterion):
-    given = json.loads((shared / "reference/local_gp.json").read_text())
-    x, y, point = (np.array(given[key]) for key in ("x", "y", "query"))
+def test_the_reference(reference_folder, criterion):
+    given = read_reference("local_gp", reference_folder)
+    x, y, point = (given[key] for key in ("x", "y", "query"))
     expected, logs = given["local"][criterion], np.log([[given["theta"], given["nugget"]]])
     design = design_of(criterion, x, y, point, given["theta"], given["nugget"], 25, 200)
     assert set(design[0, :6]) == set(expected["design"][:6]) or criterion == "nn"
@@ -49,41 +47,30 @@ def test_the_reference(shared, criterion):
         assert np.exp(found.logs[0, 0]) == pytest.approx(expected["mle_theta"], rel=1e-4)
 
 
-def dense(x, y, points, theta, nugget):
-    mean, covariance = oracles.dense_gp(x / theta**0.5, y, points / theta**0.5, np.inf, nugget)
-    matrix = oracles.correlation(x / theta**0.5, x / theta**0.5, np.inf) + nugget * np.eye(len(x))
-    psi = y @ np.linalg.solve(matrix, y)
-    return (
-        mean,
-        np.diag(covariance) + nugget,
-        psi,
-        -0.5 * (np.linalg.slogdet(matrix)[1] + len(y) * np.log(psi)),
-    )
-
-
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("criterion", ["alc", "mspe"])
 def test_each_step_is_the_best_by_brute_force(criterion, seed):
-    rng, theta, nugget, h = np.random.default_rng(seed), 0.2, 1e-3, 1e-4
-    x, point = rng.random((70, 3)), rng.random(3)
+    rng = np.random.default_rng(seed)
+    x = rng.random((70, 3))
+    point = rng.random(3)
     y = np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + x[:, 2]
-    design = design_of(criterion, x, y, point, theta, nugget, 18, 70)[0].tolist()
+    design = design_of(criterion, x, y, point, 0.2, 1e-3, 18, 70)[0].tolist()
     for j in range(6, 18):
-        held, rest = design[:j], [c for c in range(70) if c not in design[:j]]
-        scores = np.array(
-            [dense(x[[*held, c]], y[[*held, c]], point[None], theta, nugget)[1][0] for c in rest]
-        )
-        low, own, high = (
-            dense(x[held], y[held], np.vstack([point, x[rest]]), theta + d, nugget)
-            for d in (-h, 0, h)
-        )
-        information = (2 * own[3] - low[3] - high[3]) / h**2
-        if criterion == "mspe" and information > 0:
-            variance, d_mean = own[1] * own[2] / (j - 2), (high[0] - low[0]) / (2 * h)
-            d_variance = (high[1] * high[2] - low[1] * low[2]) / (j - 2) / (2 * h)
-            expected = information + (0.5 * d_variance**2 + d_mean**2) / variance**2
-            scores = own[2] / (j - 2) * scores + d_mean[0] ** 2 / expected[1:]
-        assert design[j] == rest[np.argmin(scores)]
+        assert design[j] == oracles.next_local_run(criterion, x, y, design[:j], point, 0.2, 1e-3)
+
+
+@pytest.mark.parametrize("local_mle", [False, True])
+@pytest.mark.parametrize(("design", "key"), [("nearest", "nn"), ("alc", "alc"), ("mspe", "mspe")])
+def test_an_emulator_predicts_the_reference_mean(design, key, local_mle):
+    reference = read_reference("local_gp")
+    parameters = {"theta": reference["theta"], "nugget": reference["nugget"]}
+    method = LocalGP(design=design, size=25, scaled=False, local_mle=local_mle, **parameters)
+    a, b = reference["x"].T
+    emu = distgp.fit({"a": a, "b": b, "y": reference["y"]}, inputs=["a", "b"], method=method)
+    mean = emu.predict(dict(zip("ab", reference["query"], strict=True))).y.item()
+    expected = reference["local"][key]["mle_mean" if local_mle else "mean"]
+    # The search for theta stops once its steps are small, a little short of the maximum.
+    assert mean == pytest.approx(expected, abs=1e-6 if local_mle else 1e-9)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -96,15 +83,19 @@ def test_newton_finds_the_dense_maximum_in_theta_and_nugget(seed):
         np.column_stack([x, y]), np.append(np.arange(37), -1)[None], x[:1], start, bounds
     )
     best = optimize.minimize(
-        lambda t: -dense(x, y, x[:1], *np.exp(t))[3], start[0], method="Nelder-Mead"
+        lambda t: -oracles.local_gp(x, y, x[:1], *np.exp(t)).log_likelihood,
+        start[0],
+        method="Nelder-Mead",
     )
-    np.testing.assert_allclose(found.logs[0], best.x, atol=3e-3)
+    # Nelder-Mead stops within 1e-4.
+    np.testing.assert_allclose(found.logs[0], best.x, atol=3e-4)
 
 
 def test_the_default_on_borehole():
     emu = distgp.fit(borehole.runs(4000), inputs=borehole.inputs, method=LocalGP())
     scores = emu.score(borehole.runs(2000, seed=1))
-    assert scores.rmse < 0.108
+    # It is 0.052. This guards the accuracy of the defaults; the references check the formulas.
+    assert scores.rmse < 0.06
     assert 0.92 < scores.coverage < 0.98
 
 
@@ -152,7 +143,8 @@ def test_local_estimates_adapt_where_one_lengthscale_does_not_fit():
 def test_noise_and_student_quantiles():
     emu = distgp.fit(wave.runs(3000, noise=0.05), inputs=INPUTS, method=LocalGP())
     test, (model,) = wave.runs(2000, seed=1, noise=0.05), emu.describe()["outputs"]["y"]["models"]
-    assert model["noise_sd"] == pytest.approx(0.05, rel=0.2)
+    # Each estimate rests on 50 runs, and takes some of the GP's own error for noise.
+    assert model["noise_sd"] == pytest.approx(0.05, rel=0.1)
     found, t = emu.predict(test, quantiles=0.95), stats.t(model["dof"])
     np.testing.assert_allclose((found.y_quantile[0] - found.y) / found.y_sd, t.ppf(0.95) / t.std())
     assert 0.93 < (test.y < found.y_quantile).mean() < 0.97
@@ -165,7 +157,9 @@ def test_joint_draws_are_smooth_and_have_the_predicted_sd(monkeypatch, dense_lim
     line = {"a": np.linspace(0.3, 0.4, 40), "b": 0.3, "c": 12.0}
     predicted = emu.predict(line)
     z = (emu.sample(line, draws=20_000).y - predicted.y) / predicted.y_sd
-    np.testing.assert_allclose(z.std("draw"), 1, atol=0.25 if dense_limit == 0 else 0.08)
+    # 0.03 is four standard errors of the sd of heavy-tailed draws. Draws that are conditioned on
+    # neighbours only are an approximation, whose sd is up to 24% off along this line.
+    np.testing.assert_allclose(z.std("draw"), 1, atol=0.25 if dense_limit == 0 else 0.03)
     assert z.diff("run").std() < 0.4
 
 

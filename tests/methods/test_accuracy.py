@@ -1,4 +1,4 @@
-"""Geometries, the global trend, the search among them, and local error bars."""
+"""Geometries, the global trend, and the search among them."""
 
 import json
 from dataclasses import replace
@@ -7,14 +7,12 @@ import dask
 import numpy as np
 import oracles
 import pytest
-from examples import INPUTS, PAPER, assert_same, wave
+from examples import INPUTS, PAPER, assert_same, model_of
 
 import distgp
 from distgp import Vecchia
 from distgp.blocks.column import Runs
 from distgp.emulator.summary import as_text
-from distgp.kernels.radial import Radial, radial_sum
-from distgp.kernels.warp import warp, warp_slopes
 from distgp.methods.geometry import Geometry
 from distgp.methods.vecchia.gauss_newton import GeometryFamily, visit
 from distgp.methods.vecchia.likelihood import ConditioningSets
@@ -24,21 +22,6 @@ from distgp.testing import Simulator, borehole
 BOX = dict.fromkeys("abc", (0.0, 1.0))
 ridge = Simulator("y", BOX, lambda a, b, c: np.sin(9 * (a - b + 0.5 * c)))
 logged = Simulator("y", BOX, lambda a, b, c: np.sin(2 * np.log(a + 0.003)) + b * c)
-
-
-def model_of(emu):
-    return next(iter(emu.describe()["outputs"].values()))["models"][0]
-
-
-@pytest.mark.parametrize("shape", [(0.0, 0.0), (6.0, -0.8), (-3.0, 1.4)])
-def test_the_warp_is_monotone_and_its_slopes_match_differences(shape):
-    u = np.linspace(-0.3, 1.3, 161)[:, None]
-    assert (np.diff(warp(u, np.array([shape])), axis=0) > 0).all()
-    np.testing.assert_allclose(
-        warp(np.array([[0.0], [1.0]]), np.array([shape])), [[0], [1]], atol=1e-12
-    )
-    expected = oracles.differences(lambda own: warp(u, own[None]), np.array(shape), 1e-4)
-    np.testing.assert_allclose(warp_slopes(u, np.array([shape])), expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("smoothness", [0.5, 2.5, 1.3, np.inf])
@@ -79,19 +62,6 @@ def test_a_map_of_many_inputs_has_low_rank_and_can_be_resumed():
     again = GeometryFamily.around(geometry, 5000, warped=False, linear=True)
     np.testing.assert_allclose(again.geometry(again.start()).matrix, geometry.matrix)
     assert (again.pivots == family.pivots).all()
-
-
-def test_radial_sums_equal_dense_ones():
-    rng = np.random.default_rng(0)
-    z, centres, weights = rng.random((13, 3)), 3 * rng.random((9, 3)), rng.normal(size=9)
-    whitener = np.linalg.inv(
-        np.linalg.cholesky(oracles.correlation(centres[:5], centres[:5], np.inf))
-    )
-    values, left = radial_sum(z, Radial(centres, weights, whitener))
-    np.testing.assert_allclose(values, oracles.correlation(z, centres, np.inf) @ weights)
-    np.testing.assert_allclose(
-        left, np.diag(oracles.dense_gp(centres[:5], weights[:5], z, np.inf, 0)[1])
-    )
 
 
 @pytest.mark.parametrize(("simulator", "geometry"), [(ridge, "linear"), (logged, "warped")])
@@ -139,9 +109,10 @@ def test_set_options_stand_and_work_out_of_core(
         1e-5,
     ]
     assert_same(stored.predict(points), whole.predict(points))
+    # The tolerance is five standard errors of an sd from 4,000 draws.
     few = points.isel(run=slice(20))
     np.testing.assert_allclose(
-        stored.sample(few, draws=4000).y.std("draw"), whole.predict(few).y_sd, rtol=0.1
+        stored.sample(few, draws=4000).y.std("draw"), whole.predict(few).y_sd, rtol=0.06
     )
 
 
@@ -149,6 +120,7 @@ def test_a_geometry_from_every_run():
     method = replace(PAPER, geometry="linear", fit_size=None, nugget="estimate")
     with dask.config.set({"distgp.block-size": 2000}):
         emu = distgp.fit(ridge.runs(6000, noise=0.05), inputs=list("abc"), method=method)
+    # Five standard errors of an sd from 6,000 runs.
     assert model_of(emu)["noise_sd"] == pytest.approx(0.05, rel=0.05)
     np.testing.assert_allclose(emu.relevance[0] / emu.relevance[0, 0], [1, 1, 0.5], rtol=0.05)
 
@@ -161,23 +133,6 @@ def test_the_candidates_are_logged_saved_and_shown(runs, tmp_path, caplog):
     for entry in tried:
         assert entry["change"] in caplog.text
         assert entry["change"] in as_text(emu.describe(), full=True)
-
-
-def test_error_bars_hold_in_rough_and_calm_places_alike():
-    burst = Simulator("y", BOX, lambda a, b, c: np.sin(9 * b) * np.cos(9 * c) * np.exp(-5 * a))
-    emu, test = (
-        distgp.fit(burst.runs(8000), inputs=list("abc"), method=PAPER),
-        burst.runs(6000, seed=1),
-    )
-    for part in test.a < 0.25, test.a > 0.75:
-        assert 0.88 < emu.score(test.where(part)).coverage < 0.995
-
-
-def test_noise_that_varies_gets_error_bars_that_vary():
-    runs = wave.runs(6000)
-    runs["y"] += (0.02 + 0.1 * runs.a) * np.random.default_rng(0).normal(size=6000)
-    sd = distgp.fit(runs, inputs=INPUTS).predict({"a": [0.1, 0.9], "b": 0.0, "c": 15.0}).y_sd
-    np.testing.assert_allclose(sd, [0.03, 0.11], rtol=0.3)
 
 
 @pytest.mark.parametrize("seed", range(5))

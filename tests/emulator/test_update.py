@@ -47,6 +47,7 @@ def test_a_refit_starts_from_the_earlier_parameters(runs, points):
     )
     steps = [e.describe()["outputs"]["y"]["models"][0]["iterations"] for e in (warm, cold)]
     assert steps[0] < steps[1]
+    # Two searches from different starts stop at different parameters.
     assert warm.score(points).rmse == pytest.approx(cold.score(points).rmse, rel=0.15)
 
 
@@ -58,6 +59,7 @@ def test_the_box_grows_and_labels_go_on(runs):
     point = {"a": 1.5, "b": 0.0, "c": 15.0}
     assert emu.predict(point).extrapolated
     assert not wider.predict(point).extrapolated
+    # The emulator's error among the 60 far runs.
     assert wider.predict(point).y.item() == pytest.approx(wave(point).item(), abs=0.02)
     assert wider.cross_validate().run.values.tolist() == list(range(1, 461))
 
@@ -87,6 +89,7 @@ def test_a_field_of_few_runs_gets_a_new_basis(store, small_blocks, tmp_path):
     )
     updated = emu.update(more.chunk(run=40), store=tmp_path / "b" if store else None)
     fresh = distgp.fit(xr.concat([first, more], "run"), inputs=["a", "b"], method=PAPER)
+    # The updated emulator keeps the first runs' box and starts from their parameters.
     assert updated.score(test).rmse == pytest.approx(fresh.score(test).rmse, rel=0.25)
     assert updated.predict(test).h[0].isnull().sum() == 1
 

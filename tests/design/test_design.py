@@ -79,7 +79,8 @@ def test_each_pick_is_the_best_by_brute_force(few, criterion):
             )
         scores[pending] = -1
         assert pick == np.argmax(scores)
-        assert value == pytest.approx(scores[pick], rel=5e-3)
+        # The improvement above is a sum over 40,000 quantiles, which misses the far tail.
+        assert value == pytest.approx(scores[pick], rel=5e-3 if criterion == "ei" else 1e-6)
 
 
 def test_imse_is_the_integral_of_the_variance_left(few):
@@ -87,6 +88,7 @@ def test_imse_is_the_integral_of_the_variance_left(few):
     points = stats.qmc.Sobol(3, seed=1).random(1024)
     for count in 1, 2:
         left = [variances(few, [*places(chosen)[: count - 1], c], points).mean() for c in range(60)]
+        # The two integrals are sums over different points.
         assert left[places(chosen)[count - 1]] == pytest.approx(min(left), rel=0.01)
         assert chosen.criterion[count - 1] == pytest.approx(min(left), rel=0.03)
 

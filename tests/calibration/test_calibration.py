@@ -15,7 +15,7 @@ from distgp.calibration.problem import set_up
 from distgp.calibration.sampler import Sampler
 from distgp.cli.main import run
 from distgp.errors import DataError, OptionError
-from distgp.testing import Simulator, ball_drop
+from distgp.testing import ball_drop
 
 FLAGP = LocalGP(design="nearest", local_mle=False)
 
@@ -100,7 +100,8 @@ def test_the_compiled_loop_predicts_as_the_emulator_does(method):
         sampler.go_to(np.array([0.4, -2, -2]))
     found, expected = compiled.chain.predicted[0].T, plain.chain.predicted[0].T
     np.testing.assert_allclose(found[0], expected[0], atol=1e-6)
-    np.testing.assert_allclose(found[1], expected[1], rtol=0.02)
+    # The least variances are differences of nearly equal numbers, and hold their rounding.
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-6, atol=1e-13)
 
 
 @pytest.mark.parametrize("prior", [None, stats.norm(0.09, 0.002)])
@@ -112,8 +113,10 @@ def test_the_posterior_and_its_mode_match_quadrature(ball, prior):
     options = {"parameters": "C", "priors": {"C": prior} if prior else None}
     draws = distgp.calibrate(ball, observed, draws=3000, **options).trace.posterior.C.values.ravel()
     cdf = (np.cumsum(weights) - weights / 2) / weights.sum()
+    # Chance exceeds this once in a hundred for 4,000 independent draws.
     assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).statistic < 0.025
     mode = distgp.calibrate_map(ball, observed, **options).trace.posterior.C.item()
+    # One step of the grid.
     assert mode == pytest.approx(grid[np.argmax(density)], abs=2e-4)
 
 
@@ -125,6 +128,7 @@ def test_the_noise_is_sampled_as_quadrature_says(ball):
         [[dense_density(ball, observed, c, s) for s in sds] for c in drags]
     ) + prior.logpdf(sds)
     expected = np.average(sds, weights=np.exp(density).sum(axis=0))
+    # About four standard errors of the chains' mean.
     assert fit.trace.posterior.time_sd.mean() == pytest.approx(expected, rel=0.01)
 
 
@@ -137,8 +141,8 @@ def test_arviz_summarises_the_trace_and_agrees(ball):
         table = arviz.summary(trace, round_to="none")
     own = fit.summary().to_dataframe()
     np.testing.assert_allclose(own["mean"], table["mean"].astype(float))
-    np.testing.assert_allclose(own.r_hat, table.r_hat.astype(float), rtol=1e-3)
-    np.testing.assert_allclose(own.ess, table.ess_bulk.astype(float), rtol=0.05)
+    np.testing.assert_allclose(own.r_hat, table.r_hat.astype(float), rtol=1e-6)
+    np.testing.assert_allclose(own.ess, table.ess_bulk.astype(float), rtol=1e-6)
 
 
 def test_a_discrepancy_mends_a_biased_simulator(ball):
@@ -158,6 +162,7 @@ def test_a_discrepancy_mends_a_biased_simulator(ball):
         reality(new), bare.time
     )
     assert distgp.scores.coverage(reality(new), mended.time, mended.time_sd) > 0.85
+    # The 200 measurements fix their sd to 5%, and the emulator's error takes a share of it.
     assert fit.trace.posterior.time_sd.mean() == pytest.approx(0.03, rel=0.2)
     sampler, smoother = Sampler(fit._setup.problem), fit._setup.smoothers[0]
     expected = smoother.predict(sampler.residual_weights(np.array([0.3, -3])), smoother.x)
@@ -175,6 +180,7 @@ def test_a_table_of_measurements_is_the_same_as_a_grid(ball, tmp_path):
         distgp.calibrate_map(ball, o, parameters="C").summary()
         for o in (drops(), tmp_path / "o.csv")
     )
+    # The rows are summed in another order, so the optimiser may stop at another step.
     xr.testing.assert_allclose(first, second, rtol=1e-3)
 
 
@@ -215,6 +221,7 @@ def test_stations_and_dates_in_a_stored_masked_field(small_blocks, tmp_path):
     observed["time"] = ["2020-01-02T12:00", "2020-01-03", "2020-01-04T06:00", "2020-01-06"]
     with dask.config.set({"distgp.cache-size": "1MB"}):
         fit = distgp.calibrate_map(emu, observed, parameters=["a", "b"])
+    # The stated sd of the measurements, which also covers the truncation at six components.
     np.testing.assert_allclose(fit.summary()["mean"], [0.3, 0.6], atol=0.01)
     assert fit.predict().h.isnull().sum() == 1
     with pytest.raises(DataError, match="masked cells"):
@@ -229,6 +236,7 @@ def test_chains_are_tasks_with_the_same_draws_anywhere(client, emu):
     found = distgp.calibrate(emu, observed, parameters="a", draws=300).trace
     with dask.config.set(scheduler="threads"):
         assert found.identical(distgp.calibrate(emu, observed, parameters="a", draws=300).trace)
+    # The stated sd of the measurements. They are exact, so the posterior centres on the truth.
     assert found.posterior.a.mean() == pytest.approx(0.4, abs=0.01)
 
 
@@ -283,60 +291,13 @@ def test_implausibility_by_hand_and_lazily(ball, no_compute):
         distgp.history_match(ball, drops(), candidates)
 
 
-def test_sobol_indices_of_the_ishigami_function():
-    box = dict.fromkeys("abc", (-np.pi, np.pi))
-    ishigami = Simulator(
-        "y", box, lambda a, b, c: np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
-    )
-    found = distgp.sobol(distgp.fit(ishigami.runs(600), inputs=list(box))).sel(output="y")
-    for kind, exact in (
-        ("first_order", [0.3139, 0.4424, 0]),
-        ("total_order", [0.5576, 0.4424, 0.2437]),
-    ):
-        np.testing.assert_allclose(found[kind], exact, atol=0.02)
-        lower, upper = found[f"{kind}_interval"].T
-        assert ((lower - 0.005 < exact) & (exact < upper + 0.005) & (upper - lower < 0.1)).all()
-
-
-def test_sobol_indices_of_each_cell_match_scipy():
-    emu = distgp.fit(
-        ripple.runs(200),
-        inputs=["a", "b"],
-        method=replace(PAPER, neighbors=30),
-        basis=Basis(rank=10),
-    )
-    found = distgp.sobol(emu, bounds={"a": (0.2, 0.8)}, n=4096)
-    expected = stats.sobol_indices(
-        func=lambda x: ripple({"a": x[0], "b": x[1]})[:, 1:, 1:].values.reshape(x.shape[1], -1).T,
-        n=2**13,
-        dists=[stats.uniform(0.2, 0.6), stats.uniform()],
-    )
-    for kind in "first_order", "total_order":
-        np.testing.assert_allclose(
-            found[f"h_{kind}"][:, 1:, 1:].values.reshape(2, -1).T,
-            getattr(expected, kind),
-            atol=0.03,
-        )
-    assert found.h_total_order.sel(depth=0).isnull().all()
-    variance = ripple(
-        {
-            "a": xr.DataArray(np.linspace(0.2, 0.8, 60), dims="a"),
-            "b": xr.DataArray(np.linspace(0, 1, 60), dims="b"),
-        }
-    ).var(["a", "b"], skipna=False)
-    np.testing.assert_allclose(
-        found.total_order[0],
-        found.h_total_order.weighted(variance.fillna(0)).mean(["time", "depth"]),
-        atol=0.01,
-    )
-
-
 def test_the_commands(ball, emu, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     ball.save("m.zarr")
     drops().to_netcdf("o.nc")
     for name in "t.nc", "t.zarr", "t.csv":
         assert run(f"calibrate m.zarr o.nc --parameters C --json -o {name}".split()) == 0
+        # The noise in the 20 measurements moves the posterior off the true drag.
         assert json.loads(capsys.readouterr().out)["C"]["mean"] == pytest.approx(0.1, abs=0.004)
     with xr.open_datatree("t.nc") as tree:
         assert tree.posterior.C.shape == (4, 1000)

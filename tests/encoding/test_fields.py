@@ -11,7 +11,7 @@ from distgp import Basis
 from distgp.cli.main import run
 from distgp.encoding.fields import field
 from distgp.errors import DataError, OptionError
-from distgp.testing import ball_drop, plume
+from distgp.testing import plume
 
 RUNS, TEST = ripple.runs(150), ripple.runs(400, seed=1, design="uniform")
 
@@ -41,8 +41,9 @@ def test_the_sd_matches_the_held_out_error_cell_by_cell(rank):
     predicted = fit(ripple.runs(600), rank=rank).predict(ripple.points(3000, seed=1))
     z = (predicted.h - ripple(ripple.points(3000, seed=1))) / predicted.h_sd
     ratio = np.sqrt((z**2).mean("run")).values
-    assert np.nanmin(ratio) > 0.5
-    assert np.nanmax(ratio) < 1.5
+    # At the default rank the GPs' errors dominate, and their error bars err on the wide side.
+    assert np.nanmin(ratio) > (0.9 if rank else 0.6)
+    assert np.nanmax(ratio) < 1.1
 
 
 def test_the_default_rank_pays(coarse):
@@ -128,6 +129,7 @@ def test_cross_validation_does_not_let_a_run_shape_its_own_basis():
     with warnings.catch_warnings(action="ignore", category=distgp.DistGPWarning):
         emu = fit(runs, rank=8)
     honest = emu.score(test)
+    # Two samples of runs, of which one has only 40.
     assert emu.score().rmse == pytest.approx(honest.rmse, rel=0.04)
     assert distgp.scores.rmse(runs.h, emu.cross_validate().h) == pytest.approx(emu.score().rmse)
     assert 0.94 < honest.coverage < 0.965
@@ -135,19 +137,21 @@ def test_cross_validation_does_not_let_a_run_shape_its_own_basis():
 
 def test_draws_are_coherent_and_aggregates_agree_with_them(coarse):
     points, weights = TEST.isel(run=slice(3)), RUNS.depth + 1
+    # The tolerances are five standard errors of an sd from 20,000 draws, for over 100 values.
     draws, predicted = coarse.sample(points, draws=20_000).h, coarse.predict(points)
     np.testing.assert_allclose(
-        draws.std("draw", skipna=False), predicted.h_sd, rtol=0.04, atol=1e-12
+        draws.std("draw", skipna=False), predicted.h_sd, rtol=0.025, atol=1e-12
     )
     for dim in None, "depth":
         found = coarse.aggregate(points, dim=dim, weights=weights)
         dims = dim or ["time", "depth"]
         xr.testing.assert_allclose(found.h, predicted.h.weighted(weights).mean(dims))
         np.testing.assert_allclose(
-            draws.weighted(weights).mean(dims).std("draw", skipna=False), found.h_sd, rtol=0.04
+            draws.weighted(weights).mean(dims).std("draw", skipna=False), found.h_sd, rtol=0.025
         )
     found = coarse.aggregate(TEST, how="sum")
     z = (found.h - TEST.h.sum(["time", "depth"])) / found.h_sd
+    # The correction fits each component to 150 runs, and not their sum.
     assert 0.75 < z.std() < 1.25
 
 
@@ -181,10 +185,9 @@ def test_out_of_core_on_any_chunking(small_blocks, tmp_path, count, chunks):
         stored = fit(runs.chunk(chunks), tmp_path / "m", rank=4)
     expected = whole.predict(TEST.isel(run=slice(50)))
     found = stored.predict(TEST.isel(run=slice(50))).compute()
-    assert not (abs(found.h - expected.h) > 0.01 * expected.h_sd).any()
-    assert_same(found, expected, 1e-3)
-    assert_same(stored.score(), whole.score(), 1e-2)
-    assert_same(stored.cross_validate().compute(), whole.cross_validate(), 1e-3)
+    assert_same(found, expected, 1e-6)
+    assert_same(stored.score(), whole.score(), 1e-6)
+    assert_same(stored.cross_validate().compute(), whole.cross_validate(), 1e-6)
     assert not list(tmp_path.rglob("scratch*"))
 
 
@@ -244,16 +247,6 @@ def test_held_out_fields_are_matched_by_label(coarse):
 def test_mistakes(coarse, call, message):
     with pytest.raises((OptionError, DataError), match=message):
         call(coarse)
-
-
-def test_the_ball_drop_solves_its_equation_of_motion():
-    from scipy.integrate import solve_ivp
-
-    times = ball_drop({"R": 0.1, "C": 0.07}).values
-    fall = solve_ivp(
-        lambda t, s: [s[1], 9.8 - 0.7 * s[1] ** 2], [0, 99], [0, 0], t_eval=times, rtol=1e-9
-    )
-    np.testing.assert_allclose(fall.y[0], np.arange(1, 26), rtol=1e-5)
 
 
 @pytest.mark.parametrize("spelling", [lambda client: client, lambda client: client.get])

@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 import xarray as xr
-from examples import INPUTS, assert_same, wave
+from examples import INPUTS, assert_same, read_reference, wave
 
 import distgp
 from distgp import DeepGP
@@ -91,12 +91,58 @@ def geweke(layers, vecchia, planted=0.0):
 @pytest.mark.parametrize("vecchia", [False, True])
 @pytest.mark.parametrize("layers", [1, 2, 3])
 def test_the_sampler_keeps_the_joint_distribution(layers, vecchia):
+    # Chance exceeds this in about one of a few hundred cases, over all the statistics.
     assert geweke(layers, vecchia).max() < 3.7
 
 
 @pytest.mark.parametrize("layers", [1, 2, 3])
 def test_a_planted_bias_is_caught(layers):
     assert geweke(layers, False, planted=-0.4).max() > 5
+
+
+@pytest.mark.parametrize("kind", ["exact", "vecchia"])
+def test_the_likelihood_equals_the_reference(kind):
+    reference = read_reference("deep_gp")
+    sets = reference["neighbours"][:, : 0 if kind == "exact" else None].copy()
+    priors = np.array([[1.0, 1.0], [1.0, 1.0], [0.0, 0.0]])
+    # With the latent layer as its inputs and no free parameter, a sweep only finds the likelihood.
+    deep = Deep(reference["y"], sets, covariance(2.5).value, priors, np.empty(0, int))
+    for draw in reference["draws"]:
+        logs = np.log([[draw["thetas"][-1], 1, draw["nugget"]]])
+        summary = np.full(2, np.nan)
+        chain = Chain(np.array([draw["latent"]]), logs, np.ones((1, 3)), np.ones((1, 3)), summary)
+        advance(deep, chain, new_workspace(deep, 2), np.zeros(1), np.random.default_rng(0))
+        assert summary[0] == pytest.approx(draw["loglik"][kind], rel=1e-8)
+
+
+def test_predictions_equal_the_reference():
+    reference = read_reference("deep_gp")
+    a, b = reference["x"].T
+    method = DeepGP(draws=3, burn=0, thin=1, chains=1)
+    emu = distgp.fit({"a": a, "b": b, "y": reference["y"]}, inputs=["a", "b"], method=method)
+    (model,) = emu._state.models
+    latent, logs, summary = (array[0] for array in model.draws)
+    for i, draw in enumerate(reference["draws"]):  # They overwrite the sampled draws.
+        latent[i, 0] = np.array(draw["latent"])[model.runs.ids]
+        logs[i, 0, :2] = np.log(draw["thetas"][:2])
+        logs[i, 1] = np.log([draw["thetas"][2], 1, draw["nugget"]])
+        summary[i] = draw["loglik"]["exact"], draw["quadratic"]
+    predicted = emu.predict(dict(zip("ab", reference["points"].T, strict=True)))
+    np.testing.assert_allclose(predicted.y, reference["mean"], rtol=1e-7)
+    np.testing.assert_allclose(predicted.y_sd, reference["sd"], rtol=1e-7)
+
+
+def test_the_traced_likelihood_is_that_of_the_traced_parameters():
+    runs = wave.runs(23, noise=0.1)
+    y = ((runs.y - runs.y.mean()) / runs.y.std()).values
+    chains = distgp.fit(runs, inputs=INPUTS, method=QUICK).chains["y"]
+    for chain in chains.chain:
+        draw = chains.sel(chain=chain).isel(draw=-1, latent_layer=0, layer=-1)
+        z = draw.latent.values * np.sqrt(5 / draw.theta[0].item())
+        matrix = oracles.correlation(z, z, 2.5) + draw.nugget.item() * np.eye(23)
+        quadratic = y @ np.linalg.solve(matrix, y)
+        expected = -0.5 * (np.linalg.slogdet(matrix)[1] + 23 * np.log(quadratic / 2))
+        assert draw.log_likelihood.item() == pytest.approx(expected, abs=1e-4)  # For the jitter.
 
 
 def test_predictions_mix_dense_gps_by_the_law_of_total_variance():
@@ -127,7 +173,7 @@ def test_predictions_mix_dense_gps_by_the_law_of_total_variance():
     found = model.predict(x)
     np.testing.assert_allclose(found[:, 0], np.mean(means, axis=0), atol=1e-5)
     np.testing.assert_allclose(
-        found[:, 1], np.mean(variances, axis=0) + np.var(means, axis=0), rtol=1e-3
+        found[:, 1], np.mean(variances, axis=0) + np.var(means, axis=0), rtol=1e-5
     )
 
 
@@ -158,13 +204,15 @@ def test_joint_draws_have_the_predicted_spread():
     )
     points = {"x": np.linspace(0.02, 0.97, 30)}
     draws, predicted = emu.sample(points, draws=12_000).y, emu.predict(points)
-    np.testing.assert_allclose(draws.std("draw"), predicted.y_sd, rtol=0.06)
-    assert (abs(draws.mean("draw") - predicted.y) < 0.06 * predicted.y_sd).all()
+    # Both allow for four standard errors of 12,000 draws from a mixture.
+    np.testing.assert_allclose(draws.std("draw"), predicted.y_sd, rtol=0.04)
+    assert (abs(draws.mean("draw") - predicted.y) < 0.04 * predicted.y_sd).all()
 
 
 def test_one_separable_layer_finds_the_noise_and_the_weak_input():
     method = DeepGP(layers=1, separable=True, burn=300, thin=4)
     emu = distgp.fit(wave.runs(200, noise=0.05), inputs=INPUTS, method=method)
+    # Four standard errors of an sd from 200 runs.
     assert emu.describe()["outputs"]["y"]["models"][0]["noise_sd"] == pytest.approx(0.05, rel=0.2)
     assert emu.relevance.sel(input="c") < 0.3 * emu.relevance.sel(input="a")
 

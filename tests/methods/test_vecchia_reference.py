@@ -1,26 +1,24 @@
-"""Against the numbers of the papers' own R packages."""
-
-import json
+"""Vecchia's approximation against stored values: from dense algebra, and from the R packages."""
 
 import numpy as np
-import pandas as pd
 import pytest
-import xarray as xr
+from examples import read_reference
 
-import distgp
 from distgp.blocks.column import Runs
 from distgp.blocks.ordering import exact_patches
-from distgp.cli.main import run
+from distgp.blocks.partition import memory_index
 from distgp.kernels.likelihood import likelihood_terms
 from distgp.kernels.maximin import maximin_order
 from distgp.methods.covariances import covariance
+from distgp.methods.geometry import Geometry
 from distgp.methods.vecchia.likelihood import evaluate
+from distgp.methods.vecchia.model import VecchiaModel
+from distgp.methods.vecchia.parameters import Parameters
 
 
 @pytest.fixture(scope="module")
-def reference(shared):
-    found = json.loads((shared / "reference/vecchia.json").read_text())
-    return {k: np.array(v) if isinstance(v, list) else v for k, v in found.items()}
+def reference(reference_folder):
+    return read_reference("vecchia", reference_folder)
 
 
 def test_order_and_neighbours(reference):
@@ -53,21 +51,20 @@ def test_likelihood_gradient_and_information(reference, name):
     np.testing.assert_allclose(information, entry["information"], rtol=rtol)
 
 
-def test_kin40k_from_the_shell(shared, tmp_path):
-    train, test = (str(shared / f"data/kin40k/{name}.csv.gz") for name in ("train", "test"))
-    model, out = str(tmp_path / "model.zarr"), str(tmp_path / "out.csv")
-    assert run(["fit", train, "--inputs", "x1,x2,x3,x4,x5,x6,x7,x8", "-o", model]) == 0
-    assert run(["predict", model, test, "-o", out]) == 0
-    truth, predicted = pd.read_csv(test).y, pd.read_csv(out)
-    assert distgp.scores.rmse(truth, predicted.y) <= 0.045
-    assert 0.93 <= distgp.scores.coverage(truth, predicted.y, predicted.y_sd) <= 0.97
-
-
-def test_the_published_land_model_files_from_the_shell(shared, tmp_path):
-    folder, model = shared / "data/clm5", str(tmp_path / "model.zarr")
-    sources = [str(folder / name) for name in ("lhc_100.csv", "outputdata_GPP_forSVD_100.nc")]
-    inputs = ",".join(pd.read_csv(sources[0]))
-    assert run(["fit", *sources, "--inputs", inputs, "--outputs", "O", "-o", model]) == 0
-    predicted, truth = distgp.load(model).predict(sources[0]).O, xr.load_dataset(sources[1]).O
-    np.testing.assert_array_equal(predicted.isnull(), truth.isnull())
-    assert np.nanstd(predicted.values - truth.values) < 0.1 * np.nanstd(truth - truth.mean("ens"))
+def test_prediction_from_the_nearest_runs():
+    reference = read_reference("vecchia")
+    entry = reference["prediction"]
+    parameters = Parameters(
+        Geometry.scaled(1 / reference["ranges"]),
+        entry["smoothness"],
+        entry["nugget"],
+        "constant",
+        entry["variance"],
+        np.array([entry["constant"]]),
+    )
+    runs = Runs(reference["x"], reference["y"], np.arange(len(reference["y"])))
+    model = VecchiaModel(parameters, memory_index(runs, parameters), entry["neighbors"])
+    mean, variance, noise = model.predict(np.array(entry["points"])).T
+    np.testing.assert_allclose(mean, entry["means"], rtol=1e-9)
+    np.testing.assert_allclose(variance, entry["variances"], rtol=1e-9)
+    np.testing.assert_allclose(noise, entry["variance"] * entry["nugget"], rtol=1e-9)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from examples import INPUTS, PAPER, wave
+from examples import INPUTS, PAPER, model_of, wave
 
 import distgp
 from distgp import Vecchia
@@ -11,10 +11,6 @@ from distgp.errors import OptionError
 from distgp.kernels.cholesky import JITTER
 from distgp.methods.vecchia import fisher_scoring as scoring
 from distgp.testing import piston, robot_arm
-
-
-def model_of(emu):
-    return next(iter(emu.describe()["outputs"].values()))["models"][0]
 
 
 def unpacked(emu, *tables):
@@ -67,6 +63,7 @@ def test_joint_draws_have_the_dense_correlations_and_the_predicted_sd():
     _, joint = oracles.dense_gp(x * model.relevance(), x[:, 0], new * model.relevance(), 1.5, 0)
     draws, predicted = emu.sample(points, draws=40_000).y, emu.predict(points)
     sd = np.sqrt(np.diag(joint))
+    # Each allows for five or six standard errors of 40,000 draws.
     np.testing.assert_allclose(np.corrcoef(draws.T), joint / np.outer(sd, sd), atol=0.025)
     np.testing.assert_allclose(draws.std("draw"), predicted.y_sd, rtol=0.02)
     assert (abs(draws.mean("draw") - predicted.y) < 0.025 * predicted.y_sd).all()
@@ -84,6 +81,7 @@ def test_draws_along_a_line_are_smooth_and_follow_the_seed(runs):
 
 def test_noise_is_recovered():
     emu = distgp.fit(piston.runs(5000, noise=0.02), inputs=piston.inputs)
+    # Five standard errors of an sd from 5,000 runs, here and below.
     assert model_of(emu)["noise_sd"] == pytest.approx(0.02, rel=0.05)
     points = piston.runs(2000, seed=1, noise=0.02)
     assert 0.93 < emu.score(points).coverage.item() < 0.97
@@ -104,6 +102,7 @@ def test_the_parameters_of_a_gp_draw_are_recovered():
     )
     method = replace(PAPER, kernel="matern")
     emu = distgp.fit({"a": x[:, 0], "b": x[:, 1], "y": y}, inputs=["a", "b"], method=method)
+    # One draw fixes these only loosely. test_vecchia_reference.py checks the likelihood itself.
     assert model_of(emu)["smoothness"] == pytest.approx(1.2, rel=0.1)
     np.testing.assert_allclose(emu.relevance[0], [20, 5], rtol=0.25)
 
@@ -112,12 +111,6 @@ def test_an_inactive_input_is_reported():
     emu = distgp.fit(robot_arm.runs(2000), inputs=robot_arm.inputs, method=PAPER)
     assert emu.describe()["outputs"]["reach"]["inactive"] == ["theta1"]
     assert "inactive: theta1" in repr(emu)
-
-
-def test_the_correction_makes_a_wrong_kernel_honest():
-    emu = distgp.fit(wave.runs(2000), inputs=INPUTS, method=replace(PAPER, kernel="matern32"))
-    assert model_of(emu)["variance_correction"] < 0.5
-    assert 0.92 < emu.score(wave.runs(2000, seed=1)).coverage.item() < 0.985
 
 
 def test_a_fit_that_does_not_converge_warns(runs, monkeypatch):
