@@ -1,7 +1,7 @@
 """Spread points over tasks so that each task needs few blocks, and restore their order."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from dask.delayed import Delayed
@@ -10,7 +10,10 @@ from distgp.blocks.tasks import compute, current_client, in_task, run, serial_bl
 from distgp.types import Floats, Ints
 
 
+@runtime_checkable
 class Routed(Protocol):
+    """A model that says how to split points. Any other gets them in order, 2,500 to a task."""
+
     @property
     def task_size(self) -> int:
         """Points for one task."""
@@ -27,13 +30,13 @@ def _finite_rows(rows: Floats) -> Ints:
     return np.flatnonzero(np.isfinite(rows).all(axis=1))
 
 
-def _route(model: Routed, rows: Floats) -> Ints:
+def _route(model: object, rows: Floats) -> Ints:
     finite = _finite_rows(rows)
-    return finite[model.route(rows[finite])]
+    return finite[model.route(rows[finite])] if isinstance(model, Routed) else finite
 
 
 def _map_piece(
-    work: Work, model: Routed, rows: Floats, order: Ints, piece: int, pieces: int
+    work: Work, model: object, rows: Floats, order: Ints, piece: int, pieces: int
 ) -> Floats:
     count = len(order)
     return work(model, rows[order[count * piece // pieces : count * (piece + 1) // pieces]])
@@ -45,14 +48,15 @@ def _restore_order(count: int, order: Ints, *pieces: Floats) -> Floats:
     return out
 
 
-def _map_all(work: Work, model: Routed, rows: Floats) -> Floats:
+def _map_all(work: Work, model: object, rows: Floats) -> Floats:
     finite = _finite_rows(rows)
     return _restore_order(len(rows), finite, work(model, rows[finite]))
 
 
-def count_tasks(model: Routed, count: int) -> int:
+def count_tasks(model: object, count: int) -> int:
     # Up to eight tasks, a piece may be smaller than the model asks for, so that workers share it.
-    pieces = max(-(-count // model.task_size), min(count * 8 // model.task_size, 8), 1)
+    size = getattr(model, "task_size", 2500)
+    pieces = max(-(-count // size), min(count * 8 // size, 8), 1)
     return pieces + pieces % 2 if pieces > 1 else 1
 
 
@@ -65,12 +69,12 @@ def map_lazily(work: Work, model: Delayed, rows: Delayed, count: int, pieces: in
     return task(_restore_order, count, order, *results)
 
 
-def _map_rows(item: tuple[Routed, Floats], work: Work) -> Floats:
+def _map_rows(item: tuple[object, Floats], work: Work) -> Floats:
     return work(*item)
 
 
 def map_models(
-    work: Work, models: Sequence[Routed], rows: Floats, name: str | None = None
+    work: Work, models: Sequence[object], rows: Floats, name: str | None = None
 ) -> list[Floats]:
     """`map_lazily` for each model, computed."""
     count = len(rows)
@@ -100,5 +104,5 @@ def map_models(
     ]
 
 
-def map_points(work: Work, model: Routed, rows: Floats, name: str | None = None) -> Floats:
+def map_points(work: Work, model: object, rows: Floats, name: str | None = None) -> Floats:
     return map_models(work, [model], rows, name)[0]

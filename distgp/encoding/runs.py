@@ -76,8 +76,8 @@ def _check_runs(source: Source, names: list[str], table: Table, statistics: RunS
         cause = f" The others have NaN or infinite values in {culprits}." if failed else ""
         cause = f" {listing(empty)} has no value in any run: leave it out." if empty else cause
         raise DataError(
-            f"Too few runs to fit: {source.name} has {statistics.valid} usable, and an emulator needs "
-            f"at least {_MIN_RUNS}.{cause}"
+            f"Too few runs to fit: {source.name} has {statistics.valid} usable, and an emulator "
+            f"needs at least {_MIN_RUNS}.{cause}"
         )
     if failed:
         warn(

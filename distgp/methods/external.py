@@ -58,11 +58,6 @@ class ExternalModel:
     correction: Correction = field(default_factory=Correction.constant)
     report: JSON = field(default_factory=dict)
 
-    task_size = 2500
-
-    def route(self, x: Floats) -> Ints:
-        return np.arange(len(x))
-
     def _moments(self, predictor: Predictor, x: Floats) -> Floats:
         arrays = [np.asarray(array, float) for array in predictor.predict(x)]
         shaped = len(arrays) in (2, 3) and all(array.shape == (len(x),) for array in arrays)

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 from distgp.blocks.column import Runs
 from distgp.blocks.routing import map_points
 from distgp.distributions import Normal, StudentT
+from distgp.kernels.correction import TINY, correction_factor
 from distgp.types import JSON, Floats, Ints
 
 
@@ -45,10 +46,7 @@ class Correction(NamedTuple):
 
     def factor(self, uncorrected: Floats) -> Floats:
         _, variance, noise, local_variance = uncorrected.T[:4]
-        terms = (
-            _features(variance + noise, local_variance).clip(*self.table.T[1:]) * self.table[:, 0]
-        )
-        factor = np.exp(terms[:, 0] + terms[:, 1] + terms[:, 2])
+        factor = correction_factor(self.table, variance + noise, local_variance)
         return factor * local_variance if self.studentised else factor
 
     def apply(self, uncorrected: Floats) -> Moments:
@@ -56,21 +54,13 @@ class Correction(NamedTuple):
         return Moments(uncorrected[:, 0], factor * uncorrected[:, 1], factor * uncorrected[:, 2])
 
 
-def _features(variance: Floats, local_variance: Floats) -> Floats:
-    return np.log(
-        np.column_stack([np.full(len(variance), math.e), variance, local_variance + 1e-300])
-    )
-
-
 def _fit_table(errors: Floats, uncorrected: Floats, optimism: float, studentised: bool) -> Floats:
     """The coefficients that give the held-out errors their best log score."""
     _, variance, noise, local_variance = uncorrected.T[:4]
-    squares = (errors / np.sqrt(local_variance) if studentised else errors) ** 2 / (
-        variance + noise
-    )
+    squares = errors**2 / (variance + noise) / (local_variance if studentised else 1.0)
     if squares.mean() < 1e-6:
         return Correction.constant(1e-6).table
-    features = _features(variance + noise, local_variance)
+    features = np.log([np.full(len(errors), math.e), variance + noise, local_variance + TINY]).T
     low, high = np.quantile(features, [0.01, 0.99], axis=0)
     features = features.clip(low, high)
     # The lowest variances and errors are rounding and chance, and must not set the slopes.
