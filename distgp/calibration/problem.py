@@ -152,8 +152,8 @@ def _tabulate_priors(
         )
     places = [box.names.index(name) for name in parameters]
     tables = [
-        _tabulate_prior(name, priors.get(name, stats.uniform(low, high - low)), low, high)
-        for name, low, high in zip(parameters, box.low[places], box.high[places], strict=True)
+        _tabulate_prior(name, priors.get(name, encoder.distribution()), encoder.low, encoder.high)
+        for name, encoder in zip(parameters, (box.encoders[i] for i in places), strict=True)
     ]
     bounds = np.array([ends for ends, _ in tables])
     corners = np.tile(box.low, (2, 1))

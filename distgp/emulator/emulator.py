@@ -187,8 +187,8 @@ class Emulator:
         where = Location.of(path)
         runs = self._state.table.inputs
         if check_replaceable(where, overwrite) and isinstance(runs, StoredArray):
-            own = where / str(read_manifest(where)["content"])
-            if f"/{own.name}/" in runs.where.path:
+            content = where / str(read_manifest(where)["content"])
+            if f"/{content.name}/" in runs.where.path:
                 return  # It is there already, and a copy would remove the arrays that it reads.
         with atomic_save(where, overwrite) as draft:
             draft.manifest = write_state(self._state, draft.folder)

@@ -37,8 +37,8 @@ def _choose_rank(
     for stop in sorted({min(size, most) for size in _BATCHES} - {0}):
         before = errors[-1]
         models += fit(len(models), stop, errors[-1] - truncation[len(models)] + truncation[most])
-        missed = np.array([model.describe()["held_out_rmse"] ** 2 for model in models])
-        errors = total_errors(truncation, missed)
+        unexplained = np.array([model.describe()["held_out_rmse"] ** 2 for model in models])
+        errors = total_errors(truncation, unexplained)
         if min(truncation[stop], before - errors[-1]) < 2 * _NEGLIGIBLE * errors[-1]:
             break
     rank = int(np.argmax(errors <= (1 + _NEGLIGIBLE) * errors.min()))
@@ -74,17 +74,17 @@ def fit_field(
     folds = Folds(sampled, modes.energy, modes.variance, table.size)
 
     def fit(start: int, stop: int, unavoidable: float) -> list[Model]:
-        enough = np.sqrt(2 * _NEGLIGIBLE * unavoidable / modes.energy)
+        target_rmse = np.sqrt(2 * _NEGLIGIBLE * unavoidable / modes.energy)
         values = take_rows(modes.scores, fitter.rows, part, slice(start, stop)).T
         targets = [
             Target(
                 f"Component {k} of {name!r}",
                 (number, k),
                 ColumnSource(modes.scores, k, 0.0, 1.0),
-                own,
-                Hints(previous(k, own), enough[k]),
+                weights,
+                Hints(previous(k, weights), target_rmse[k]),
             )
-            for k, own in enumerate(values, start)
+            for k, weights in enumerate(values, start)
         ]
         return fitter.fit(targets)
 

@@ -17,32 +17,32 @@ from distgp.types import Floats
 def relevance(state: EmulatorState) -> Floats:
     """(output, input)"""
     values = np.zeros((len(state.outputs), len(state.inputs.names)))
-    for row, (output, which) in zip(values, state.columns(), strict=True):
+    for row, (output, columns) in zip(values, state.columns(), strict=True):
         if output.width:  # A field's is the root mean square over its components, by variance.
-            squares = [model.relevance() ** 2 for model in state.models[which]]
+            squares = [model.relevance() ** 2 for model in state.models[columns]]
             row[state.inputs.used] = np.sqrt(np.average(squares, 0, output.explained))
     return values
 
 
 def describe(state: EmulatorState) -> dict[str, Any]:
-    box = state.inputs
+    inputs = state.inputs
     options = state.method
     outputs = {}
-    for (output, which), row in zip(state.columns(), relevance(state), strict=True):
-        models = [dict(model.describe()) for model in state.models[which]]
+    for (output, columns), row in zip(state.columns(), relevance(state), strict=True):
+        models = [dict(model.describe()) for model in state.models[columns]]
         for model in () if output.dims else models:
             for key in "noise_sd", "held_out_rmse":
                 model[key] *= output.scale
             model["candidates"] = [
-                own | {key: own[key] * output.scale for key in ("crps", "rmse")}
-                for own in model.get("candidates", [])
+                candidate | {key: candidate[key] * output.scale for key in ("crps", "rmse")}
+                for candidate in model.get("candidates", [])
             ]
         outputs[output.name] = {
             "units": output.attrs.get("units"),
             "sizes": dict(zip(output.dims, output.shape, strict=True)),
             "explained_variance": output.explained.tolist(),
-            "relevance": dict(zip(box.names, row.tolist(), strict=True)),
-            "inactive": [name for name, value in zip(box.names, row, strict=True) if value == 0],
+            "relevance": dict(zip(inputs.names, row.tolist(), strict=True)),
+            "inactive": [name for name, value in zip(inputs.names, row, strict=True) if value == 0],
             "models": models,
         }
     return {
@@ -53,7 +53,9 @@ def describe(state: EmulatorState) -> dict[str, Any]:
         "runs": state.table.size,
         "inputs": {
             name: {"low": float(low), "high": float(high), "units": attrs.get("units")}
-            for name, low, high, attrs in zip(box.names, box.low, box.high, box.attrs, strict=True)
+            for name, low, high, attrs in zip(
+                inputs.names, inputs.low, inputs.high, inputs.attrs, strict=True
+            )
         },
         "outputs": outputs,
         "provenance": dict(state.provenance),
@@ -92,48 +94,48 @@ def _output_lines(entry: dict[str, Any]) -> list[str]:
 def _candidates(name: str, model: dict[str, Any]) -> list[str]:
     tried = model.get("candidates", [])
     lines = [f"Model of {name}: {model['summary']}"]
-    for own in tried:
-        share = own["crps"] / (tried[0]["crps"] or 1.0)
-        lines.append(
-            f"  {'kept   ' if own['kept'] else 'dropped'}  CRPS × {share:<8.3g} {own['change']}"
-        )
+    for candidate in tried:
+        share = candidate["crps"] / (tried[0]["crps"] or 1.0)
+        outcome = "kept" if candidate["kept"] else "dropped"
+        lines.append(f"  {outcome:7}  CRPS × {share:<8.3g} {candidate['change']}")
     return lines
 
 
-def _details(about: dict[str, Any]) -> list[str]:
-    made = about["provenance"]
+def _details(description: dict[str, Any]) -> list[str]:
+    provenance = description["provenance"]
+    version = provenance["versions"]["distgp"]
     lines = ["Relevance (an input's span over its range):"]
-    for name, entry in about["outputs"].items():
+    for name, entry in description["outputs"].items():
         ranked = sorted(entry["relevance"].items(), key=lambda item: -item[1])
         lines.append(f"  {name}: " + ", ".join(f"{key} {value:.3g}" for key, value in ranked))
-    for name, entry in about["outputs"].items():
+    for name, entry in description["outputs"].items():
         for k, model in enumerate(entry["models"]):
             lines += _candidates(f"{name}, component {k}" if entry["sizes"] else name, model)
-    options = ", ".join(f"{key}={value!r}" for key, value in about["options"].items())
+    options = ", ".join(f"{key}={value!r}" for key, value in description["options"].items())
     return [
         *lines,
-        f"Options: {options}; seed {about['seed']}",
-        f"Fitted {made['created']} to {made['source']}, by distgp {made['versions']['distgp']}",
+        f"Options: {options}; seed {description['seed']}",
+        f"Fitted {provenance['created']} to {provenance['source']}, by distgp {version}",
     ]
 
 
-def as_text(about: dict[str, Any], *, full: bool = False) -> str:
-    width = max(map(len, [*about["inputs"], *about["outputs"]]))
-    lines = [f"<distgp.Emulator: {about['method']}, {about['runs']:,} runs>", "Inputs:"]
-    for name, entry in about["inputs"].items():
+def as_text(description: dict[str, Any], *, full: bool = False) -> str:
+    width = max(map(len, [*description["inputs"], *description["outputs"]]))
+    lines = [f"<distgp.Emulator: {description['method']}, {description['runs']:,} runs>", "Inputs:"]
+    for name, entry in description["inputs"].items():
         lines.append(f"  {name:{width}}  {entry['low']:.6g} to {entry['high']:.6g}{_units(entry)}")
     lines.append("Outputs:")
-    for name, entry in about["outputs"].items():
+    for name, entry in description["outputs"].items():
         lines += [
             f"  {name if i == 0 else '':{width}}  {line}"
             for i, line in enumerate(_output_lines(entry))
         ]
-    return "\n".join(lines + (_details(about) if full else []))
+    return "\n".join(lines + (_details(description) if full else []))
 
 
 def warn_of_poor_fits(state: EmulatorState) -> None:
-    for output, which in state.columns():
-        models = state.models[which]
+    for output, columns in state.columns():
+        models = state.models[columns]
         shares = [min(model.describe()["held_out_rmse"], 1.0) ** 2 for model in models]
         if models and state.table.size >= 20 and np.average(shares, 0, output.explained) > 0.8:
             warn(

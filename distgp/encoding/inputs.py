@@ -115,21 +115,21 @@ def _broadcast(variable: xr.Variable, sizes: dict[Any, int], chunks: dict[Any, A
     """A lazy variable on all the dimensions, in chunks of a bounded number of points."""
     wanted = tuple(chunks.get(dim, "auto") for dim in sizes)
     layout = da.core.normalize_chunks(wanted, tuple(sizes.values()), limit=8_000_000, dtype=float)
-    thin = variable.set_dims(list(sizes)).data
-    own = {axis: layout[axis] for axis, dim in enumerate(sizes) if dim in variable.dims}
-    return da.broadcast_to(da.asarray(thin).rechunk(own), tuple(sizes.values()), layout)
+    narrow = variable.set_dims(list(sizes)).data
+    axes = {axis: layout[axis] for axis, dim in enumerate(sizes) if dim in variable.dims}
+    return da.broadcast_to(da.asarray(narrow).rechunk(axes), tuple(sizes.values()), layout)
 
 
 def checked_bounds(bounds: Any) -> dict[str, Floats]:
     remedy = "bounds must map each name to (low, high) or to one value, such as {'a': (0, 1)}"
     if not isinstance(bounds, Mapping):
         raise OptionError(f"{remedy}; not {bounds!r}.")
-    found = {}
+    checked = {}
     for name, span in bounds.items():
         try:
-            found[str(name)] = own = np.broadcast_to(np.asarray(span, float), 2)
+            checked[str(name)] = ends = np.broadcast_to(np.asarray(span, float), 2)
         except (TypeError, ValueError):
-            own = np.full(2, np.nan)
-        if not (np.isfinite(own).all() and own[0] <= own[1]):
+            ends = np.full(2, np.nan)
+        if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
             raise OptionError(f"{remedy}; not {name!r} to {span!r}.")
-    return found
+    return checked

@@ -22,6 +22,8 @@ from distgp.io.ensemble import coordinates
 from distgp.io.sources import Source
 from distgp.types import Floats
 
+_BLANKS = {"f": np.nan, "M": np.datetime64("NaT"), "m": np.timedelta64("NaT"), "b": False}
+
 
 class NewRuns(NamedTuple):
     inputs: Floats
@@ -38,21 +40,19 @@ def _project(field: FieldOutput, values: Any) -> tuple[Any, Any]:
     """Each run's weights, and its count of finite cells outside the mask."""
     centre = field.array("centre")
     axes = tuple(range(1, values.ndim))
-    patterns = np.concatenate([field.array("patterns"), field.array("spare")])[
-        : field.scores.shape[1]
-    ]
+    patterns = np.concatenate([field.array("patterns"), field.array("spare")])
+    patterns = patterns[: field.scores.shape[1]]
     dual = patterns * field.array("cell_weights")
     finite = np.isfinite(values) & np.isfinite(centre)
     anomalies = np.where(finite, (values - centre) / field.scale, 0.0)
-    return np.tensordot(anomalies, dual, (axes, axes)) / (dual * patterns).sum(axes), finite.sum(
-        axes
-    )
+    weights = np.tensordot(anomalies, dual, (axes, axes)) / (dual * patterns).sum(axes)
+    return weights, finite.sum(axes)
 
 
 def read_new_runs(
-    source: Source, box: InputSpace, outputs: Sequence[Output], run_dim: str, gaps: str
+    source: Source, space: InputSpace, outputs: Sequence[Output], run_dim: str, gaps: str
 ) -> NewRuns:
-    points = box.points(source)
+    points = space.points(source)
     if len(points.dims) > 1:
         raise DataError(
             f"New runs must lie along one dimension, and those of {source.name} lie along "
@@ -60,14 +60,14 @@ def read_new_runs(
         )
     count = points.values[..., 0].size
     settings.require_memory(
-        40.0 * count * (len(box.names) + sum(o.width for o in outputs)),
+        40.0 * count * (len(space.names) + sum(o.width for o in outputs)),
         f"Adding {count:,} runs",
         "Add them in parts, or fit afresh.",
     )
     values = {o.name: true_values(source, o, points.dims).reshape(count, *o.shape) for o in outputs}
     fields = [o for o in outputs if isinstance(o, FieldOutput)]
     inputs, scalars, projected, cells = compute(
-        points.values.reshape(count, len(box.names)),
+        points.values.reshape(count, len(space.names)),
         [values[o.name] for o in outputs if isinstance(o, ScalarOutput)],
         [_project(o, values[o.name]) for o in fields],
         [np.isfinite(o.array("centre")).sum() for o in fields],
@@ -75,14 +75,14 @@ def read_new_runs(
     )
     scalars = np.array(scalars, float).reshape(len(scalars), count).T
     valid = np.isfinite(inputs).all(axis=1) & np.isfinite(scalars).all(axis=1)
-    for field, (_, own), whole in zip(fields, projected, cells, strict=True):
-        short = np.flatnonzero(valid & (own > 0) & (own < whole))
+    for field, (_, present), whole in zip(fields, projected, cells, strict=True):
+        short = np.flatnonzero(valid & (present > 0) & (present < whole))
         if len(short) and gaps != "drop_runs":
             raise refuse_gaps(
                 field.name,
                 f"new runs lack cells that the emulator has. Their positions: {listing(short)}",
             )
-        valid &= own == whole
+        valid &= present == whole
 
     def masked(array: Floats) -> Floats:
         return np.where(valid[:, None], array, np.nan)
@@ -93,7 +93,7 @@ def read_new_runs(
         for name, c in points.coords.items()
         if c.size == count
     }
-    scores = {o.name: masked(own) for o, (own, _) in zip(fields, projected, strict=True)}
+    scores = {o.name: masked(weights) for o, (weights, _) in zip(fields, projected, strict=True)}
     return NewRuns(
         masked(inputs), masked(scalars), {o.name: values[o.name] for o in fields}, scores, labels
     )
@@ -104,20 +104,13 @@ def _longer_labels(table: Table, new: NewRuns) -> xr.Coordinates:
     joined = {}
     count = len(new.inputs)
     for name, old in table.labels.items():
-        own = new.labels.get(name)
+        added = new.labels.get(name)
         kind = old.dtype.kind
-        if own is None or (own.dtype.kind in "iuf") != (kind in "iuf"):
-            blank = {
-                "f": np.nan,
-                "M": np.datetime64("NaT"),
-                "m": np.timedelta64("NaT"),
-                "b": False,
-            }.get(kind, "")
-            own = xr.Variable(
-                old.dims,
-                int(old.max()) + 1 + np.arange(count) if kind in "iu" else np.full(count, blank),
-            )
-        joined[name] = xr.Variable.concat([old.variable.to_base_variable(), own], table.run_dim)
+        if added is None or (added.dtype.kind in "iuf") != (kind in "iuf"):
+            counted = kind in "iu" and int(old.max()) + 1 + np.arange(count)
+            blank = np.full(count, _BLANKS.get(kind, ""))
+            added = xr.Variable(old.dims, counted if kind in "iu" else blank)
+        joined[name] = xr.Variable.concat([old.variable.to_base_variable(), added], table.run_dim)
     return coordinates(joined)
 
 

@@ -32,7 +32,9 @@ def read_runs(
     counts: dict[str, Any] = {}
     for name in (name for name in schema.outputs if name not in scalars):
         tiles[name], counts[name] = stage_field(schema.outputs[name].data, scratch.scratch())
-    needed = {name: max(own.max() if gaps == "drop_runs" else 1, 1) for name, own in counts.items()}
+    needed = {
+        name: max(cells.max() if gaps == "drop_runs" else 1, 1) for name, cells in counts.items()
+    }
     flags = [np.where(counts[n] >= needed[n], np.float16(0), np.float16(np.nan)) for n in counts]
     inputs = [v.data for v in schema.inputs.values()]
     labels = coordinates_along(source.data, [dim])
@@ -42,12 +44,12 @@ def read_runs(
     _warn_of_fills(
         dict(zip(scalars, largest, strict=False)) | {n: t.largest for n, t in tiles.items()}
     )
-    for name, own in counts.items() if gaps == "refuse" else ():
+    for name, cells in counts.items() if gaps == "refuse" else ():
         valid = table.valid()
-        short = np.flatnonzero(valid & (own < own[valid].max()))
+        short = np.flatnonzero(valid & (cells < cells[valid].max()))
         if len(short):
             named = listing(table.names(short[:12]), total=len(short))
-            lacking = own[valid].max() - own[short].min()
+            lacking = cells[valid].max() - cells[short].min()
             raise refuse_gaps(
                 name,
                 f"{len(short):,} of {table.size:,} runs lack up to {lacking:,} cells that others "

@@ -176,9 +176,9 @@ def build_table(
     labels: xr.Coordinates,
     storage: ArrayStore,
 ) -> tuple[Table, RunStatistics]:
-    """Copy 1-D numpy or Dask arrays to a shelf in one pass, and survey them.
+    """Copy 1-D numpy or Dask arrays to an array store in one pass, with their statistics.
 
-    ``flags`` are surveyed but not kept: each is NaN where a field's run failed.
+    ``flags`` enter the statistics but are not kept: each is NaN where a field's run failed.
     """
     total = len(inputs[0])
     part = settings.part_size(len(inputs) + 2)
@@ -191,7 +191,7 @@ def build_table(
     starts = range(0, total, part)
     if not storage.shared:
         columns = list(compute(*columns, name="Reading runs"))
-        surveys = [_write_part(i, *stored, *(c[i : i + part] for c in columns)) for i in starts]
+        per_part = [_write_part(i, *stored, *(c[i : i + part] for c in columns)) for i in starts]
     else:
         pieces = [
             column.rechunk(part).to_delayed()
@@ -201,10 +201,11 @@ def build_table(
         ]
         targets = [share(array) for array in stored]
         writes = (
-            task(_write_part, i, *targets, *own) for i, *own in zip(starts, *pieces, strict=True)
+            task(_write_part, i, *targets, *columns_part)
+            for i, *columns_part in zip(starts, *pieces, strict=True)
         )
-        surveys = list(compute(*writes, name="Reading runs"))
-    valid, low, high, missing, failed = zip(*surveys, strict=True)
+        per_part = list(compute(*writes, name="Reading runs"))
+    valid, low, high, missing, failed = zip(*per_part, strict=True)
     named = [row for rows in failed for row in rows][:_NAMED]
     statistics = RunStatistics(
         sum(valid), np.min(low, axis=0), np.max(high, axis=0), np.sum(missing, axis=0), named

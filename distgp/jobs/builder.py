@@ -69,7 +69,8 @@ class VersionBuilder:
 
     def _open(self, readings: list[Reading]) -> Any:
         return open_ensemble(
-            *(self._source(own, self.job.run_dim) for own in readings), run_dim=self.job.run_dim
+            *(self._source(reading, self.job.run_dim) for reading in readings),
+            run_dim=self.job.run_dim,
         )
 
     def plan(self, force: bool) -> Plan:
@@ -133,8 +134,8 @@ class VersionBuilder:
         }
         record["resumed"] = list(record["done"])
 
-        def finished(step: str, **found: Any) -> None:
-            record.update(found, done=[*record["done"], step])
+        def finished(step: str, **values: Any) -> None:
+            record.update(values, done=[*record["done"], step])
             write_json(folder / "steps.json", record)
 
         def fit_instead(why: str) -> None:

@@ -27,33 +27,33 @@ def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
         table = emulator.score(held_out)
     frame = table.to_dataframe()
     return {
-        str(name): {str(k): v if np.isfinite(v) else None for k, v in own.items()}
-        for name, own in frame.to_dict("index").items()
+        str(name): {str(k): v if np.isfinite(v) else None for k, v in row.items()}
+        for name, row in frame.to_dict("index").items()
     }
 
 
 def objections(scores: Scores, earlier: Scores, rules: Validation) -> list[str]:
-    found = []
-    for name, own in scores.items():
+    reasons = []
+    for name, row in scores.items():
         before = earlier.get(name, {}).get("crps")
-        error = own["relative_error"] or 0.0
-        if before and own["relative_error"] is None:
-            found.append(f"{name!r} has become constant")
+        error = row["relative_error"] or 0.0
+        if before and row["relative_error"] is None:
+            reasons.append(f"{name!r} has become constant")
         elif (
             before
             and error > _ROUNDING
-            and (own["crps"] or np.inf) > (1 + rules.max_worsening) * before
+            and (row["crps"] or np.inf) > (1 + rules.max_worsening) * before
         ):
-            found.append(
-                f"the CRPS of {name!r} rose from {before:.3g} to {own['crps'] or np.inf:.3g}, "
+            reasons.append(
+                f"the CRPS of {name!r} rose from {before:.3g} to {row['crps'] or np.inf:.3g}, "
                 f"beyond max_worsening = {rules.max_worsening:g}"
             )
         if error > (rules.max_relative_error or np.inf):
-            found.append(
+            reasons.append(
                 f"the relative error of {name!r} is {error:.3g}, above {rules.max_relative_error:g}"
             )
-        if own["coverage"] < (rules.min_coverage or 0):
-            found.append(
-                f"the coverage of {name!r} is {own['coverage']:.3f}, below {rules.min_coverage:g}"
+        if row["coverage"] < (rules.min_coverage or 0):
+            reasons.append(
+                f"the coverage of {name!r} is {row['coverage']:.3f}, below {rules.min_coverage:g}"
             )
-    return found
+    return reasons

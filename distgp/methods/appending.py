@@ -20,8 +20,8 @@ def extend_index(
     rows, dims = indexed_rows(runs, layout)
     if not noisy and len(rows):
         copies = [rows]
-        for found in index.search(make_queries(rows[:, :dims]), 1):
-            copies.append(found.rows[np.unique(found.sets[found.distances == 0])])
+        for batch in index.search(make_queries(rows[:, :dims]), 1):
+            copies.append(batch.rows[np.unique(batch.sets[batch.distances == 0])])
         both = np.concatenate(copies)
         conflicts = duplicates.find_conflicts(
             Runs(both[:, :dims], both[:, -1], both[:, dims].astype(np.int64))

@@ -36,7 +36,7 @@ class GlobalTrend:
         values: Floats = radial_sum(self.geometry.embed(x), mean_only)[0]
         return values
 
-    def doubt(self, x: Floats) -> Floats:
+    def extra_variance(self, x: Floats) -> Floats:
         """Extra variance far from the runs, where the residual's is too small. Zero among them."""
         centres, weights, whitener = self.radial
         variance_only = Radial(centres[: len(whitener)], weights[:0], whitener)

@@ -14,7 +14,7 @@ from distgp import Vecchia
 from distgp.blocks.column import Runs
 from distgp.emulator.summary import as_text
 from distgp.methods.geometry import Geometry
-from distgp.methods.vecchia.gauss_newton import GeometryFamily, visit
+from distgp.methods.vecchia.gauss_newton import GeometryFamily, evaluate_geometry
 from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.testing import Simulator, borehole
@@ -40,11 +40,11 @@ def test_the_adjoint_gradient_matches_differences_and_the_dense_likelihood(
     theta += 0.2 * rng.normal(size=len(theta))
     for neighbors in 9, 40:
         data = ConditioningSets(Runs(x, y, np.arange(41)), neighbors)
-        data.follow(family.base)
+        data.reorder(family.base)
 
         def at(theta, data=data):
             p = Parameters(family.geometry(theta[:-1]), smoothness, np.exp(theta[-1]), "zero")
-            return visit(data, p, family)
+            return evaluate_geometry(data, p, family)
 
         expected = oracles.differences(lambda theta: at(theta).objective, theta)
         np.testing.assert_allclose(at(theta).gradient, expected, rtol=1e-5, atol=1e-6)
@@ -81,7 +81,7 @@ def test_few_noisy_runs_keep_the_simple_model(seed):
     assert model_of(emu)["geometry"] == "scaled"
 
 
-def test_the_global_trend_sees_weak_inputs_and_doubts_itself_far_away():
+def test_the_global_trend_sees_weak_inputs_and_is_uncertain_far_away():
     runs, test = borehole.runs(6000), borehole.runs(2000, seed=1)
     options = {"inputs": borehole.inputs}
     plain, smooth = (

@@ -67,8 +67,8 @@ class DeepGP(DeepGPOptions):
             nugget="estimate",
             fit_size=2000,
         )
-        found = method.estimate(sample, Hints()).parameters
-        return found.geometry.relevance(), found.nugget
+        stationary = method.estimate(sample, Hints()).parameters
+        return stationary.geometry.relevance(), stationary.nugget
 
     def _start(self, relevance: Floats, nugget: float, runs: Runs, seed: list[int]) -> DeepModel:
         count, nodes = runs.x.shape

@@ -20,7 +20,7 @@ from distgp.kernels.dense import dense_condition
 from distgp.kernels.gibbs import LATENT_NUGGET, Chain, Deep
 from distgp.kernels.jit import floats, ints
 from distgp.kernels.maximin import maximin_order
-from distgp.kernels.search import make_queries
+from distgp.kernels.search import Queries, make_queries
 from distgp.methods.covariances import SMOOTHNESS, covariance
 from distgp.methods.deep.chains import Draws, run_chain
 from distgp.methods.deep.options import DeepGPOptions
@@ -63,7 +63,7 @@ class DeepModel:
     task_size: ClassVar[int] = 1000
 
     @cached_property
-    def _reach(self) -> float:
+    def _distance_factor(self) -> float:
         """deepgp's Matérn has ``sqrt(2 v)`` in its distance, and the kernels here do not."""
         smoothness = SMOOTHNESS[self.options.kernel]
         return 1.0 if np.isinf(smoothness) else float(np.sqrt(2 * smoothness))
@@ -86,10 +86,10 @@ class DeepModel:
     def route(self, x: Floats) -> Ints:
         return self._index.route(self.geometry.embed(x[:, : self.inputs.shape[1]]))
 
-    def _nearest(self, queries: Any, count: int) -> Ints:
+    def _nearest(self, queries: Queries, count: int) -> Ints:
         sets = np.empty((len(queries.points), count), np.int64)
-        for found in self._index.search(queries, count):
-            sets[found.which] = np.where(found.sets < 0, -1, found.rows[found.sets, -1])
+        for batch in self._index.search(queries, count):
+            sets[batch.which] = np.where(batch.sets < 0, -1, batch.rows[batch.sets, -1])
         return sets
 
     def problem(self) -> Deep:
@@ -97,7 +97,7 @@ class DeepModel:
         count, nodes = self.inputs.shape
         earlier = make_queries(self.inputs, before=np.arange(float(count)))
         sets = self._nearest(earlier, options.neighbors) if count > EXACT else np.empty((count, 0))
-        thetas = [[1.5, rate * self._reach**2] for rate in _RATES[options.layers]]
+        thetas = [[1.5, rate * self._distance_factor**2] for rate in _RATES[options.layers]]
         outer = [
             *range(nodes if options.separable else 1),
             *[nodes] * isinstance(options.nugget, str),
@@ -112,58 +112,46 @@ class DeepModel:
 
     def sampled(self, draws: int, burn: int, discard: int) -> DeepModel:
         """With ``draws`` more in each chain, and without the first ``discard`` that it has."""
-        starts = [
-            (
-                Chain(
-                    floats([self.inputs, *latent[-1]]),
-                    logs[-1],
-                    steps,
-                    brackets,
-                    np.full(2, np.nan),
-                ),
-                [*self.seed, i],
-            )
-            for i, (latent, logs, (steps, brackets)) in enumerate(
-                zip(*self.draws[:2], self.tuning, strict=True)
-            )
-        ]
+        starts = []
+        for i, (steps, brackets) in enumerate(self.tuning):
+            layers = floats([self.inputs, *self.draws.latent[i, -1]])
+            chain = Chain(layers, self.draws.logs[i, -1], steps, brackets, np.full(2, np.nan))
+            starts.append((chain, [*self.seed, i]))
         numbers = range(self.drawn, self.drawn + draws)
-        done = run(run_chain, starts, self.problem(), burn, self.thin, numbers, name="Sampling")
-        new = map(np.array, zip(*(own for own, _ in done), strict=True))
-        kept = Draws(
-            *(
-                np.concatenate([old[:, discard:], own], axis=1)
-                for old, own in zip(self.draws, new, strict=True)
-            )
-        )
-        tuning = np.array([[chain.steps, chain.brackets] for _, chain in done])
+        results = run(run_chain, starts, self.problem(), burn, self.thin, numbers, name="Sampling")
+        by_chain, chains = zip(*results, strict=True)
+        pairs = zip(self.draws, zip(*by_chain, strict=True), strict=True)
+        kept = Draws(*(np.concatenate([old[:, discard:], new], axis=1) for old, new in pairs))
+        tuning = np.array([[chain.steps, chain.brackets] for chain in chains])
         return replace(self, draws=kept, tuning=tuning, drawn=numbers.stop)._calibrated()
 
     def last(self) -> DeepModel:
         return replace(self, draws=Draws(*(array[:, -1:] for array in self.draws)))
 
-    def _each(self) -> list[tuple[int, int]]:
+    def _draw_ids(self) -> list[tuple[int, int]]:
         return [(chain, draw) for chain, draw in np.ndindex(self.draws.logs.shape[:2])]
 
-    def _outer(self, at: tuple[int, int]) -> tuple[Floats, float, float]:
+    def _output_layer(self, draw_id: tuple[int, int]) -> tuple[Floats, float, float]:
         """One draw's factors on the last layer's nodes, its nugget and its variance."""
-        logs = self.draws.logs[at][-1]
+        logs = self.draws.logs[draw_id][-1]
         thetas = logs[:-1] if self.options.separable else logs[:1]
         return (
             np.exp(-0.5 * thetas),
             float(np.exp(logs[-1])),
-            self.draws.summary[at][1] / len(self.inputs),
+            self.draws.summary[draw_id][1] / len(self.inputs),
         )
 
-    def _krige(self, x: Floats, y: Floats, z: Floats, sets: Ints | None, nugget: float) -> Floats:
+    def _condition_layer(
+        self, x: Floats, y: Floats, z: Floats, sets: Ints | None, nugget: float
+    ) -> Floats:
         if sets is None:
             return np.vstack([dense_condition(x, y, z, self.curve, nugget), np.ones(len(z))])
         return np.array(condition(np.column_stack([x, y]), sets, z, self.curve, nugget)[:3])
 
-    def _passes(
-        self, z: Floats, which: list[tuple[int, int]], held_out: Ints | None = None
+    def _propagate(
+        self, z: Floats, draw_ids: list[tuple[int, int]], held_out: Ints | None = None
     ) -> Iterator[tuple[list[Floats], Floats]]:
-        """For each draw: the points in each layer, and their mean, variance and roughness."""
+        """For each draw: the points in each layer, and their mean, variance and local variance."""
         count = len(self.inputs)
         used = np.arange(len(self.inputs))
         sets = None
@@ -178,39 +166,40 @@ class DeepModel:
             used = np.unique(nearest[nearest >= 0])
             sets = np.where(nearest < 0, -1, np.searchsorted(used, nearest))
         near = sets if sets is None or count <= EXACT else sets[:, : self.options.neighbors]
-        for at in which:
+        for draw_id in draw_ids:
             known = self.inputs[used]
             points = [z]
             for values, logs in zip(
-                self.draws.latent[at][:, used], self.draws.logs[at], strict=False
+                self.draws.latent[draw_id][:, used], self.draws.logs[draw_id], strict=False
             ):
                 nodes = zip(values.T, np.exp(-0.5 * logs[:-1]), strict=True)
                 means = [
-                    self._krige(s * known, own, s * points[-1], near, LATENT_NUGGET)[0]
-                    for own, s in nodes
+                    self._condition_layer(s * known, node, s * points[-1], near, LATENT_NUGGET)[0]
+                    for node, s in nodes
                 ]
                 known = values
                 points = [*points, np.column_stack(means)]
-            scale, nugget, _ = self._outer(at)
+            scale, nugget, _ = self._output_layer(draw_id)
             yield (
                 points,
-                self._krige(scale * known, self.runs.y[used], scale * points[-1], sets, nugget),
+                self._condition_layer(
+                    scale * known, self.runs.y[used], scale * points[-1], sets, nugget
+                ),
             )
 
     def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        """(point, 4): mean, variance, noise and roughness, by the law of total variance."""
-        which = self._each()
+        """(point, 4): mean, variance, noise and local variance, by the law of total variance."""
+        draw_ids = self._draw_ids()
         sums = np.zeros((4, len(x)))
-        for count, (at, (_, own)) in enumerate(
-            zip(which, self._passes(self.geometry.embed(x), which, held_out), strict=True), 1
-        ):
-            _, nugget, variance = self._outer(at)
-            gap = own[0] - sums[0]
+        passes = self._propagate(self.geometry.embed(x), draw_ids, held_out)
+        for count, (draw_id, (_, moments)) in enumerate(zip(draw_ids, passes, strict=True), 1):
+            _, nugget, variance = self._output_layer(draw_id)
+            gap = moments[0] - sums[0]
             sums[0] += gap / count
-            sums[1] += variance * own[1] + gap * (own[0] - sums[0])
+            sums[1] += variance * moments[1] + gap * (moments[0] - sums[0])
             sums[2] += variance * nugget
-            sums[3] += own[2] / variance
-        return np.column_stack([sums[0], *sums[1:4] / len(which)])
+            sums[3] += moments[2] / variance
+        return np.column_stack([sums[0], *sums[1:4] / len(draw_ids)])
 
     def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
         return self.correction.apply(self.condition(x, held_out))
@@ -229,9 +218,9 @@ class DeepModel:
 
     def extended(self, runs: Runs, storage: ArrayStore | None) -> DeepModel:
         """New runs take their places in each latent layer by its mean."""
-        which = self._each()
+        draw_ids = self._draw_ids()
         latent = self.draws.latent
-        passes = self._passes(self.geometry.embed(runs.x), which)
+        passes = self._propagate(self.geometry.embed(runs.x), draw_ids)
         new = np.array([points[1:] for points, _ in passes]).reshape(
             *latent.shape[:3], *runs.x.shape
         )
@@ -239,34 +228,39 @@ class DeepModel:
         draws = Draws(np.concatenate([latent, new], axis=3), self.draws.logs, summary)
         return replace(self, runs=Runs.join([self.runs, runs]), draws=draws)
 
-    def _place(self, at: tuple[int, int], x: Floats) -> Floats:
-        return self._outer(at)[0] * next(self._passes(self.geometry.embed(x), [at]))[0][-1]
+    def _last_layer(self, draw_id: tuple[int, int], x: Floats) -> Floats:
+        return (
+            self._output_layer(draw_id)[0]
+            * next(self._propagate(self.geometry.embed(x), [draw_id]))[0][-1]
+        )
 
-    def _view(self, at: tuple[int, int]) -> StationaryGP:
-        scale, nugget, variance = self._outer(at)
-        z = scale * [self.inputs, *self.draws.latent[at]][-1]
+    def _stationary_gp(self, draw_id: tuple[int, int]) -> StationaryGP:
+        scale, nugget, variance = self._output_layer(draw_id)
+        z = scale * [self.inputs, *self.draws.latent[draw_id]][-1]
         index = MemoryIndex(np.column_stack([z, self.runs.ids, self.runs.y]), z.shape[1])
-        return StationaryGP(partial(self._place, at), index, self.curve, nugget, variance)
+        return StationaryGP(partial(self._last_layer, draw_id), index, self.curve, nugget, variance)
 
     def stationary_gps(self) -> list[StationaryGP]:
-        which = self._each()
-        return [self._view(at) for at in which[:: -(-len(which) // MAX_STATIONARY_GPS)]]
+        draw_ids = self._draw_ids()
+        return [
+            self._stationary_gp(draw_id)
+            for draw_id in draw_ids[:: -(-len(draw_ids) // MAX_STATIONARY_GPS)]
+        ]
 
     def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        which = self._each()
+        draw_ids = self._draw_ids()
         conditional = map_points(DeepModel.condition, self, x)
-        owners = np.resize(rng.permutation(len(which)), draws)
+        owners = np.resize(rng.permutation(len(draw_ids)), draws)
         out = np.empty((len(x), draws))
         count = 2 * self.options.neighbors if len(self.inputs) > EXACT else 100
         for owner in np.unique(owners):
-            view = self._view(which[owner])
-            points, own = next(self._passes(self.geometry.embed(x), [which[owner]]))
+            gp = self._stationary_gp(draw_ids[owner])
+            points, moments = next(self._propagate(self.geometry.embed(x), [draw_ids[owner]]))
             normals = rng.standard_normal((len(x), int(np.sum(owners == owner))))
-            z = self._outer(which[owner])[0] * points[-1]
-            unit = draw_joint_errors(z, view.runs, count, view.curve, view.nugget, normals)
-            out[:, owners == owner] = (own[0] - conditional[:, 0])[:, None] + np.sqrt(
-                view.variance
-            ) * unit
+            z = self._output_layer(draw_ids[owner])[0] * points[-1]
+            unit = draw_joint_errors(z, gp.runs, count, gp.curve, gp.nugget, normals)
+            shift = moments[0] - conditional[:, 0]
+            out[:, owners == owner] = shift[:, None] + np.sqrt(gp.variance) * unit
         out *= np.sqrt(self.correction.factor(conditional))[:, None]
         return out
 
@@ -280,20 +274,22 @@ class DeepModel:
     @cached_property
     def _relevance(self) -> Floats:
         x = self.runs.x[:32]
-        which = self._each()
+        draw_ids = self._draw_ids()
         steps = np.concatenate(
-            [x, *(x + np.where(x > 0.5, -0.02, 0.02) * own for own in np.eye(x.shape[1]))]
+            [x, *(x + np.where(x > 0.5, -0.02, 0.02) * axis for axis in np.eye(x.shape[1]))]
         )
-        z = np.array([self._place(at, steps) for at in which[:: -(-len(which) // 8)]])
+        z = np.array(
+            [self._last_layer(draw_id, steps) for draw_id in draw_ids[:: -(-len(draw_ids) // 8)]]
+        )
         z = z.reshape(len(z), x.shape[1] + 1, len(x), -1)
-        found: Floats = np.sqrt(((z[:, 1:] - z[:, :1]) ** 2).sum(axis=-1).mean(axis=(0, 2))) / 0.02
-        return found
+        slopes: Floats = np.sqrt(((z[:, 1:] - z[:, :1]) ** 2).sum(axis=-1).mean(axis=(0, 2))) / 0.02
+        return slopes
 
     def traces(self) -> dict[str, Floats]:
         """By (chain, draw). ``theta`` is as in deepgp."""
         logs = self.draws.logs
         nodes = self.inputs.shape[1]
-        thetas = np.exp(logs[..., :-1]) * self._reach**2
+        thetas = np.exp(logs[..., :-1]) * self._distance_factor**2
         if not self.options.separable:
             thetas[..., -1, 1:nodes] = np.nan
         return {

@@ -21,8 +21,8 @@ _DENSE = 2000
 def _shared_design(designs: Iterator[Floats], dims: int) -> Floats | None:
     """The coordinates of the runs in any of the designs, unless they are too many."""
     rows = np.empty((0, dims + 1))
-    for own in designs:
-        rows = np.concatenate([rows, own[:, : dims + 1]])
+    for design in designs:
+        rows = np.concatenate([rows, design[:, : dims + 1]])
         rows = rows[np.unique(rows[:, dims], return_index=True)[1]]
         if len(rows) > _DENSE:
             return None

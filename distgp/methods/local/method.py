@@ -92,9 +92,9 @@ class LocalGP(LocalGPOptions):
         geometry = Geometry.scaled(np.ones(sample.x.shape[1]))
         nugget = self.nugget
         if self.scaled or isinstance(nugget, str):
-            found = self._stationary(sample, noisy, hints)
-            geometry = found.geometry if self.scaled else geometry
-            nugget = found.nugget
+            stationary = self._stationary(sample, noisy, hints)
+            geometry = stationary.geometry if self.scaled else geometry
+            nugget = stationary.nugget
         noisy = noisy or nugget > _NOISE or self.nugget == "estimate"
         distances = pdist(geometry.embed(sample.x[:400]), "sqeuclidean")
         distances = distances[distances > 0] if distances.any() else np.ones(1)

@@ -54,9 +54,8 @@ def _smoothed(anchors: MemoryIndex, z: Floats) -> Floats:
         make_queries(z), min(_SMOOTHED_OVER, anchors.size)
     ):
         weights = (1 - (distances / (distances[:, -1:] + 1e-300)) ** 1.5) ** 3 + 1e-12
-        out[which] = (weights[..., None] * rows[sets, -2:]).sum(axis=1) / weights.sum(axis=1)[
-            :, None
-        ]
+        total = weights.sum(axis=1, keepdims=True)
+        out[which] = (weights[..., None] * rows[sets, -2:]).sum(axis=1) / total
     return out
 
 
@@ -100,9 +99,9 @@ class LocalModel:
                     designs = greedy_designs(
                         options.design, rows, sets, z[which], theta, nugget, options.start, size
                     )
-                found = local_gp(rows, designs, z[which], logs, shared.bounds)
-                logs = found.logs
-            yield which, rows, designs, found
+                local = local_gp(rows, designs, z[which], logs, shared.bounds)
+                logs = local.logs
+            yield which, rows, designs, local
 
     def condition(
         self, x: Floats, held_out: Ints | None = None, stages: int | None = None
@@ -161,7 +160,7 @@ class LocalModel:
         theta, nugget = np.exp(np.median(conditional[:, 4:], axis=0))
         stages = 1 if self.anchors else self.options.stages
         designs = (
-            rows[np.unique(own[own >= 0])] for _, rows, own, _ in self._stages(z, None, stages)
+            rows[np.unique(sets[sets >= 0])] for _, rows, sets, _ in self._stages(z, None, stages)
         )
         normals = rng.standard_normal((len(x), draws))
         unit = joint_correlated(z, designs, self.index, self.options.size, theta, nugget, normals)

@@ -57,7 +57,9 @@ def bootstrap(sample: Runs, how: str, start: Parameters, fit_nugget: bool) -> Pa
         if len(sample.y) <= _SIZE
         else [sample.take(draw(sample.x, rng)) for _ in range(_BOOTSTRAPS)]
     )
-    found = run(_on_subsample, subsamples, start, fit_nugget, local=True)
-    relevance = np.median([p.geometry.relevance() for p in found], axis=0)
-    geometry = Geometry.scaled(relevance) if relevance.any() else found[0].geometry
-    return replace(found[0], geometry=geometry, nugget=float(np.median([p.nugget for p in found])))
+    estimates = run(_on_subsample, subsamples, start, fit_nugget, local=True)
+    relevance = np.median([p.geometry.relevance() for p in estimates], axis=0)
+    geometry = Geometry.scaled(relevance) if relevance.any() else estimates[0].geometry
+    return replace(
+        estimates[0], geometry=geometry, nugget=float(np.median([p.nugget for p in estimates]))
+    )

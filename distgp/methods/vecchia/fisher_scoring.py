@@ -25,7 +25,7 @@ TOLERANCE = 1e-2
 _FREE_VARIANCE = 6.0
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     theta: Floats
     objective: float
     gradient: Floats
@@ -41,7 +41,7 @@ def penalised_variance(unpenalised: float, size: int) -> tuple[float, float]:
     return variance, variance - _FREE_VARIANCE
 
 
-def _visit(data: ConditioningSets, start: Parameters, theta: Floats, free: Bools) -> _Point:
+def _evaluate(data: ConditioningSets, start: Parameters, theta: Floats, free: Bools) -> _Iterate:
     """The penalised profile likelihood at ``theta``: log ranges, log nugget, log smoothness."""
     nugget = float(np.exp(theta[-2])) if free[-2] else start.nugget
     smoothness = float(np.exp(theta[-1])) if free[-1] else start.smoothness
@@ -62,29 +62,34 @@ def _visit(data: ConditioningSets, start: Parameters, theta: Floats, free: Bools
         coefficients=coefficients,
         log_likelihood=value,
     )
-    return _Point(theta, value - penalty, gradient[1:], information, fitted)
+    return _Iterate(theta, value - penalty, gradient[1:], information, fitted)
 
 
-def _step(point: _Point, moving: Bools, damping: float) -> Floats:
+def _step(point: _Iterate, moving: Bools, damping: float) -> Floats:
     """The scoring step. Parameters that would go too far are held at the limit, for the rest."""
     information = point.information + 1e-9 * np.eye(len(moving))
     information = information + damping * np.diag(np.diag(information))
     limit = np.append(np.full(len(moving) - 2, 1.5), [4.0, 0.5])
     step = np.zeros(len(moving))
-    open_ = moving.copy()
-    while open_.any():
-        pull = point.gradient[open_] - information[np.ix_(open_, ~open_)] @ step[~open_]
-        step[open_] = np.linalg.lstsq(information[np.ix_(open_, open_)], pull, rcond=1e-15)[0]
-        excess = np.where(open_, np.abs(step) / limit, 0.0)
+    unclipped = moving.copy()
+    while unclipped.any():
+        gradient = (
+            point.gradient[unclipped]
+            - information[np.ix_(unclipped, ~unclipped)] @ step[~unclipped]
+        )
+        step[unclipped] = np.linalg.lstsq(
+            information[np.ix_(unclipped, unclipped)], gradient, rcond=1e-15
+        )[0]
+        excess = np.where(unclipped, np.abs(step) / limit, 0.0)
         worst = int(np.argmax(excess))
         if excess[worst] <= 1:
             break
         step[worst] = np.sign(step[worst]) * limit[worst]
-        open_[worst] = False
+        unclipped[worst] = False
     return step
 
 
-def _hasten(step: Floats, theta: Floats) -> Floats:
+def _accelerate(step: Floats, theta: Floats) -> Floats:
     """Take the step in 1 / range² for weak inputs, and in the nugget itself, where they shrink.
 
     The covariance is linear in those. In logarithms, one that heads for zero falls by only a
@@ -113,8 +118,8 @@ def fisher_scoring(
         theta = np.log(np.append(1 / relevance, [start.nugget, start.smoothness])).clip(low, high)
     free = np.append(np.ones(inputs, bool), [fit_nugget, fit_smoothness])
 
-    data.follow(Geometry.scaled(np.exp(-theta[:-2])))
-    point = _visit(data, start, theta, free)
+    data.reorder(Geometry.scaled(np.exp(-theta[:-2])))
+    point = _evaluate(data, start, theta, free)
     converged = False
     damping = 0.0
     gains: list[float] = []
@@ -122,12 +127,14 @@ def fisher_scoring(
         pinned = np.where(point.gradient > 0, point.theta >= high, point.theta <= low)
         moving = free & ~pinned
         step = _step(point, moving, 0.0)
-        promise = abs(float(step @ point.gradient))
-        converged = promise < tolerance or (len(gains) > 4 and sum(gains[-5:]) < 20 * tolerance)
+        expected_gain = abs(float(step @ point.gradient))
+        converged = expected_gain < tolerance or (
+            len(gains) > 4 and sum(gains[-5:]) < 20 * tolerance
+        )
         while not converged:
             step = _step(point, moving, damping) / (1 + 10 * damping)
-            taken = step if damping else _hasten(step, point.theta)
-            trial = _visit(data, start, (point.theta + taken).clip(low, high), free)
+            taken = step if damping else _accelerate(step, point.theta)
+            trial = _evaluate(data, start, (point.theta + taken).clip(low, high), free)
             gain = trial.objective - point.objective
             if gain > 0:
                 gains.append(gain)
@@ -139,19 +146,21 @@ def fisher_scoring(
         due = iteration > 1 and iteration & (iteration - 1) == 0
         # Each order defines its own likelihood, so the order is frozen well before the last step.
         due = (due or converged) and iteration <= 32
-        if due and data.follow(point.fitted.geometry):
-            point = _visit(data, start, point.theta, free)
+        if due and data.reorder(point.fitted.geometry):
+            point = _evaluate(data, start, point.theta, free)
             converged = False
             damping = 0.0
             gains.clear()
         if converged:
             break
     if (inactive := _inactive(point)).any():
-        point = _visit(data, start, np.where([*inactive, False, False], np.inf, point.theta), free)
+        point = _evaluate(
+            data, start, np.where([*inactive, False, False], np.inf, point.theta), free
+        )
     return replace(point.fitted, iterations=iteration, converged=bool(converged))
 
 
-def _inactive(point: _Point) -> Bools:
+def _inactive(point: _Iterate) -> Bools:
     """Inputs with a far longer range, whose removal costs under half a unit of log-likelihood.
 
     A threshold on the range alone would drop weak inputs that an accurate emulator still needs.

@@ -43,7 +43,7 @@ class GeometryFamily:
         pivots = np.argsort(-relevance, kind="stable")[: np.count_nonzero(relevance)]
         matrix = start.matrix
         if start.linear:  # It is triangular already.
-            pivots = _leaders(matrix)
+            pivots = _pivots(matrix)
         else:
             matrix = np.diag(relevance)[:, pivots]
         columns, rows = np.triu_indices(len(pivots) if linear else 0, 1)
@@ -65,8 +65,8 @@ class GeometryFamily:
         matrix = self.base.matrix
         shapes = self.base.shapes
         diagonal = np.log(matrix[self.pivots, np.arange(len(self.pivots))])
-        bends = shapes[self.pivots].T.ravel() if self.warped else np.empty(0)
-        return np.concatenate([diagonal, matrix[self.rows, self.columns] / self._units(), bends])
+        warps = shapes[self.pivots].T.ravel() if self.warped else np.empty(0)
+        return np.concatenate([diagonal, matrix[self.rows, self.columns] / self._units(), warps])
 
     def limits(self) -> Floats:
         """(5, parameter): bounds, the largest step, and the mean and sd of a Gaussian prior."""
@@ -86,24 +86,24 @@ class GeometryFamily:
         return limits
 
     def geometry(self, theta: Floats) -> Geometry:
-        diagonal, entries, bends = self._parts(theta)
+        diagonal, entries, warps = self._parts(theta)
         matrix = self.base.matrix.copy()
         shapes = self.base.shapes.copy()
         matrix[self.pivots, np.arange(len(self.pivots))] = np.exp(diagonal)
         matrix[self.rows, self.columns] = entries * self._units()
         if self.warped:
-            shapes[self.pivots] = bends.reshape(2, -1).T
+            shapes[self.pivots] = warps.reshape(2, -1).T
         return Geometry(matrix, shapes)
 
     def jacobian(self, geometry: Geometry, x: Floats) -> Jacobian:
         count = len(self.pivots) + len(self.rows)
         inputs, dims = geometry.matrix.shape
-        own = np.arange(dims)
+        diagonal = np.arange(dims)
         terms = [
-            (np.arange(count), np.append(own, self.columns), np.append(self.pivots, self.rows))
+            (np.arange(count), np.append(diagonal, self.columns), np.append(self.pivots, self.rows))
         ]
         features = [geometry.unit(x)]
-        coefficients = [geometry.matrix[self.pivots, own], self._units()]
+        coefficients = [geometry.matrix[self.pivots, diagonal], self._units()]
         if self.warped:
             features += warp_slopes(x, geometry.shapes)
             place, column = np.nonzero(geometry.matrix[self.pivots])
@@ -115,7 +115,7 @@ class GeometryFamily:
         return Jacobian(count, floats(np.hstack(features)), table, np.concatenate(coefficients))
 
 
-def _leaders(matrix: Floats) -> Ints:
+def _pivots(matrix: Floats) -> Ints:
     """Each column's diagonal entry is in the row that ends there, and leads no later column."""
     ends = np.where(matrix != 0, np.arange(matrix.shape[1]), -1).max(axis=1)
     return np.argsort(ends, kind="stable")[-matrix.shape[1] :]
@@ -147,14 +147,14 @@ def patch_sums(patch: Patch, p: Parameters, family: GeometryFamily) -> Sums:
     )
 
 
-class Visit(NamedTuple):
+class Iterate(NamedTuple):
     objective: float
     gradient: Floats
     information: Floats
     fitted: Parameters
 
 
-def visit(data: ConditioningSets, p: Parameters, family: GeometryFamily) -> Visit:
+def evaluate_geometry(data: ConditioningSets, p: Parameters, family: GeometryFamily) -> Iterate:
     """The penalised likelihood with the variance profiled out, in the family and the log nugget."""
     sums = data.total(patch_sums, p, family)
     size = data.size
@@ -163,7 +163,7 @@ def visit(data: ConditioningSets, p: Parameters, family: GeometryFamily) -> Visi
         size * np.log(2 * np.pi * variance) + sums.log_det + sums.quadratic / variance
     )
     shared = np.outer(sums.d_log_det, sums.d_log_det) / (size + (2 * variance if penalty else 0))
-    return Visit(
+    return Iterate(
         value - penalty,
         -0.5 * (sums.d_log_det + sums.d_quadratic / variance),
         sums.mean_squares / variance + 0.5 * (sums.variance_squares - shared),
@@ -177,65 +177,68 @@ def fit_geometry(
     family: GeometryFamily,
     *,
     fit_nugget: bool,
-    visits: int,
+    evaluations: int,
 ) -> Parameters:
-    """Improve the geometry, in at most ``visits`` evaluations. The trend stays as it is."""
+    """Improve the geometry, in at most ``evaluations`` evaluations. The trend stays as it is."""
     fit_nugget = fit_nugget and start.nugget > 0
     theta = np.append(family.start(), np.log(start.nugget) if fit_nugget else 0.0)
     last = [*np.log(NUGGET_BOUNDS), 3.0, theta[-1], 30.0]
-    low, high, reach, centre, sd = np.column_stack([family.limits(), last])
+    low, high, largest_step, centre, sd = np.column_stack([family.limits(), last])
     free = np.append(np.ones(len(theta) - 1, bool), fit_nugget)
 
-    def at(theta: Floats) -> Visit:
+    def at(theta: Floats) -> Iterate:
         nugget = float(np.exp(theta[-1])) if fit_nugget else start.nugget
-        own = visit(
+        likelihood = evaluate_geometry(
             data, replace(start, geometry=family.geometry(theta[:-1]), nugget=nugget), family
         )
         gap = (theta - centre) / sd
-        information = own.information + np.diag(sd**-2.0)
-        return Visit(
-            own.objective - 0.5 * gap @ gap, own.gradient - gap / sd, information, own.fitted
+        information = likelihood.information + np.diag(sd**-2.0)
+        return Iterate(
+            likelihood.objective - 0.5 * gap @ gap,
+            likelihood.gradient - gap / sd,
+            information,
+            likelihood.fitted,
         )
 
-    data.follow(family.base)
+    data.reorder(family.base)
     point = at(theta)
     damping = 0.0
-    boost = 1.0
+    step_scale = 1.0
     first = point
-    enough = max(0.05, 1e-3 * min(data.size, 5000))  # A thousandth of the error, near enough.
-    for count in range(2, visits + 1):
+    tolerance = max(0.05, 1e-3 * min(data.size, 5000))  # A thousandth of the error, near enough.
+    for count in range(2, evaluations + 1):
         moving = free & ~np.where(point.gradient > 0, theta >= high, theta <= low)
         information = point.information[np.ix_(moving, moving)]
         information = information + damping * np.diag(np.diag(information))
         step = np.zeros(len(theta))
         for _ in range(12):  # A parameter that would go too far is held back, for the others' sake.
-            step[moving] = boost * np.linalg.solve(information, point.gradient[moving])
-            excess = np.maximum(np.abs(step) / reach, 1.0)[moving]
+            step[moving] = step_scale * np.linalg.solve(information, point.gradient[moving])
+            excess = np.maximum(np.abs(step) / largest_step, 1.0)[moving]
             if excess.max() < 1.2:
                 break
             information[np.diag_indices(len(excess))] += (excess - 1) / np.diag(
                 np.linalg.inv(information)
             )
-        promise = float(step @ point.gradient)
-        stalled = promise < enough and (point is not first or count > 4)
+        expected_gain = float(step @ point.gradient)
+        stalled = expected_gain < tolerance and (point is not first or count > 4)
         if not stalled:
-            ahead = (theta + step.clip(-reach, reach)).clip(low, high)
-            trial = at(ahead)
+            proposal = (theta + step.clip(-largest_step, largest_step)).clip(low, high)
+            trial = at(proposal)
             gain = trial.objective - point.objective
             if gain > 0:
                 # Gauss-Newton overrates the curvature where the model is wrong, so the step adapts.
-                boost = min(max(boost / max(2 - 2 * gain / promise, 0.6), 0.5), 4.0)
-                theta = ahead
+                step_scale = min(max(step_scale / max(2 - 2 * gain / expected_gain, 0.6), 0.5), 4.0)
+                theta = proposal
                 point = trial
                 damping = damping / 4
-                stalled = gain < enough / 2
+                stalled = gain < tolerance / 2
             else:
                 damping = max(4 * damping, 0.003)
-                boost = boost / 2
+                step_scale = step_scale / 2
         if (
             (stalled or count % 4 == 0)
-            and count < visits - 1
-            and data.follow(point.fitted.geometry)
+            and count < evaluations - 1
+            and data.reorder(point.fitted.geometry)
         ):
             point = at(theta)
         elif stalled:

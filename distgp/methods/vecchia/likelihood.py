@@ -35,7 +35,7 @@ class ConditioningSets:
         self.geometry: Geometry | None = None
         self.local = True
 
-    def follow(self, geometry: Geometry) -> bool:
+    def reorder(self, geometry: Geometry) -> bool:
         """Order the runs afresh if the geometry has changed enough to matter, and say if so."""
         exact = self.neighbors >= self.size - 1
         if self.geometry is not None and (exact or self.geometry.distortion(geometry) < 0.25):
@@ -55,7 +55,7 @@ class ConditioningSets:
 
 
 class BlockwiseConditioningSets(ConditioningSets):
-    """Every run of a column, ordered block by block. The patches are kept on a shelf."""
+    """Every run of a column, ordered block by block. The patches are kept in an array store."""
 
     def __init__(self, column: Column, neighbors: int) -> None:
         super().__init__(column.sample, neighbors)

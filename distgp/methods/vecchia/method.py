@@ -119,7 +119,7 @@ class Vecchia(VecchiaOptions):
             family = GeometryFamily.around(
                 geometry, data.size, warped=geometry.warped, linear=geometry.linear
             )
-            p = fit_geometry(data, p, family, fit_nugget=fit_nugget, visits=12)
+            p = fit_geometry(data, p, family, fit_nugget=fit_nugget, evaluations=12)
         data.storage.clear()
         return p
 
@@ -150,15 +150,15 @@ class Vecchia(VecchiaOptions):
 
 
 def _warnings(fitted: Parameters) -> list[str]:
-    found = []
+    messages = []
     if not fitted.converged:
-        found.append(
+        messages.append(
             f"The estimation did not converge in {fitted.iterations} iterations. If the output is "
             "noisy or rough, try nugget='estimate' or a rougher kernel, such as 'matern32'."
         )
     if fitted.geometry.relevance().max() > 0.99 / RANGE_BOUNDS[0]:
-        found.append(
+        messages.append(
             "A range is at its lower bound, so runs say little about their neighbours. If the "
             "output is noisy, try nugget='estimate'."
         )
-    return found
+    return messages

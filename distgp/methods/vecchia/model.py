@@ -64,7 +64,7 @@ class VecchiaModel:
     def _corrected(self, x: Floats, uncorrected: Floats) -> Moments:
         mean, variance, noise = self.correction.apply(uncorrected)
         trend = self.parameters.global_trend
-        return Moments(mean, variance + trend.doubt(x) if trend else variance, noise)
+        return Moments(mean, variance + trend.extra_variance(x) if trend else variance, noise)
 
     def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
         return self._corrected(x, self.condition(x, held_out))

@@ -29,12 +29,12 @@ from distgp.types import Floats
 
 log = logging.getLogger("distgp")
 
-_JUDGED = 1200
-_CLEAR = 0.02
+_VALIDATION_RUNS = 1200
+_LEAST_GAIN = 0.02
 """The least gain that pays for a change, as a share of the score."""
-_FAINT = 0.15
-"""Noise of a smaller sd may be a weak input, whose range grew long before it was noticed."""
-_LADDER = sorted(SMOOTHNESS.values())
+_SMALL_NOISE = 0.15
+"""Below this noise sd the fit is repeated with no noise, as a weak input can pass for noise."""
+_SMOOTHNESSES = sorted(SMOOTHNESS.values())
 
 
 class Trial(NamedTuple):
@@ -45,15 +45,15 @@ class Trial(NamedTuple):
     rmse: float
 
 
-def _reach(smoothness: float) -> float:
+def _half_distance(smoothness: float) -> float:
     """The distance at which a kernel's correlation falls to a half, near enough."""
     return 0.83 if np.isinf(smoothness) else float(np.sqrt(2.77 * smoothness - 0.9))
 
 
-def _skew(x: Floats) -> Floats:
+def _median_warps(x: Floats) -> Floats:
     """Warps that take each input's median to the middle, where the design is far from even."""
-    bend = 2 * np.log(1 / np.median(x, axis=0).clip(1e-5, 1 - 1e-5) - 1)
-    return np.column_stack([np.where(np.abs(bend) > 2.5, bend, 0.0), np.zeros(len(bend))])
+    warp = 2 * np.log(1 / np.median(x, axis=0).clip(1e-5, 1 - 1e-5) - 1)
+    return np.column_stack([np.where(np.abs(warp) > 2.5, warp, 0.0), np.zeros(len(warp))])
 
 
 class Search:
@@ -63,15 +63,19 @@ class Search:
         self.sample = sample
         self.noisy = noisy
         self.data = ConditioningSets(runs, options.fit_neighbors)
-        self.held = sample.take(slice(-_JUDGED, None))
-        self.seen = float(np.isin(self.held.ids, runs.ids).mean())
+        self.validation_runs = sample.take(slice(-_VALIDATION_RUNS, None))
+        self.overlap = float(np.isin(self.validation_runs.ids, runs.ids).mean())
         self.records: list[dict[str, Any]] = []
-        self.open = {k for k in ("kernel", "geometry", "trend") if getattr(options, k) == "auto"}
+        self.automatic = {
+            k for k in ("kernel", "geometry", "trend") if getattr(options, k) == "auto"
+        }
         self.fit_nugget = isinstance(options.nugget, str)
 
-    def judge(self, p: Parameters, index: MemoryIndex | None = None) -> Trial:
+    def validate(self, p: Parameters, index: MemoryIndex | None = None) -> Trial:
         index = index or memory_index(self.sample, p)
-        _, validation = VecchiaModel(p, index, self.options.neighbors).calibrated(self.held)
+        _, validation = VecchiaModel(p, index, self.options.neighbors).calibrated(
+            self.validation_runs
+        )
         return Trial(p, index, validation.crps(), validation.report["held_out_rmse"])
 
     def record(self, change: str, trial: Trial, kept: bool) -> None:
@@ -84,17 +88,19 @@ class Search:
         log.info("Tried %s", entry)
         self.records.append(entry)
 
-    def better(self, change: str, best: Trial, trial: Trial, extra: float = 0.0) -> Trial:
-        """The trial if its gain is clear of chance, and of what ``extra`` freedom could fake."""
+    def keep_better(self, change: str, best: Trial, trial: Trial, extra: float = 0.0) -> Trial:
+        """The trial, if it gains more than chance and ``extra`` parameters would explain."""
         gains = (best.crps - trial.crps) / max(float(best.crps.mean()), 1e-300)
         extra += max(trial.parameters.parameter_count - best.parameters.parameter_count, 0)
-        optimism = 1.5 * self.seen * extra / self.data.size
-        needed = max(_CLEAR, 1.5 * gains.std() / np.sqrt(len(gains))) + optimism
+        optimism = 1.5 * self.overlap * extra / self.data.size
+        needed = max(_LEAST_GAIN, 1.5 * gains.std() / np.sqrt(len(gains))) + optimism
         kept = bool(gains.mean() > needed and trial.rmse < (1 - optimism) * best.rmse)
         self.record(change, trial, kept)
         return trial if kept else best
 
-    def score(self, data: ConditioningSets, start: Parameters, rough: bool = False) -> Parameters:
+    def estimate_ranges(
+        self, data: ConditioningSets, start: Parameters, rough: bool = False
+    ) -> Parameters:
         options = self.options
         return fisher_scoring(
             data,
@@ -104,19 +110,23 @@ class Search:
             tolerance=max(TOLERANCE, 1e-3 * data.size * rough),
         )
 
-    def shape(
-        self, start: Parameters, visits: int, warped: bool = False, linear: bool = False
+    def refine_geometry(
+        self, start: Parameters, evaluations: int, warped: bool = False, linear: bool = False
     ) -> Parameters:
         geometry = start.geometry
         if warped and not geometry.warped:
-            start = replace(start, geometry=Geometry(geometry.matrix, _skew(self.data.runs.x)))
+            start = replace(
+                start, geometry=Geometry(geometry.matrix, _median_warps(self.data.runs.x))
+            )
         warped = warped or geometry.warped
         linear = linear or geometry.linear
         family = GeometryFamily.around(start.geometry, self.data.size, warped=warped, linear=linear)
-        return fit_geometry(self.data, start, family, fit_nugget=self.fit_nugget, visits=visits)
+        return fit_geometry(
+            self.data, start, family, fit_nugget=self.fit_nugget, evaluations=evaluations
+        )
 
-    def settle_nugget(self, best: Trial, start: Parameters | None = None) -> Trial:
-        """No nugget is the simpler model, so a nugget has to earn its place.
+    def choose_nugget(self, best: Trial, start: Parameters | None = None) -> Trial:
+        """Drop the nugget unless it clearly improves the held-out score.
 
         With ``start``, the model without one is fitted afresh from there.
         """
@@ -124,45 +134,53 @@ class Search:
         if self.options.nugget != "auto" or self.noisy or not p.nugget:
             return best
         if start is None:
-            plain = self.judge(replace(p, nugget=0.0), best.runs)
-        elif p.variance * p.nugget < _FAINT**2:
-            plain = self.judge(self.score(self.data, replace(start, nugget=0.0), rough=True))
+            noiseless = self.validate(replace(p, nugget=0.0), best.runs)
+        elif p.variance * p.nugget < _SMALL_NOISE**2:
+            noiseless = self.validate(
+                self.estimate_ranges(self.data, replace(start, nugget=0.0), rough=True)
+            )
         else:
             return best
-        loss = max(plain.rmse / (best.rmse or 1), plain.crps.mean() / (best.crps.mean() or 1))
-        kept = p.nugget < 2 * JITTER or loss < 1 + _CLEAR
-        self.record("no nugget" if start is None else "no nugget, refitted", plain, kept)
-        return plain if kept else best
+        loss = max(
+            noiseless.rmse / (best.rmse or 1), noiseless.crps.mean() / (best.crps.mean() or 1)
+        )
+        kept = p.nugget < 2 * JITTER or loss < 1 + _LEAST_GAIN
+        self.record("no nugget" if start is None else "no nugget, refitted", noiseless, kept)
+        return noiseless if kept else best
 
-    def walk_kernels(self, best: Trial) -> Trial:
+    def try_kernels(self, best: Trial) -> Trial:
         first = best
-        for direction in (1, -1) if "kernel" in self.open else ():
-            place = _LADDER.index(best.parameters.smoothness) + direction
-            while 0 <= place < len(_LADDER):
+        for direction in (1, -1) if "kernel" in self.automatic else ():
+            position = _SMOOTHNESSES.index(best.parameters.smoothness) + direction
+            while 0 <= position < len(_SMOOTHNESSES):
                 p = best.parameters
-                smoothness = _LADDER[place]
-                geometry = p.geometry.stretched(_reach(p.smoothness) / _reach(smoothness))
-                p = self.shape(replace(p, geometry=geometry, smoothness=smoothness), 5)
+                smoothness = _SMOOTHNESSES[position]
+                geometry = p.geometry.stretched(
+                    _half_distance(p.smoothness) / _half_distance(smoothness)
+                )
+                p = self.refine_geometry(replace(p, geometry=geometry, smoothness=smoothness), 5)
                 before = best
-                best = self.better(p.summary.split(",")[0], best, self.judge(p), 1)
+                best = self.keep_better(p.summary.split(",")[0], best, self.validate(p), 1)
                 if best is before:
                     break
-                place += direction
+                position += direction
             if best is not first:
                 break
         return best
 
-    def _try_geometry(self, best: Trial, change: str, visits: int) -> Trial:
+    def _try_geometry(self, best: Trial, change: str, evaluations: int) -> Trial:
         forced = change in self.options.geometry
         count = np.count_nonzero(best.parameters.geometry.relevance())
         possible = self.data.size >= 6 * count and (count > 1 or change == "warped")
-        if not forced and not ("geometry" in self.open and possible):
+        if not forced and not ("geometry" in self.automatic and possible):
             return best
-        p = self.shape(best.parameters, visits, change == "warped", change == "linear")
-        trial = self.judge(p)
+        p = self.refine_geometry(
+            best.parameters, evaluations, change == "warped", change == "linear"
+        )
+        trial = self.validate(p)
         name = f"{p.geometry.name} geometry"
         if not forced:
-            return self.better(name, best, trial)
+            return self.keep_better(name, best, trial)
         self.record(name, trial, True)
         return trial
 
@@ -172,9 +190,9 @@ class Search:
     def try_map(self, best: Trial) -> Trial:
         return self._try_geometry(best, "linear", 20)
 
-    def stretch(self, best: Trial) -> Trial:
+    def try_longer_ranges(self, best: Trial) -> Trial:
         """Ranges from a subsample and few neighbours are often too short for the full design."""
-        for _ in range(3 if "geometry" in self.open else 0):
+        for _ in range(3 if "geometry" in self.automatic else 0):
             p = best.parameters
             rows = best.runs.rows.copy()
             rows[:, : best.runs.dims] /= 2
@@ -186,9 +204,9 @@ class Search:
                 variance=p.variance * growth,
                 nugget=p.nugget / growth if self.fit_nugget else p.nugget,
             )
-            trial = self.judge(longer, MemoryIndex(rows, best.runs.dims, ordered=True))
+            trial = self.validate(longer, MemoryIndex(rows, best.runs.dims, ordered=True))
             before = best
-            best = self.better("longer ranges", best, trial, 1)
+            best = self.keep_better("longer ranges", best, trial, 1)
             if best is before:
                 break
         return best
@@ -196,16 +214,16 @@ class Search:
     def try_global(self, best: Trial) -> Trial:
         size = len(self.sample.y)
         forced = self.options.trend == "global"
-        if not forced and ("trend" not in self.open or size < 2 * _JUDGED):
+        if not forced and ("trend" not in self.automatic or size < 2 * _VALIDATION_RUNS):
             return best
         p = best.parameters
-        few = ConditioningSets(self.data.runs.take(slice(600)), 80)
+        subset = ConditioningSets(self.data.runs.take(slice(600)), 80)
         scales = p.geometry.relevance()
         geometry = Geometry(
             Geometry.scaled(np.maximum(scales / scales.max(), 0.02)).matrix, p.geometry.shapes
         )
-        family = GeometryFamily.around(geometry, few.size, warped=True, linear=False)
-        wide = replace(
+        family = GeometryFamily.around(geometry, subset.size, warped=True, linear=False)
+        smooth = replace(
             p,
             geometry=geometry,
             smoothness=np.inf,
@@ -213,54 +231,55 @@ class Search:
             trend="zero",
             coefficients=np.zeros(0),
         )
-        wide = fit_geometry(few, wide, family, fit_nugget=True, visits=12)
-        # The runs that judge and calibrate the model stay out of the trend.
+        smooth = fit_geometry(subset, smooth, family, fit_nugget=True, evaluations=12)
+        # The runs that validate and calibrate the model stay out of the trend.
         runs = self.sample.take(slice(size - min(size // 3, 3000)))
-        global_trend = fit_global_trend(runs, wide.geometry, wide.nugget, wide.variance)
-        missed = np.abs(self.held.y - global_trend.value(self.held.x))
-        alone = best._replace(crps=missed, rmse=float(np.sqrt(np.mean(missed**2))))
-        if not forced and alone.rmse > 4 * best.rmse:  # Too far behind for neighbours to make up.
-            self.record("global trend alone", alone, False)
+        global_trend = fit_global_trend(runs, smooth.geometry, smooth.nugget, smooth.variance)
+        errors = np.abs(self.validation_runs.y - global_trend.value(self.validation_runs.x))
+        trend_only = best._replace(crps=errors, rmse=float(np.sqrt(np.mean(errors**2))))
+        if (
+            not forced and trend_only.rmse > 4 * best.rmse
+        ):  # Too far behind for neighbours to make up.
+            self.record("global trend alone", trend_only, False)
             return best
         geometry = Geometry.scaled(np.maximum(4 * scales / scales.max(), 0.5))
         nugget = 1e-2 if self.fit_nugget else p.nugget
         start = replace(
             p, geometry=geometry, nugget=nugget, trend="global", global_trend=global_trend
         )
-        trial = self.judge(self.score(self.data, start, rough=True))
+        trial = self.validate(self.estimate_ranges(self.data, start, rough=True))
         if not forced:
-            return self.better("global trend", best, trial, wide.parameter_count)
+            return self.keep_better("global trend", best, trial, smooth.parameter_count)
         self.record("global trend", trial, True)
         return trial
 
     def resume(self, p: Parameters) -> Parameters:
         """Carry on from an earlier fit, with its choices."""
         scaled = p.geometry.name == "scaled"
-        return self.stretch(
-            self.judge(self.score(self.data, p, True) if scaled else self.shape(p, 8))
-        ).parameters
+        p = self.estimate_ranges(self.data, p, True) if scaled else self.refine_geometry(p, 8)
+        return self.try_longer_ranges(self.validate(p)).parameters
 
-    def run(self, start: Parameters, enough: float) -> Parameters:
-        """``enough`` is a held-out RMSE that leaves nothing worth searching for."""
+    def run(self, start: Parameters, target_rmse: float) -> Parameters:
+        """``target_rmse`` is a held-out RMSE that leaves nothing worth searching for."""
         options = self.options
-        fitted = self.score(self.data, start, rough=bool(self.open))
-        plain = options.geometry == "scaled" and options.trend != "global"
-        if plain and not self.open and options.nugget != "auto":
+        fitted = self.estimate_ranges(self.data, start, rough=bool(self.automatic))
+        scaled = options.geometry == "scaled" and options.trend != "global"
+        if scaled and not self.automatic and options.nugget != "auto":
             return fitted
-        best = self.judge(fitted)
+        best = self.validate(fitted)
         self.record(fitted.summary, best, True)
-        best = self.settle_nugget(self.settle_nugget(best), start)
+        best = self.choose_nugget(self.choose_nugget(best), start)
         for attempt in (
-            self.walk_kernels,
+            self.try_kernels,
             self.try_warps,
             self.try_map,
-            self.stretch,
+            self.try_longer_ranges,
             self.try_global,
         ):
-            if best.rmse < enough:  # Only what the options demand is still done.
-                self.open = set()
+            if best.rmse < target_rmse:  # Only what the options demand is still done.
+                self.automatic = set()
             before = best
             best = attempt(best)
         if best is not before and options.geometry not in ("auto", "scaled"):
             best = self.try_map(self.try_warps(best))
-        return self.settle_nugget(best).parameters
+        return self.choose_nugget(best).parameters
