@@ -6,9 +6,8 @@ that one set of predictions serves every cell. Independently scrambled repeats g
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,7 +19,7 @@ from distgp.emulator.predict import MEAN
 from distgp.encoding.fields.field import FieldOutput
 from distgp.errors import DataError, check_count, check_level, listing
 from distgp.io.ensemble import coordinates
-from distgp.types import Floats
+from distgp.types import Bounds, DuckArray, Floats
 
 _REPEATS = 8
 _KINDS = ("first_order", "total_order")
@@ -39,10 +38,8 @@ def _moments(values: Floats) -> Floats:
     def product(a: Floats, b: Floats) -> Floats:
         return a.swapaxes(-1, -2) @ b / a.shape[-2]
 
-    whole = np.broadcast_to(
-        (product(first, first) + product(second, second)) / 2,
-        changes.shape[:2] + first.shape[-1:] * 2,
-    )
+    whole = (product(first, first) + product(second, second)) / 2
+    whole = np.broadcast_to(whole, changes.shape[:2] + whole.shape[-2:])
     parts = product(second, changes), product(changes, changes) / 2
     return np.array([np.stack([part, whole], axis=1) for part in parts])
 
@@ -53,9 +50,8 @@ def _ratio(variances: Floats, error: bool) -> Floats:
         part = variances[:, 0]
         whole = variances[:, 1]
         index = part.mean(axis=1) / whole.mean(axis=1)
-        gaps = (part - index[:, None] * whole) / whole.mean(axis=1)[:, None]
-        found: Floats = gaps.std(axis=1, ddof=1) / np.sqrt(_REPEATS) if error else index
-        return found
+        residuals = (part - index[:, None] * whole) / whole.mean(axis=1)[:, None]
+        return residuals.std(axis=1, ddof=1) / np.sqrt(_REPEATS) if error else index
 
 
 def _in_cells(error: bool, moments: Floats, patterns: Floats, centre: Floats) -> Floats:
@@ -68,7 +64,7 @@ def _in_cells(error: bool, moments: Floats, patterns: Floats, centre: Floats) ->
 def sobol(
     emulator: Emulator,
     *,
-    bounds: Mapping[str, tuple[float, float] | float] | None = None,
+    bounds: Bounds | None = None,
     n: int = 8192,
     level: float = 0.95,
     seed: int = 0,
@@ -87,9 +83,8 @@ def sobol(
     level = check_level(level)
     region = state.inputs.restricted(bounds)
     count = len(state.inputs.names)
-    if clashes := {"output", "input", "bound"} & {
-        d for o in state.outputs for d in (*o.dims, *o.coords)
-    }:
+    cell_names = {name for o in state.outputs for name in (*o.dims, *o.coords)}
+    if clashes := {"output", "input", "bound"} & cell_names:
         raise DataError(
             f"A field lies along {listing(clashes)}, a name that the indices need. Rename it."
         )
@@ -98,37 +93,31 @@ def sobol(
     unit = np.array([qmc.Sobol(2 * count, seed=rng).random_base2(power) for rng in rngs])
     first = unit[..., :count]
     second = unit[..., count:]
-    points = region.quantiles(
-        np.array(
-            [first, second, *(np.where(own, second, first) for own in np.eye(count, dtype=bool))]
-        )
-    )
-    sides = xr.Variable("bound", stdtrit(_REPEATS - 1, [0.5 - level / 2, 0.5 + level / 2]))
+    mixed = [np.where(swapped, second, first) for swapped in np.eye(count, dtype=bool)]
+    points = region.quantiles(np.array([first, second, *mixed]))
+    t_quantiles = xr.Variable("bound", stdtrit(_REPEATS - 1, [0.5 - level / 2, 0.5 + level / 2]))
     variables: dict[str, xr.Variable] = {}
 
-    def add(name: str, dims: tuple[str, ...], index: Any, error: Any) -> None:
+    def add(name: str, dims: tuple[str, ...], index: DuckArray, error: DuckArray) -> None:
         variables[name] = xr.Variable(dims, index)
-        variables[f"{name}_interval"] = variables[name] + xr.Variable(dims, error) * sides
+        variables[f"{name}_interval"] = variables[name] + xr.Variable(dims, error) * t_quantiles
 
     summed: list[Floats] = []
-    cells: dict[Any, xr.Variable] = {}
-    for output, which in state.columns():
-        moments = _moments(emulator._predictor.moments(points, which)[..., MEAN, :])
+    cells: dict[Hashable, xr.Variable] = {}
+    for output, columns in state.columns():
+        moments = _moments(emulator._predictor.moments(points, columns)[..., MEAN, :])
         summed.append(np.einsum("...kk,k->...", moments, output.explained))
-        for kind, own in zip(_KINDS, moments, strict=True):
-            if isinstance(output, FieldOutput):
-                arrays = own.reshape(count, -1), output.patterns, output.centre
-                found = (
-                    output.over_cells(partial(_in_cells, error), *arrays) for error in (False, True)
-                )
-                add(f"{output.name}_{kind}", ("input", *output.dims), *found)
-                cells |= {name: c.variable for name, c in output.coords.items()}
+        if isinstance(output, FieldOutput):
+            cells |= {name: c.variable for name, c in output.coords.items()}
+            for kind, of_kind in zip(_KINDS, moments, strict=True):
+                arrays = of_kind.reshape(count, -1), output.patterns, output.centre
+                index = output.over_cells(partial(_in_cells, False), *arrays)
+                error = output.over_cells(partial(_in_cells, True), *arrays)
+                add(f"{output.name}_{kind}", ("input", *output.dims), index, error)
     for i, kind in enumerate(_KINDS):
-        add(
-            kind,
-            ("output", "input"),
-            *([_ratio(own[i], error) for own in summed] for error in (False, True)),
-        )
+        indices = [_ratio(variances[i], False) for variances in summed]
+        errors = [_ratio(variances[i], True) for variances in summed]
+        add(kind, ("output", "input"), indices, errors)
     labels = {"output": emulator.outputs, "input": emulator.inputs, "bound": ["lower", "upper"]}
     ordered = {name: variables[name] for name in [*list(variables)[-4:], *list(variables)[:-4]]}
     return xr.Dataset(ordered, coordinates(cells), {"level": level}).assign_coords(labels)

@@ -17,16 +17,16 @@ from distgp.encoding.schema import parameter_columns
 from distgp.errors import DataError, OptionError, listing, suggestion
 from distgp.io.sources import open_source
 from distgp.methods.options import within
-from distgp.types import Floats
+from distgp.types import DataLike, DuckArray, Floats
 
-_EAGER = 100_000
+_MAX_EAGER_POINTS = 100_000
 
 
-def _variances(measured: list[Measured], model_sd: Any) -> list[Floats]:
+def _variances(measured: list[Measured], model_sd: float | Mapping[str, float]) -> list[Floats]:
     """For each output, the variance of each measurement plus that of the model."""
     names = [m.output.name for m in measured]
-    given = model_sd if isinstance(model_sd, Mapping) else dict.fromkeys(names, model_sd)
-    for name, value in given.items():
+    by_name = model_sd if isinstance(model_sd, Mapping) else dict.fromkeys(names, model_sd)
+    for name, value in by_name.items():
         if name not in names or not within(value, 0, 1e150):
             raise OptionError(
                 f"model_sd must be a number, or map observed outputs ({listing(names)}) to "
@@ -34,21 +34,21 @@ def _variances(measured: list[Measured], model_sd: Any) -> list[Floats]:
                 f"not {name!r} to {value!r}.{suggestion(name, names) if name not in names else ''}"
             )
     for m in measured:
-        if m.sd is None and not given.get(m.output.name):
+        if m.sd is None and not by_name.get(m.output.name):
             raise DataError(
                 f"History matching needs the error of {m.output.name!r}. Add a variable "
                 f"{m.output.name + '_sd'!r} to the observations, or pass model_sd."
             )
     return [
-        (0 * m.values if m.sd is None else m.sd**2) + given.get(m.output.name, 0.0) ** 2
+        (0 * m.values if m.sd is None else m.sd**2) + by_name.get(m.output.name, 0.0) ** 2
         for m in measured
     ]
 
 
 def history_match(
     emulator: Emulator,
-    observed: Any,
-    candidates: Any,
+    observed: DataLike,
+    candidates: DataLike,
     *,
     model_sd: float | Mapping[str, float] = 0.0,
     threshold: float | None = None,
@@ -74,48 +74,46 @@ def history_match(
     outside
         As for `calibrate`.
     """
-    fitted = state_of(emulator)
+    state = state_of(emulator)
     source = open_source(observed)
-    box = fitted.inputs
+    space = state.inputs
     present = {*source.data.variables, *parameter_columns(source.data)}
-    free = np.array([name not in present for name in box.names])
-    if not (free & box.used).any():
+    free = np.array([name not in present for name in space.names])
+    if not (free & space.used).any():
         raise DataError(
             f"{source.name} holds every input, so none is left to learn. Drop the parameters from "
             "it."
         )
     if threshold is not None and not within(threshold, 1e-9, np.inf):
         raise OptionError(f"threshold must be a positive number, such as 3; not {threshold!r}.")
-    observations = read_observations(fitted, source, np.array(box.names)[free].tolist(), outside)
+    observations = read_observations(state, source, np.array(space.names)[free].tolist(), outside)
     variances = _variances(observations.measured, model_sd)
-    given = open_source(candidates)
-    fixed = {name: box.low[box.names.index(name)] for name in observations.controlled}
-    given = given._replace(data=given.data.drop_vars(list(fixed), errors="ignore").assign(fixed))
-    points = box.points(given)
-    if points.values[..., 0].size > _EAGER:
-        points = box.points(given, lazy=True)
-    worst: Any = 0.0
+    fixed = {name: space.low[space.names.index(name)] for name in observations.controlled}
+    candidate_source = open_source(candidates)
+    data = candidate_source.data.drop_vars(list(fixed), errors="ignore").assign(fixed)
+    candidate_source = candidate_source._replace(data=data)
+    points = space.points(candidate_source)
+    if points.values[..., 0].size > _MAX_EAGER_POINTS:
+        points = space.points(candidate_source, lazy=True)
+    implausibility: DuckArray = 0.0
     for m, variance in zip(observations.measured, variances, strict=True):
         for experiment in np.unique(m.experiment):
-            own = m.experiment == experiment
+            rows = m.experiment == experiment
             arrays: dict[str, Any] = {
-                n: getattr(m.basis, n)[..., own] for n in ("centre", "patterns", "truncation")
+                n: getattr(m.basis, n)[..., rows] for n in ("centre", "patterns", "truncation")
             }
-            field = replace(m.basis, box=(int(own.sum()),), **arrays)
+            field = replace(m.basis, box=(int(rows.sum()),), **arrays)
             values = np.where(free, points.values, observations.settings[experiment])
             columns = emulator._predictor.moments(values, m.which)
             sd = field.sd(columns[..., VARIANCE, :] + columns[..., NOISE, :])
-            gaps = abs(field.mean(columns[..., MEAN, :]) - m.values[own]) / np.sqrt(
-                sd**2 + variance[own]
-            )
-            worst = np.maximum(worst, gaps.max(axis=-1))
+            misfit = abs(field.mean(columns[..., MEAN, :]) - m.values[rows])
+            standardised = misfit / np.sqrt(sd**2 + variance[rows])
+            implausibility = np.maximum(implausibility, standardised.max(axis=-1))
     count = sum(len(m.values) for m in observations.measured)
     threshold = max(3.0, float(-ndtri(0.005 / count))) if threshold is None else float(threshold)
     variables = {
-        "implausibility": worst,
-        "plausible": worst <= threshold,
-        "extrapolated": box.outside(points.values),
+        "implausibility": (points.dims, implausibility),
+        "plausible": (points.dims, implausibility <= threshold),
+        "extrapolated": (points.dims, space.outside(points.values)),
     }
-    return xr.Dataset(
-        {k: (points.dims, v) for k, v in variables.items()}, points.coords, {"threshold": threshold}
-    )
+    return xr.Dataset(variables, points.coords, {"threshold": threshold})

@@ -1,7 +1,5 @@
 """A field's arrays at the places where it was measured, by linear interpolation."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from itertools import product
@@ -11,13 +9,14 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from distgp.blocks.tasks import compute
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import DataError
-from distgp.types import Floats, Ints
+from distgp.types import DuckArray, Floats, Ints
 
 
 class Bracket(NamedTuple):
@@ -26,19 +25,19 @@ class Bracket(NamedTuple):
     cells: Ints
     """(2, place)"""
     weight: Floats
-    """Of the second."""
+    """The interpolation weight of the second cell."""
 
 
 def _in_calendar(text: str, like: Any) -> Any:
     """An ISO date, in the calendar of a cftime date. Pandas would refuse 30 February."""
-    found = re.fullmatch(r"(\d+)-(\d\d)-(\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?", str(text))
-    if not found:
+    match = re.fullmatch(r"(\d+)-(\d\d)-(\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?", str(text))
+    if not match:
         raise ValueError
     parts = ("year", "month", "day", "hour", "minute", "second")
-    return like.replace(**dict(zip(parts, map(int, found.groups(0)), strict=True)), microsecond=0)
+    return like.replace(**dict(zip(parts, map(int, match.groups(0)), strict=True)), microsecond=0)
 
 
-def as_numbers(axis: Any, values: Any, name: str) -> tuple[Floats, Floats] | None:
+def as_numbers(axis: NDArray, values: NDArray, name: str) -> tuple[Floats, Floats] | None:
     """An axis and some places on one numeric scale, unless they are labels."""
     dated = axis.dtype.kind in "Mm" or hasattr(axis[0], "calendar")
     if not dated and axis.dtype.kind not in "iuf":
@@ -54,7 +53,9 @@ def as_numbers(axis: Any, values: Any, name: str) -> tuple[Floats, Floats] | Non
             values = np.array([_in_calendar(text, axis[0]) for text in values])
         elif values.dtype.kind in "iuf":
             raise TypeError
-        first, second = (pd.to_timedelta(own - axis[0]).total_seconds() for own in (axis, values))
+        first, second = (
+            pd.to_timedelta(times - axis[0]).total_seconds() for times in (axis, values)
+        )
         return first.to_numpy(), second.to_numpy()
     except (TypeError, ValueError):
         raise DataError(
@@ -63,32 +64,33 @@ def as_numbers(axis: Any, values: Any, name: str) -> tuple[Floats, Floats] | Non
         ) from None
 
 
-def bracket(axis: Any, places: Any, name: str, longitude: bool) -> Bracket:
+def bracket(axis: NDArray, places: NDArray, name: str, longitude: bool) -> Bracket:
     numeric = as_numbers(axis, places, name)
     if len(pd.unique(axis)) < len(axis):
         raise DataError(f"The simulated {name!r} repeats values, so no observation has one place.")
     if numeric is None:
-        found = pd.Index(axis.astype(str)).get_indexer(pd.Index(places.astype(str)))
-        return Bracket(np.maximum([found, found], 0), np.where(found < 0, np.nan, 0.0))
+        index = pd.Index(axis.astype(str)).get_indexer(pd.Index(places.astype(str)))
+        return Bracket(np.maximum([index, index], 0), np.where(index < 0, np.nan, 0.0))
     order = np.argsort(numeric[0])
-    at = numeric[1]
+    targets = numeric[1]
     grid = numeric[0][order]
     slack = 1e-6 * (np.ptp(numeric[0]) or abs(numeric[0][0]))
     if longitude:
-        at = (at - grid[0] + slack) % 360 + grid[0] - slack
-        if 0 < grid[0] + 360 - grid[-1] < 1.5 * np.diff(grid).max(initial=0):  # Round the globe.
+        targets = (targets - grid[0] + slack) % 360 + grid[0] - slack
+        # A grid that circles the globe also covers the gap between its last and first cells.
+        if 0 < grid[0] + 360 - grid[-1] < 1.5 * np.diff(grid).max(initial=0):
             grid = np.append(grid, grid[0] + 360)
             order = np.append(order, order[0])
-    position = np.interp(at, grid, np.arange(len(grid)))
-    # A place on a cell, up to rounding, must not lean on a masked neighbour.
+    position = np.interp(targets, grid, np.arange(len(grid)))
+    # A place on a cell, up to rounding, must give no weight to a masked neighbour.
     position = np.where(np.abs(position - position.round()) < 1e-4, position.round(), position)
-    inside = (at >= grid[0] - slack) & (at <= grid[-1] + slack)
+    inside = (targets >= grid[0] - slack) & (targets <= grid[-1] + slack)
     position = np.where(inside, position, 0.0)
     cells = order[np.array([np.floor(position), np.ceil(position)], np.int64)]
     return Bracket(cells, np.where(inside, position % 1, np.nan))
 
 
-def interpolate(values: Any, brackets: list[Bracket]) -> Floats:
+def interpolate(values: DuckArray, brackets: list[Bracket]) -> Floats:
     """From (..., *cells) to (..., place)."""
     lead = values.shape[: values.ndim - len(brackets)]
     terms = []
@@ -101,11 +103,9 @@ def interpolate(values: Any, brackets: list[Bracket]) -> Floats:
             continue
         key = (*(slice(None) for _ in lead), *(b.cells[side] for b, side in pairs))
         # Dask puts the axis of the places first.
-        terms.append(
-            (values.vindex[key].T if isinstance(values, da.Array) else values[key]) * weight
-        )
-    found: Floats = np.sum(compute(*terms), axis=0)
-    return found
+        at_corner = values.vindex[key].T if isinstance(values, da.Array) else values[key]
+        terms.append(at_corner * weight)
+    return np.sum(compute(*terms), axis=0)
 
 
 def at_places(output: Output, brackets: list[Bracket], count: int) -> FieldOutput:

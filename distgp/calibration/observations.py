@@ -1,12 +1,11 @@
 """Measurements, matched to an emulator's inputs, outputs and cells."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from distgp.calibration.interpolation import Bracket, at_places, bracket
 from distgp.emulator.state import EmulatorState
@@ -16,9 +15,9 @@ from distgp.encoding.outputs import Output
 from distgp.encoding.schema import check_units, find_input, numbers
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion, warn
 from distgp.io.sources import Source
-from distgp.types import Floats, Ints
+from distgp.types import Bools, Floats, Ints
 
-_LIKE_SD = ("sd", "std", "stdev", "sigma", "se", "err", "error", "unc", "uncertainty")
+_SD_SUFFIXES = ("sd", "std", "stdev", "sigma", "se", "err", "error", "unc", "uncertainty")
 
 
 class Measured(NamedTuple):
@@ -26,7 +25,7 @@ class Measured(NamedTuple):
 
     output: Output
     which: slice
-    """Its models."""
+    """The positions of its models among the emulator's."""
     basis: FieldOutput
     """The output at the measured places."""
     brackets: list[Bracket]
@@ -42,35 +41,37 @@ class Observations(NamedTuple):
     measured: list[Measured]
 
 
-def check_parameters(fitted: EmulatorState, parameters: Any) -> list[str]:
-    box = fitted.inputs
+def check_parameters(state: EmulatorState, parameters: str | Iterable[str]) -> list[str]:
+    space = state.inputs
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     if not names or len(set(names)) < len(names):
         raise OptionError(
-            f"parameters must name some of the inputs, once each: {listing(box.names)}."
+            f"parameters must name some of the inputs, once each: {listing(space.names)}."
         )
     for name in names:
-        if name not in box.names:
+        if name not in space.names:
             raise OptionError(
-                f"The parameter {name!r} is no input of the emulator.{suggestion(name, box.names)} "
-                f"Its inputs: {listing(box.names, 20)}."
+                f"The parameter {name!r} is no input of the emulator."
+                f"{suggestion(name, space.names)} Its inputs: {listing(space.names, 20)}."
             )
-        if not box.used[box.names.index(name)]:
+        if not space.used[space.names.index(name)]:
             raise OptionError(f"{name!r} has one value in every run, so it cannot be learnt.")
     return names
 
 
-def _places(source: Source, output: Output, own: xr.Variable) -> list[tuple[xr.Variable, Any]]:
+def _places(
+    source: Source, output: Output, observed: xr.Variable
+) -> list[tuple[xr.Variable, NDArray]]:
     """For each of a field's dimensions: the observed places, and the simulated axis."""
-    found = []
+    pairs = []
     for dim, size in zip(output.dims, output.shape, strict=True):
         if dim in source.data.variables and dim in output.coords:
             places = source.data.variables[dim]
             axis = output.coords[dim]
             check_units(dim, places.attrs, axis.attrs, source.name)
-            found.append((places.to_base_variable(), axis.values))
-        elif own.sizes.get(dim) == size:
-            found.append((xr.Variable(dim, np.arange(size)), np.arange(size)))
+            pairs.append((places.to_base_variable(), axis.values))
+        elif observed.sizes.get(dim) == size:
+            pairs.append((xr.Variable(dim, np.arange(size)), np.arange(size)))
         else:
             known = list(source.data.variables)
             raise DataError(
@@ -78,13 +79,14 @@ def _places(source: Source, output: Output, own: xr.Variable) -> list[tuple[xr.V
                 f"{suggestion(dim, known) if dim not in known else ''} It and the runs both need a "
                 f"coordinate or column {dim!r}, or else the same {size:,} cells."
             )
-    return found
+    return pairs
 
 
 def _warn_of_unused(source: Source, outputs: list[str], parameters: Sequence[str]) -> None:
     for name, variable in source.data.variables.items():
         output, _, suffix = str(name).rpartition("_")
-        if output in outputs and suffix.lower() in _LIKE_SD and f"{output}_sd" not in source.data:
+        like_sd = output in outputs and suffix.lower() in _SD_SUFFIXES
+        if like_sd and f"{output}_sd" not in source.data:
             warn(
                 f"{name!r} in {source.name} is not used. If it is the standard deviation of the "
                 f"noise, name it '{output}_sd'."
@@ -96,8 +98,10 @@ def _warn_of_unused(source: Source, outputs: list[str], parameters: Sequence[str
             )
 
 
-def _refuse_outside(name: str, source: Source, faults: dict[str, Any], drop: bool) -> Any:
-    """``faults`` holds, for each cause, the flags of the measurements and their values."""
+def _refuse_outside(
+    name: str, source: Source, faults: dict[str, tuple[Bools, NDArray]], drop: bool
+) -> Bools:
+    """The measurements to keep. ``faults`` maps each cause to a mask and the values to quote."""
     outside = np.logical_or.reduce([flags for flags, _ in faults.values()])
     causes = "; ".join(
         f"{cause} at {listing(dict.fromkeys(values[flags].tolist()), 5)}"
@@ -106,11 +110,8 @@ def _refuse_outside(name: str, source: Source, faults: dict[str, Any], drop: boo
     )
     what = f"{outside.sum():,} of the {len(outside):,} measurements of {name!r} in {source.name}"
     if outside.any() and (outside.all() or not drop):
-        remedy = (
-            "Check their units."
-            if outside.all()
-            else "Pass outside='drop' (--outside drop) to leave them out."
-        )
+        how_to_drop = "Pass outside='drop' (--outside drop) to leave them out."
+        remedy = "Check their units." if outside.all() else how_to_drop
         raise DataError(
             f"{what} lie outside what was simulated: {causes}. They are never extrapolated. "
             f"{remedy}"
@@ -121,94 +122,92 @@ def _refuse_outside(name: str, source: Source, faults: dict[str, Any], drop: boo
 
 
 def _measure(
-    fitted: EmulatorState,
+    state: EmulatorState,
     source: Source,
     output: Output,
-    which: slice,
+    columns: slice,
     controlled: list[str],
     drop: bool,
 ) -> tuple[Measured, Floats]:
     data = source.data
     name = output.name
-    box = fitted.inputs
-    own = numbers(data.variables[name], name, "Output", source.name)
-    check_units(name, own.attrs, output.attrs, source.name)
-    given = [
-        numbers(find_input(source, n, box.holder)[0], n, "Input", source.name) for n in controlled
+    space = state.inputs
+    observed = numbers(data.variables[name], name, "Output", source.name)
+    check_units(name, observed.attrs, output.attrs, source.name)
+    inputs = [
+        numbers(find_input(source, n, space.holder)[0], n, "Input", source.name) for n in controlled
     ]
-    places = _places(source, output, own)
-    errors = [
-        numbers(data.variables[n], n, "Output", source.name)
-        for n in (f"{name}_sd",)
-        if n in data.variables
-    ]
-    variables = [*given, *(place for place, _ in places), *errors]
-    if strays := {dim for v in variables for dim in v.dims} - set(own.dims):
+    places = _places(source, output, observed)
+    sd_name = f"{name}_sd"
+    errors = []
+    if sd_name in data.variables:
+        errors.append(numbers(data.variables[sd_name], sd_name, "Output", source.name))
+    variables = [*inputs, *(place for place, _ in places), *errors]
+    if extra_dims := {dim for v in variables for dim in v.dims} - set(observed.dims):
         raise DataError(
-            f"{name!r} in {source.name} does not lie along {listing(strays)}, as its inputs, "
+            f"{name!r} in {source.name} does not lie along {listing(extra_dims)}, as its inputs, "
             "places or sd do. Give one value for each measurement."
         )
-    present = np.isfinite(own.values).ravel()
+    present = np.isfinite(observed.values).ravel()
     if not present.any():
         raise DataError(f"{name!r} has no value in {source.name}. Drop it, or add measurements.")
-    values, *flat = (v.set_dims(own.sizes).values.ravel()[present] for v in (own, *variables))
-    settings = np.tile(box.low, (len(values), 1))
+    values, *flat = (
+        v.set_dims(observed.sizes).values.ravel()[present] for v in (observed, *variables)
+    )
+    settings = np.tile(space.low, (len(values), 1))
     faults = {"": (np.zeros(len(values), bool), values)}
-    for input_name, attrs, column in zip(controlled, given, flat, strict=False):
-        i = box.names.index(input_name)
-        alone = np.tile(box.low, (len(values), 1))
-        check_units(input_name, attrs.attrs, box.attrs[i], source.name)
+    for input_name, variable, column in zip(controlled, inputs, flat, strict=False):
+        i = space.names.index(input_name)
+        alone = np.tile(space.low, (len(values), 1))
+        check_units(input_name, variable.attrs, space.attrs[i], source.name)
         settings[:, i] = alone[:, i] = column
-        span = f"{input_name!r} ({box.low[i]:.6g} to {box.high[i]:.6g})"
-        faults[span] = box.outside(alone) | np.isnan(column), column
+        span = f"{input_name!r} ({space.low[i]:.6g} to {space.high[i]:.6g})"
+        faults[span] = space.outside(alone) | np.isnan(column), column
     brackets = []
-    for dim, (_, axis), column in zip(output.dims, places, flat[len(given) :], strict=False):
+    for dim, (_, axis), column in zip(output.dims, places, flat[len(inputs) :], strict=False):
         brackets.append(bracket(axis, column, dim, is_longitude(output.coords, dim)))
         faults[f"{dim!r} ({axis[0]} to {axis[-1]})"] = np.isnan(brackets[-1].weight), column
     if brackets:
         masked = np.isnan(at_places(output, brackets, len(values)).centre[...])
         masked &= ~np.logical_or.reduce([flags for flags, _ in faults.values()])
-        faults[f"masked cells, with {output.dims[0]!r}"] = masked, flat[len(given)]
+        faults[f"masked cells, with {output.dims[0]!r}"] = masked, flat[len(inputs)]
     kept = _refuse_outside(name, source, faults, drop)
     sd = flat[-1][kept] if errors else None
     if sd is not None and not (np.isfinite(sd) & (sd > 0)).all():
         raise DataError(
-            f"{name + '_sd'!r} in {source.name} must be positive at every measurement. Mend it, or "
+            f"{sd_name!r} in {source.name} must be positive at every measurement. Mend it, or "
             "drop it to have the noise estimated."
         )
     brackets = [Bracket(b.cells[:, kept], b.weight[kept]) for b in brackets]
     basis = at_places(output, brackets, int(kept.sum()))
-    return Measured(
-        output, which, basis, brackets, np.empty(0, np.int64), values[kept], sd
-    ), settings[kept]
+    experiment = np.empty(0, np.int64)  # Numbered once all outputs are read.
+    return Measured(output, columns, basis, brackets, experiment, values[kept], sd), settings[kept]
 
 
 def read_observations(
-    fitted: EmulatorState, source: Source, parameters: Sequence[str], outside: str
+    state: EmulatorState, source: Source, parameters: Sequence[str], outside: str
 ) -> Observations:
     """Measurements with the same controlled inputs are one experiment."""
     check_choice("outside", outside, ("refuse", "drop"))
-    box = fitted.inputs
-    controlled = [
-        n for n, used in zip(box.names, box.used, strict=True) if used and n not in parameters
-    ]
-    found = [
-        _measure(fitted, source, output, which, controlled, outside == "drop")
-        for output, which in fitted.columns()
+    space = state.inputs
+    used = (name for name, varies in zip(space.names, space.used, strict=True) if varies)
+    controlled = [name for name in used if name not in parameters]
+    pairs = [
+        _measure(state, source, output, columns, controlled, outside == "drop")
+        for output, columns in state.columns()
         if output.name in source.data.variables
     ]
-    if not found:
-        names = [o.name for o in fitted.outputs]
+    if not pairs:
+        names = [o.name for o in state.outputs]
         known = list(source.data.variables)
         raise DataError(
             f"{source.name} holds none of the outputs "
             f"{listing(names)}.{suggestion(names[0], known)} "
             f"It has: {listing(known, 20)}."
         )
-    _warn_of_unused(source, [own.output.name for own, _ in found], parameters)
-    settings, inverse = np.unique(
-        np.concatenate([own for _, own in found]), axis=0, return_inverse=True
-    )
-    experiments = np.split(inverse.ravel(), np.cumsum([len(own) for _, own in found])[:-1])
-    measured = [m._replace(experiment=own) for (m, _), own in zip(found, experiments, strict=True)]
-    return Observations(controlled, settings, measured)
+    measured, rows = zip(*pairs, strict=True)
+    _warn_of_unused(source, [m.output.name for m in measured], parameters)
+    settings, inverse = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
+    experiments = np.split(inverse.ravel(), np.cumsum(list(map(len, rows)))[:-1])
+    numbered = [m._replace(experiment=e) for m, e in zip(measured, experiments, strict=True)]
+    return Observations(controlled, settings, numbered)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from distgp.blocks.chunks import as_dask
 from distgp.blocks.tasks import compute
@@ -15,7 +14,7 @@ from distgp.emulator.emulator import Emulator
 from distgp.encoding import results
 from distgp.encoding.inputs import Points
 from distgp.io.sources import open_source
-from distgp.types import Floats
+from distgp.types import DataLike, Floats
 
 _DRAW = "distgp draw"
 
@@ -23,7 +22,7 @@ _DRAW = "distgp draw"
 def _discrepancy(
     setup: Setup, number: int, weights: Floats, points: Points, lazy: bool
 ) -> tuple[xr.Variable, xr.Variable]:
-    """Its mean and variance for one observed output, by point, draw and cell."""
+    """The discrepancy's mean and variance for one observed output, by point, draw and cell."""
     output = setup.observations.measured[number].output
     smoother = setup.smoothers[number]
     first, count, _, functions, _ = setup.problem.reduced.outputs[number]
@@ -33,12 +32,12 @@ def _discrepancy(
     assert smoother is not None
     moments = smoother.predict(series, np.delete(x, setup.problem.priors.columns, axis=1))
     basis = setup.units[number] * setup.functions[number]
-    found = []
-    for power, own in enumerate(moments, 1):
-        own = own.reshape(*values.shape[:-1], len(weights), functions)
-        summed = np.tensordot(as_dask(own, "auto") if lazy else own, basis**power, 1)
-        found.append(xr.Variable(points.dims + output.dims, summed))
-    return found[0], found[1]
+    variables = []
+    for power, moment in enumerate(moments, 1):
+        moment = moment.reshape(*values.shape[:-1], len(weights), functions)
+        summed = np.tensordot(as_dask(moment, "auto") if lazy else moment, basis**power, 1)
+        variables.append(xr.Variable(points.dims + output.dims, summed))
+    return variables[0], variables[1]
 
 
 def calibrated_prediction(
@@ -46,9 +45,9 @@ def calibrated_prediction(
     setup: Setup,
     states: Floats,
     weights: Floats | None,
-    points: Any,
+    points: DataLike | None,
     noise: bool,
-    quantiles: Any,
+    quantiles: ArrayLike | None,
 ) -> xr.Dataset:
     fitted = setup.fitted
     draws = setup.physical(states)
@@ -60,27 +59,25 @@ def calibrated_prediction(
     others = tuple(dim for dim in located.dims if dim != _DRAW)
     values = np.moveaxis(located.values, located.dims.index(_DRAW), -2)
     located = Points(values, (*others, _DRAW), located.coords)
-    each = emulator._predictor.predict(located)
+    by_draw = emulator._predictor.predict(located)
     observed = [m.output.name for m in setup.observations.measured]
     variables: dict[str, xr.Variable] = {}
     for output in fitted.outputs:
         name = output.name
-        mean = each[name].variable
-        variance = each[f"{name}_sd"].variable ** 2
+        mean = by_draw[name].variable
+        variance = by_draw[f"{name}_sd"].variable ** 2
         if name in observed:
             number = observed.index(name)
             if weights is not None and setup.smoothers[number]:
-                shift, doubt = _discrepancy(
-                    setup, number, weights, located, mean.chunks is not None
-                )
-                mean = mean + shift
-                variance = variance + doubt
+                lazy = mean.chunks is not None
+                bias, bias_variance = _discrepancy(setup, number, weights, located, lazy)
+                mean = mean + bias
+                variance = variance + bias_variance
             sd = setup.observations.measured[number].sd
-            variance = variance + noise * np.mean(
-                np.square(draws[f"{name}_sd"] if sd is None else sd)
-            )
+            noise_sd = draws[f"{name}_sd"] if sd is None else sd
+            variance = variance + noise * np.mean(np.square(noise_sd))
         spread = np.sqrt((variance.mean(_DRAW, skipna=False) + mean.var(_DRAW, skipna=False)).data)
         centre = mean.mean(_DRAW, skipna=False)
         variables |= results.output_variables(output, others, Normal(centre.data, spread), levels)
-    variables["extrapolated"] = each["extrapolated"].variable.any(_DRAW, keep_attrs=True)
-    return results.assemble(variables, each.coords, levels)
+    variables["extrapolated"] = by_draw["extrapolated"].variable.any(_DRAW, keep_attrs=True)
+    return results.assemble(variables, by_draw.coords, levels)

@@ -1,7 +1,5 @@
 """Greedy batches by each criterion. All take candidates in the unit box, and return positions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -26,23 +24,24 @@ Batch = tuple[Ints, Floats]
 """The chosen candidates, and the criterion's value at each when it was chosen."""
 
 
-def _gaps(rows: slice, stored: Array, box: InputSpace, scales: Floats, z: Floats) -> Floats:
-    runs = box.encode(stored[rows]) * scales
-    gaps = np.full(len(z), 1e300)
+def _distances(rows: slice, stored: Array, space: InputSpace, scales: Floats, z: Floats) -> Floats:
+    """The squared distance from each candidate in ``z`` to the nearest of these runs."""
+    runs = space.encode(stored[rows]) * scales
+    distances = np.full(len(z), 1e300)
     runs = runs[np.isfinite(runs[:, 0])]
     if len(runs):
         index = MemoryIndex(np.column_stack([runs, np.arange(len(runs))]), len(scales))
-        for found in index.search(make_queries(z), 1):
-            gaps[found.which] = found.distances[:, 0]
-    return gaps
+        for batch in index.search(make_queries(z), 1):
+            distances[batch.which] = batch.distances[:, 0]
+    return distances
 
 
 def maximin(state: EmulatorState, scales: Floats, x: Floats, count: int) -> Batch:
     table = state.table
     z = x * scales
     local = isinstance(table.inputs, np.ndarray)
-    gaps = run(_gaps, table.parts(), table.inputs, state.inputs, scales, z, local=local)
-    order, lengths = maximin_order(z, np.min(gaps, axis=0))
+    distances = run(_distances, table.parts(), table.inputs, state.inputs, scales, z, local=local)
+    order, lengths = maximin_order(z, np.min(distances, axis=0))
     return order[:count], np.sqrt(lengths[:count])
 
 
@@ -51,12 +50,12 @@ def _greedy(
 ) -> Batch:
     chosen = []
     values = []
-    open_ = np.ones(len(x), bool)
+    available = np.ones(len(x), bool)
     for _ in range(count):
         scores = score()
-        chosen.append(int(np.argmax(np.where(open_, scores, -np.inf))))
+        chosen.append(int(np.argmax(np.where(available, scores, -np.inf))))
         values.append(scores[chosen[-1]])
-        open_[chosen[-1]] = False
+        available[chosen[-1]] = False
         add(chosen[-1])
     return np.array(chosen), np.array(values)
 
@@ -71,27 +70,26 @@ def by_variance(
 ) -> Batch:
     """``"variance"``, ``"alc"`` or ``"imse"``, as shares of the outputs' variance over the runs."""
     points = x if reference is None else np.concatenate([x, reference])
-    # Among many runs an error reaches no farther than a few candidates, which must then count too.
-    crowded = stationary_gps(models[0])[0].runs.size > DENSE
-    places = slice(0 if reference is None or crowded else len(x), len(points))
-    variances = np.array(
-        [own[:, VARIANCE] for own in map_models(predict_rows, models, points, "Predicting")]
-    )
+    # With many runs, errors are correlated over a few candidates only, so average over those too.
+    many_runs = stationary_gps(models[0])[0].runs.size > DENSE
+    averaged = slice(0 if reference is None or many_runs else len(x), len(points))
+    predictions = map_models(predict_rows, models, points, "Predicting")
+    variances = np.array([predicted[:, VARIANCE] for predicted in predictions])
     variances *= shares[:, None]
-    # Components with a trifling part of the error are not worth their covariances.
+    # Covariances are costly, so components with a negligible share of the error get none.
     major = variances.mean(axis=1) >= 0.01 * variances.mean(axis=1).max()
     posteriors = [
-        Posterior(model, points, own, len(x), None if criterion == "variance" else places)
-        for model, own, kept in zip(models, variances, major, strict=True)
+        Posterior(model, points, variance, len(x), None if criterion == "variance" else averaged)
+        for model, variance, kept in zip(models, variances, major, strict=True)
         if kept
     ]
 
     def score() -> Floats:
-        left: Floats = variances[~major].sum(axis=0) + sum(p.variance() for p in posteriors)
+        remaining: Floats = variances[~major].sum(axis=0) + sum(p.variance() for p in posteriors)
         if criterion == "variance":
-            return left[: len(x)]
-        gains: Floats = np.sum([p.gains() for p in posteriors], axis=0) / len(points[places])
-        return gains if criterion == "alc" else gains - left[places].mean()
+            return remaining[: len(x)]
+        gains: Floats = np.sum([p.gains() for p in posteriors], axis=0) / len(points[averaged])
+        return gains if criterion == "alc" else gains - remaining[averaged].mean()
 
     def add(candidate: int) -> None:
         for posterior in posteriors:
@@ -102,7 +100,7 @@ def by_variance(
 
 
 def _best_so_far(state: EmulatorState, output: ScalarOutput, model: Model, sign: float) -> float:
-    """The least predicted value among the best runs, as noise flatters the best run itself."""
+    """The least predicted value among the best runs, as the best run itself is biased by noise."""
     table = state.table
     values = sign * table.scalars[:, output.position]
     rows = np.argsort(values)[: min(table.size, 200)]
@@ -121,27 +119,27 @@ def by_target(
 ) -> Batch:
     """The entropy of passing ``threshold``; or else the expected fall in ``sign`` times the output.
 
-    A pencilled run is believed to return its mean.
+    Each run chosen for the batch is assumed to return its predicted mean (the kriging believer).
     """
     (predicted,) = map_models(predict_rows, [model], x, "Predicting")
     mean = sign * output.mean(predicted[:, MEAN, None])
     posterior = Posterior(model, x, predicted[:, VARIANCE], len(x), None)
-    level = [_best_so_far(state, output, model, sign) if threshold is None else sign * threshold]
+    targets = [_best_so_far(state, output, model, sign) if threshold is None else sign * threshold]
 
     def score() -> Floats:
         sd = output.scale * np.sqrt(posterior.variance()) + 1e-150 * output.scale
-        z = ((min(level) - mean) / sd).clip(-1e6, 1e6)
+        improvement = min(targets) - mean
+        z = (improvement / sd).clip(-1e6, 1e6)
         if threshold is None:
-            found = (min(level) - mean) * ndtr(z) + sd * np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
+            value = improvement * ndtr(z) + sd * np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
         else:
-            found = entr(ndtr(z)) + entr(ndtr(-z))
-        # Where it underflows, the nearest miss comes first.
-        ranked: Floats = np.maximum(found, 1e-290 / (1 + np.abs(z)))
-        return ranked
+            value = entr(ndtr(z)) + entr(ndtr(-z))
+        # Where the criterion underflows, candidates are ranked by how near the target they are.
+        return np.maximum(value, 1e-290 / (1 + np.abs(z)))
 
     def add(candidate: int) -> None:
         posterior.add(candidate)
         if threshold is None:
-            level.append(mean[candidate])
+            targets.append(mean[candidate])
 
     return _greedy(x, count, score, add)

@@ -1,13 +1,9 @@
-"""The covariances of an emulator's errors at candidates, as new runs are pencilled in.
+"""The covariances of an emulator's errors at candidates, updated as runs are added to a batch.
 
 With few runs they are those of the dense GP. With many, the points are cut into compact groups. A
-group is conditioned on its members' nearest runs, and on new runs among its members and its guests:
-the candidates nearest to them. Without guests, a batch would repeat itself across a group's edge.
+group is conditioned on its members' nearest runs, and on new runs among its members and its halo:
+the candidates nearest to them. Without a halo, a batch would repeat itself across a group's edge.
 """
-
-from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
@@ -24,9 +20,9 @@ from distgp.methods.protocol import Covariances, Model, StationaryGP, require
 from distgp.types import Floats, Ints
 
 DENSE = 1500
-_GROUP = 32
+_GROUP_SIZE = 32
 _NEIGHBOURS = 20
-_GUESTS = 5
+_HALO = 5
 
 
 def stationary_gps(model: Model) -> list[StationaryGP]:
@@ -43,52 +39,51 @@ class _Group:
     def __init__(
         self,
         members: Ints,
-        view: StationaryGP,
+        gp: StationaryGP,
         z: Floats,
         nearest: Ints,
         count: int,
         references: slice | None,
     ) -> None:
         self.members = members
-        self.curve = view.curve
-        self.noise = view.nugget + JITTER
+        self.curve = gp.curve
+        self.noise = gp.nugget + JITTER
         self.points = np.concatenate([members, np.setdiff1d(nearest[members], members)])
         self.z = z[self.points]
-        if view.runs.size <= DENSE:
-            runs = all_rows(view.runs)[:, : z.shape[1]]
+        if gp.runs.size <= DENSE:
+            runs = all_rows(gp.runs)[:, : z.shape[1]]
         else:
-            found = view.runs.search(make_queries(z[members]), _NEIGHBOURS)
-            runs = np.unique(
-                np.concatenate([own.rows[own.sets.ravel(), : z.shape[1]] for own in found]), axis=0
-            )
-        among = _correlation(self.curve, runs, runs)
+            batches = gp.runs.search(make_queries(z[members]), _NEIGHBOURS)
+            neighbours = [batch.rows[batch.sets.ravel(), : z.shape[1]] for batch in batches]
+            runs = np.unique(np.concatenate(neighbours), axis=0)
+        correlation = _correlation(self.curve, runs, runs)
         while True:
             try:
-                lower = cholesky(among + self.noise * np.eye(len(runs)), lower=True)
+                lower = cholesky(correlation + self.noise * np.eye(len(runs)), lower=True)
                 break
             except LinAlgError:
                 self.noise *= 10
-        self.white = solve_triangular(lower, _correlation(self.curve, runs, self.z), lower=True)
-        self.variance = np.maximum(1 - (self.white**2).sum(axis=0), JITTER)
-        start, stop = (references.start, references.stop) if references else (0, 0)
+        self.whitened = solve_triangular(lower, _correlation(self.curve, runs, self.z), lower=True)
+        self.variance = np.maximum(1 - (self.whitened**2).sum(axis=0), JITTER)
+        span = references or slice(0, 0)
         self.candidates = np.flatnonzero(members < count)
-        self.references = np.flatnonzero((members >= start) & (members < stop))
+        self.references = np.flatnonzero((members >= span.start) & (members < span.stop))
         self.cross = self._covariance(self.candidates, self.references)
 
-    def _covariance(self, a: Any, b: Any) -> Floats:
+    def _covariance(self, a: Ints | slice, b: Ints | slice) -> Floats:
         prior = _correlation(self.curve, self.z[a], self.z[b])
-        return prior - self.white[:, a].T @ self.white[:, b]
+        return prior - self.whitened[:, a].T @ self.whitened[:, b]
 
-    def add(self, place: int) -> None:
-        row = self._covariance(slice(place, place + 1), slice(None))[0]
-        row /= np.sqrt(self.variance[place] + self.noise)
-        self.white = np.vstack([self.white, row])
+    def add(self, position: int) -> None:
+        row = self._covariance(slice(position, position + 1), slice(None))[0]
+        row /= np.sqrt(self.variance[position] + self.noise)
+        self.whitened = np.vstack([self.whitened, row])
         self.variance = np.maximum(self.variance - row**2, 0.0)
         self.cross -= np.outer(row[self.candidates], row[self.references])
 
 
 class Posterior:
-    """One model's errors. The variances are its own, and the correlations those of its views."""
+    """One model's errors: its predicted variances, with the correlations of its stationary GPs."""
 
     def __init__(
         self, model: Model, x: Floats, predicted: Floats, count: int, references: slice | None
@@ -96,33 +91,33 @@ class Posterior:
         self._count = count
         self._groups = []
         gps = stationary_gps(model)
-        for view in gps:
-            z = view.embed(x)
+        for gp in gps:
+            z = gp.embed(x)
             order = kd_order(z)
-            size = len(z) if view.runs.size <= DENSE else _GROUP
+            size = len(z) if gp.runs.size <= DENSE else _GROUP_SIZE
             members = [np.sort(order[start : start + size]) for start in range(0, len(z), size)]
-            nearest = KDTree(z[:count]).query(z, np.arange(min(_GUESTS, count)) + 1)[1]
-            groups = run(_Group, members, view, z, nearest, count, references, local=True)
-            self._groups += [(view.variance / len(gps), group) for group in groups]
+            nearest = KDTree(z[:count]).query(z, np.arange(min(_HALO, count)) + 1)[1]
+            groups = run(_Group, members, gp, z, nearest, count, references, local=True)
+            self._groups += [(gp.variance / len(gps), group) for group in groups]
         self._scale = np.ones(len(x))
         self._scale = predicted / self.variance()
 
     def variance(self) -> Floats:
-        found = np.zeros(len(self._scale))
+        total = np.zeros(len(self._scale))
         for weight, group in self._groups:
-            found[group.members] += weight * group.variance[: len(group.members)]
-        return found * self._scale
+            total[group.members] += weight * group.variance[: len(group.members)]
+        return total * self._scale
 
     def gains(self) -> Floats:
         """The variance that each candidate's run would remove, summed over the references."""
-        found = np.zeros(self._count)
+        gains = np.zeros(self._count)
         for weight, group in self._groups:
             removed = group.cross**2 @ self._scale[group.members[group.references]]
-            own = group.variance[group.candidates] + group.noise
-            found[group.members[group.candidates]] += weight * removed / own
-        return found
+            noisy_variance = group.variance[group.candidates] + group.noise
+            gains[group.members[group.candidates]] += weight * removed / noisy_variance
+        return gains
 
     def add(self, candidate: int) -> None:
         for _, group in self._groups:
-            for place in np.flatnonzero(group.points == candidate):
-                group.add(int(place))
+            for position in np.flatnonzero(group.points == candidate):
+                group.add(int(position))

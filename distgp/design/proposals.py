@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,12 +21,12 @@ from distgp.errors import DataError, OptionError, check_choice, check_count, lis
 from distgp.io.sources import RUN
 from distgp.methods.deep.model import MAX_STATIONARY_GPS, DeepModel
 from distgp.methods.options import within
-from distgp.types import Floats
+from distgp.types import Bounds, DataLike, Floats
 
 CRITERIA = ("maximin", "variance", "alc", "imse", "ei", "entropy")
 
 
-def _rows(state: EmulatorState, points: Any) -> Floats:
+def _distinct_points(state: EmulatorState, points: DataLike) -> Floats:
     """The distinct finite points, in their order."""
     values = compute(state.inputs.locate(points).values)[0].reshape(-1, len(state.inputs.names))
     values = values[np.isfinite(values).all(axis=1)]
@@ -38,16 +37,14 @@ def _rows(state: EmulatorState, points: Any) -> Floats:
 def _outputs(state: EmulatorState, criterion: str, name: str | None) -> list[tuple[Output, slice]]:
     if name is not None:
         check_choice("output", name, [output.name for output in state.outputs])
-    chosen = [(o, which) for o, which in state.columns() if name in (None, o.name) and o.width]
+    chosen = [(o, columns) for o, columns in state.columns() if name in (None, o.name) and o.width]
     if not chosen:
         raise OptionError("The output is the same in every run, so no run is better than another.")
     if criterion in ("ei", "entropy") and (len(chosen) > 1 or chosen[0][0].dims):
         scalars = [o.name for o in state.outputs if not o.dims]
-        remedy = (
-            f"Choose output from {listing(scalars)}."
-            if scalars
-            else "Emulate a scalar summary of the field."
-        )
+        remedy = "Emulate a scalar summary of the field."
+        if scalars:
+            remedy = f"Choose output from {listing(scalars)}."
         raise OptionError(
             f"criterion={criterion!r} needs one scalar output, and has no meaning for "
             f"{listing(o.name for o, _ in chosen)}. {remedy}"
@@ -61,7 +58,7 @@ def propose(
     *,
     criterion: str = "maximin",
     candidates: Any = None,
-    bounds: Mapping[str, tuple[float, float] | float] | None = None,
+    bounds: Bounds | None = None,
     output: str | None = None,
     threshold: float | None = None,
     maximize: bool = False,
@@ -83,7 +80,7 @@ def propose(
     bounds
         Other spans than the runs' for some inputs, or fixed values.
     output
-        The one that counts. By default all count alike; ``"ei"`` and ``"entropy"`` need a scalar.
+        The output to design for; by default all, equally. ``"ei"`` and ``"entropy"`` need a scalar.
     maximize
         Makes ``"ei"`` seek the greatest value.
     """
@@ -97,40 +94,36 @@ def propose(
     if maximize and criterion != "ei":
         raise OptionError("maximize is for criterion='ei'.")
     chosen = _outputs(state, criterion, output)
-    box = state.inputs
-    region = box.restricted(bounds)
+    space = state.inputs
+    region = space.restricted(bounds)
     rng = np.random.default_rng(check_count("seed", seed, 0))
-    if candidates is None:  # The paper's oversampling, within what is quick.
-        candidates = (
-            max(min(20 * (n + state.table.size), 50_000), 20 * n)
-            if criterion == "maximin"
-            else max(1000, 5 * n)
-        )
+    if candidates is None and criterion == "maximin":
+        # The paper's oversampling, capped to stay quick.
+        candidates = max(min(20 * (n + state.table.size), 50_000), 20 * n)
+    elif candidates is None:
+        candidates = max(1000, 5 * n)
     if hasattr(candidates, "__index__") and np.ndim(candidates) == 0:
         count = check_count("candidates", candidates, n)
-        settings.require_memory(
-            80.0 * count * len(box.names), f"{count:,} candidates", "Ask for fewer."
-        )
-        values = region.quantiles(qmc.LatinHypercube(len(box.names), seed=rng).random(count))
+        size = 80.0 * count * len(space.names)
+        settings.require_memory(size, f"{count:,} candidates", "Ask for fewer.")
+        values = region.quantiles(qmc.LatinHypercube(len(space.names), seed=rng).random(count))
     else:
-        values = _rows(state, candidates)
+        values = _distinct_points(state, candidates)
     if len(values) < n:
         raise DataError(
             f"There are {len(values):,} distinct finite candidates, and n={n}. Give more."
         )
-    x = box.encode(values)
-    models = [m for _, which in chosen for m in state.models[which]]
+    x = space.encode(values)
+    models = [m for _, columns in chosen for m in state.models[columns]]
     with serial_blas:
         if criterion == "maximin":
             relevance = summary.relevance(state)[[state.outputs.index(o) for o, _ in chosen]]
-            scales = np.sqrt(
-                np.mean((relevance / relevance.max(axis=1, keepdims=True)) ** 2, axis=0)
-            )
-            places, scores = criteria.maximin(state, scales[box.used], x, n)
+            relative = relevance / relevance.max(axis=1, keepdims=True)
+            scales = np.sqrt(np.mean(relative**2, axis=0))
+            picks, scores = criteria.maximin(state, scales[space.used], x, n)
         else:
-            width = (
-                min(state.table.size, DENSE) + n + {"alc": len(x), "imse": 1024}.get(criterion, 0)
-            )
+            references = {"alc": len(x), "imse": 1024}.get(criterion, 0)
+            width = min(state.table.size, DENSE) + n + references
             stationary_gps = MAX_STATIONARY_GPS if isinstance(models[0], DeepModel) else 1
             settings.require_memory(
                 16.0 * len(x) * width * stationary_gps * len(models),
@@ -139,17 +132,14 @@ def propose(
             )
             first = chosen[0][0]
             if criterion in ("ei", "entropy") and isinstance(first, ScalarOutput):
-                places, scores = criteria.by_target(
-                    state, first, models[0], x, n, threshold, -1.0 if maximize else 1.0
-                )
+                sign = -1.0 if maximize else 1.0
+                picks, scores = criteria.by_target(state, first, models[0], x, n, threshold, sign)
             else:
-                grid = region.quantiles(qmc.Sobol(len(box.names), seed=rng).random_base2(10))
+                grid = region.quantiles(qmc.Sobol(len(space.names), seed=rng).random_base2(10))
                 shares = np.concatenate([o.explained for o, _ in chosen]) / len(chosen)
-                reference = box.encode(grid) if criterion == "imse" else None
-                places, scores = criteria.by_variance(criterion, models, shares, x, reference, n)
-    columns = zip(box.names, values[places].T, box.attrs, strict=True)
-    inputs = {name: (RUN, own, attrs) for name, own, attrs in columns}
-    return xr.Dataset(
-        inputs
-        | ({} if "criterion" in inputs else {"criterion": (RUN, scores, {"long_name": criterion})})
-    )
+                reference = space.encode(grid) if criterion == "imse" else None
+                picks, scores = criteria.by_variance(criterion, models, shares, x, reference, n)
+    columns = zip(space.names, values[picks].T, space.attrs, strict=True)
+    variables = {name: (RUN, column, attrs) for name, column, attrs in columns}
+    variables.setdefault("criterion", (RUN, scores, {"long_name": criterion}))
+    return xr.Dataset(variables)

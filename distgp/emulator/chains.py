@@ -1,7 +1,5 @@
 """The Markov chains of an emulator's deep GPs."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -18,32 +16,25 @@ def _dataset(model: DeepModel, state: EmulatorState) -> xr.Dataset:
     table = state.table
     dims = ("chain", "draw")
     latent = model.draws.latent
-    variables = {
-        name: ((*dims, "layer", "node")[: own.ndim], own) for name, own in model.traces().items()
-    }
-    places = np.full((*latent.shape[:3], table.inputs.shape[0], latent.shape[4]), np.nan)
-    places[..., model.runs.ids, :] = latent
-    data = xr.Dataset(
-        variables | {"latent": ((*dims, "latent_layer", table.run_dim, "node"), places)},
-        table.labels,
-    )
-    inputs = {
-        name: (table.run_dim, own)
-        for name, own in zip(state.inputs.names, table.inputs[...].T, strict=True)
-    }
-    counted = {dim: np.arange(data.sizes[dim]) for dim in (*dims, "layer", "latent_layer", "node")}
-    return data.assign_coords(
-        {n: v for n, v in inputs.items() if n not in data.variables} | counted
-    ).copy(deep=True)
+    by_node = (*dims, "layer", "node")
+    variables = {name: (by_node[: trace.ndim], trace) for name, trace in model.traces().items()}
+    by_run = np.full((*latent.shape[:3], table.inputs.shape[0], latent.shape[4]), np.nan)
+    by_run[..., model.runs.ids, :] = latent
+    variables["latent"] = (*dims, "latent_layer", table.run_dim, "node"), by_run
+    data = xr.Dataset(variables, table.labels)
+    columns = zip(state.inputs.names, table.inputs[...].T, strict=True)
+    inputs = {n: (table.run_dim, values) for n, values in columns if n not in data.variables}
+    indices = {dim: np.arange(data.sizes[dim]) for dim in (*dims, "layer", "latent_layer", "node")}
+    return data.assign_coords(inputs | indices).copy(deep=True)
 
 
 def chain_datasets(state: EmulatorState) -> dict[str, xr.Dataset]:
-    found = {}
-    for output, which in state.columns():
-        each = [_dataset(m, state) for m in state.models[which] if isinstance(m, DeepModel)]
-        if each:
-            found[output.name] = xr.concat(each, "component") if output.dims else each[0]
-    return found
+    datasets = {}
+    for output, columns in state.columns():
+        chains = [_dataset(m, state) for m in state.models[columns] if isinstance(m, DeepModel)]
+        if chains:
+            datasets[output.name] = xr.concat(chains, "component") if output.dims else chains[0]
+    return datasets
 
 
 def continued(state: EmulatorState, draws: int, discard: int) -> EmulatorState:

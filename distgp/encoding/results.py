@@ -1,12 +1,11 @@
 """From predicted columns to labelled results in physical units."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from distgp.blocks.chunks import lazy_if_stored
 from distgp.distributions import Distribution
@@ -18,20 +17,18 @@ from distgp.encoding.schema import RESULT_NAMES, RESULT_SUFFIXES
 from distgp.encoding.table import Table
 from distgp.errors import DataError, OptionError, check_choice, listing
 from distgp.io.ensemble import coordinates
+from distgp.types import JSON
 
 
-def quantile_levels(quantiles: Any) -> xr.Variable | None:
+def quantile_levels(quantiles: ArrayLike | None) -> xr.Variable | None:
     if quantiles is None:
         return None
     try:
         levels = np.atleast_1d(np.asarray(quantiles, float))
     except (TypeError, ValueError):
         levels = np.array([np.nan])
-    if (
-        levels.ndim != 1
-        or not ((levels > 0) & (levels < 1)).all()
-        or len(set(levels)) < len(levels)
-    ):
+    inside = ((levels > 0) & (levels < 1)).all()
+    if levels.ndim != 1 or not inside or len(set(levels)) < len(levels):
         raise OptionError(
             "quantiles must be distinct numbers between 0 and 1, such as [0.05, 0.95]; not "
             f"{quantiles!r}."
@@ -49,10 +46,10 @@ def result_coords(outputs: Sequence[Output], points: Points) -> xr.Coordinates:
         raise DataError(
             f"The points lie along {listing(clashes)}, a name that the result needs. Rename it."
         )
-    own = points.coords.to_dataset().drop_vars(taken | gridded, errors="ignore").coords
-    skipped = taken | set(own) | set(points.dims)
+    point_coords = points.coords.to_dataset().drop_vars(taken | gridded, errors="ignore").coords
+    skipped = taken | set(point_coords) | set(points.dims)
     extra = {name: variable for name, variable in cells.items() if name not in skipped}
-    return own.assign(coordinates(extra)) if extra else own
+    return point_coords.assign(coordinates(extra)) if extra else point_coords
 
 
 def aggregated_outputs(
@@ -62,7 +59,7 @@ def aggregated_outputs(
     if not isinstance(weights, xr.DataArray | None):
         raise OptionError("weights are matched to cells by dimension, so they must be a DataArray.")
     dims = [dim] if isinstance(dim, str) else list(dim or ())
-    fields = [(o, which) for o, which in outputs if isinstance(o, FieldOutput)]
+    fields = [(o, columns) for o, columns in outputs if isinstance(o, FieldOutput)]
     # A dimension of the weights that belongs to another field marks them as meant for that one.
     gridded = {d for o, _ in fields for d in o.dims}
     needed = set(dims) | (gridded & set(getattr(weights, "dims", ())))
@@ -72,8 +69,8 @@ def aggregated_outputs(
             f"No field lies along {listing(needed) if needed else 'any cells'}. Fields: {grids}."
         )
     return [
-        (aggregated(o, dims or list(o.dims), weights, how == "mean"), which)
-        for o, which in fields
+        (aggregated(o, dims or list(o.dims), weights, how == "mean"), columns)
+        for o, columns in fields
         if needed <= set(o.dims)
     ]
 
@@ -83,14 +80,11 @@ def basis_dataset(field: FieldOutput, table: Table) -> xr.Dataset:
     component = "basis_component" if "component" in taken else "component"
     units = {key: field.attrs[key] for key in ("units",) if key in field.attrs}
     centre = field.array("centre")
+    patterns = field.scale * field.array("patterns") + 0 * centre  # NaN under the mask.
     scores = lazy_if_stored(field.scores, (table.part, -1))
     variables = {
         "center": (field.dims, centre.copy(), field.attrs),
-        "pattern": (
-            (component, *field.dims),
-            field.scale * field.array("patterns") + 0 * centre,
-            units,
-        ),
+        "pattern": ((component, *field.dims), patterns, units),
         "weight": ((table.run_dim, component), scores[:, : field.width].copy()),
         "explained_variance": (component, field.explained.copy()),
         "truncation_sd": (field.dims, field.scale * np.sqrt(field.array("truncation")), units),
@@ -99,7 +93,7 @@ def basis_dataset(field: FieldOutput, table: Table) -> xr.Dataset:
     return xr.Dataset(variables, coords.coords).assign_coords({component: np.arange(field.width)})
 
 
-def spread_attrs(output: Output, what: str) -> dict[str, Any]:
+def spread_attrs(output: Output, what: str) -> JSON:
     attrs = {"long_name": f"{what} of {output.attrs.get('long_name', output.name)}"}
     return attrs | {key: output.attrs[key] for key in ("units",) if key in output.attrs}
 

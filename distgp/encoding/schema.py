@@ -1,23 +1,23 @@
 """Which variables of an ensemble are its inputs and outputs, checked once on entry."""
 
-from __future__ import annotations
-
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from distgp.errors import DataError, OptionError, listing, suggestion, warn
 from distgp.io.sources import Source
+from distgp.types import JSON, DuckArray
 
 RESULT_SUFFIXES = ("_sd", "_quantile")
 RESULT_NAMES = ("extrapolated", "quantile", "draw")
 
 # NetCDF writes this where nothing was written, and xarray masks it only if an attribute says so.
-# The span covers it as ncdump prints it.
+# The span also covers the rounded value that ncdump prints.
 _NETCDF_FILL = (9.969e36, 9.97e36)
 _STORAGE_ATTRS = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 _RANGE_ATTRS = {"valid_range", "valid_min", "valid_max", "actual_range"}
@@ -45,23 +45,23 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def plain_attrs(variable: xr.Variable) -> dict[str, Any]:
+def plain_attrs(variable: xr.Variable) -> JSON:
     """The attributes that describe the quantity, without those that describe its stored values."""
     dropped = _STORAGE_ATTRS | _RANGE_ATTRS
     return {str(key): plain(value) for key, value in variable.attrs.items() if key not in dropped}
 
 
-def _without_fill(values: Any, kind: Any) -> Any:
-    values = np.asarray(values, kind)
+def _without_fill(values: DuckArray, dtype: DTypeLike) -> DuckArray:
+    values = np.asarray(values, dtype)
     huge = values > _NETCDF_FILL[0]
     return np.where(huge & (values < _NETCDF_FILL[1]), np.nan, values) if huge.any() else values
 
 
-def check_units(name: object, given: Any, simulated: Any, source: str) -> None:
-    """From two variables' attributes."""
-    if given.get("units") and (simulated.get("units") or given["units"]) != given["units"]:
+def check_units(name: object, attrs: Mapping, simulated: Mapping, source: str) -> None:
+    """Warn if the units in ``attrs`` differ from those in the runs' attributes, ``simulated``."""
+    if attrs.get("units") and (simulated.get("units") or attrs["units"]) != attrs["units"]:
         warn(
-            f"{name!r} is in {given['units']!r} in {source}, and was in {simulated['units']!r} in "
+            f"{name!r} is in {attrs['units']!r} in {source}, and was in {simulated['units']!r} in "
             "the runs. Its values are used as they are: convert them if the units differ."
         )
 
@@ -72,35 +72,27 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
         raw = xr.Dataset({"v": variable.to_base_variable()})
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["v"].variable
     if variable.dtype.kind not in "biuf":
-        remedy = (
-            "Convert it to numbers"
-            + ", or leave it out by naming the outputs" * (role == "Output")
-            + "."
-        )
+        alternative = ", or leave it out by naming the outputs" if role == "Output" else ""
+        remedy = f"Convert it to numbers{alternative}."
+        subject = f"{role} {name!r} in {source}"
         kinds = {"c": "complex numbers", "M": "dates", "m": "durations"}
         if variable.dtype.kind in kinds:
-            raise DataError(
-                f"{role} {name!r} in {source} holds {kinds[variable.dtype.kind]}. {remedy}"
-            )
+            raise DataError(f"{subject} holds {kinds[variable.dtype.kind]}. {remedy}")
         values = pd.Series(np.asarray(variable.values, object).ravel())
         parsed = pd.to_numeric(values, errors="coerce")
         wrong = np.flatnonzero(parsed.isna() & values.notna())
         if len(wrong):
             raise DataError(
-                f"{role} {name!r} in {source} holds text, such as {values[wrong[0]]!r} in row "
+                f"{subject} holds text, such as {values[wrong[0]]!r} in row "
                 f"{wrong[0] + 1}. {remedy} A missing value needs an empty cell."
             )
-        variable = xr.Variable(
-            variable.dims, parsed.to_numpy(float).reshape(variable.shape), variable.attrs
-        )
+        floats = parsed.to_numpy(float).reshape(variable.shape)
+        variable = xr.Variable(variable.dims, floats, variable.attrs)
     if variable.chunks is None and variable.size > 4_000_000 and "source" in variable.encoding:
         variable = variable.chunk("auto")  # Opened without Dask, and perhaps too large to load.
     # A field in float32 stays so until its tiles are read, which halves the scratch space.
-    kind = (
-        np.float32
-        if role == "Output" and variable.ndim > 1 and variable.dtype == np.float32
-        else np.float64
-    )
+    is_field = role == "Output" and variable.ndim > 1
+    kind = np.float32 if is_field and variable.dtype == np.float32 else np.float64
     if variable.chunks is None:
         data = _without_fill(variable.values, kind)
     else:
@@ -109,25 +101,22 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
     return xr.Variable(variable.dims, data, plain_attrs(variable))
 
 
-def _text_labels(data: xr.Dataset, dim: Any) -> list[str]:
+def _text_labels(data: xr.Dataset, dim: Hashable) -> list[str]:
     if dim not in data.coords or data[dim].dtype.kind not in "OSUT" or data.sizes[dim] > 10_000:
         return []
     return [str(plain(label)).strip() for label in data[dim].values]
 
 
-def parameter_columns(data: xr.Dataset) -> dict[str, list[tuple[Any, Any, int]]]:
+def parameter_columns(data: xr.Dataset) -> dict[str, list[tuple[Hashable, Hashable, int]]]:
     """For each text label of a dimension: the variables along it, the dimension, the position."""
-    found: dict[str, list[tuple[Any, Any, int]]] = {}
+    columns: dict[str, list[tuple[Hashable, Hashable, int]]] = {}
     for dim in data.dims:
         for position, label in enumerate(_text_labels(data, dim)):
             for name, variable in data.variables.items():
-                if (
-                    dim in variable.dims
-                    and name != dim
-                    and (variable.ndim > 1 or name in data.data_vars)
-                ):
-                    found.setdefault(label, []).append((name, dim, position))
-    return found
+                holds_values = variable.ndim > 1 or name in data.data_vars
+                if dim in variable.dims and name != dim and holds_values:
+                    columns.setdefault(label, []).append((name, dim, position))
+    return columns
 
 
 def find_input(source: Source, name: str, holder: str | None = None) -> tuple[xr.Variable, Any]:
@@ -153,7 +142,7 @@ def find_input(source: Source, name: str, holder: str | None = None) -> tuple[xr
     )
 
 
-def _names(option: str, names: Any) -> list[str]:
+def _names(option: str, names: object) -> list[str]:
     if not isinstance(names, Iterable):
         raise OptionError(f"{option} must be a list of names, not {names!r}.")
     names = [names] if isinstance(names, str) else [str(name) for name in names]
@@ -184,18 +173,17 @@ def _expand(source: Source, name: str, run_dim: str | None) -> list[str]:
 
 def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) -> Schema:
     data = source.data
-    found = {}
+    variables = {}
     holders = set()
-    for given in _names("inputs", inputs):
-        for name in _expand(source, given, run_dim):
-            found[name], holder = find_input(source, name, given)
+    for listed in _names("inputs", inputs):
+        for name in _expand(source, listed, run_dim):
+            variables[name], holder = find_input(source, name, listed)
             holders.add(holder)
-    dims = {variable.dims for variable in found.values()}
+    dims = {variable.dims for variable in variables.values()}
     dim = str(next(iter(dims))[0]) if len(dims) == 1 and len(next(iter(dims))) == 1 else None
     if dim is None or run_dim not in (None, dim):
-        shapes = "; ".join(
-            f"{name!r} along {listing(v.dims)}" for name, v in list(found.items())[:12]
-        )
+        shown = list(variables.items())[:12]
+        shapes = "; ".join(f"{name!r} along {listing(v.dims)}" for name, v in shown)
         raise DataError(
             f"The inputs must all lie along the run dimension{f' {run_dim!r}' if run_dim else ''} "
             f"alone, and in {source.name} they are: {shapes}. For a factorial design, pass "
@@ -211,16 +199,13 @@ def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) 
             )
     outputs = _names("outputs", outputs)
     for name in outputs:
-        _check_output(source, name, dim, along, holders, outputs, list(found))
-    return Schema(
-        dim,
-        {name: numbers(variable, name, "Input", source.name) for name, variable in found.items()},
-        {
-            n: numbers(data[n].variable, n, "Output", source.name).transpose(dim, ...)
-            for n in outputs
-        },
-        next((str(name) for name in holders if name not in found), None),
-    )
+        _check_output(source, name, dim, along, holders, outputs, list(variables))
+    input_values = {name: numbers(v, name, "Input", source.name) for name, v in variables.items()}
+    output_values = {
+        n: numbers(data[n].variable, n, "Output", source.name).transpose(dim, ...) for n in outputs
+    }
+    holder = next((str(name) for name in holders if name not in variables), None)
+    return Schema(dim, input_values, output_values, holder)
 
 
 def _check_output(
@@ -228,7 +213,7 @@ def _check_output(
     name: str,
     dim: str,
     along: list[str],
-    holders: set[Any],
+    holders: set[Hashable],
     outputs: list[str],
     inputs: list[str],
 ) -> None:
@@ -246,11 +231,13 @@ def _check_output(
                 f"{taken!r} is named like a result for {name!r}. Rename it, or leave it out by "
                 "naming the inputs and outputs."
             )
-    if clashes := [own for own in source.data[name].dims if own != dim and own in RESULT_NAMES]:
+    if clashes := [
+        other for other in source.data[name].dims if other != dim and other in RESULT_NAMES
+    ]:
         raise DataError(
             f"Output {name!r} lies along {listing(clashes)}, a name that results need. Rename it."
         )
-    if 0 in (size for own, size in source.data[name].sizes.items() if own != dim):
+    if 0 in (size for other, size in source.data[name].sizes.items() if other != dim):
         raise DataError(f"Output {name!r} in {source.name} has no cells. Leave it out.")
     if name in RESULT_NAMES or name == dim:
         raise DataError(f"Output {name!r} is named like a part of every result. Rename it.")

@@ -1,21 +1,23 @@
-"""Figures, and the words on their axes."""
-
-from __future__ import annotations
+"""Figures, panels and axis labels."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from distgp.errors import OptionError, check_choice, listing
 
-MAIN, OTHER = "#1f6fb2", "#d1651a"
+MAIN = "#1f6fb2"
+OTHER = "#d1651a"
 
 
 def plain(text: object, width: int = 42) -> str:
-    """Matplotlib would read text between dollar signs as mathematics."""
+    """Wrap text, and escape the dollar signs that Matplotlib would read as mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
@@ -30,16 +32,10 @@ def panels(
 
     down = -(-count // across)
     across = -(-count // down)
-    figure, grid = plt.subplots(
-        down,
-        across,
-        figsize=(across * size[0], down * size[1]),
-        squeeze=False,
-        layout="constrained",
-        **options,
-    )
-    for spare in grid.flat[count:]:
-        spare.remove()
+    options |= {"figsize": (across * size[0], down * size[1]), "layout": "constrained"}
+    figure, grid = plt.subplots(down, across, squeeze=False, **options)
+    for unused in grid.flat[count:]:
+        unused.remove()
     return figure, list(grid.flat[:count])
 
 
@@ -55,21 +51,25 @@ def choose(output: str | None, names: Sequence[str], kind: str = "output") -> st
     return output or names[0]
 
 
-def axis_values(array: Any, dim: Any) -> Any:
-    """Numbers or dates along a dimension. Labels and other calendars are counted instead."""
+def axis_values(array: xr.DataArray, dim: Hashable) -> np.ndarray:
+    """Numbers or dates along a dimension. Text and cftime dates become positions."""
     values = array[dim].values
     return values if values.dtype.kind in "iufM" else np.arange(len(values))
 
 
-def name_axis(axis: Any, array: Any, dim: Any) -> None:
+def name_axis(axis: Axis, array: xr.DataArray, dim: Hashable) -> None:
     values = array[dim].values
     axis.set_label_text(label(dim, array[dim].attrs))
     if values.dtype.kind not in "iufM":
-        places = np.arange(len(values))[:: -(-len(values) // 4)]
-        axis.set_ticks(
-            places, [plain(str(values[i]).removesuffix(" 00:00:00"), 12) for i in places]
-        )
+        ticks = np.arange(len(values))[:: -(-len(values) // 4)]
+        labels = [plain(str(values[i]).removesuffix(" 00:00:00"), 12) for i in ticks]
+        axis.set_ticks(ticks, labels)
     elif values.dtype.kind == "M":
         from matplotlib.dates import ConciseDateFormatter
 
         axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+
+
+def band(ax: Axes, x: np.ndarray, mean: np.ndarray, sd: np.ndarray, **style: Any) -> None:
+    """Shade the 95% interval of a normal distribution."""
+    ax.fill_between(x, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.25, linewidth=0, **style)

@@ -16,13 +16,13 @@ def _deep_traces(emulator: Emulator, output: str | None) -> dict[str, xr.DataArr
     chains = emulator.chains if isinstance(emulator, Emulator) else {}
     if not chains:
         raise OptionError("Only a calibration or a DeepGP emulator has chains.")
-    own = chains[choose(output, list(chains))].isel(component=0, missing_dims="ignore")
+    draws = chains[choose(output, list(chains))].isel(component=0, missing_dims="ignore")
     thetas = {
-        f"theta, layer {layer}, node {node}": own.theta[:, :, layer, node]
-        for layer, node in np.ndindex(own.theta.shape[2:])
-        if own.theta[0, 0, layer, node].notnull()
+        f"theta, layer {layer}, node {node}": draws.theta[:, :, layer, node]
+        for layer, node in np.ndindex(draws.theta.shape[2:])
+        if draws.theta[0, 0, layer, node].notnull()
     }
-    return {"log likelihood": own.log_likelihood, "nugget": own.nugget} | thetas
+    return {"log likelihood": draws.log_likelihood, "nugget": draws.nugget} | thetas
 
 
 def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figure:
@@ -43,16 +43,15 @@ def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figur
 
 def posterior(calibration: Calibration) -> Figure:
     """Each parameter's histogram, median and 95% interval; for up to six, their pairs too."""
-    if (
-        not isinstance(calibration, Calibration)
-        or calibration.trace["posterior"].sizes["draw"] == 1
-    ):
+    is_calibration = isinstance(calibration, Calibration)
+    if not is_calibration or calibration.trace["posterior"].sizes["draw"] == 1:
         raise OptionError("A posterior needs the draws of distgp.calibrate.")
     draws = calibration.trace["posterior"].to_dataset()
     setup = calibration._setup
     names = [str(name) for name in draws]
     count = len(draws)
     values = [draws[name].values.ravel() for name in names]
+    labels = [label(name, draws[name].attrs) for name in names]
     if count > 6:
         figure, diagonal = panels(count, size=(2.8, 2.0))
     else:
@@ -62,18 +61,14 @@ def posterior(calibration: Calibration) -> Figure:
             if column > row:
                 ax.remove()
             elif column < row:
-                ax.hexbin(
-                    values[column], values[row], gridsize=28, mincnt=1, cmap="Blues", linewidths=0
-                )
+                x = values[column]
+                ax.hexbin(x, values[row], gridsize=28, mincnt=1, cmap="Blues", linewidths=0)
                 ax.sharex(diagonal[column])
-                ax.set(
-                    xlabel=label(names[column], draws[names[column]].attrs),
-                    ylabel=label(names[row], draws[names[row]].attrs),
-                )
+                ax.set(xlabel=labels[column], ylabel=labels[row])
     spans = dict(zip(setup.parameters, setup.bounds, strict=True))
-    for ax, name, own in zip(diagonal, names, values, strict=True):
-        ax.hist(own, 36, color=MAIN)
-        lower, middle, upper = np.quantile(own, [0.025, 0.5, 0.975])
+    for ax, name, sample in zip(diagonal, names, values, strict=True):
+        ax.hist(sample, 36, color=MAIN)
+        lower, middle, upper = np.quantile(sample, [0.025, 0.5, 0.975])
         ax.set(xlabel=label(name, draws[name].attrs), yticks=[])
         ax.set_title(plain(f"{middle:.3g} ({lower:.3g} to {upper:.3g})"), fontsize="medium")
         ax.locator_params(axis="x", nbins=4)

@@ -1,4 +1,4 @@
-"""How the inputs act."""
+"""The effects of the inputs on an output."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.plot.canvas import MAIN, choose, label, panel, panels, plain
+from distgp.plot.canvas import MAIN, band, choose, label, panel, panels, plain
 
 
 def relevance(emulator: Emulator, *, output: str | None = None, ax: Any = None) -> Figure:
@@ -19,12 +19,8 @@ def relevance(emulator: Emulator, *, output: str | None = None, ax: Any = None) 
     values = emulator.relevance.sel(output=name)
     values = values.sortby(values)[-30:]
     figure, ax = panel(ax, (4.8, 1.2 + 0.25 * len(values)))
-    bars = ax.barh(
-        np.arange(len(values)),
-        values,
-        color=MAIN,
-        tick_label=[plain(n, 24) for n in values.input.values],
-    )
+    names = [plain(n, 24) for n in values.input.values]
+    bars = ax.barh(np.arange(len(values)), values, color=MAIN, tick_label=names)
     ax.bar_label(bars, [f"{v:.2g}" if v else "inactive" for v in values.values], padding=3)
     ax.margins(x=0.15)
     ax.set(xlabel="relevance (span over range)", title=plain(name))
@@ -40,31 +36,25 @@ def slices(
     """
     state = state_of(emulator)
     name = choose(output, emulator.outputs)
-    box = state.inputs
-    own = state.outputs[emulator.outputs.index(name)]
-    middle = box.restricted(at).quantiles(np.full(len(box.names), 0.5))
-    shown = np.sort(
-        np.argsort(-emulator.relevance.sel(output=name).values - box.used)[
-            : min(box.used.sum(), 12)
-        ]
-    )
+    space = state.inputs
+    encoded = state.outputs[emulator.outputs.index(name)]
+    middle = space.restricted(at).quantiles(np.full(len(space.names), 0.5))
+    ranking = np.argsort(-emulator.relevance.sel(output=name).values - space.used)
+    shown = np.sort(ranking[: min(space.used.sum(), 12)])
     values = np.tile(middle, (len(shown), 101, 1))
     for row, i in zip(values, shown, strict=True):
-        row[:, i] = box.encoders[i].quantile(np.linspace(0, 1, 101))
-    points = xr.Dataset(
-        {n: (("slice", "step along"), values[..., i]) for i, n in enumerate(box.names)}
-    )
-    found = emulator.aggregate(points) if own.dims else emulator.predict(points)
+        row[:, i] = space.encoders[i].quantile(np.linspace(0, 1, 101))
+    dims = "slice", "step along"
+    points = xr.Dataset({n: (dims, values[..., i]) for i, n in enumerate(space.names)})
+    predicted = emulator.aggregate(points) if encoded.dims else emulator.predict(points)
+    means = predicted[name].values
+    sds = predicted[f"{name}_sd"].values
     figure, axes = panels(len(shown), sharey=True)
-    for ax, i, row, mean, sd in zip(
-        axes, shown, values, found[name].values, found[f"{name}_sd"].values, strict=True
-    ):
-        ax.fill_between(
-            row[:, i], mean - 1.96 * sd, mean + 1.96 * sd, color=MAIN, alpha=0.25, linewidth=0
-        )
+    for ax, i, row, mean, sd in zip(axes, shown, values, means, sds, strict=True):
+        band(ax, row[:, i], mean, sd, color=MAIN)
         ax.plot(row[:, i], mean, color=MAIN)
         ax.axvline(middle[i], color="0.7", linewidth=0.6)
-        ax.set_xlabel(label(box.names[i], box.attrs[i]))
+        ax.set_xlabel(label(space.names[i], space.attrs[i]))
         ax.locator_params(nbins=4)
-    figure.supylabel(label(name, own.attrs, "mean " if own.dims else ""), fontsize="medium")
+    figure.supylabel(label(name, encoded.attrs, "mean " if encoded.dims else ""), fontsize="medium")
     return figure

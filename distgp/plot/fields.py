@@ -6,29 +6,40 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from distgp.emulator.emulator import Emulator
 from distgp.errors import DataError, check_choice, check_count, listing
-from distgp.plot.canvas import MAIN, axis_values, choose, label, name_axis, panel, panels, plain
+from distgp.plot.canvas import (
+    MAIN,
+    axis_values,
+    band,
+    choose,
+    label,
+    name_axis,
+    panel,
+    panels,
+    plain,
+)
+from distgp.types import Ints
 
-_MOST_CURVES = 10
+_MAX_CURVES = 10
 
 
 def _thinned(array: xr.DataArray, most: int) -> xr.DataArray:
     """No more cells along a dimension than a picture can show."""
-    array = array.assign_coords(
-        {dim: np.arange(n) for dim, n in array.sizes.items() if dim not in array.coords}
-    )
+    indices = {dim: np.arange(n) for dim, n in array.sizes.items() if dim not in array.coords}
+    array = array.assign_coords(indices)
     return array.isel({dim: slice(None, None, -(-n // most)) for dim, n in array.sizes.items()})
 
 
-def _parts(
-    prediction: xr.Dataset, output: str | None, truth: Any, least: int
+def _arrays_to_draw(
+    prediction: xr.Dataset, output: str | None, truth: Any, min_dims: int
 ) -> tuple[str, list[xr.DataArray]]:
-    """The mean, the sd and any truth, on the same dimensions: ``least`` or more, if possible."""
+    """The mean, the sd and any truth, aligned. Outputs with ``min_dims`` or more are preferred."""
     names = [str(n) for n in prediction.data_vars if f"{n}_sd" in prediction]
-    drawable = [n for n in names if prediction[n].squeeze().ndim >= least]
+    drawable = [n for n in names if prediction[n].squeeze().ndim >= min_dims]
     name = choose(output, names if output or not drawable else drawable)
     arrays = [prediction[name].squeeze(), prediction[f"{name}_sd"].squeeze()]
     if truth is not None:
@@ -42,19 +53,15 @@ def _parts(
     return name, arrays
 
 
-def draw_map(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> None:
-    array, (down, across) = _thinned(array, 600), array.dims
+def draw_map(array: xr.DataArray, ax: Axes, title: str, signed: bool = False) -> None:
+    down, across = array.dims
+    array = _thinned(array, 600)
     values = array.values
     top = np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
-    colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
-    mesh = ax.pcolormesh(
-        axis_values(array, across),
-        axis_values(array, down),
-        values,
-        shading="nearest",
-        rasterized=True,
-        **colours,
-    )
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
+    x = axis_values(array, across)
+    y = axis_values(array, down)
+    mesh = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
     ax.figure.colorbar(mesh, ax=ax, label=plain(array.attrs.get("units", "")))
     ax.set(title=title, facecolor="0.8")
     name_axis(ax.xaxis, array, across)
@@ -63,8 +70,8 @@ def draw_map(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> 
     name_axis(ax.yaxis, array, down)
 
 
-def draw_cells(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -> None:
-    """A line or a map. Of further dimensions, the middle is shown."""
+def draw_cells(array: xr.DataArray, ax: Axes, title: str, signed: bool = False) -> None:
+    """A line or a map. Further dimensions are cut at their middle."""
     middles = {dim: array.sizes[dim] // 2 for dim in array.dims[:-2]}
     places = [f"at {dim} = {array[dim].values[i]}" for dim, i in middles.items()]
     array = array.isel(middles)
@@ -73,17 +80,13 @@ def draw_cells(array: xr.DataArray, ax: Any, title: str, signed: bool = False) -
         draw_map(array, ax, title, signed)
         return
     array = _thinned(array, 4000)
-    ax.plot(
-        axis_values(array, array.dims[0]),
-        array.values,
-        color=MAIN,
-        marker="o" if array.size < 20 else "",
-    )
+    marker = "o" if array.size < 20 else ""
+    ax.plot(axis_values(array, array.dims[0]), array.values, color=MAIN, marker=marker)
     ax.set(title=title, ylabel=plain(array.attrs.get("units", "")))
     name_axis(ax.xaxis, array, array.dims[0])
 
 
-def _curve_names(array: xr.DataArray, dim: str, picks: Any) -> list[str]:
+def _curve_names(array: xr.DataArray, dim: str, picks: Ints) -> list[str]:
     values = array[dim].values[picks]
     return [plain(f"{dim} = {f'{v:.4g}' if values.dtype.kind == 'f' else v}") for v in values]
 
@@ -100,41 +103,28 @@ def curves(
 
     They run ``along`` the last dimension by default.
     """
-    name, arrays = _parts(prediction, output, truth, 1)
+    name, arrays = _arrays_to_draw(prediction, output, truth, 1)
     dims = [str(dim) for dim in arrays[0].dims]
     if not dims:
         raise DataError(f"{name!r} is one number here. Predict it along a dimension.")
     check_choice("along", along := along or dims[-1], dims)
     others = [dim for dim in dims if dim != along]
     count = arrays[0].size // arrays[0].sizes[along]
-    picks = np.unique(np.linspace(0, count - 1, _MOST_CURVES).astype(int))
+    picks = np.unique(np.linspace(0, count - 1, _MAX_CURVES).astype(int))
     places = np.unravel_index(picks, [arrays[0].sizes[dim] for dim in others]) if others else ()
-    which = {
-        dim: xr.DataArray(own, dims="distgp curve") for dim, own in zip(others, places, strict=True)
-    }
+    chosen = {d: xr.DataArray(i, dims="distgp curve") for d, i in zip(others, places, strict=True)}
     names = _curve_names(arrays[0], others[0], picks) if len(others) == 1 else []
-    arrays = [_thinned(array.isel(which), 4000).transpose(..., along) for array in arrays]
+    arrays = [_thinned(array.isel(chosen), 4000).transpose(..., along) for array in arrays]
     x = axis_values(arrays[0], along)
     figure, ax = panel(ax, (7.0, 4.0))
-    for i, (mean, sd, *true) in enumerate(
-        zip(*(np.atleast_2d(array.values) for array in arrays), strict=True)
-    ):
-        ax.fill_between(
-            x,
-            mean - 1.96 * sd,
-            mean + 1.96 * sd,
-            color=f"C{i}",
-            alpha=0.25,
-            linewidth=0,
-            label="95% band" * (i == 0),
-        )
+    rows = zip(*(np.atleast_2d(array.values) for array in arrays), strict=True)
+    for i, (mean, sd, *true) in enumerate(rows):
+        band(ax, x, mean, sd, color=f"C{i}", label="95% band" * (i == 0))
         ax.plot(x, mean, color=f"C{i}", label=names[i] if names else "predicted" * (i == 0))
         if true:
             ax.plot(x, true[0], "k--", linewidth=0.8, label="true" * (i == 0))
-    ax.set(
-        ylabel=label(name, arrays[0].attrs),
-        title=f"{len(picks)} of {count:,} curves" * (count > len(picks)),
-    )
+    title = f"{len(picks)} of {count:,} curves" if count > len(picks) else ""
+    ax.set(ylabel=label(name, arrays[0].attrs), title=title)
     name_axis(ax.xaxis, arrays[0], along)
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -142,7 +132,7 @@ def curves(
 
 def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None) -> Figure:
     """The mean and the sd of a prediction with two dimensions, and its error against ``truth``."""
-    name, (mean, sd, *true) = _parts(prediction, output, truth, 2)
+    name, (mean, sd, *true) = _arrays_to_draw(prediction, output, truth, 2)
     if mean.ndim != 2:
         raise DataError(
             f"A map needs two dimensions, and {name!r} has {listing(mean.dims)}. Select with sel "
@@ -152,9 +142,8 @@ def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None
     draw_map(mean, axes[0], plain(name))
     draw_map(sd, axes[1], "standard deviation")
     if true:
-        draw_map(
-            mean.copy(data=mean.data - true[0].data), axes[2], "predicted less true", signed=True
-        )
+        error = mean.copy(data=mean.data - true[0].data)
+        draw_map(error, axes[2], "predicted less true", signed=True)
     return figure
 
 
@@ -162,15 +151,14 @@ def basis(emulator: Emulator, *, output: str | None = None, components: int = 4)
     """A field's centre, its first patterns, and the variance that each component explains."""
     bases = emulator.basis
     name = choose(output, list(bases), "field")
-    found = bases[name]
-    shares = bases[name].explained_variance.values
+    field = bases[name]
+    shares = field.explained_variance.values
     count = min(check_count("components", components), len(shares))
     figure, axes = panels(count + 2, 3, (3.9, 2.9))
-    draw_cells(found.center, axes[0], f"centre of {name}")
+    draw_cells(field.center, axes[0], f"centre of {name}")
     for k in range(count):
-        draw_cells(
-            found.pattern[k], axes[k + 1], f"component {k}: {100 * shares[k]:.3g}%", signed=True
-        )
+        title = f"component {k}: {100 * shares[k]:.3g}%"
+        draw_cells(field.pattern[k], axes[k + 1], title, signed=True)
     axes[-1].semilogy(100 * shares, "o-", color=MAIN, markersize=4)
     axes[-1].set(xlabel="component", ylabel="share of the variance (%)")
     axes[-1].locator_params(axis="x", integer=True)

@@ -1,9 +1,6 @@
 """Weighted sums over cells. They are linear, so the sum of a field is again a field."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +9,7 @@ from distgp.blocks.tasks import compute
 from distgp.encoding.fields.cells import on_cells
 from distgp.encoding.fields.field import FieldOutput
 from distgp.errors import DataError
+from distgp.types import DuckArray
 
 
 def aggregated(
@@ -24,25 +22,22 @@ def aggregated(
         if weights.dtype.kind not in "biuf" or bool(np.isinf(weights).any()):
             raise DataError("The weights must be finite numbers, or NaN for cells to leave out.")
         weights = on_cells(weights, field.coords, field.sizes, "The array of weights")
-        own = {
-            n: c.variable
-            for n, c in weights.coords.items()
-            if c.dims and not set(c.dims) & set(field.dims)
-        }
+        extra = {n: c.variable for n, c in weights.coords.items() if c.dims}
+        extra = {n: c for n, c in extra.items() if set(c.dims).isdisjoint(field.dims)}
         factor = weights.variable.fillna(0.0).astype(float)
-        coords = coords.assign(own)
+        coords = coords.assign(extra)
     centre = xr.Variable(field.dims, field.array("centre"))
     factor = centre.notnull() * factor
     kept = [dim for dim in factor.dims if dim not in dims]
 
-    def summed(values: xr.Variable, power: int = 1) -> Any:
+    def summed(values: xr.Variable, power: int = 1) -> DuckArray:
         product = xr.dot(values.fillna(0.0), factor**power, dim=dims)
         return product.transpose(..., *kept).data
 
-    def on_basis(name: str) -> Any:
+    def on_basis(name: str) -> DuckArray:
         return summed(xr.Variable(("distgp mode", *field.dims), field.array(name)))
 
-    found = compute(
+    sums = compute(
         summed(centre),
         on_basis("patterns"),
         on_basis("spare"),
@@ -50,7 +45,7 @@ def aggregated(
         factor.sum(dims).data,
         abs(factor).sum(dims).data,
     )
-    middle, patterns, spare, rest, weight, cells = (np.asarray(a, float) for a in found)
+    total, patterns, spare, rest, weight, cells = (np.asarray(a, float) for a in sums)
     with np.errstate(divide="ignore"):
         scale = np.where((weight != 0) if mean else (cells > 0), 1 / weight if mean else 1, np.nan)
     patterns = patterns * scale
@@ -58,22 +53,15 @@ def aggregated(
     rest = rest * scale**2
     both = np.concatenate([patterns, spare])
     truncation = np.einsum("i...,i...->...", np.tensordot(field.residual, both, 1), both) + rest
-    attrs = (
-        field.attrs
-        if mean
-        else {
-            k: v
-            for k, v in field.attrs.items()
-            if k == "long_name" or (k == "units" and weights is None)
-        }
-    )
+    valid_for_sum = ("long_name", "units") if weights is None else ("long_name",)
+    attrs = field.attrs if mean else {k: v for k, v in field.attrs.items() if k in valid_for_sum}
     return replace(
         field,
         attrs=attrs,
         dims=tuple(map(str, kept)),
         coords=coords,
-        box=middle.shape,
-        centre=np.asarray(middle * scale),
+        box=total.shape,
+        centre=np.asarray(total * scale),
         patterns=patterns,
         spare=spare,
         truncation=np.asarray(truncation),

@@ -1,7 +1,5 @@
 """Write a field's arrays, once its rank is known."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -20,33 +18,37 @@ from distgp.encoding.schema import Schema
 from distgp.errors import OptionError, listing, suggestion
 from distgp.io.ensemble import coordinates_along
 from distgp.io.sources import Source
-from distgp.types import Floats
+from distgp.types import JSON, Floats
 
 
 class Grid(NamedTuple):
     name: str
-    attrs: dict[str, Any]
+    attrs: JSON
     dims: tuple[str, ...]
     coords: xr.Coordinates
-    lost: Any = None
-    """A scale and an array: the variance that an earlier basis lost of the runs."""
+    lost: tuple[float, Array] | None = None
+    """If the runs were rebuilt from an earlier basis: its scale and truncation variance."""
 
 
 def _spare_count(modes: Modes, rank: int) -> int:
-    """Enough for all but a millionth of the truncation error, but few where the field is large."""
-    left = np.cumsum(modes.energy[rank:][::-1])[::-1]
-    needed = int(np.sum(left > 1e-6 * left.max(initial=0.0)))
+    """Spare patterns hold all but a millionth of the truncation error, or less in a large field."""
+    remaining = np.cumsum(modes.energy[rank:][::-1])[::-1]
+    needed = int(np.sum(remaining > 1e-6 * remaining.max(initial=0.0)))
     return min(needed, max(4_000_000 // modes.data.tiles.cells, 32))
 
 
 def _variance(covariance: Floats, patterns: Floats) -> Floats:
-    own = patterns[: len(covariance)]
-    found: Floats = np.einsum("ij,ij->j", covariance @ own, own)
-    return found
+    """The variance in each cell, from the covariance of the leading patterns' weights."""
+    leading = patterns[: len(covariance)]
+    return np.einsum("ij,ij->j", covariance @ leading, leading)
 
 
 def _write_cells(
-    boxes: list[Box], modes: Modes, covariance: Floats, lost: Any, arrays: dict[str, Array]
+    boxes: list[Box],
+    modes: Modes,
+    covariance: Floats,
+    earlier_loss: tuple[float, Array] | None,
+    arrays: dict[str, Array],
 ) -> tuple[Floats]:
     rank = arrays["patterns"].shape[0]
     kept = rank + arrays["spare"].shape[0]
@@ -56,8 +58,9 @@ def _write_cells(
         # The folds are a sample, and can miss the few runs that vary in a cell.
         fitted = np.einsum("ij,ij->j", patterns[rank:], patterns[rank:])
         truncation = np.maximum(_variance(covariance, patterns), fitted) + np.maximum(leftover, 0)
-        if lost is not None:
-            truncation += (lost[0] / modes.data.scale) ** 2 * lost[1][box].ravel()
+        if earlier_loss is not None:
+            scale, variance = earlier_loss
+            truncation += (scale / modes.data.scale) ** 2 * variance[box].ravel()
         coherent = _variance(covariance[:kept, :kept], patterns)
         values = {
             "centre": mean,
@@ -67,9 +70,9 @@ def _write_cells(
             "rest": np.maximum(truncation - coherent, 0.0),
             "cell_weights": modes.data.root_weights(box) ** 2 * np.isfinite(mean),
         }
-        for name, own in values.items():
-            if own.size:
-                arrays[name][..., *box] = own.reshape(own.shape[:-1] + sides(box))
+        for name, flat in values.items():
+            if flat.size:
+                arrays[name][..., *box] = flat.reshape(flat.shape[:-1] + sides(box))
     return (subgrid,)
 
 
@@ -85,7 +88,7 @@ def assemble(
     part: int,
     storage: ArrayStore,
 ) -> FieldOutput:
-    """``covariance`` is that of the truncation error. ``correlation`` has a row a component."""
+    """``covariance`` is that of the truncation error. ``correlation`` is between components."""
     tiles = modes.data.tiles
     rank = len(correlation)
     runs = tiles.shape[0]
@@ -98,16 +101,8 @@ def assemble(
     arrays["spare"] = storage.create("spare", {"spare_0": spare} | cells, (spare, *box), np.float32)
     boxes = chunk_keys(tiles.shape[1:], box)
     groups = [boxes[i : i + 4] for i in range(0, len(boxes), 4)]
-    (checks,) = total(
-        _write_cells,
-        groups,
-        modes,
-        covariance,
-        grid.lost,
-        arrays,
-        name="Writing the basis",
-        local=tiles.local,
-    )
+    common = modes, covariance, grid.lost, arrays
+    (checks,) = total(_write_cells, groups, *common, name="Writing the basis", local=tiles.local)
     columns = rank + (spare if runs <= SAMPLE else 0)
     chunks = (min(part, runs), 8)
     scores = storage.create("scores", {"run": runs, "mode": columns}, chunks)
@@ -122,7 +117,7 @@ def assemble(
         explained=modes.energy[:rank] / (modes.variance or 1.0),
         scores=scores,
         subgrid=modes.subgrid,
-        checks=checks if modes.known is None else modes.known[1],
+        checks=checks if modes.projected is None else modes.projected[1],
     )
 
 
@@ -131,22 +126,22 @@ def field_grids(
 ) -> dict[str, tuple[Grid, Floats | None]]:
     """Each field's grid and cell weights, checked before any run is read."""
     weights = find_weights(basis, source)
-    found = {}
+    grids = {}
     for name, variable in schema.outputs.items():
         if variable.ndim > 1:
             sizes = {str(dim): size for dim, size in list(variable.sizes.items())[1:]}
             coords = coordinates_along(source.data, sizes, scalars=True)
-            own = None if weights is None else cell_weights(weights, coords, sizes)
-            found[name] = Grid(name, variable.attrs, tuple(sizes), coords), own
-    if weights is not None and all(own is None for _, own in found.values()):
+            on_grid = None if weights is None else cell_weights(weights, coords, sizes)
+            grids[name] = Grid(name, variable.attrs, tuple(sizes), coords), on_grid
+    if weights is not None and all(on_grid is None for _, on_grid in grids.values()):
         raise OptionError(
             f"The weights lie along {listing(weights.dims)}, and no output has those dimensions "
             "beside its runs."
         )
     for name in basis.rank if isinstance(basis.rank, Mapping) else ():
-        if name not in found:
+        if name not in grids:
             raise OptionError(
                 f"rank names {name!r}, which is no field among the outputs."
-                f"{suggestion(name, found)} Fields: {listing(found)}."
+                f"{suggestion(name, grids)} Fields: {listing(grids)}."
             )
-    return found
+    return grids

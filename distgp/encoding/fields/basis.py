@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +12,7 @@ import xarray as xr
 from distgp.encoding.fields.cells import on_cells
 from distgp.errors import DataError, OptionError, check_choice, check_count, listing, suggestion
 from distgp.io.sources import Source
-from distgp.types import Floats
+from distgp.types import JSON, Floats
 
 MAX_RANK = 1000
 
@@ -69,14 +68,14 @@ def rank_of(basis: Basis, name: str) -> int | None:
     return basis.rank.get(name) if isinstance(basis.rank, Mapping) else basis.rank
 
 
-def recorded(basis: Basis) -> dict[str, Any]:
+def recorded(basis: Basis) -> JSON:
     """The options as JSON. An array of weights is kept with each field instead."""
     weights = basis.weights if isinstance(basis.weights, str) else None
     return {"rank": basis.rank, "variance": basis.variance, "weights": weights, "gaps": basis.gaps}
 
 
 def cell_weights(
-    weights: xr.DataArray, cells: xr.Coordinates, sizes: dict[Any, int]
+    weights: xr.DataArray, cells: xr.Coordinates, sizes: dict[str, int]
 ) -> Floats | None:
     """Weights that broadcast against a field's cells, or None if they do not fit it."""
     if not set(weights.dims) <= set(sizes):

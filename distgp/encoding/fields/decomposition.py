@@ -2,13 +2,12 @@
 
 The second moments along the short side of the (run, cell) matrix are summed over tiles. Where that
 side is short enough they are decomposed exactly, and otherwise by randomised subspace iteration.
-Modes are then the regression of each cell on the components' weights, which also serves cells that
-count for nothing.
+Modes are then the regression of each cell on the components' weights, which also serves cells of
+zero weight.
 """
 
-from __future__ import annotations
-
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,30 +39,26 @@ class Subgrid(NamedTuple):
         return tuple(slice(stride // 2, None, stride) for stride in self.strides)
 
     def blank(self, cells: tuple[int, ...]) -> Floats:
-        counts = (len(range(size)[own]) for size, own in zip(cells, self.cells(), strict=True))
+        counts = (len(range(size)[cut]) for size, cut in zip(cells, self.cells(), strict=True))
         return np.zeros((len(self.rows), *counts))
 
     def fill(self, out: Floats, key: Box, values: Floats) -> None:
-        """Copy a tile's share into ``out``."""
-        axes = [
-            self.rows,
-            *(s // 2 + s * np.arange(n) for s, n in zip(self.strides, out.shape[1:], strict=True)),
-        ]
-        inside = [
-            np.flatnonzero((a >= k.start) & (a < k.stop)) for a, k in zip(axes, key, strict=True)
-        ]
-        own = [a[i] - k.start for a, i, k in zip(axes, inside, key, strict=True)]
-        out[np.ix_(*inside)] = values.reshape(sides(key))[np.ix_(*own)]
+        """Copy into ``out`` the values of a tile that lie on the subgrid."""
+        grid = (s // 2 + s * np.arange(n) for s, n in zip(self.strides, out.shape[1:], strict=True))
+        axes = list(zip([self.rows, *grid], key, strict=True))
+        inside = [np.flatnonzero((axis >= cut.start) & (axis < cut.stop)) for axis, cut in axes]
+        in_tile = [axis[i] - cut.start for (axis, cut), i in zip(axes, inside, strict=True)]
+        out[np.ix_(*inside)] = values.reshape(sides(key))[np.ix_(*in_tile)]
 
 
 def choose_subgrid(rows: Ints, cells: tuple[int, ...]) -> Subgrid:
     rows = np.sort(rows[:1000])
     strides = [1] * len(cells)
-    while (
-        len(rows) * math.prod(left := [n // s for n, s in zip(cells, strides, strict=True)]) > 5e5
-    ):
-        axis = left.index(max(left))
+    counts = list(cells)
+    while len(rows) * math.prod(counts) > 5e5:
+        axis = counts.index(max(counts))
         strides[axis] += max(strides[axis] // 4, 1)
+        counts[axis] = cells[axis] // strides[axis]
     return Subgrid(rows, tuple(strides))
 
 
@@ -78,8 +73,8 @@ class Centre(NamedTuple):
 def _moments(values: Floats, first: Floats) -> tuple[Floats, Ints, Ints]:
     # Differences from one run keep a constant cell exact.
     with np.errstate(invalid="ignore"):
-        gaps = values - first
-        return gaps.sum(axis=0), np.isfinite(values).sum(axis=0), (gaps != 0).sum(axis=0)
+        shifted = values - first
+        return shifted.sum(axis=0), np.isfinite(values).sum(axis=0), (shifted != 0).sum(axis=0)
 
 
 def _centre(first: Floats, runs: int, sums: Floats, finite: Ints, differing: Ints) -> Centre:
@@ -91,13 +86,13 @@ def _centre(first: Floats, runs: int, sums: Floats, finite: Ints, differing: Int
 
 @dataclass(frozen=True, eq=False)
 class Anomalies:
-    """The runs that did not fail, less their mean, over `scale`."""
+    """The runs that did not fail, minus their mean and divided by `scale`."""
 
     tiles: Tiles
     valid: Bools
     weights: Floats | None
     centre: Centre | None = None
-    """Of all cells. Wide tiles find their own."""
+    """The centre of all cells. None for wide tiles, each of which holds every run."""
 
     @property
     def scale(self) -> float:
@@ -106,8 +101,8 @@ class Anomalies:
     def keep_valid(self, key: Box, values: Floats) -> Floats:
         return values if self.valid[key[0]].all() else values[self.valid[key[0]]]
 
-    def of(self, key: Box, values: Floats) -> tuple[Centre, Floats]:
-        """From a tile's values, which are overwritten."""
+    def from_tile(self, key: Box, values: Floats) -> tuple[Centre, Floats]:
+        """The centre and the anomalies of a tile, whose ``values`` are overwritten."""
         values = self.keep_valid(key, values)
         centre = self.centre or _centre(values[0], len(values), *_moments(values, values[0]))
         values[:, ~centre.varies] = 0.0
@@ -115,12 +110,12 @@ class Anomalies:
         values *= 1 / self.scale
         return centre, values
 
-    def root_weights(self, cells: Box) -> Any:
+    def root_weights(self, cells: Box) -> Floats | float:
         if self.weights is None:
             return 1.0
         return np.sqrt(np.broadcast_to(self.weights, self.tiles.shape[1:])[cells]).ravel()
 
-    def total(self, function: Any, *common: Any, name: str) -> Any:
+    def total(self, function: Callable[..., Any], *common: Any, name: str) -> Any:
         tiles = self.tiles
         return total(function, tiles.groups(), self, *common, name=name, local=tiles.local)
 
@@ -138,11 +133,11 @@ def _centred(data: Anomalies) -> Anomalies:
 
 
 def _second_moments(keys: list[Box], data: Anomalies, directions: Floats | None) -> tuple[Any, ...]:
-    """Their product with ``directions``, or else themselves; their trace; the cells with gaps."""
+    """The second moments (times any ``directions``), their trace, and the cells with gaps."""
     product: Any = 0.0
     trace = gaps = 0.0
     for key in keys:
-        centre, anomalies = data.of(key, data.tiles.read(key))
+        centre, anomalies = data.from_tile(key, data.tiles.read(key))
         if data.weights is not None:
             anomalies *= data.root_weights(key[1:])
         strip = anomalies.T if data.tiles.wide else anomalies
@@ -178,8 +173,8 @@ def _spectrum(data: Anomalies, count: int, seed: int) -> tuple[Floats, Floats, f
     for _ in range(_MAX_PASSES):
         product, trace, gaps = data.total(_second_moments, vectors, name="Finding the basis")
         # Nyström's approximation gains half a pass over the eigenvalues of the subspace alone.
-        values, turn = _leading(vectors.T @ product, count)
-        vectors, roots, _ = np.linalg.svd(product @ turn / np.sqrt(values), full_matrices=False)
+        values, rotation = _leading(vectors.T @ product, count)
+        vectors, roots, _ = np.linalg.svd(product @ rotation / np.sqrt(values), full_matrices=False)
         values = roots**2
         before = errors
         errors = trace - np.cumsum(np.pad(values, (0, count)))[: count // 2]
@@ -190,7 +185,7 @@ def _spectrum(data: Anomalies, count: int, seed: int) -> tuple[Floats, Floats, f
 
 
 class Cells(NamedTuple):
-    """What the modes say about some cells, along one axis of cells."""
+    """The decomposition at some cells, flattened to one axis."""
 
     mean: Floats
     patterns: Floats
@@ -205,24 +200,24 @@ class Modes:
     energy: Floats
     """The variance of each mode, summed over weighted cells."""
     variance: float
-    """That of the field."""
+    """The field's variance, summed likewise."""
     scores: Array
     """(run, mode): weights of unit variance, NaN for a failed run."""
     gaps: int
     subgrid: Subgrid
-    known: tuple[Cells, Floats] | None
-    """Every cell and the lattice's values, unless the tiles are wide."""
+    projected: tuple[Cells, Floats] | None
+    """The decomposition at every cell, and the values on the subgrid. None for wide tiles."""
 
     def cells(self, box: Box, subgrid: Floats) -> Cells:
-        """The cells of a box. Wide tiles are read again, and fill their share of the lattice."""
+        """The cells of a box. Wide tiles are read again, and fill their share of the subgrid."""
         tiles = self.data.tiles
-        if self.known is not None:
-            own = np.arange(tiles.cells).reshape(tiles.shape[1:])[box].ravel()
-            return Cells(*(values[..., own] for values in self.known[0]))
+        if self.projected is not None:
+            flat = np.arange(tiles.cells).reshape(tiles.shape[1:])[box].ravel()
+            return Cells(*(values[..., flat] for values in self.projected[0]))
         key = (slice(0, tiles.shape[0]), *box)
         values = tiles.read(key)
         self.subgrid.fill(subgrid, key, values)
-        centre, anomalies = self.data.of(key, values)
+        centre, anomalies = self.data.from_tile(key, values)
         patterns = self.scores[self.data.valid].T @ anomalies / len(anomalies)
         variance = np.einsum("ij,ij->j", anomalies, anomalies) / len(anomalies)
         return Cells(centre.mean, patterns, variance - np.einsum("ij,ij->j", patterns, patterns))
@@ -230,24 +225,24 @@ class Modes:
 
 def _project(
     keys: list[Box], data: Anomalies, dual: Floats, scores: Array, subgrid: Subgrid
-) -> tuple[Any, ...]:
-    """Write the weights of a task's runs. Return the sums for the regression, and the lattice."""
+) -> tuple[Floats, ...]:
+    """Write the weights of a task's runs. Return the sums for the regression, and the subgrid."""
     start = keys[0][0].start
-    kept = subgrid.blank(data.tiles.shape[1:])
-    own = np.full((keys[-1][0].stop - start, dual.shape[1]), np.nan)
+    checks = subgrid.blank(data.tiles.shape[1:])
+    weights = np.full((keys[-1][0].stop - start, dual.shape[1]), np.nan)
     cross: Any = 0.0
     squares: Any = 0.0
     for key in keys:
         values = data.tiles.read(key)
-        subgrid.fill(kept, key, values)
-        _, anomalies = data.of(key, values)
-        found = anomalies @ dual
-        own[key[0].start - start + np.flatnonzero(data.valid[key[0]])] = found
-        cross += found.T @ anomalies
+        subgrid.fill(checks, key, values)
+        _, anomalies = data.from_tile(key, values)
+        tile_weights = anomalies @ dual
+        weights[key[0].start - start + np.flatnonzero(data.valid[key[0]])] = tile_weights
+        cross += tile_weights.T @ anomalies
         squares += np.einsum("ij,ij->j", anomalies, anomalies)
-    scores[start : start + len(own)] = own
-    own = np.nan_to_num(own)
-    return own.T @ own, cross, squares, kept
+    scores[start : start + len(weights)] = weights
+    weights = np.nan_to_num(weights)
+    return weights.T @ weights, cross, squares, checks
 
 
 def decompose(data: Anomalies, count: int, sample: Ints, seed: int, scratch: ArrayStore) -> Modes:
@@ -256,7 +251,7 @@ def decompose(data: Anomalies, count: int, sample: Ints, seed: int, scratch: Arr
     runs = int(data.valid.sum())
     data = data if tiles.wide else _centred(data)
     values, vectors, trace, gaps = _spectrum(data, min(count, runs - 1, tiles.cells), seed)
-    # Each mode's sign is set by its largest entry, so that it does not hang on rounding.
+    # Each mode's sign is set by its largest entry, so that it does not depend on rounding.
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
     energy = values / runs
     subgrid = choose_subgrid(sample, tiles.shape[1:])
@@ -268,11 +263,12 @@ def decompose(data: Anomalies, count: int, sample: Ints, seed: int, scratch: Arr
     sizes = {"run": tiles.shape[0], "mode": len(energy)}
     scores = scratch.create("scores", sizes, (first[-1][0].stop, 8))
     dual = (vectors.T * data.root_weights(first[0][1:])).T / np.sqrt(energy)
-    gram, cross, squares, kept = data.total(_project, dual, scores, subgrid, name="Projecting runs")
+    sums = data.total(_project, dual, scores, subgrid, name="Projecting runs")
+    gram, cross, squares, checks = sums
     patterns = np.linalg.solve(gram, cross)
     leftover = (squares - np.einsum("ij,ij->j", patterns, cross)) / runs
-    known = Cells(data.centre.mean, patterns, leftover), kept
-    return Modes(data, energy, trace / runs, scores, data.centre.gaps, subgrid, known)
+    projected = Cells(data.centre.mean, patterns, leftover), checks
+    return Modes(data, energy, trace / runs, scores, data.centre.gaps, subgrid, projected)
 
 
 def find_modes(

@@ -18,18 +18,18 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks import settings
-from distgp.blocks.chunks import Box, as_dask, bounded_chunks, lazy_if_stored
+from distgp.blocks.chunks import as_dask, bounded_chunks, lazy_if_stored
 from distgp.blocks.storage import Array
 from distgp.blocks.tasks import as_task, compute
 from distgp.encoding.fields.decomposition import Subgrid
-from distgp.types import Floats
+from distgp.types import JSON, DuckArray, Floats
 
 CELL_ARRAYS = ("centre", "patterns", "spare", "truncation", "rest", "cell_weights")
-_EAGER = 16_000_000
-"""Values in a result that is computed at once."""
+_MAX_EAGER_VALUES = 16_000_000
+"""A result with more values than this is lazy."""
 
 
-def _flat(values: Any, cells: int) -> Floats:
+def _flat(values: DuckArray, cells: int) -> Floats:
     return np.asarray(values, float).reshape(-1, cells)
 
 
@@ -43,7 +43,7 @@ def _combine(scale: float, columns: Floats, patterns: Floats, centre: Floats) ->
     return out.reshape(columns.shape[:-1] + centre.shape)
 
 
-def _spread(
+def _standard_deviation(
     scale: float, correlation: Floats, variances: Floats, patterns: Floats, truncation: Floats
 ) -> Floats:
     sd = np.sqrt(_rows(variances))
@@ -55,7 +55,7 @@ def _spread(
     for cells in (slice(start, start + step) for start in range(0, truncation.size, step)):
         products = flat[i, cells] * flat[j, cells]
         rest = truncation.ravel()[cells]
-        height = max(50_000 // len(rest), 32)  # A piece goes through every step within the cache.
+        height = max(50_000 // len(rest), 32)  # A piece stays in the cache through every step.
         for rows in (slice(start, start + height) for start in range(0, len(sd), height)):
             piece = (sd[rows, i] * sd[rows, j] * factors) @ products
             np.maximum(piece, 0.0, out=piece)
@@ -65,7 +65,7 @@ def _spread(
 
 
 def matrix_root(matrix: Floats) -> Floats:
-    """The symmetric one, which is unique, so draws do not hang on rounding."""
+    """The symmetric square root. It is unique, so draws do not depend on rounding."""
     values, vectors = np.linalg.eigh(matrix)
     root: Floats = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
     return root
@@ -74,7 +74,7 @@ def matrix_root(matrix: Floats) -> Floats:
 @dataclass(frozen=True, eq=False)
 class FieldOutput:
     name: str
-    attrs: dict[str, Any]
+    attrs: JSON
     dims: tuple[str, ...]
     coords: xr.Coordinates
     box: tuple[int, ...]
@@ -85,7 +85,7 @@ class FieldOutput:
     """(component, *cells)"""
     spare: Array
     truncation: Array
-    """(*cells): its variance, NaN under the mask."""
+    """(*cells): the variance of the truncation error, NaN under the mask."""
     rest: Array
     cell_weights: Array
     residual: Floats
@@ -97,7 +97,7 @@ class FieldOutput:
     """(run, component). Where runs are few, the weights of the spare patterns follow."""
     subgrid: Subgrid
     checks: Array
-    """The runs' values on the lattice."""
+    """The runs' values on the subgrid."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,60 +112,55 @@ class FieldOutput:
         return len(self.explained)
 
     @property
-    def average(self) -> Any:
+    def average(self) -> DuckArray:
         return self.array("centre")
 
-    def array(self, name: str) -> Any:
-        """One of `CELL_ARRAYS`, as a numpy array or else in chunks of `box`."""
+    def array(self, name: str) -> DuckArray:
+        """One of `CELL_ARRAYS`, as a numpy array if in memory, or else lazy in chunks of `box`."""
         values = getattr(self, name)
         return lazy_if_stored(values, (-1,) * (len(values.shape) - len(self.box)) + self.box)
 
-    def over_cells(self, function: Callable[..., Floats], columns: Any, *arrays: Array) -> Any:
-        """``function(columns, *arrays)``, now if all is in memory and the result is small."""
+    def over_cells(
+        self, function: Callable[..., Floats], columns: DuckArray, *arrays: Array
+    ) -> DuckArray:
+        """``function(columns, *arrays)``: lazy, unless all is in memory and the result small."""
         points = columns.shape[:-1]
         in_memory = all(isinstance(array, np.ndarray) for array in (columns, *arrays))
-        if in_memory and math.prod(points + self.shape) <= _EAGER:
+        if in_memory and math.prod(points + self.shape) <= _MAX_EAGER_VALUES:
             return as_task(function, columns, *arrays)
         columns = columns if isinstance(columns, da.Array) else as_dask(columns, -1)
         size = max(settings.tile_size() // math.prod(self.box), 1)
         columns = columns.rechunk((*bounded_chunks(columns.chunks[:-1], size, True), -1))
-        ahead = tuple(range(len(points)))
+        point_axes = tuple(range(len(points)))
         cells = tuple(range(len(points), len(points) + len(self.box)))
-        arguments: list[Any] = [columns, (*ahead, -1)]
+        arguments: list[Any] = [columns, (*point_axes, -1)]
         for array in arrays:
             lead = (-1,) * (len(array.shape) - len(cells))
             arguments += [as_dask(array, lead + self.box), lead + cells]
-        meta = np.empty((0,) * len(ahead + cells))
-        work = partial(as_task, function)
-        return da.blockwise(
-            work,
-            ahead + cells,
-            *arguments,
-            concatenate=True,
-            align_arrays=False,
-            meta=meta,
-            token=self.name,
-        )
+        axes = point_axes + cells
+        meta = np.empty((0,) * len(axes))
+        options: dict[str, Any] = {"concatenate": True, "align_arrays": False, "token": self.name}
+        return da.blockwise(partial(as_task, function), axes, *arguments, meta=meta, **options)
 
-    def mean(self, columns: Any) -> Any:
+    def mean(self, columns: DuckArray) -> DuckArray:
         """From (..., component) to (..., *cells)."""
         return self.over_cells(partial(_combine, self.scale), columns, self.patterns, self.centre)
 
-    def sd(self, variances: Any) -> Any:
-        spread = partial(_spread, self.scale, self.correlation)
+    def sd(self, variances: DuckArray) -> DuckArray:
+        spread = partial(_standard_deviation, self.scale, self.correlation)
         return self.over_cells(spread, variances, self.patterns, self.truncation)
 
-    def held_out_mean(self, columns: Any, rows: Any) -> Any:
+    def held_out_mean(self, columns: DuckArray, rows: DuckArray) -> DuckArray:
         """`mean` at training runs, with each run taken out of the regression for the patterns."""
         if self.scores.shape[1] == self.width:
             return self.mean(columns)
         scores = self.scores[...]
         rows = np.asarray(rows)
         runs = np.isfinite(scores[:, 0]).sum()
-        own = scores[rows][:, : self.width]
+        weights = scores[rows][:, : self.width]
         # By Sherman and Morrison, the prediction holds this share of the run's own residual.
-        leverage = (1 + (own**2).sum(axis=1)) / runs
-        leak = (1 + (columns * own).sum(axis=1)) / runs / np.maximum(1 - leverage, 0.05)
+        leverage = (1 + (weights**2).sum(axis=1)) / runs
+        leak = (1 + (columns * weights).sum(axis=1)) / runs / np.maximum(1 - leverage, 0.05)
         removed = -leak[:, None] * scores[rows][:, self.width :]
         combine = partial(_combine, self.scale)
         zero = self.array("centre") * 0
@@ -180,19 +175,14 @@ class FieldOutput:
         weights[..., : self.width] += mean + sd * (normals @ matrix_root(self.correlation))
         out = _combine(self.scale, weights, np.concatenate([patterns, spare]), centre)
         if rest.any():
-            for own in out:
-                own += self.scale * np.sqrt(rest) * rng.standard_normal(own.shape)
+            for sample in out:
+                sample += self.scale * np.sqrt(rest) * rng.standard_normal(sample.shape)
         return out
 
     def on_subgrid(self) -> FieldOutput:
-        return self._at(self.subgrid.cells())
-
-    def _at(self, cells: Box) -> FieldOutput:
+        cells = self.subgrid.cells()
         arrays = compute(*(self.array(name)[..., *cells] for name in CELL_ARRAYS))
-        coords = (
-            self.coords.to_dataset()
-            .isel(dict(zip(self.dims, cells, strict=True)), missing_dims="ignore")
-            .coords
-        )
+        selection = dict(zip(self.dims, cells, strict=True))
+        coords = self.coords.to_dataset().isel(selection, missing_dims="ignore").coords
         changes: dict[str, Any] = dict(zip(CELL_ARRAYS, arrays, strict=True))
         return replace(self, coords=coords, box=arrays[0].shape, **changes)

@@ -5,8 +5,6 @@ all runs. Out of core, each chunk of the archive is read once and spilled uncomp
 that its share of any tile is one range of bytes.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,12 +13,13 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from distgp.blocks import settings
 from distgp.blocks.chunks import Box, bounded_chunks, box_shape, chunk_keys, sides
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import compute, share, task
-from distgp.types import Floats, Ints
+from distgp.types import DuckArray, Floats, Ints
 
 
 def _pieces(chunk: Box, box: tuple[int, ...]) -> Iterator[Box]:
@@ -29,47 +28,48 @@ def _pieces(chunk: Box, box: tuple[int, ...]) -> Iterator[Box]:
         np.unique(np.clip(np.arange(0, s.stop + side, side), s.start, s.stop)) - s.start
         for s, side in zip(chunk, box, strict=True)
     )
-    return product(*([*map(slice, own[:-1].tolist(), own[1:].tolist())] for own in cuts))
+    return product(*([*map(slice, edges[:-1].tolist(), edges[1:].tolist())] for edges in cuts))
 
 
 @dataclass(frozen=True, eq=False)
 class _Spilled:
     storage: ArrayStore
     edges: tuple[Ints, ...]
-    """Of the chunks, along each axis."""
+    """The chunks' boundaries along each axis."""
     box: tuple[int, ...]
-    dtype: Any
+    dtype: DTypeLike
 
-    def chunk(self, at: tuple[int, ...]) -> Box:
-        return tuple(slice(int(e[i]), int(e[i + 1])) for e, i in zip(self.edges, at, strict=True))
+    def chunk(self, index: tuple[int, ...]) -> Box:
+        pairs = zip(self.edges, index, strict=True)
+        return tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs)
 
-    def write(self, at: tuple[int, ...], values: Any) -> None:
-        pieces = [values[:, *piece].ravel() for piece in _pieces(self.chunk(at)[1:], self.box)]
-        self.storage.put(str(at), np.concatenate(pieces) if pieces[1:] else pieces[0], self.dtype)
+    def write(self, index: tuple[int, ...], values: NDArray) -> None:
+        pieces = [values[:, *piece].ravel() for piece in _pieces(self.chunk(index)[1:], self.box)]
+        flat = np.concatenate(pieces) if pieces[1:] else pieces[0]
+        self.storage.put(str(index), flat, self.dtype)
 
     def __getitem__(self, key: Box) -> Floats:
         out = np.empty(sides(key))
-        reached = (
+        overlapping = (
             range(np.searchsorted(e, s.start, "right") - 1, np.searchsorted(e, s.stop))
             for e, s in zip(self.edges, key, strict=True)
         )
-        for at in product(*reached):
-            chunk = self.chunk(at)
+        for index in product(*overlapping):
+            chunk = self.chunk(index)
             pairs = zip(chunk, key, strict=True)
             common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
             whole = sides(chunk)
-            own = sides(common)
+            extent = sides(common)
             skipped = [a.start - b.start for a, b in zip(common, chunk, strict=True)]
             earlier = sum(
-                math.prod(own[1:axis]) * skipped[axis] * math.prod(whole[axis + 1 :])
+                math.prod(extent[1:axis]) * skipped[axis] * math.prod(whole[axis + 1 :])
                 for axis in range(1, len(key))
             )
-            start = whole[0] * earlier + skipped[0] * math.prod(own[1:])
-            values = self.storage.get(str(at), start, start + math.prod(own), self.dtype)
+            start = whole[0] * earlier + skipped[0] * math.prod(extent[1:])
+            values = self.storage.get(str(index), start, start + math.prod(extent), self.dtype)
             pairs = zip(common, key, strict=True)
-            out[*(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)] = values.reshape(
-                own
-            )
+            target = tuple(slice(a.start - b.start, a.stop - b.start) for a, b in pairs)
+            out[target] = values.reshape(extent)
         return out
 
 
@@ -102,7 +102,7 @@ class Tiles:
         return [keys[start : start + size] for start in range(0, len(keys), size)]
 
     def read(self, key: Box) -> Floats:
-        """(run, cell), free to be changed."""
+        """A (run, cell) copy, which the caller may overwrite."""
         values = np.array(self.source[key], float, order="C") if self.local else self.source[key]
         flat: Floats = values.reshape(len(values), -1)
         return flat
@@ -116,8 +116,8 @@ def cell_box(shape: tuple[int, ...]) -> tuple[int, ...]:
     return box_shape(shape[1:], min(max(cells // 16, 1024), most, 65_536))
 
 
-def _statistics(values: Any) -> tuple[Any, float]:
-    """The finite cells of each run, and their largest magnitude."""
+def _statistics(values: NDArray) -> tuple[NDArray, float]:
+    """The number of finite cells in each run, and their largest magnitude."""
     finite = np.isfinite(values)
     counts = np.count_nonzero(finite.reshape(len(values), -1), axis=1).astype(np.int32)
     low = values.min(where=finite, initial=0)
@@ -125,12 +125,12 @@ def _statistics(values: Any) -> tuple[Any, float]:
     return counts, float(max(-low, high))
 
 
-def _spill(at: tuple[int, ...], values: Any, spilled: _Spilled) -> tuple[Any, float]:
-    spilled.write(at, values)
+def _spill(index: tuple[int, ...], values: NDArray, spilled: _Spilled) -> tuple[NDArray, float]:
+    spilled.write(index, values)
     return _statistics(values)
 
 
-def stage_field(data: Any, storage: ArrayStore) -> tuple[Tiles, Any]:
+def stage_field(data: DuckArray, storage: ArrayStore) -> tuple[Tiles, NDArray]:
     """Tiles of a (run, *cells) array, and the number of finite cells in each run."""
     shape = data.shape
     size = settings.tile_size()
@@ -144,14 +144,14 @@ def stage_field(data: Any, storage: ArrayStore) -> tuple[Tiles, Any]:
     data = da.from_array(data, tile, name=False) if isinstance(data, np.ndarray) else data
     # Small chunks are merged, as each tile costs one read for every chunk that it meets.
     data = data.rechunk(bounded_chunks(data.chunks, 8 * size // data.dtype.itemsize * 2, True))
-    spilled = _Spilled(
-        storage, tuple(np.cumsum([0, *c]) for c in data.chunks), tile[1:], data.dtype
-    )
+    edges = tuple(np.cumsum([0, *sizes]) for sizes in data.chunks)
+    spilled = _Spilled(storage, edges, tile[1:], data.dtype)
     blocks = data.to_delayed()
     target = share(spilled)
-    places = list(np.ndindex(data.numblocks))
-    done = compute(*(task(_spill, at, blocks[at], target) for at in places), name="Reading fields")
+    indices = list(np.ndindex(data.numblocks))
+    tasks = [task(_spill, index, blocks[index], target) for index in indices]
+    statistics = compute(*tasks, name="Reading fields")
     counts = np.zeros(runs, np.int32 if cells < 2**31 else np.int64)
-    for at, (own, _) in zip(places, done, strict=True):
-        counts[spilled.chunk(at)[0]] += own
-    return Tiles(spilled, shape, tile, max(largest for _, largest in done)), counts
+    for index, (in_chunk, _) in zip(indices, statistics, strict=True):
+        counts[spilled.chunk(index)[0]] += in_chunk
+    return Tiles(spilled, shape, tile, max(largest for _, largest in statistics)), counts

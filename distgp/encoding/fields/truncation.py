@@ -1,10 +1,8 @@
-"""What a truncated basis leaves out of runs that did not make it.
+"""The truncation error of a basis on runs that were not used to find it.
 
 Each fold of runs is taken out of the second moments, and the basis is found again. All of this
 happens in the coordinates of the modes, which hold far more than any basis keeps.
 """
-
-from __future__ import annotations
 
 import numpy as np
 
@@ -24,17 +22,19 @@ class Folds:
         for held in np.array_split(scores * self._root, min(folds, len(scores))):
             shift = -held.sum(axis=0) / (runs - len(held))
             moments = runs * np.diag(energy) - held.T @ held
-            turn = np.linalg.eigh(moments - (runs - len(held)) * np.outer(shift, shift))[1][:, ::-1]
-            self._folds.append(((held - shift) @ turn, turn))
+            moments -= (runs - len(held)) * np.outer(shift, shift)
+            axes = np.linalg.eigh(moments)[1][:, ::-1]
+            self._folds.append(((held - shift) @ axes, axes))
 
     def errors(self) -> Floats:
         """The mean squared truncation error for each rank from 0, summed over weighted cells."""
-        captured = np.mean(np.concatenate([own for own, _ in self._folds]) ** 2, axis=0)
+        captured = np.mean(np.concatenate([scores for scores, _ in self._folds]) ** 2, axis=0)
         return np.append(np.cumsum(captured[::-1])[::-1], 0.0) + self._outside
 
     def covariance(self, rank: int) -> Floats:
         """(mode, mode): the second moments of the truncation error, as weights of the modes."""
-        errors = np.concatenate([own[:, rank:] @ turn[:, rank:].T for own, turn in self._folds])
+        by_fold = [scores[:, rank:] @ axes[:, rank:].T for scores, axes in self._folds]
+        errors = np.concatenate(by_fold)
         errors /= self._root
         return errors.T @ errors / self._count
 
@@ -46,11 +46,11 @@ def total_errors(truncation: Floats, unexplained: Floats) -> Floats:
 
 
 def error_correlation(errors: Floats) -> Floats:
-    """Between components, from standardised held-out errors (run, component)."""
+    """The correlation between components, from standardised held-out errors (run, component)."""
     runs, count = errors.shape
     moments = errors.T @ errors + 1e-12 * np.eye(count)
-    found = moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
-    # Few runs would find directions with no error at all.
-    doubt = (count + 2) / (count + 2 + 4 * runs)
-    shrunk: Floats = (1 - doubt) * found + doubt * np.eye(count)
+    correlation = moments / np.sqrt(np.outer(np.diag(moments), np.diag(moments)))
+    # Shrink towards the identity, as few runs would suggest directions with no error at all.
+    shrinkage = (count + 2) / (count + 2 + 4 * runs)
+    shrunk: Floats = (1 - shrinkage) * correlation + shrinkage * np.eye(count)
     return shrunk
