@@ -1,7 +1,5 @@
 """Predictive distributions: the one source of every quantile, interval and score."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -4,8 +4,6 @@ The estimators of Saltelli (2010) and Jansen (1999) are applied to the products 
 that one set of predictions serves every cell. Independently scrambled repeats give the intervals.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from functools import partial
 

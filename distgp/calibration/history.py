@@ -104,7 +104,7 @@ def history_match(
             }
             field = replace(m.basis, box=(int(rows.sum()),), **arrays)
             values = np.where(free, points.values, observations.settings[experiment])
-            columns = emulator._predictor.moments(values, m.which)
+            columns = emulator._predictor.moments(values, m.columns)
             sd = field.sd(columns[..., VARIANCE, :] + columns[..., NOISE, :])
             misfit = abs(field.mean(columns[..., MEAN, :]) - m.values[rows])
             standardised = misfit / np.sqrt(sd**2 + variance[rows])

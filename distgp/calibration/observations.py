@@ -24,7 +24,7 @@ class Measured(NamedTuple):
     """One output's measurements, as flat arrays."""
 
     output: Output
-    which: slice
+    columns: slice
     """The positions of its models among the emulator's."""
     basis: FieldOutput
     """The output at the measured places."""

@@ -138,7 +138,7 @@ def _tabulate_priors(
     units: Floats,
     priors: Mapping[str, Distribution],
 ) -> tuple[Priors, Floats]:
-    box = fitted.inputs
+    space = fitted.inputs
     noises = [f"{m.output.name}_sd" for m in measured]
     known = parameters + [name for name, m in zip(noises, measured, strict=True) if m.sd is None]
     if not isinstance(priors, Mapping):
@@ -150,16 +150,16 @@ def _tabulate_priors(
             f"priors names {name!r}, which is not estimated.{suggestion(name, known)} Estimated: "
             f"{listing(known)}."
         )
-    places = [box.names.index(name) for name in parameters]
+    places = [space.names.index(name) for name in parameters]
     tables = [
         _tabulate_prior(name, priors.get(name, encoder.distribution()), encoder.low, encoder.high)
-        for name, encoder in zip(parameters, (box.encoders[i] for i in places), strict=True)
+        for name, encoder in zip(parameters, (space.encoders[i] for i in places), strict=True)
     ]
     bounds = np.array([ends for ends, _ in tables])
-    corners = np.tile(box.low, (2, 1))
+    corners = np.tile(space.low, (2, 1))
     corners[:, places] = bounds.T
-    columns = (np.cumsum(box.used) - 1)[places]
-    ranges = list(box.encode(corners)[:, columns].T)
+    columns = (np.cumsum(space.used) - 1)[places]
+    ranges = list(space.encode(corners)[:, columns].T)
     for name, unit in zip(noises, units, strict=True):
         prior = priors.get(name, stats.halfcauchy(scale=0.2 * unit))
         tables.append(_tabulate_prior(name, prior, 1e-9 * unit, 1e6 * unit, logged=True))
@@ -206,7 +206,7 @@ def set_up(
             layouts.append([first_row, len(block.target), len(problems), block.noise_directions])
             first_row += len(block.target)
             problems += [(experiment, len(models) + k) for k in range(width)]
-        models += fitted.models[m.which]
+        models += fitted.models[m.columns]
         settings = np.delete(x[experiments], tables.columns, axis=1)
         smoothers.append(bias.Smoother.of(settings) if len(basis) else None)
     reduced = _combine(ints(outputs), ints(layouts), blocks, measured, smoothers)

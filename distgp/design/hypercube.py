@@ -1,7 +1,5 @@
 """Space-filling designs."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 from scipy.stats import qmc

@@ -1,7 +1,5 @@
 """Emulate one field: model its components while they lower the held-out error."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 

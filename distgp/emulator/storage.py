@@ -1,7 +1,5 @@
 """An emulator's way into and out of a store. `docs/store.md` describes the format."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict
 from typing import Any

@@ -1,7 +1,5 @@
 """What an emulator says about itself."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from typing import Any
 

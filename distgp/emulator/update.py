@@ -1,7 +1,5 @@
 """An emulator with more runs: at the same parameters, or refitted from them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """New runs for an emulator: read them against its schema, and add them to its table."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

@@ -106,9 +106,11 @@ def output_variables(
 ) -> dict[str, xr.Variable]:
     dims = point_dims + output.dims
     attrs = spread_attrs(output, "predictive standard deviation")
+    # dask.compute can lose a Dataset's variable if another one is computed from it.
+    shown = predicted if levels is None else predicted.map(lambda array: 1.0 * array)
     variables = {
-        output.name: xr.Variable(dims, predicted.mean, output.attrs),
-        f"{output.name}_sd": xr.Variable(dims, predicted.sd, attrs),
+        output.name: xr.Variable(dims, shown.mean, output.attrs),
+        f"{output.name}_sd": xr.Variable(dims, shown.sd, attrs),
     }
     if levels is not None:
         values = predicted.quantile(levels.values.reshape(-1, *(1 for _ in dims)))

@@ -1,7 +1,5 @@
 """Read an ensemble once: its table, its fields' tiles, and which runs failed."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

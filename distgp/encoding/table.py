@@ -4,8 +4,6 @@ Parts do not follow the archive's chunks, and the sample is drawn by position am
 did not fail. So nothing that follows depends on how the archive was chunked.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Decide what a job has to do, and build its version step by step."""
 
-from __future__ import annotations
-
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Scores for a version, and the reasons for which it may not be published."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

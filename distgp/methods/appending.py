@@ -1,7 +1,5 @@
 """More runs for a model that conditions on neighbours."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from distgp.blocks import duplicates

@@ -1,7 +1,5 @@
 """Checks that the methods' options share."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 

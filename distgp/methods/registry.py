@@ -1,7 +1,5 @@
 """The methods by name, for stores, commands and job files."""
 
-from __future__ import annotations
-
 from dataclasses import fields
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Markov chains and posteriors."""
 
-from __future__ import annotations
-
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure

@@ -1,7 +1,5 @@
 """The effects of the inputs on an output."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A validation report: one HTML file that needs nothing else."""
 
-from __future__ import annotations
-
 import base64
 import io
 import warnings
@@ -94,8 +92,8 @@ def _pictures(emulator: Emulator, name: str, compared: Comparison) -> list[str]:
 def _opening(verdicts: dict[str, Verdict], evidence: str) -> list[str]:
     level = max(verdict.level for verdict in verdicts.values())
     parts = [f'<header class="level-{level}"><h1>{HEADINGS[level]}</h1>']
-    for name, (own, summary, cautions) in verdicts.items():
-        heading = f"{HEADINGS[own]}. " * (len(verdicts) > 1)
+    for name, (verdict_level, summary, cautions) in verdicts.items():
+        heading = f"{HEADINGS[verdict_level]}. " * (len(verdicts) > 1)
         parts.append(f"<p><strong>{escape(name)}</strong>: {heading}{escape(summary)}</p>")
         parts += ["<ul>", *(f"<li>{escape(text)}</li>" for text in cautions), "</ul>"] * bool(
             cautions
@@ -129,13 +127,13 @@ def write_report(emulator: Emulator, held_out: Any, scores: xr.Dataset, where: L
     with stage("Drawing"), warnings.catch_warnings(), plt.ioff():
         warnings.filterwarnings("ignore", "Mean of empty slice|Glyph .* missing")
         verdicts = {
-            n: judge(rows[n], own, box, about["outputs"][n], held_out is None)
-            for n, own in compared.items()
+            n: judge(rows[n], pair, box, about["outputs"][n], held_out is None)
+            for n, pair in compared.items()
         }
         verdicts = dict(sorted(verdicts.items(), key=lambda item: -item[1].level))
         spans = [
-            (name, own["low"], own["high"], own["units"] or "")
-            for name, own in about["inputs"].items()
+            (name, span["low"], span["high"], span["units"] or "")
+            for name, span in about["inputs"].items()
         ]
         parts = [
             _HEAD,

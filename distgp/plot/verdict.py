@@ -1,7 +1,5 @@
 """Whether to trust an emulator, and where not to, in plain words."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,13 +29,13 @@ def _weakness(error: Any, covered: Any, whole: float, runs: int) -> tuple[float,
     return (ratio, f"errors are {ratio:.1f} times the overall RMSE") if ratio > 1.8 else (0.0, "")
 
 
-def weak_places(compared: Comparison, box: InputSpace) -> list[tuple[float, str]]:
+def weak_places(compared: Comparison, space: InputSpace) -> list[tuple[float, str]]:
     """The worst fifth of each input, and of each of a field's dimensions, if it is clearly bad."""
     error = compared.errors
     covered = compared.covered
     output = compared.output
     whole = np.sqrt(np.nanmean(error**2)) or 1.0
-    inputs = zip(box.names, compared.inputs.T, box.used, strict=True)
+    inputs = zip(space.names, compared.inputs.T, space.used, strict=True)
     axes = [(name, 0, values) for name, values, used in inputs if used]
     for axis, dim in enumerate(output.dims, 1):
         axes.append(
@@ -50,21 +48,21 @@ def weak_places(compared: Comparison, box: InputSpace) -> list[tuple[float, str]
     found = []
     for name, axis, values in axes:
         order = np.argsort(values)[: np.sum(values == values)]
-        fifths = [own for own in np.array_split(order, 5) if len(own)]
+        fifths = [fifth for fifth in np.array_split(order, 5) if len(fifth)]
         faults = [
             _weakness(
-                error.take(own, axis),
-                covered.take(own, axis),
+                error.take(fifth, axis),
+                covered.take(fifth, axis),
                 whole,
-                len(error) if axis else len(own),
+                len(error) if axis else len(fifth),
             )
-            for own in fifths
+            for fifth in fifths
         ]
-        (weight, fault), own = max(zip(faults, fifths, strict=True), key=lambda pair: pair[0])
+        (weight, fault), fifth = max(zip(faults, fifths, strict=True), key=lambda pair: pair[0])
         if weight:
             low, high = (
                 f"{v:.4g}" if isinstance(v, float | np.floating) else v
-                for v in values[own[[0, -1]]]
+                for v in values[fifth[[0, -1]]]
             )
             found.append((weight, f"Where {name} is from {low} to {high}, {fault}."))
     return sorted(found, reverse=True)[:4]
@@ -73,7 +71,7 @@ def weak_places(compared: Comparison, box: InputSpace) -> list[tuple[float, str]
 def judge(
     scores: dict[str, float],
     compared: Comparison,
-    box: InputSpace,
+    space: InputSpace,
     about: dict[str, Any],
     crossed: bool,
 ) -> Verdict:
@@ -89,7 +87,7 @@ def judge(
     held = scores["coverage"]
     runs = len(compared.truth)
     chance = 2 * np.sqrt(0.95 * 0.05 / runs)
-    places = weak_places(compared, box)
+    places = weak_places(compared, space)
     noise = (
         about["models"][0]["noise_sd"] / scores["rmse"]
         if not about["sizes"] and scores["rmse"]

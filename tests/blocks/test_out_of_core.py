@@ -127,7 +127,7 @@ class Killer(SchedulerPlugin):
                 os.kill(self.processes[worker], signal.SIGKILL)
 
 
-@pytest.mark.parametrize("during", ["write_part", "spill", "sort_bucket", "do_piece"])
+@pytest.mark.parametrize("during", ["write_part", "spill", "sort_bucket", "map_piece"])
 def test_a_killed_worker_changes_no_result(client, cluster, tmp_path, during):
     runs, points = wave.runs(3000), wave.points(30_000, seed=1)
     with dask.config.set(scheduler="threads"):

@@ -43,7 +43,7 @@ def variances(emu, pending, points):
         )
         for own in (x, more)
     )
-    return model.predict(points)[:, 1] * after / before
+    return model.predict(points).variance * after / before
 
 
 @pytest.mark.parametrize("criterion", ["maximin", "variance", "alc", "ei", "entropy"])

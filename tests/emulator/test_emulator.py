@@ -2,6 +2,7 @@ import json
 import multiprocessing
 import re
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -110,3 +111,10 @@ def test_the_readme_example(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     assert len([line for line in code.splitlines() if line]) <= 10
     assert "coverage" in python("-W", "error::UserWarning", "-c", code, cwd=tmp_path).stdout
+
+
+def test_lazy_quantiles_can_be_computed_by_dask_itself():
+    emu = distgp.fit(wave.runs(40), inputs=list(wave.points(1).data_vars))
+    points = wave.points(9, seed=1)
+    (lazy,) = dask.compute(emu.predict(points.chunk(), quantiles=0.05))
+    xr.testing.assert_allclose(lazy, emu.predict(points, quantiles=0.05))

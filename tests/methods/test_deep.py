@@ -170,7 +170,7 @@ def test_predictions_mix_dense_gps_by_the_law_of_total_variance():
         )
         means.append(mean)
         variances.append(tau * np.diag(joint))
-    found = model.predict(x)
+    found = np.column_stack(model.predict(x))
     np.testing.assert_allclose(found[:, 0], np.mean(means, axis=0), atol=1e-5)
     np.testing.assert_allclose(
         found[:, 1], np.mean(variances, axis=0) + np.var(means, axis=0), rtol=1e-5

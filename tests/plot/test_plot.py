@@ -10,7 +10,7 @@ from examples import INPUTS, PAPER, ripple, wave
 import distgp
 from distgp import plot
 from distgp.cli.main import run
-from distgp.emulator.predict import Columns
+from distgp.emulator.predict import Predictor
 from distgp.errors import DataError, OptionError
 
 MARKUP = "<img src=x onerror=alert(1)>$\\a$"
@@ -48,9 +48,9 @@ def test_coverage_agrees_with_the_score(emu, field):
 
 
 def test_a_million_points_are_sampled_before_they_are_predicted(emu, monkeypatch):
-    sizes, predict = [], Columns.predict
+    sizes, predict = [], Predictor.moments
     monkeypatch.setattr(
-        Columns, "predict", lambda self, x, *rest: sizes.append(len(x)) or predict(self, x, *rest)
+        Predictor, "moments", lambda self, x, *rest: sizes.append(len(x)) or predict(self, x, *rest)
     )
     assert "values" in words(plot.predicted(emu, wave.runs(1_000_000).chunk(run=250_000)))
     assert sizes == [10_000]

@@ -1,7 +1,5 @@
 """The steps of a deep Gaussian process's fit: a stationary start, then the chains."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import ClassVar
 

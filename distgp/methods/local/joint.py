@@ -1,7 +1,5 @@
 """Joint draws of a local model, from one design that all the points share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The steps of a local Gaussian process's fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import ClassVar
 

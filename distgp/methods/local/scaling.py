@@ -1,7 +1,5 @@
 """Global lengthscales from bootstrapped subsamples, as in FlaGP (section 3.1.1)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Fisher scoring of the ranges, the nugget and the smoothness (Katzfuss et al., section 3.2)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Vecchia's likelihood as a sum over patches, with the trend's coefficients profiled out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 

@@ -1,7 +1,5 @@
 """The steps of a scaled Vecchia fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distgp.blocks.column import Runs
-from distgp.kernels.rowwise import product
+from distgp.kernels.rowwise import regression
 from distgp.methods.covariances import kernel_name
 from distgp.methods.geometry import Geometry
 from distgp.methods.global_trend import GlobalTrend
@@ -62,7 +62,7 @@ class Parameters:
         return (y - self.global_trend.value(x)) / self.scale if self.global_trend else y
 
     def regression(self, x: Floats) -> Floats:
-        return product(regressors(x, self.trend).T, self.coefficients[:, None])[:, 0]
+        return regression(x, self.coefficients)
 
     def mean(self, x: Floats) -> Floats:
         return self.scale * self.regression(x) + (

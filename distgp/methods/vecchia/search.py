@@ -4,8 +4,6 @@ The search is greedy. It starts from the paper's method and tries one change at 
 stays only if it clearly lowers the CRPS of runs that are left out of their own predictions.
 """
 
-from __future__ import annotations
-
 import logging
 from dataclasses import replace
 from typing import Any, NamedTuple
