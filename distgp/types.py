@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Labels: TypeAlias = NDArray[np.uint16]
+"""Numbers of groups of runs. They wrap around, which now and then joins two groups."""
 
 DuckArray: TypeAlias = Any
 """A numpy or a Dask array. NumPy's functions take both, which its annotations cannot say."""

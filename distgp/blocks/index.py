@@ -32,11 +32,6 @@ class Neighbourhood(NamedTuple):
     """Squared."""
 
 
-def _subset(queries: Queries, which: Ints) -> Queries:
-    points = queries.points[which]
-    return Queries(points, queries.before[which], queries.skip[which], queries.beyond)
-
-
 class MemoryIndex:
     """All runs in one tree. A row is ``dims`` coordinates, a unique key, then a payload."""
 
@@ -63,7 +58,7 @@ class MemoryIndex:
         batch = max(400_000 // count, 8)
         for start in range(0, len(order), batch):
             which = order[start : start + batch]
-            sets, distances = search.nearest(self._tree, _subset(queries, which), count)
+            sets, distances = search.nearest(self._tree, queries.take(which), count)
             yield Neighbourhood(which, self.rows, sets, distances)
 
 
@@ -138,7 +133,7 @@ class BlockIndex:
         groups = -(-len(order) * (count + 40) // 1_300_000)
         for which in np.array_split(order, groups) if groups else ():
             which = which[kd_order(queries.points[which])]
-            yield Neighbourhood(which, *self._gather(_subset(queries, which), homes[which], count))
+            yield Neighbourhood(which, *self._gather(queries.take(which), homes[which], count))
 
     def _gather(self, queries: Queries, homes: Ints, count: int) -> tuple[Floats, Ints, Floats]:
         """Search each point's nearest block for a first radius, then every block within it."""
@@ -157,7 +152,73 @@ class BlockIndex:
         return pool.rows(), *search.finish(candidates)
 
 
-Index = MemoryIndex | BlockIndex
+class TwoLevelIndex:
+    """Neighbours that span the inputs: the nearest runs, then the nearest of a coarse level.
+
+    The coarse level is the start of the maximin order. Without it, all of a point's neighbours can
+    lie in one cluster or on one line of a grid.
+    """
+
+    def __init__(self, fine: MemoryIndex | BlockIndex, coarse: MemoryIndex, gap: float) -> None:
+        self.fine = fine
+        self.coarse = coarse
+        self.gap = gap
+        """The least squared distance between coarse runs."""
+        self.dims = fine.dims
+        self.size = fine.size
+        self.task_size = fine.task_size
+
+    def route(self, points: Floats) -> Ints:
+        return self.fine.route(points)
+
+    def search(self, queries: Queries, count: int) -> Iterator[Neighbourhood]:
+        near_count = max(-(-count // 3), count - self.coarse.size)
+        for near in self.fine.search(queries, count):
+            sets = np.empty_like(near.sets)
+            distances = np.empty_like(near.distances)
+            for far in self.coarse.search(queries.take(near.which), count):
+                sets[far.which] = far.sets
+                distances[far.which] = far.distances
+            # A coarse run within the near runs' radius may be one of them.
+            inside = distances <= near.distances[:, near_count - 1 : near_count]
+            distances[inside] = np.inf
+            yield self._merge(near, near_count, sets, distances)
+
+    def _merge(
+        self, near: Neighbourhood, near_count: int, sets: Ints, distances: Floats
+    ) -> Neighbourhood:
+        """The near runs, then coarse ones, then further near ones if there is still room."""
+        count = sets.shape[1]
+        keys = near.rows[near.sets, self.dims]
+        spare = (np.arange(count) >= near_count) & (near.sets >= 0)
+        repeated = spare & np.isin(keys, self.coarse.rows[:, self.dims])
+        repeated &= near.distances > near.distances[:, near_count - 1 : near_count]
+        both = np.hstack([np.where(repeated, np.inf, near.distances), distances])
+        priority = np.hstack([2 * spare, np.ones_like(sets)]) + 3 * np.isinf(both)
+        chosen = np.argsort(priority, axis=1, kind="stable")[:, :count]
+        order = np.argsort(np.take_along_axis(both, chosen, 1), axis=1, kind="stable")
+        chosen = np.take_along_axis(chosen, order, 1)
+        used, near_sets = np.unique(near.sets, return_inverse=True)
+        merged = np.hstack([near_sets.reshape(sets.shape) + self.coarse.size, sets])
+        merged = np.take_along_axis(np.where(np.isinf(both), -1, merged), chosen, 1)
+        rows = np.concatenate([self.coarse.rows, near.rows[used]])
+        return Neighbourhood(near.which, rows, merged, np.take_along_axis(both, chosen, 1))
+
+
+Index = MemoryIndex | BlockIndex | TwoLevelIndex
+
+
+def nearest_distances(index: Index, queries: Queries) -> Floats:
+    """Each point's squared distance to its nearest run."""
+    distances = np.empty(len(queries.points))
+    for batch in index.search(queries, 1):
+        distances[batch.which] = batch.distances[:, 0]
+    return distances
+
+
+def point_index(points: Floats) -> MemoryIndex:
+    """Keyed by position."""
+    return MemoryIndex(np.column_stack([points, np.arange(len(points))]), points.shape[1])
 
 
 def find_duplicate_distance(index: Index, points: Floats) -> float:
@@ -165,3 +226,7 @@ def find_duplicate_distance(index: Index, points: Floats) -> float:
     searches = index.search(make_queries(points, beyond=0.0), 8)
     distances = np.concatenate([batch.distances for batch in searches])
     return 1e-5 * float(np.median(np.where(np.isfinite(distances), distances, 0.0).max(axis=1)))
+
+
+def is_stored(index: Index | None) -> bool:
+    return isinstance(index.fine if isinstance(index, TwoLevelIndex) else index, BlockIndex)

@@ -14,8 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distgp.blocks.coarse import coarse_gap, with_coarse_level
 from distgp.blocks.column import Column, Runs
-from distgp.blocks.index import BlockIndex, MemoryIndex
+from distgp.blocks.index import (
+    BlockIndex,
+    Index,
+    MemoryIndex,
+    TwoLevelIndex,
+    nearest_distances,
+    point_index,
+)
 from distgp.blocks.partition import create_blocks, partition
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run
@@ -36,42 +44,50 @@ class Patch(NamedTuple):
     y: Floats
     sets: Ints
     """(term, neighbours + 1): the nearest earlier runs, padded with -1, then the run itself."""
+    ids: Ints
 
     def load(self) -> Patch:
         return self
 
 
-def _earlier_sets(positions: Ints, index: MemoryIndex, count: int) -> Ints:
-    rows = index.rows[positions]
-    dims = index.dims
-    sets = np.empty((len(positions), count + 1), np.int64)
-    for batch in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
-        sets[batch.which, :count] = batch.sets
-    sets[:, count] = positions
+def _earlier_sets(ranks: Ints, z: Floats, index: Index, count: int) -> Ints:
+    """``z`` is in maximin order, and the index is keyed by that order."""
+    sets = np.empty((len(ranks), count + 1), np.int64)
+    for batch in index.search(make_queries(z[ranks], before=ranks.astype(float)), count):
+        keys = batch.rows[batch.sets, index.dims]
+        sets[batch.which, :count] = np.where(batch.sets < 0, -1, keys)
+    sets[:, count] = ranks
     return sets
 
 
-def exact_patches(runs: Runs, embed: Embedding, count: int) -> list[Patch]:
-    """Condition each run on its ``count`` nearest predecessors in the exact maximin order."""
+def exact_patches(
+    runs: Runs, embed: Embedding, count: int, reference: Floats | None = None
+) -> list[Patch]:
+    """Condition each run on its ``count`` nearest predecessors in the exact maximin order.
+
+    With ``reference`` points, the predecessors are those of a `TwoLevelIndex`.
+    """
     z = embed(runs.x)
     order, _ = maximin_order(z)
-    index = MemoryIndex(np.column_stack([z[order], np.arange(len(z))]), z.shape[1])
-    runs = runs.take(order[index.rows[:, -1].astype(np.int64)])
+    z = z[order]
+    runs = runs.take(order)
+    fine = point_index(z)
+    index = fine if reference is None else with_coarse_level(fine, fine.rows, embed(reference))
     patches = 2 * -(-len(z) // (2 * _PATCH_SIZE)) if len(z) > 500 else 1
-    pieces = np.array_split(np.arange(len(z)), patches)
+    pieces = np.array_split(fine.rows[:, -1].astype(np.int64), patches)
     count = max(min(count, len(z) - 1), 1)
-    sets = run(_earlier_sets, pieces, index, count, local=True)
+    sets = run(_earlier_sets, pieces, z, index, count, local=True)
     if len(z) <= 8 * _PATCH_SIZE:
-        return [Patch(runs.x, runs.y, piece) for piece in sets]
-    return [_compact(runs.x, runs.y, piece) for piece in sets]
+        return [Patch(runs.x, runs.y, piece, runs.ids) for piece in sets]
+    return [_compact(runs, piece) for piece in sets]
 
 
-def _compact(x: Floats, y: Floats, sets: Ints) -> Patch:
-    used = np.zeros(len(y) + 1, bool)
+def _compact(runs: Runs, sets: Ints) -> Patch:
+    used = np.zeros(len(runs.y) + 1, bool)
     used[sets] = True
     used[-1] = False
-    renumbered = np.where(sets < 0, -1, (np.cumsum(used) - 1)[sets])
-    return Patch(x[used[:-1]], y[used[:-1]], renumbered)
+    x, y, ids = runs.take(used[:-1])
+    return Patch(x, y, np.where(sets < 0, -1, (np.cumsum(used) - 1)[sets]), ids)
 
 
 @dataclass(frozen=True)
@@ -100,10 +116,7 @@ def _gaps_within(index: BlockIndex, rows: Floats) -> Floats:
 
 
 def _gaps_across(index: BlockIndex, rows: Floats) -> Floats:
-    gaps = np.empty(len(rows))
-    for batch in index.search(make_queries(rows[:, : index.dims], before=rows[:, index.dims]), 1):
-        gaps[batch.which] = batch.distances[:, 0]
-    return gaps
+    return nearest_distances(index, make_queries(rows[:, : index.dims], before=rows[:, index.dims]))
 
 
 def _rekey(
@@ -142,37 +155,51 @@ class StoredPatch:
     sets: tuple[int, int]
 
     def load(self) -> Patch:
-        split = self.runs * (self.inputs + 1)
+        split = self.runs * (self.inputs + 2)
         values = self.storage.get(self.name, 0, split + self.sets[0] * self.sets[1])
-        runs = values[:split].reshape(self.runs, -1)
-        return Patch(runs[:, :-1], runs[:, -1], values[split:].reshape(self.sets).astype(np.int64))
+        x, y, ids = Runs.unpack(values[:split].reshape(self.runs, -1))
+        return Patch(x, y, values[split:].reshape(self.sets).astype(np.int64), ids)
 
 
 def _store_patches(
-    block: int, index: BlockIndex, count: int, storage: ArrayStore
+    block: int, blocks: BlockIndex, index: Index, count: int, storage: ArrayStore
 ) -> list[StoredPatch]:
-    rows = index.read(block)
+    rows = blocks.read(block)
     dims = index.dims
     stored: list[StoredPatch] = []
     for batch in index.search(make_queries(rows[:, :dims], before=rows[:, dims]), count):
         runs = Runs.unpack(np.concatenate([batch.rows, rows[batch.which]])[:, dims + 1 :])
         positions = len(batch.rows) + np.arange(len(batch.which))
-        x, y, sets = _compact(runs.x, runs.y, np.column_stack([batch.sets, positions]))
+        x, y, sets, ids = _compact(runs, np.column_stack([batch.sets, positions]))
         name = f"{block}-{len(stored)}"
-        storage.put(name, np.concatenate([np.column_stack([x, y]).ravel(), sets.ravel()]))
+        storage.put(name, np.concatenate([Runs(x, y, ids).pack().ravel(), sets.ravel()]))
         stored.append(StoredPatch(storage, name, len(x), x.shape[1], (len(sets), count + 1)))
     return stored
 
 
+def _coarse_rows(block: int, index: BlockIndex, gap: float) -> Floats:
+    rows = index.read(block)
+    return rows[rows[:, index.dims] < _keys(np.array([gap]), np.zeros(1))]
+
+
 def blockwise_patches(
-    column: Column, embed: Embedding, count: int, storage: ArrayStore
+    column: Column,
+    embed: Embedding,
+    count: int,
+    storage: ArrayStore,
+    reference: Floats | None = None,
 ) -> list[StoredPatch]:
-    """Condition every run on its exact nearest predecessors in the blockwise maximin order."""
-    index, ordered = order_blocks(column, embed, storage)
-    blocks = range(len(index.counts))
+    """As `exact_patches`, in the blockwise maximin order."""
+    fine, ordered = order_blocks(column, embed, storage)
+    blocks = range(len(fine.counts))
     local = not storage.shared
-    patches = run(
-        _store_patches, blocks, index, count, storage, name="Finding neighbours", local=local
-    )
+    index: Index = fine
+    if reference is not None:
+        gap = coarse_gap(fine, embed(reference))
+        rows = np.concatenate(run(_coarse_rows, blocks, fine, gap, local=local))
+        rows = rows[np.argsort(rows[:, fine.dims])[: len(column.sample.y)]]
+        index = TwoLevelIndex(fine, MemoryIndex(rows, fine.dims), gap)
+    stage = "Finding neighbours"
+    patches = run(_store_patches, blocks, fine, index, count, storage, name=stage, local=local)
     ordered.clear()
     return [patch for stored in patches for patch in stored]

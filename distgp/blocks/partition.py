@@ -11,9 +11,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from distgp.blocks import duplicates, settings
+from distgp.blocks.coarse import extended_coarse_level, with_coarse_level
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.duplicates import Conflicts
-from distgp.blocks.index import BlockIndex, Index, MemoryIndex
+from distgp.blocks.index import BlockIndex, Index, MemoryIndex, TwoLevelIndex
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run
 from distgp.kernels.boxes import descend
@@ -40,7 +41,16 @@ def memory_index(runs: Runs, layout: Layout) -> MemoryIndex:
     return MemoryIndex(*indexed_rows(runs, layout))
 
 
-def build_index(column: Column, layout: Layout) -> tuple[Index, Conflicts]:
+def spanning(
+    index: MemoryIndex | BlockIndex, sample: Runs, layout: Layout, reference: Floats | None
+) -> Index:
+    """With a coarse level from the sample, if there are ``reference`` points to set its spacing."""
+    if reference is None:
+        return index
+    return with_coarse_level(index, indexed_rows(sample, layout)[0], layout.embed(reference))
+
+
+def build_index(column: Column, layout: Layout) -> tuple[MemoryIndex | BlockIndex, Conflicts]:
     """Index every run, and report the duplicates that conflict."""
     if column.storage is not None:
         column.storage.clear()
@@ -166,12 +176,23 @@ def partition(column: Column, layout: Layout, storage: ArrayStore) -> tuple[Bloc
 
 
 def all_rows(index: Index) -> Floats:
+    if isinstance(index, TwoLevelIndex):
+        return all_rows(index.fine)
     if isinstance(index, MemoryIndex):
         return index.rows
     return np.concatenate([index.read(block) for block in range(len(index.counts))])
 
 
 def append_rows(index: Index, rows: Floats, storage: ArrayStore | None) -> Index:
+    if isinstance(index, TwoLevelIndex):
+        fine = _append_fine(index.fine, rows, storage)
+        return TwoLevelIndex(fine, extended_coarse_level(index, rows), index.gap)
+    return _append_fine(index, rows, storage)
+
+
+def _append_fine(
+    index: MemoryIndex | BlockIndex, rows: Floats, storage: ArrayStore | None
+) -> MemoryIndex | BlockIndex:
     """Stored blocks stay as they are, and the new rows go into new blocks."""
     if storage is None or isinstance(index, MemoryIndex):
         return MemoryIndex(np.concatenate([all_rows(index), rows]), index.dims)

@@ -9,10 +9,12 @@ from dask.delayed import Delayed
 from distgp.blocks.tasks import compute, current_client, in_task, run, serial_blas, share, task
 from distgp.types import Floats, Ints
 
+TASK_SIZE = 2500
+
 
 @runtime_checkable
 class Routed(Protocol):
-    """A model that says how to split points. Any other gets them in order, 2,500 to a task."""
+    """A model that says how to split points among tasks. Any other gets them in order."""
 
     @property
     def task_size(self) -> int:
@@ -55,7 +57,7 @@ def _map_all(work: Work, model: object, rows: Floats) -> Floats:
 
 def count_tasks(model: object, count: int) -> int:
     # Up to eight tasks, a piece may be smaller than the model asks for, so that workers share it.
-    size = getattr(model, "task_size", 2500)
+    size = getattr(model, "task_size", TASK_SIZE)
     pieces = max(-(-count // size), min(count * 8 // size, 8), 1)
     return pieces + pieces % 2 if pieces > 1 else 1
 

@@ -114,6 +114,6 @@ def history_match(
     variables = {
         "implausibility": (points.dims, implausibility),
         "plausible": (points.dims, implausibility <= threshold),
-        "extrapolated": (points.dims, space.outside(points.values)),
+        "extrapolated": (points.dims, emulator._predictor.extrapolated(points.values)),
     }
     return xr.Dataset(variables, points.coords, {"threshold": threshold})

@@ -12,7 +12,7 @@ from distgp.kernels.jit import floats
 from distgp.kernels.metropolis import CURRENT, PROPOSED, Chain, Window
 from distgp.kernels.observations import NOISE_KNOWN, Workspace, raw_discrepancy
 from distgp.kernels.packed import predict_packed
-from distgp.methods.compiled import fits_in_memory, pack
+from distgp.methods.compiled import can_pack, pack
 from distgp.methods.protocol import Compilable
 from distgp.types import Floats
 
@@ -29,7 +29,7 @@ class Sampler:
         self.outputs = len(reduced.outputs)
         compilable = [model for model in problem.models if isinstance(model, Compilable)]
         forms = [form for model in compilable if (form := model.compiled_form())]
-        compiled = len(forms) == len(problem.models) and fits_in_memory(forms)
+        compiled = len(forms) == len(problem.models) and can_pack(forms)
         self.packed = pack(forms, problem.problems) if compiled else None
         self.chain = Chain(
             np.zeros((2, self.count + self.outputs)),

@@ -10,6 +10,8 @@ from distgp.emulator.state import EmulatorState
 from distgp.emulator.summary import warn_of_poor_fits
 from distgp.errors import OptionError, check_count
 from distgp.methods.deep.model import DeepModel
+from distgp.validation.holdout import Splitter
+from distgp.validation.validate import Validator
 
 
 def _dataset(model: DeepModel, state: EmulatorState) -> xr.Dataset:
@@ -37,13 +39,16 @@ def chain_datasets(state: EmulatorState) -> dict[str, xr.Dataset]:
     return datasets
 
 
-def continued(state: EmulatorState, draws: int, discard: int) -> EmulatorState:
+def continued(state: EmulatorState, splitter: Splitter, draws: int, discard: int) -> EmulatorState:
     models = [model for model in state.models if isinstance(model, DeepModel)]
     if not models:
         raise OptionError(f"Only a DeepGP has chains, and this emulator uses {state.method.name}.")
     draws = check_count("draws", draws)
     discard = check_count("discard", discard, 0, models[0].draws.logs.shape[1])
     with serial_blas:
-        state = replace(state, models=tuple(model.sampled(draws, 0, discard) for model in models))
+        state = replace(
+            state,
+            models=tuple(model.sampled(draws, 0, discard, Validator(splitter)) for model in models),
+        )
     warn_of_poor_fits(state)
     return state

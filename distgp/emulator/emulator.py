@@ -12,8 +12,15 @@ from distgp.blocks.storage import ArrayStore, MemoryArrayStore
 from distgp.blocks.tasks import serial_blas
 from distgp.emulator import chains, summary
 from distgp.emulator.draws import joint_draws
-from distgp.emulator.predict import Predictor
-from distgp.emulator.score import cross_validation, on_test_runs, score_table
+from distgp.emulator.predict import HeldOutRuns, Predictor
+from distgp.emulator.score import (
+    cross_validation,
+    hold_out_text,
+    on_test_runs,
+    score_table,
+    splitter_for,
+)
+from distgp.emulator.splitting import Groups
 from distgp.emulator.state import EmulatorState
 from distgp.emulator.storage import read_state, write_state
 from distgp.emulator.update import update_state
@@ -85,21 +92,27 @@ class Emulator:
         """Each output's mean under its own name, its ``_sd``, and its ``_quantile`` if asked for.
 
         The sd is for a new run of the simulator; ``noise=False`` leaves the nugget out.
-        ``extrapolated`` marks points outside the training box. Dask-backed points give a lazy
-        result.
+        ``extrapolated`` marks points outside the training box, or off a subspace or the paths that
+        the runs lie in. Dask-backed points give a lazy result.
         """
         return self._predictor.predict(self._state.inputs.locate(points), quantiles, noise)
 
-    def cross_validate(self, *, quantiles: float | Sequence[float] | None = None) -> xr.Dataset:
+    def cross_validate(
+        self, *, quantiles: float | Sequence[float] | None = None, by: Groups = None
+    ) -> xr.Dataset:
         """Predict each training run from the others, laid out as `predict` does.
 
-        The parameters stay as fitted, but a run is taken out of its own field's basis. Failed runs
-        are NaN. Lazy if the runs are in a store.
+        A run is held out with its replicates, its cluster or its level of an input, as the design
+        needs; the attribute ``hold_out`` says which. ``by`` names inputs or coordinates of the
+        runs, or gives a label for each run, and holds out those groups instead. Failed runs are
+        NaN. Lazy if the runs are in a store.
         """
         table = self._state.table
         values, runs = table.select(table.inputs)
         points = Points(values, (table.run_dim,), table.labels)
-        return self._predictor.predict(points, quantiles, held_out=runs)
+        held_out = HeldOutRuns(runs, splitter_for(self._predictor, by))
+        result = self._predictor.predict(points, quantiles, held_out=held_out)
+        return result.assign_attrs(hold_out=hold_out_text(self._predictor, by))
 
     def aggregate(
         self,
@@ -133,19 +146,29 @@ class Emulator:
         seed = check_count("seed", seed, 0)
         return joint_draws(self._predictor, located, draws, seed, noise)
 
-    def score(self, held_out: DataLike | None = None, *, level: float = 0.95) -> xr.Dataset:
+    def score(
+        self, held_out: DataLike | None = None, *, level: float = 0.95, by: Groups = None
+    ) -> xr.Dataset:
         """Scores along "output", on held-out runs or else by `cross_validate`.
 
         ``rmse``; ``relative_error``, which is the RMSE over that of the training mean;
         ``coverage``, ``interval_width`` and ``interval_score`` of the central interval of
         probability ``level``; ``log_score``; ``crps``; and the ``count`` of values compared.
         A field's cells count alike. Its cross-validation uses up to 1,000 runs and 500,000 values.
+
+        The attribute ``hold_out`` says what was held out. Where that is groups or levels that
+        distgp chose, the errors are scaled to the gaps that points anywhere in the box meet. ``by``
+        is as in `cross_validate`.
         """
         level = check_level(level)
         if held_out is None:
-            return score_table(cross_validation(self._predictor), level)
+            scores = score_table(cross_validation(self._predictor, by=by), level)
+            return scores.assign_attrs(hold_out=hold_out_text(self._predictor, by))
+        if by is not None:
+            raise OptionError("by groups the runs for cross-validation. Pass it without test runs.")
         source = open_source(held_out)
-        return score_table(on_test_runs(self._predictor, source), level, source.name)
+        scores = score_table(on_test_runs(self._predictor, source), level, source.name)
+        return scores.assign_attrs(hold_out="test runs")
 
     def update(
         self,
@@ -176,7 +199,7 @@ class Emulator:
 
     def extend_chains(self, draws: int, *, discard: int = 0) -> Emulator:
         """A new emulator whose `DeepGP` chains gain ``draws``, and lose their first ``discard``."""
-        return Emulator(chains.continued(self._state, draws, discard))
+        return Emulator(chains.continued(self._state, self._predictor.splitter, draws, discard))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Save as one Zarr group, at a local path or an fsspec URL. A save is all or nothing.

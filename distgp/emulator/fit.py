@@ -96,7 +96,9 @@ def fit_state(
     outputs = tuple(fitted[name][0] for name in schema.outputs)
     models = tuple(model for name in schema.outputs for model in fitted[name][1])
     record = provenance(source.name, table)
-    state = EmulatorState(method, basis, seed, inputs, outputs, models, table, record)
+    state = EmulatorState(
+        method, basis, seed, inputs, outputs, models, table, record, fitter.splitter.design
+    )
     warn_of_poor_fits(state)
     return state
 

@@ -6,15 +6,20 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from distgp.blocks import settings
 from distgp.blocks.column import Column, Runs
+from distgp.blocks.replicates import pooled_column
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import run
+from distgp.emulator.splitting import design_splitter, find_design, sampled_inputs
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.table import ColumnSource, Table, take_rows
 from distgp.errors import DataError, listing
 from distgp.methods.protocol import AnyMethod, ConflictError, Hints, Model
 from distgp.types import Floats
+from distgp.validation.design import SAMPLE
+from distgp.validation.validate import Validator
 
 log = logging.getLogger("distgp")
+_FEWEST_SITES = 3
 Storage = TypeVar("Storage", bound=ArrayStore)
 
 
@@ -60,23 +65,33 @@ class ColumnFitter:
         self.storage = storage
         self.rows = table.sample_rows(method.sample_size(), seed)
         self.x = inputs.encode(take_rows(table.inputs, self.rows, table.part))
+        whole = len(self.rows) >= min(SAMPLE, table.size)
+        design = find_design(
+            self.x[:SAMPLE] if whole else sampled_inputs(table, inputs, seed), inputs
+        )
+        self.splitter = design_splitter(design, table, inputs)
 
-    def _column(self, target: Target) -> Column:
+    def _column(self, target: Target) -> tuple[Column, Validator]:
         sample = Runs(self.x, target.source.encode(target.sampled), self.rows)
         blocked = self.storage.shared and self.table.size > settings.block_size()
         storage = model_storage(self.storage, *target.place) if blocked else None
-        return self.table.column(self.inputs, target.source, sample, storage)
+        column = self.table.column(self.inputs, target.source, sample, storage)
+        if self.splitter.design.pooled:
+            means, replicates = pooled_column(column)
+            if replicates and means.size >= _FEWEST_SITES and self.method.pools(replicates.counts):
+                return means, Validator(self.splitter, replicates)
+        return column, Validator(self.splitter)
 
     def fit(self, targets: list[Target]) -> list[Model]:
         method = self.method
         columns = [self._column(target) for target in targets]
-        samples = [(c.sample, target.hints) for c, target in zip(columns, targets, strict=True)]
+        samples = [(c.sample, v, t.hints) for (c, v), t in zip(columns, targets, strict=True)]
         estimates = run(_attempt, samples, method.estimate, name="Estimating")
-        pairs = list(zip(estimates, columns, strict=True))
-        if method.starts_tasks or any(column.storage for column in columns):
-            models = [_attempt(pair, method.finish) for pair in pairs]  # Each starts its tasks.
+        stages = [(estimate, *column) for estimate, column in zip(estimates, columns, strict=True)]
+        if method.starts_tasks or any(column.storage for column, _ in columns):
+            models = [_attempt(stage, method.finish) for stage in stages]  # Each starts its tasks.
         else:
-            models = run(_attempt, pairs, method.finish, name="Indexing runs", local=True)
+            models = run(_attempt, stages, method.finish, name="Indexing runs", local=True)
         for target, model in zip(targets, models, strict=True):
             if isinstance(model, ConflictError):
                 raise self._conflict(target.name, model)

@@ -3,35 +3,41 @@
 import math
 import uuid
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
 
 from distgp.blocks import settings
 from distgp.blocks.chunks import bounded_chunks
-from distgp.blocks.index import BlockIndex
-from distgp.blocks.routing import count_tasks, map_lazily, map_models
+from distgp.blocks.index import is_stored
+from distgp.blocks.routing import Work, count_tasks, map_lazily, map_models
 from distgp.blocks.tasks import share, task
 from distgp.distributions import Distribution, Normal
+from distgp.emulator.splitting import design_splitter, find_design, sampled_inputs
 from distgp.emulator.state import EmulatorState
 from distgp.encoding import results
 from distgp.encoding.inputs import InputSpace, Points
 from distgp.encoding.outputs import Output
 from distgp.methods.protocol import Model, NonGaussian
 from distgp.types import DuckArray, Floats
+from distgp.validation.design import Design
+from distgp.validation.holdout import CrossValidation, Splitter
 
 MEAN, VARIANCE, NOISE = range(3)
 
 
+class HeldOutRuns(NamedTuple):
+    """Says that the points to predict are these runs."""
+
+    rows: DuckArray
+    splitter: Splitter
+
+
 def predict_rows(model: Model, rows: Floats) -> Floats:
     return np.column_stack(model.predict(rows))
-
-
-def predict_held_out(model: Model, rows: Floats) -> Floats:
-    """The last column of ``rows`` is the run to hold out."""
-    return np.column_stack(model.predict(rows[:, :-1], rows[:, -1].astype(np.int64)))
 
 
 def _encode(values: Floats, inputs: InputSpace, runs: Floats | None) -> Floats:
@@ -51,13 +57,29 @@ class Predictor:
         self.state = state
         self._token = uuid.uuid4().hex
 
+    @cached_property
+    def design(self) -> Design:
+        state = self.state
+        return state.design or find_design(
+            sampled_inputs(state.table, state.inputs, state.seed), state.inputs
+        )
+
+    @cached_property
+    def splitter(self) -> Splitter:
+        return design_splitter(self.design, self.state.table, self.state.inputs)
+
+    def extrapolated(self, values: DuckArray) -> DuckArray:
+        # A large store of version 1 would have to be read, to find its design.
+        known = self.state.design or isinstance(self.state.table.inputs, np.ndarray)
+        return self.state.inputs.outside(values, self.design if known else None)
+
     def predict(
         self,
         points: Points,
         quantiles: float | Sequence[float] | None = None,
         noise: bool = True,
         outputs: Sequence[tuple[Output, slice]] | None = None,
-        held_out: DuckArray | None = None,
+        held_out: HeldOutRuns | None = None,
     ) -> xr.Dataset:
         outputs = outputs or self.state.columns()
         levels = results.quantile_levels(quantiles)
@@ -66,8 +88,8 @@ class Predictor:
         for output, columns in outputs:
             predicted = self.distribution(output, columns, points.values, noise, held_out)
             variables |= results.output_variables(output, points.dims, predicted, levels)
-        outside = self.state.inputs.outside(points.values)
-        attrs = {"long_name": "outside the box of the training runs"}
+        outside = self.extrapolated(points.values)
+        attrs = {"long_name": "outside the region of the training runs"}
         variables["extrapolated"] = xr.Variable(points.dims, outside, attrs)
         return results.assemble(variables, coords, levels)
 
@@ -77,12 +99,12 @@ class Predictor:
         columns: slice,
         values: DuckArray,
         noise: bool = True,
-        held_out: DuckArray | None = None,
+        held_out: HeldOutRuns | None = None,
     ) -> Distribution:
-        """Of one output, in physical units. ``held_out`` gives the run that each point is."""
+        """Of one output, in physical units."""
         moments = self.moments(values, columns, held_out)
         means = moments[..., MEAN, :]
-        mean = output.mean(means) if held_out is None else output.held_out_mean(means, held_out)
+        mean = output.mean(means) if held_out is None else output.held_out_mean(means, *held_out)
         sd = output.sd(moments[..., VARIANCE, :] + (moments[..., NOISE, :] if noise else 0.0))
         if not output.width:  # A constant has no model to pass on the NaN of a point.
             blank = np.where(np.isfinite(values).all(axis=-1), 0.0, np.nan)
@@ -95,48 +117,47 @@ class Predictor:
         return Normal(mean, sd)
 
     def moments(
-        self, values: DuckArray, columns: slice, held_out: DuckArray | None = None
+        self, values: DuckArray, columns: slice, held_out: HeldOutRuns | None = None
     ) -> DuckArray:
         """(..., 3, column) from (..., input). For lazy points it is lazy, in their chunks."""
         if isinstance(values, da.Array):
             return self._lazy_moments(values, columns, held_out)
-        work = predict_rows if held_out is None else predict_held_out
-        rows = _encode(values, self.state.inputs, held_out)
-        moments = map_models(work, self.state.models[columns], rows, "Predicting")
+        work, models = self._work(columns, held_out)
+        rows = _encode(values, self.state.inputs, held_out and held_out.rows)
+        moments = map_models(work, models, rows, "Predicting")
         return _stack(values.shape[:-1], *moments)
 
+    def _work(self, columns: slice, held_out: HeldOutRuns | None) -> tuple[Work, Sequence[object]]:
+        models = self.state.models[columns]
+        if held_out is None:
+            return predict_rows, models
+        return CrossValidation.predict, [CrossValidation(m, held_out.splitter) for m in models]
+
     def _lazy_moments(
-        self, values: DuckArray, columns: slice, held_out: DuckArray | None
+        self, values: DuckArray, columns: slice, held_out: HeldOutRuns | None
     ) -> DuckArray:
         models = self.state.models[columns]
         size = settings.wave_size(max(values.shape[-1], 3 * len(models)))
         # Stored blocks are read about once for each batch of points, so batches should be large.
-        blocked = any(isinstance(getattr(model, "index", None), BlockIndex) for model in models)
+        blocked = any(is_stored(getattr(model, "index", None)) for model in models)
         batches = values.rechunk((*bounded_chunks(values.chunks[:-1], size, blocked), -1))
         sources = batches.to_delayed(optimize_graph=False)
-        runs = (
-            None
-            if held_out is None
-            else da.asarray(held_out).rechunk(batches.chunks[:1]).to_delayed()
-        )
+        runs = held_out and da.asarray(held_out.rows).rechunk(batches.chunks[:1]).to_delayed()
+        work, callers = self._work(columns, held_out)
+        token = self._token if held_out is None else uuid.uuid4().hex
+        shared = [share(m, f"{token}-{columns.start + i}") for i, m in enumerate(callers)]
         grid = np.empty((*batches.numblocks[:-1], 1, 1), object)
         for at in np.ndindex(*batches.numblocks[:-1]):
             shape = tuple(sizes[i] for sizes, i in zip(batches.chunks, at, strict=False))
-            batch = self._batch(
-                sources[(*at, 0)], shape, columns, None if runs is None else runs[at]
+            count = math.prod(shape)
+            rows = task(
+                _encode, sources[(*at, 0)], self.state.inputs, None if runs is None else runs[at]
             )
+            moments = [
+                map_lazily(work, key, rows, count, count_tasks(model, count))
+                for key, model in zip(shared, models, strict=True)
+            ]
+            batch = task(_stack, shape, *moments)
             grid[(*at, 0, 0)] = da.from_delayed(batch, (*shape, 3, len(models)), float)
         chunks = bounded_chunks(values.chunks[:-1], size, False)
         return da.block(grid.tolist()).rechunk((*chunks, -1, -1))
-
-    def _batch(
-        self, values: Delayed, shape: tuple[int, ...], columns: slice, runs: Delayed | None
-    ) -> Delayed:
-        work = predict_rows if runs is None else predict_held_out
-        rows = task(_encode, values, self.state.inputs, runs)
-        count = math.prod(shape)
-        moments = [
-            map_lazily(work, share(m, f"{self._token}-{i}"), rows, count, count_tasks(m, count))
-            for i, m in list(enumerate(self.state.models))[columns]
-        ]
-        return task(_stack, shape, *moments)

@@ -8,16 +8,22 @@ import numpy as np
 from distgp.blocks import settings
 from distgp.blocks.routing import map_points
 from distgp.emulator.models import ColumnFitter, Target, field_storage, model_storage
-from distgp.emulator.predict import predict_held_out
 from distgp.encoding.fields.assembly import Grid, assemble
 from distgp.encoding.fields.basis import Basis
 from distgp.encoding.fields.decomposition import Anomalies, find_modes
 from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.fields.truncation import SAMPLE, Folds, error_correlation, total_errors
+from distgp.encoding.fields.truncation import (
+    SAMPLE,
+    Folds,
+    error_correlation,
+    fold_count,
+    total_errors,
+)
 from distgp.encoding.table import ColumnSource, take_rows
 from distgp.errors import DataError, warn
 from distgp.methods.protocol import Hints, Model
 from distgp.types import Floats
+from distgp.validation.holdout import CrossValidation
 
 log = logging.getLogger("distgp")
 
@@ -48,7 +54,9 @@ def held_out_correlation(models: list[Model], fitter: ColumnFitter, sampled: Flo
     rows = np.column_stack([fitter.x, fitter.rows])[:1000]
     errors = np.empty((len(rows), len(models)))
     for k, model in enumerate(models):
-        mean, variance, noise = map_points(predict_held_out, model, rows).T
+        mean, variance, noise = map_points(
+            CrossValidation.predict, CrossValidation(model, fitter.splitter), rows
+        ).T
         errors[:, k] = (sampled[: len(rows), k] - mean) / np.sqrt(variance + noise)
     return error_correlation(errors)
 
@@ -69,7 +77,8 @@ def fit_field(
     modes, rank = find_modes(name, data, basis, fitter.rows, fitter.seed, scratch)
     part = max(settings.tile_size() // max(len(modes.energy), 1), 1)
     sampled = take_rows(modes.scores, fitter.rows[:SAMPLE], part)
-    folds = Folds(sampled, modes.energy, modes.variance, table.size)
+    fold = fitter.splitter.folds(fitter.rows[:SAMPLE], fold_count(table.size))
+    folds = Folds(sampled, fold, modes.energy, modes.variance, table.size)
 
     def fit(start: int, stop: int, unavoidable: float) -> list[Model]:
         target_rmse = np.sqrt(2 * _NEGLIGIBLE * unavoidable / modes.energy)

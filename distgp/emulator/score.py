@@ -11,7 +11,8 @@ from dask.delayed import Delayed
 
 from distgp.blocks.tasks import compute, task
 from distgp.distributions import Distribution
-from distgp.emulator.predict import Predictor
+from distgp.emulator.predict import HeldOutRuns, Predictor
+from distgp.emulator.splitting import Groups, group_names, named_splitter
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.outputs import Output, true_values
 from distgp.encoding.table import take_rows
@@ -19,7 +20,10 @@ from distgp.errors import DataError, listing, warn
 from distgp.io.sources import Source
 from distgp.scores import pointwise
 from distgp.types import DuckArray, Floats, Ints
+from distgp.validation.holdout import Splitter
 
+_STRUCTURED_RUNS = 10_000
+"""Runs that score a structured design. A search past a whole group takes long."""
 _POINTWISE = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 
 
@@ -44,9 +48,44 @@ class Comparison(NamedTuple):
 Comparisons = dict[str, Comparison]
 
 
-def cross_validation(predictor: Predictor, rows: Ints | None = None) -> Comparisons:
+def splitter_for(predictor: Predictor, by: Groups) -> Splitter:
+    state = predictor.state
+    default = predictor.splitter
+    return default if by is None else named_splitter(by, default, state.table, state.inputs)
+
+
+def hold_out_text(predictor: Predictor, by: Groups = None) -> str:
+    if by is None:
+        return predictor.design.hold_out(predictor.state.inputs.used_names)
+    names = group_names(by)
+    return f"holding out runs with the same {listing(names) if names else 'label'}"
+
+
+def _at_new_points(comparison: Comparison, predictor: Predictor, columns: slice) -> Comparison:
+    """Scale the errors and their sd from the held-out runs' gaps to those of new points.
+
+    With a level held out, a run lies in a gap twice as wide as any that a new point meets.
+    """
+    output, inputs, truth, predicted = comparison
+    x = predictor.design.reference()
+    x = x[~predictor.design.excludes(x)]
+    if len(x) < 50 or not output.width:
+        return comparison
+    new = predictor.distribution(output, columns, predictor.state.inputs.decode(x))
+    scale = np.sqrt(np.nanmean(np.square(new.sd)) / np.nanmean(np.square(predicted.sd)))
+    mean = truth + scale * (predicted.mean - truth)
+    return Comparison(output, inputs, truth, replace(predicted, mean=mean, sd=scale * predicted.sd))
+
+
+def cross_validation(
+    predictor: Predictor, rows: Ints | None = None, by: Groups = None
+) -> Comparisons:
     """Scalars at ``rows``, by default all runs. Fields on their subgrid."""
     table = predictor.state.table
+    splitter = splitter_for(predictor, by)
+    rescaled = by is None and splitter.design.structured
+    if rows is None and rescaled and table.size > _STRUCTURED_RUNS:
+        rows = np.sort(table.sample_rows(_STRUCTURED_RUNS, predictor.state.seed))
     values, runs = table.select(table.inputs, rows)
     scalars, _ = table.select(table.scalars, rows)
     comparisons = {}
@@ -60,8 +99,13 @@ def cross_validation(predictor: Predictor, rows: Ints | None = None) -> Comparis
             held_out = runs
             inputs = values
             truth = scalars[:, output.position]
-        predicted = predictor.distribution(output, columns, inputs, held_out=held_out)
-        comparisons[output.name] = Comparison(output, inputs, truth, predicted)
+        predicted = predictor.distribution(
+            output, columns, inputs, True, HeldOutRuns(held_out, splitter)
+        )
+        comparison = Comparison(output, inputs, truth, predicted)
+        comparisons[output.name] = (
+            _at_new_points(comparison, predictor, columns) if rescaled else comparison
+        )
     return comparisons
 
 

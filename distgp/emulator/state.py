@@ -13,6 +13,7 @@ from distgp.encoding.outputs import Output
 from distgp.encoding.table import Table
 from distgp.methods.protocol import AnyMethod, Model
 from distgp.types import JSON
+from distgp.validation.design import Design
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class EmulatorState:
     """One for each column, in the order of the outputs."""
     table: Table
     provenance: JSON
+    design: Design | None
+    """None for a store of version 1, whose design is recognised when it is needed."""
 
     def columns(self) -> list[tuple[Output, slice]]:
         """Each output, with the slice of `models` that predicts it."""

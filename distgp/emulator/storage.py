@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distgp.blocks import settings
-from distgp.blocks.index import BlockIndex, Index, MemoryIndex
+from distgp.blocks.index import BlockIndex, Index, MemoryIndex, TwoLevelIndex
 from distgp.blocks.partition import create_blocks, write_blocks
 from distgp.emulator.models import field_storage, model_storage
 from distgp.emulator.state import EmulatorState
@@ -26,6 +26,7 @@ from distgp.methods.registry import METHODS
 from distgp.store.arrays import StoredArray, ZarrArrayStore, damaged
 from distgp.store.manifest import read_manifest
 from distgp.types import JSON
+from distgp.validation.design import Design
 
 _SMALL = ("residual", "correlation", "explained")
 
@@ -35,6 +36,9 @@ def _model_groups(group: ZarrArrayStore, widths: list[int]) -> list[ZarrArraySto
 
 
 def _write_index(index: Index, group: ZarrArrayStore) -> None:
+    if isinstance(index, TwoLevelIndex):
+        group.keep("coarse", index.coarse.rows, ("coarse_row", "column"))
+        index = index.fine
     if isinstance(index, MemoryIndex):
         size = min(settings.block_size(), index.size)
         blocks = create_blocks(group, -(-index.size // size), size, index.rows.shape[1])
@@ -53,6 +57,7 @@ def write_model(state: ModelState, group: ZarrArrayStore) -> JSON:
     for name, values in state.arrays.items():
         group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
     entry = {"state": state.attrs, "arrays": list(state.arrays), "indexed": bool(state.runs)}
+    entry |= {"coarse_gap": state.runs.gap} if isinstance(state.runs, TwoLevelIndex) else {}
     members = [
         write_model(m, group.make().child(f"member-{i}")) for i, m in enumerate(state.members)
     ]
@@ -63,6 +68,7 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
     """Write the arrays that are not in ``group`` yet, and return the manifest."""
     table = state.table
     inputs = state.inputs
+    design = state.design
     runs = group.child("runs")
     rows = min(table.part, table.inputs.shape[0])
     runs.keep("inputs", table.inputs, ("run", "input"), (rows, len(inputs.names)))
@@ -97,6 +103,7 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
             "part": table.part,
             "labels": group.child("labels").keep_labels(table.labels),
         },
+        "design": design and write_model(ModelState(*design.state()), group.child("design")),
         "models": list(map(write_model, models, groups)),
     }
 
@@ -110,6 +117,9 @@ def read_model(entry: JSON, group: ZarrArrayStore, whole: bool) -> ModelState:
         if whole:
             rows = [block[:count] for block, count in zip(blocks[...], counts, strict=True)]
             index = MemoryIndex(np.concatenate(rows), index.dims)
+        if "coarse_gap" in entry:
+            coarse = MemoryIndex(group.array("coarse")[...], index.dims)
+            index = TwoLevelIndex(index, coarse, entry["coarse_gap"])
     if not all(name.isidentifier() for name in entry["arrays"]):
         raise ValueError(f"{entry['arrays']!r} are no names of arrays")
     arrays = {name: group.array(name)[...] for name in entry["arrays"]}
@@ -144,6 +154,7 @@ def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
     table = Table(inputs, scalars, entry["part"], counts, entry["dimension"], labels)
     entry = manifest["inputs"]
     encoders = map(LinearEncoder, entry["low"], entry["high"], zip(*entry["frame"], strict=True))
+    design = manifest.get("design") and read_model(manifest["design"], group.child("design"), True)
     return EmulatorState(
         method,
         Basis(**manifest["basis"]),
@@ -153,6 +164,7 @@ def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
         tuple(method.restore(read_model(*model, whole)) for model in models),
         table,
         manifest["provenance"],
+        design and Design.restore(design.attrs, design.arrays),
     )
 
 

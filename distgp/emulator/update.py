@@ -10,6 +10,7 @@ from distgp.blocks.column import Runs
 from distgp.blocks.storage import ArrayStore
 from distgp.emulator.models import ColumnFitter, Target, field_storage, model_storage
 from distgp.emulator.rank import fit_field
+from distgp.emulator.splitting import find_design, sampled_inputs
 from distgp.emulator.state import EmulatorState, provenance
 from distgp.emulator.summary import warn_of_poor_fits
 from distgp.encoding.encoders import varies
@@ -22,11 +23,13 @@ from distgp.encoding.inputs import InputSpace
 from distgp.encoding.new_runs import NewRuns, longer_table, read_new_runs
 from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
-from distgp.encoding.table import ColumnSource, take_rows
+from distgp.encoding.table import ColumnSource, Table, take_rows
 from distgp.errors import DataError, listing
 from distgp.io.sources import Source
 from distgp.methods.protocol import ConflictError, Extendable, Hints, Model, require
 from distgp.types import DuckArray, Floats
+from distgp.validation.design import SAMPLE as DESIGN_SAMPLE
+from distgp.validation.design import Design
 
 
 class RefitNeeded(DataError):
@@ -148,6 +151,17 @@ def _extended(old: EmulatorState, number: int, new: NewRuns, storage: ArrayStore
     return models
 
 
+def _extended_design(
+    old: EmulatorState, table: Table, inputs: InputSpace, new: Floats
+) -> Design | None:
+    """A large archive keeps its design, so that appending need not read it."""
+    if table.size <= DESIGN_SAMPLE:
+        return find_design(sampled_inputs(table, inputs, old.seed), inputs)
+    x = inputs.encode(new[np.isfinite(new[:, 0])])
+    design = old.design
+    return design and replace(design, supports=tuple(s.including(x) for s in design.supports))
+
+
 def update_state(
     old: EmulatorState, source: Source, refit: bool, storage: ArrayStore
 ) -> EmulatorState:
@@ -181,6 +195,9 @@ def update_state(
         models=tuple(models),
         table=table,
         provenance=record,
+        design=fitter.splitter.design
+        if fitter
+        else _extended_design(old, table, inputs, new.inputs),
     )
     if refit:
         warn_of_poor_fits(state)

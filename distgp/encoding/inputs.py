@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -17,6 +17,7 @@ from distgp.errors import OptionError, listing, suggestion
 from distgp.io.ensemble import coordinates
 from distgp.io.sources import Source, open_source
 from distgp.types import JSON, Bools, Bounds, DuckArray, Floats
+from distgp.validation.design import Design
 
 
 class Points(NamedTuple):
@@ -46,6 +47,17 @@ class InputSpace:
     def used(self) -> Bools:
         return np.array([encoder.used for encoder in self.encoders])
 
+    @property
+    def used_names(self) -> list[str]:
+        return [name for name, used in zip(self.names, self.used, strict=True) if used]
+
+    def decode(self, x: Floats) -> Floats:
+        """The inverse of `encode`, for (point, used input)."""
+        values = np.tile(self.low, (len(x), 1))
+        for column, i in enumerate(np.flatnonzero(self.used)):
+            values[:, i] = self.encoders[i].decode(x[:, column])
+        return values
+
     def encode(self, values: Floats) -> Floats:
         """From (..., input) in physical units to (..., used input) in the unit box."""
         x = np.empty((*values.shape[:-1], self.used.sum()))
@@ -53,12 +65,17 @@ class InputSpace:
             x[..., column] = self.encoders[i].encode(values[..., i])
         return x
 
-    def outside(self, values: DuckArray) -> DuckArray:
-        """Which points lie outside the box of the runs."""
+    def outside(self, values: DuckArray, design: Design | None = None) -> DuckArray:
+        """Which points lie outside the box of the runs, or off the part that a design keeps to."""
         if isinstance(values, da.Array):
             whole = values.rechunk({values.ndim - 1: -1})
-            return whole.map_blocks(self.outside, drop_axis=values.ndim - 1, dtype=bool)
-        return np.any([e.outside(values[..., i]) for i, e in enumerate(self.encoders)], axis=0)
+            outside = partial(self.outside, design=design)
+            return whole.map_blocks(outside, drop_axis=values.ndim - 1, dtype=bool)
+        flags = [e.outside(values[..., i]) for i, e in enumerate(self.encoders)]
+        if design and design.supports:
+            x = self.encode(values.reshape(-1, values.shape[-1]))
+            flags.append(design.excludes(x).reshape(values.shape[:-1]))
+        return np.any(flags, axis=0)
 
     def quantiles(self, levels: Floats) -> Floats:
         """From uniform numbers (..., input) to points drawn from the inputs' distributions."""

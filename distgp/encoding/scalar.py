@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
 from distgp.encoding.encoders import varies
-from distgp.types import Floats
+from distgp.types import JSON, DuckArray, Floats
+from distgp.validation.holdout import Splitter
 
 
 @dataclass(frozen=True, eq=False)
 class ScalarOutput:
     name: str
-    attrs: dict[str, Any]
+    attrs: JSON
     position: int
     """Among the table's scalars."""
     average: float
@@ -28,7 +29,7 @@ class ScalarOutput:
 
     @staticmethod
     def of(
-        name: str, attrs: dict[str, Any], position: int, sample: Floats, span: Floats, centred: bool
+        name: str, attrs: JSON, position: int, sample: Floats, span: Floats, centred: bool
     ) -> ScalarOutput:
         low, high = map(float, span)
         if not varies(low, high):
@@ -45,17 +46,19 @@ class ScalarOutput:
         """The number of columns, each with its own model."""
         return int(self.scale > 0)
 
-    def mean(self, columns: Any) -> Any:
+    def mean(self, columns: DuckArray) -> DuckArray:
         """From (..., column) to the output."""
         return self.centre + self.scale * columns.sum(axis=-1)
 
-    def sd(self, variances: Any) -> Any:
+    def sd(self, variances: DuckArray) -> DuckArray:
         return self.scale * np.sqrt(variances.sum(axis=-1))
 
-    def held_out_mean(self, columns: Any, rows: Any) -> Any:
+    def held_out_mean(self, columns: DuckArray, rows: DuckArray, splitter: Splitter) -> DuckArray:
         return self.mean(columns)
 
-    def draw(self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator) -> Any:
+    def draw(
+        self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator
+    ) -> DuckArray:
         return self.mean(mean + sd * normals)
 
     @property

@@ -15,6 +15,7 @@ from distgp.kernels.cholesky import (
     entry,
     factorise,
     fill_triangle,
+    gather_nuggets,
     gather_points,
     gather_values,
     new_system,
@@ -63,18 +64,23 @@ class _Workspace(NamedTuple):
 
 
 def sensitivities(
-    points: Floats, y: Floats, sets: Ints, covariance: Covariance, nugget: float, jacobian: Jacobian
+    points: Floats,
+    y: Floats,
+    sets: Ints,
+    covariance: Covariance,
+    nugget: float | Floats,
+    jacobian: Jacobian,
 ) -> Sensitivities:
     """``sets`` holds each run's neighbours and then the run."""
     system = new_system(sets.shape[1], points.shape[1])
-    system.nugget[:] = nugget
+    nuggets = floats(np.ravel(nugget))
     size = 4 * system.panels
     count = jacobian.parameters + 1
     lanes = [len(system.factor) // WIDTH, 4 * size, size, size, 2 * size]
     lanes += [size * jacobian.features.shape[1], 2 * size * system.dims, 2 * count]
     work = _Workspace(system, *map(lane_array, lanes))
     out = Sensitivities(*np.empty((2, len(sets))), *np.empty((2, len(sets), count)))
-    _sensitivities(floats(points), floats(y), ints(sets), covariance, jacobian, work, out)
+    _sensitivities(floats(points), nuggets, floats(y), ints(sets), covariance, jacobian, work, out)
     return out
 
 
@@ -136,6 +142,7 @@ def _by_parameter(jacobian: Jacobian, sets: Ints, first: int, work: _Workspace) 
 @kernel
 def _sensitivities(
     points: Floats,
+    nuggets: Floats,
     y: Floats,
     sets: Ints,
     covariance: Covariance,
@@ -148,6 +155,7 @@ def _sensitivities(
     size = 4 * system.panels
     for first in range(0, len(sets), WIDTH):
         gather_points(points, sets, first, system)
+        gather_nuggets(nuggets, sets, first, system)
         factorise(system, covariance.value)
         last_row_of_inverse(system, work.u)
         gather_values(y, sets, first, size, rhs, integer(0))

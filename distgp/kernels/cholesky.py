@@ -132,6 +132,22 @@ def gather_values(values: Floats, sets: Ints, first: int, size: int, b: Floats, 
 
 
 @step
+def gather_nuggets(nuggets: Floats, sets: Ints, first: int, system: System) -> None:
+    """Load each row's nugget into the same slots. A single nugget serves every row."""
+    size = 4 * system.panels
+    padding = size - sets.shape[1]
+    if len(nuggets) == 1:
+        for slot in range(size):
+            store(system.nugget, slot, splat(nuggets[0]))
+        return
+    for lane in range(WIDTH):
+        problem = min(first + lane, len(sets) - 1)
+        for slot in range(size):
+            source = sets[problem, slot - padding] if slot >= padding else -1
+            system.nugget[slot * WIDTH + lane] = nuggets[source] if source >= 0 else 0.0
+
+
+@step
 def panel_distances(system: System, panel: int, a: Floats) -> None:
     """Fill one panel of the triangle ``a`` with squared distances."""
     points = system.points

@@ -8,6 +8,7 @@ from distgp.kernels.cholesky import (
     System,
     cell,
     factorise,
+    gather_nuggets,
     gather_points,
     gather_values,
     new_system,
@@ -63,16 +64,20 @@ def local_variance_weights(count: int, *, even: bool = False) -> Floats:
     return np.pad(weights / weights.sum(), (-count % 4, 0))
 
 
-def condition(rows: Floats, sets: Ints, points: Floats, curve: Curve, nugget: float) -> Conditional:
+def condition(
+    rows: Floats, sets: Ints, points: Floats, curve: Curve, nugget: float | Floats
+) -> Conditional:
     """Condition ``points[i]`` on ``rows[sets[i]]``, nearest first.
 
     A row starts with its coordinates and ends with its value. An index of -1 is no neighbour.
+    There is one nugget, or one for each row.
     """
     work = new_work(sets.shape[1], points.shape[1])
-    work.system.nugget[:] = nugget
+    nuggets = floats(np.ravel(nugget))
     out = np.empty((4, len(points)))
     weights = local_variance_weights(sets.shape[1])
-    _condition(floats(rows), ints(sets[:, ::-1]), floats(points), curve, weights, work, out)
+    sets = ints(sets[:, ::-1])
+    _condition(floats(rows), nuggets, sets, floats(points), curve, weights, work, out)
     return Conditional(*out)
 
 
@@ -135,9 +140,17 @@ def condition_lanes(
 
 @kernel
 def _condition(
-    rows: Floats, sets: Ints, points: Floats, curve: Curve, weights: Floats, work: Work, out: Floats
+    rows: Floats,
+    nuggets: Floats,
+    sets: Ints,
+    points: Floats,
+    curve: Curve,
+    weights: Floats,
+    work: Work,
+    out: Floats,
 ) -> None:
     for first in range(0, len(points), WIDTH):
+        gather_nuggets(nuggets, sets, first, work.system)
         moments = condition_lanes(rows, sets, points, first, curve, weights, work)
         for lane in range(min(WIDTH, len(points) - first)):
             for field in range(4):
@@ -159,9 +172,7 @@ def fill_weights(
     size = 4 * system.panels
     padding = size - sets.shape[1]
     for first in range(0, len(points), WIDTH):
-        gather_values(nuggets, sets, first, size, rhs, integer(1))
-        for slot in range(size):
-            store(system.nugget, slot, load(rhs, 4 * slot + 1))
+        gather_nuggets(nuggets, sets, first, system)
         variance, _jitter = _whiten(rows, sets, points, first, curve, work)
         for slot in range(size):
             store(vector, slot, load(rhs, 4 * slot))

@@ -16,6 +16,7 @@ from distgp.kernels.cholesky import (
     entry,
     factorise,
     fill_triangle,
+    gather_nuggets,
     gather_points,
     gather_values,
     new_system,
@@ -53,16 +54,17 @@ class _Workspace(NamedTuple):
 
 
 def likelihood_terms(
-    points: Floats, series: Floats, sets: Ints, covariance: Covariance, nugget: float
+    points: Floats, series: Floats, sets: Ints, covariance: Covariance, nugget: float | Floats
 ) -> Terms:
     """Sum over ``sets``, each a run's neighbours and then the run, as indices into ``points``.
 
-    ``series`` is (series, point): the output and the trend's regressors.
+    ``series`` is (series, point): the output and the trend's regressors. There is one nugget, or
+    one for each point.
     """
     dims = points.shape[1]
     count = len(series)
     system = new_system(sets.shape[1], dims)
-    system.nugget[:] = nugget
+    nuggets = floats(np.ravel(nugget))
     size = 4 * system.panels
     parameters = dims + 2
     rhs = lane_array(4 * size * -(-(count + parameters) // 4))
@@ -70,7 +72,7 @@ def likelihood_terms(
     work = _Workspace(system, slopes, lane_array(size), lane_array(1), rhs)
     shapes = 1, (count, count), parameters, (parameters, count, count), (parameters, parameters)
     terms = Terms(*(np.zeros(shape) for shape in shapes))
-    _accumulate(floats(points), floats(series), ints(sets), covariance, work, terms)
+    _accumulate(floats(points), nuggets, floats(series), ints(sets), covariance, work, terms)
     return terms
 
 
@@ -128,6 +130,7 @@ def _differentiate(covariance: Covariance, work: _Workspace, first_row: int) -> 
 @kernel
 def _accumulate(
     points: Floats,
+    nuggets: Floats,
     series: Floats,
     sets: Ints,
     covariance: Covariance,
@@ -141,6 +144,7 @@ def _accumulate(
     parameters = system.dims + 2
     for first in range(0, len(sets), WIDTH):
         gather_points(points, sets, first, system)
+        gather_nuggets(nuggets, sets, first, system)
         factorise(system, covariance.value)
         last_row_of_inverse(system, work.last_row)
         for a in range(count):

@@ -13,6 +13,13 @@ CENTRE = 0.5
 """The middle of the unit box, from which inputs are measured."""
 
 
+def product(rows: Floats, matrix: Floats) -> Floats:
+    """``rows @ matrix``"""
+    out = np.empty((len(rows), matrix.shape[1]))
+    _product(floats(rows), floats(matrix.T), out)
+    return out
+
+
 def embed(x: Floats, shapes: Floats, matrix: Floats) -> Floats:
     """Warp the inputs by ``shapes``, centre them, and multiply them by ``matrix``."""
     z = np.empty((len(x), matrix.shape[1]))

@@ -12,7 +12,7 @@ import numpy as np
 from distgp.kernels.jit import floats, integer, kernel, step
 from distgp.kernels.lanes import WIDTH, at_most, first_bit, if_less, load, pick, splat, store, total
 from distgp.kernels.tree import GROUPS, LEAF, Tree, box_distances, row_distances, row_value
-from distgp.types import Bools, Floats, Ints
+from distgp.types import Bools, Floats, Ints, Labels
 
 _UNBOUNDED = 1e300  # Short of infinity, where the padding of a tree lies.
 _DISTANCE, _KEY, _RANK = range(3)  # In `SearchWorkspace.buffers`.
@@ -26,6 +26,14 @@ class Queries(NamedTuple):
     """The row with this key does not count."""
     beyond: float
     """Only rows at a greater squared distance count."""
+    groups: Labels
+    """(grouping, key): each row's group. There may be no grouping."""
+    skip_groups: Labels
+    """(point, grouping): rows in any of these groups do not count."""
+
+    def take(self, points: Ints) -> "Queries":
+        per_point = "points", "before", "skip", "skip_groups"
+        return self._replace(**{name: getattr(self, name)[points] for name in per_point})
 
 
 def make_queries(
@@ -38,7 +46,8 @@ def make_queries(
     unset = np.full(len(points), np.inf)
     before = unset if before is None else floats(before)
     skip = unset if skip is None else floats(skip)
-    return Queries(floats(points), before, skip, float(beyond))
+    no_groups = np.empty((0, 0), np.uint16), np.empty((len(points), 0), np.uint16)
+    return Queries(floats(points), before, skip, float(beyond), *no_groups)
 
 
 class Candidates(NamedTuple):
@@ -203,6 +212,7 @@ def _descend(
     point = queries.points[i]
     before = queries.before[i]
     skip = queries.skip[i]
+    groups = queries.groups
     distance = candidates.distance[slot]
     keys = candidates.key[slot]
     rows = candidates.row[slot]
@@ -252,7 +262,10 @@ def _descend(
             distance[filled] = work.buffers[_DISTANCE, place]
             keys[filled] = key
             rows[filled] = offset + row
-            filled += (key < before) & (key != skip)
+            counts = (key < before) & (key != skip)
+            for grouping in range(len(groups)):
+                counts &= groups[grouping, int(key)] != queries.skip_groups[i, grouping]
+            filled += counts
         if filled > len(rows) - LEAF - WIDTH:
             candidates.filled[slot] = filled
             candidates.radius[slot] = radius

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from distgp.blocks.column import Column, Runs
 from distgp.errors import OptionError
 from distgp.methods.protocol import Hints, Method, Predictor
-from distgp.types import JSON, Floats, Ints
-from distgp.validation.correction import Correction, Moments, calibrate
-
-_FOLDS = 5
+from distgp.types import JSON, Bools, Floats, Ints
+from distgp.validation.correction import Correction, Moments
+from distgp.validation.holdout import FOLDS, HeldOut
+from distgp.validation.validate import Validator
 
 
 @dataclass(frozen=True)
@@ -29,32 +30,34 @@ class ExternalMethod:
     def sample_size(self) -> int:
         return 3000
 
-    def estimate(self, sample: Runs, hints: Hints) -> None:
+    def pools(self, counts: Floats) -> bool:
+        return False
+
+    def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> None:
         """Such a method takes all the runs at once, in `finish`."""
 
-    def finish(self, estimate: None, column: Column) -> ExternalModel:
+    def finish(self, estimate: None, column: Column, validator: Validator) -> ExternalModel:
         runs = column.load()
         order = np.random.default_rng(column.sample.ids[:8]).permutation(runs.ids)
         folds = np.zeros(runs.ids.max() + 1, np.int64)
-        folds[order] = np.arange(len(order)) % _FOLDS
-        subsets = [runs.take(folds[runs.ids] != fold) for fold in range(_FOLDS)]
-        predictors = [self.method.fit(s.x.copy(), s.y.copy()) for s in (*subsets, runs)]
-        if len(set(map(id, predictors))) < len(predictors) or not hasattr(predictors[0], "predict"):
-            raise OptionError(f"{self.name}.fit must return a new object with a predict method.")
-        model = ExternalModel(self.name, predictors, folds, column.sample.x[:64])
-        validation = calibrate(model, column.sample)
+        folds[order] = np.arange(len(order)) % FOLDS
+        model = ExternalModel(self.name, self.method, runs, folds)
+        model.predict(runs.x[:1])  # This fits it to all the runs.
+        validation = validator.calibrate(
+            model, validator.splitter.validation_runs(column.sample, 3000)
+        )
         return replace(model, correction=validation.correction, report=validation.report)
 
 
 @dataclass(frozen=True, eq=False)
 class ExternalModel:
     name: str
-    predictors: list[Predictor]
-    """One without each fold of runs, then the one of all runs."""
+    method: Method
+    runs: Runs
     folds: Ints
-    """Each run's fold."""
-    probes: Floats
-    """Some runs' inputs, at which the relevance is measured."""
+    """Each run's fold, where runs are held out one by one."""
+    predictors: dict[bytes, Predictor] = field(default_factory=dict)
+    """By a digest of the runs that each was fitted to."""
     correction: Correction = field(default_factory=Correction.constant)
     report: JSON = field(default_factory=dict)
 
@@ -69,19 +72,39 @@ class ExternalModel:
         noise = arrays[2] if arrays[2:] else np.zeros(len(x))
         return np.column_stack([arrays[0], np.maximum(arrays[1], 1e-30), noise, np.ones(len(x))])
 
-    def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        folds = np.full(len(x), -1) if held_out is None else self.folds[held_out]
+    def _predictor(self, kept: Bools) -> Predictor:
+        key = hashlib.sha256(np.packbits(kept).data).digest()
+        if key not in self.predictors:
+            predictor = self.method.fit(self.runs.x[kept], self.runs.y[kept])
+            reused = any(predictor is p for k, p in list(self.predictors.items()) if k != key)
+            if reused or not hasattr(predictor, "predict"):
+                raise OptionError(
+                    f"{self.name}.fit must return a new object with a predict method."
+                )
+            self.predictors.setdefault(key, predictor)
+        return self.predictors[key]
+
+    def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
+        """A hold-out is done by folds: the method is fitted again without some of the groups."""
+        if held_out is None:
+            return self._moments(self._predictor(np.ones(len(self.runs.y), bool)), x)
+        folds = [np.unique(row, return_inverse=True)[1] % FOLDS for row in held_out.groups]
+        labels = np.array(folds or [self.folds])
+        combinations, owners = np.unique(labels[:, held_out.runs].T, axis=0, return_inverse=True)
         moments = np.empty((len(x), 4))
-        for fold in np.unique(folds):
-            moments[folds == fold] = self._moments(self.predictors[fold], x[folds == fold])
+        for number, fold in enumerate(combinations):
+            predictor = self._predictor((fold != labels[:, self.runs.ids].T).all(axis=1))
+            moments[owners.ravel() == number] = self._moments(
+                predictor, x[owners.ravel() == number]
+            )
         return moments
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
-        return self.correction.apply(self.condition(x, held_out))
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        return self.correction.apply(self.condition(x, held_out), x, held_out)
 
     def relevance(self) -> Floats:
         """The root mean square slope along each input."""
-        x = self.probes
+        x = self.runs.x[:: -(-len(self.runs.y) // 64)]
         steps = np.where(x > 0.5, -0.1, 0.1) * np.eye(x.shape[1])[:, None]
         changes = [self.predict(x + step).mean - self.predict(x).mean for step in steps]
         return np.sqrt(np.mean(np.square(changes), axis=1)) / 0.1

@@ -6,7 +6,7 @@ among the runs and the earlier points.
 
 import numpy as np
 
-from distgp.blocks.index import Index, MemoryIndex
+from distgp.blocks.index import Index, is_stored, nearest_distances
 from distgp.blocks.tasks import run
 from distgp.kernels.conditional import kriging_weights, propagate
 from distgp.kernels.covariance import Curve
@@ -17,10 +17,7 @@ from distgp.types import Floats, Ints
 
 
 def _gaps(z: Floats, runs: Index) -> Floats:
-    gaps = np.empty(len(z))
-    for near in runs.search(make_queries(z), 1):
-        gaps[near.which] = near.distances[:, 0]
-    return gaps
+    return nearest_distances(runs, make_queries(z))
 
 
 def _conditionals(
@@ -67,7 +64,7 @@ def draw_joint_errors(
     """
     z, inverse = np.unique(z, axis=0, return_inverse=True)
     count = min(count, runs.size + len(z) - 1)
-    local = isinstance(runs, MemoryIndex)
+    local = not is_stored(runs)
     pieces = np.array_split(runs.route(z), -(-len(z) // runs.task_size))
     gaps = np.empty(len(z))
     nearest_run = run(_gaps, [z[piece] for piece in pieces], runs, local=local)

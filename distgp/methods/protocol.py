@@ -19,7 +19,9 @@ from distgp.distributions import Distribution
 from distgp.errors import OptionError
 from distgp.kernels.covariance import Curve
 from distgp.methods.compiled import CompiledForm
-from distgp.types import JSON, Floats, Ints
+from distgp.types import JSON, Floats
+from distgp.validation.holdout import HeldOut
+from distgp.validation.validate import Validator
 
 Estimate = TypeVar("Estimate")
 Capability = TypeVar("Capability")
@@ -39,8 +41,8 @@ class Method(Protocol):
 class Model(Protocol):
     """A predictor that has been validated, as the emulator holds it."""
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Sequence[Floats]:
-        """As a `Predictor`, with the noise. Each point leaves out its run in ``held_out``."""
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Sequence[Floats]:
+        """As a `Predictor`, with the noise. With ``held_out``, the points are those runs."""
 
     def relevance(self) -> Floats:
         """(input,): one over each input's range in the unit box; zero if it is inactive."""
@@ -70,13 +72,16 @@ class StagedMethod(Protocol[Estimate]):
     def centred(self) -> bool:
         """Whether the output may be centred. If not, the column's zero is the output's zero."""
 
+    def pools(self, counts: Floats) -> bool:
+        """Whether it takes the means of replicates, which come in these numbers, for the runs."""
+
     def sample_size(self) -> int:
         """How many runs `estimate` would like."""
 
-    def estimate(self, sample: Runs, hints: Hints) -> Estimate:
+    def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Estimate:
         """The work that needs only a sample of the runs. It may run inside a task."""
 
-    def finish(self, estimate: Estimate, column: Column) -> Model:
+    def finish(self, estimate: Estimate, column: Column, validator: Validator) -> Model:
         """The work that needs every run. It may start tasks."""
 
 

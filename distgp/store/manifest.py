@@ -17,7 +17,7 @@ from distgp.store.arrays import ZarrArrayStore, damaged
 from distgp.types import JSON
 
 FORMAT = "distgp-emulator"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _CONTENT = re.compile(r"content-[0-9a-f]{12}")
 
@@ -58,7 +58,7 @@ def read_manifest(where: Location) -> JSON:
         raise StoreError(
             f"{where} is incomplete: its fit or save has not finished. Run that again."
         )
-    if version != FORMAT_VERSION or not _CONTENT.fullmatch(str(attrs["content"])):
+    if version not in range(1, FORMAT_VERSION + 1) or not _CONTENT.fullmatch(str(attrs["content"])):
         raise damaged(where, "its zarr.json is missing or unreadable")
     return attrs
 

@@ -7,16 +7,16 @@ depends on the variance itself and on how much a point's neighbours vary, so it 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from distgp.blocks.column import Runs
-from distgp.blocks.routing import map_points
-from distgp.distributions import Normal, StudentT
 from distgp.kernels.correction import TINY, correction_factor
-from distgp.types import JSON, Floats, Ints
+from distgp.types import Floats
+from distgp.validation.between_levels import BetweenLevels
+from distgp.validation.holdout import HeldOut
 
 
 class Moments(NamedTuple):
@@ -27,11 +27,6 @@ class Moments(NamedTuple):
     """The variance that a new run adds."""
 
 
-class Uncorrected(Protocol):
-    def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
-        """A row for each point: its `Moments`, the local process variance, then anything else."""
-
-
 class Correction(NamedTuple):
     """The log of the factor is linear in the logs of the variance and of the local variance."""
 
@@ -39,34 +34,87 @@ class Correction(NamedTuple):
     """Rows for 1 and those two logs. Columns: the coefficient, and the bounds of what was seen."""
     studentised: bool = False
     """Whether the model's variances are still to be multiplied by the local variance."""
+    between_levels: BetweenLevels = BetweenLevels()
+    replicate_noise: Floats = np.empty(0)
+    """If runs were pooled: the variance of a run about its site's mean, and of a typical mean."""
+    refits: Floats = np.empty((0, 3))
+    """A row a run, ascending: the run, and how parameters that were estimated without it shift
+    its held-out mean and scale its variance."""
 
     @staticmethod
     def constant(factor: float = 1.0) -> Correction:
         return Correction(np.array([[np.log(factor), 1, 1], [0, 0, 0], [0, 0, 0]], float))
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether predictions need nothing but `factor`."""
+        return not len(self.between_levels.table) and not len(self.replicate_noise)
 
     def factor(self, uncorrected: Floats) -> Floats:
         _, variance, noise, local_variance = uncorrected.T[:4]
         factor = correction_factor(self.table, variance + noise, local_variance)
         return factor * local_variance if self.studentised else factor
 
-    def apply(self, uncorrected: Floats) -> Moments:
+    def total_variance(self, uncorrected: Floats) -> Floats:
+        """The variance and the noise, by `factor` alone."""
+        return self.factor(uncorrected) * (uncorrected[:, 1] + uncorrected[:, 2])
+
+    def apply(self, uncorrected: Floats, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        mean = uncorrected[:, 0]
         factor = self.factor(uncorrected)
-        return Moments(uncorrected[:, 0], factor * uncorrected[:, 1], factor * uncorrected[:, 2])
+        if held_out and len(self.refits) and held_out.level is None and not held_out.named:
+            runs, shifts, scales = self.refits.T
+            at = np.searchsorted(runs, held_out.runs) % len(runs)
+            known = runs[at] == held_out.runs
+            mean = mean + known * shifts[at]
+            factor = factor * np.where(known, scales[at], 1.0)
+        variance = factor * uncorrected[:, 1]
+        noise = factor * uncorrected[:, 2]
+        if len(self.replicate_noise):
+            # Scatter among the sites' means that the replicates do not explain is model error.
+            variance = variance + np.maximum(noise - self.replicate_noise[1], 0.0)
+            noise = np.full(len(x), self.replicate_noise[0])
+        if held_out and held_out.level is not None:
+            variance = variance + self.between_levels.held_out_variance(held_out.level)
+        return Moments(mean, variance + self.between_levels.variance(x), noise)
+
+    def arrays(self) -> dict[str, Floats]:
+        optional = {
+            "between_levels": self.between_levels.table,
+            "replicate_noise": self.replicate_noise,
+            "refits": self.refits,
+        }
+        return {"correction": self.table} | {k: v for k, v in optional.items() if len(v)}
+
+    @staticmethod
+    def restore(arrays: Mapping[str, Floats], studentised: bool = False) -> Correction:
+        plain = Correction(arrays["correction"], studentised)
+        return plain._replace(
+            between_levels=BetweenLevels(arrays.get("between_levels", plain.between_levels.table)),
+            replicate_noise=arrays.get("replicate_noise", plain.replicate_noise),
+            refits=arrays.get("refits", plain.refits),
+        )
 
 
-def _fit_table(errors: Floats, uncorrected: Floats, optimism: float, studentised: bool) -> Floats:
-    """The coefficients that give the held-out errors their best log score."""
+def fit_correction(
+    errors: Floats, uncorrected: Floats, evidence: int, inflation: float, studentised: bool
+) -> Correction:
+    """The coefficients that give the held-out errors their best log score.
+
+    ``evidence`` counts the independent errors. The fewer they are, the less a variance may shrink.
+    """
     _, variance, noise, local_variance = uncorrected.T[:4]
     squares = errors**2 / (variance + noise) / (local_variance if studentised else 1.0)
-    if squares.mean() < 1e-6:
-        return Correction.constant(1e-6).table
+    least = max(1e-6, evidence**-2.0)
+    if squares.mean() < least:
+        return Correction.constant(least)._replace(studentised=studentised)
     features = np.log([np.full(len(errors), math.e), variance + noise, local_variance + TINY]).T
     low, high = np.quantile(features, [0.01, 0.99], axis=0)
     features = features.clip(low, high)
     # The lowest variances and errors are rounding and chance, and must not set the slopes.
     squares = squares + 1e-4 * squares.mean()
     centred = features[:, 1:] - features[:, 1:].mean(axis=0)
-    ridge = 40 / len(errors)  # With few runs, the slopes stay near zero.
+    ridge = 40 / evidence  # With few runs, the slopes stay near zero.
 
     def loss(slopes: Floats) -> tuple[float, Floats]:
         ratios = squares * np.exp(-centred @ slopes)
@@ -75,56 +123,5 @@ def _fit_table(errors: Floats, uncorrected: Floats, optimism: float, studentised
 
     bounds = [(-0.7, 0.7), (-0.7, 0.7) if studentised else (0, 2.5)]
     slopes = minimize(loss, np.zeros(2), jac=True, bounds=bounds).x
-    level = np.log(np.mean(squares * np.exp(-features[:, 1:] @ slopes)) * (1 + optimism))
-    return np.column_stack([np.append(level, slopes), low, high])
-
-
-def optimism(parameters: int, runs: int) -> float:
-    """The share by which held-out squared errors fall short, as the parameters saw those runs."""
-    return min(3 * (parameters + 3) / runs, 2.0)
-
-
-class Validation(NamedTuple):
-    correction: Correction
-    errors: Floats
-    sd: Floats
-    """Of each error, after the correction."""
-    uncorrected: Floats
-    report: JSON
-
-    def crps(self) -> Floats:
-        return Normal(0.0, self.sd).crps(self.errors)
-
-    def degrees_of_freedom(self, most: int) -> float:
-        """Of the Student-t that suits the errors best."""
-        choices = np.geomspace(4, max(most, 4), 12).tolist()
-        return max(
-            choices, key=lambda dof: StudentT(0, self.sd, dof).log_density(self.errors).sum()
-        )
-
-
-def _condition_without(model: Uncorrected, rows: Floats) -> Floats:
-    return model.condition(rows[:, :-1], rows[:, -1].astype(np.int64))
-
-
-def calibrate(
-    model: Uncorrected,
-    runs: Runs,
-    optimism: float = 0.0,
-    *,
-    studentised: bool = False,
-    correct: bool = True,
-    stage: str | None = "Calibrating",
-) -> Validation:
-    """Predict some of a model's runs, each held out in turn, and fit the correction to the errors.
-
-    With ``correct=False`` the errors are only measured.
-    """
-    uncorrected = map_points(_condition_without, model, np.column_stack([runs.x, runs.ids]), stage)
-    errors = runs.y - uncorrected[:, 0]
-    correction = Correction.constant()
-    if correct:
-        correction = Correction(_fit_table(errors, uncorrected, optimism, studentised), studentised)
-    _, variance, noise = correction.apply(uncorrected)
-    report = {"held_out_rmse": math.sqrt(np.mean(errors**2)), "noise_sd": math.sqrt(noise.mean())}
-    return Validation(correction, errors, np.sqrt(variance + noise), uncorrected, report)
+    level = np.log(np.mean(squares * np.exp(-features[:, 1:] @ slopes)) * inflation)
+    return Correction(np.column_stack([np.append(level, slopes), low, high]), studentised)

@@ -1,15 +1,155 @@
 """Which runs are left out when a run is predicted from the others."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distgp.blocks.column import Runs
+from distgp.blocks.routing import TASK_SIZE, Routed
 from distgp.kernels.search import Queries, make_queries
-from distgp.types import Floats, Ints
+from distgp.types import Bools, Floats, Ints, Labels
+from distgp.validation.clusters import evenly_by_group
+from distgp.validation.design import Design
+
+FOLDS = 5
 
 
-def held_out_queries(
-    z: Floats, keys: Ints | None, noisy: bool, duplicate_distance: float
+class HeldOut(NamedTuple):
+    """Runs to predict, each without itself and without the runs that share a group with it."""
+
+    runs: Ints
+    groups: Labels
+    """(grouping, run), over the whole archive. Leave-one-out has no grouping."""
+    level: int | None = None
+    """The input whose levels are the last grouping."""
+    named: bool = False
+    """Whether the user chose the groups, so that the fit has not seen this hold-out."""
+
+    def queries(
+        self, z: Floats, noisy: bool, duplicate_distance: float, ids: Ints | None = None
+    ) -> Queries:
+        """Neighbour searches at the runs' coordinates. Without noise, copies are skipped too.
+
+        ``ids`` gives the run of each key, for an index that is not keyed by run.
+        """
+        skip = self.runs.astype(float)
+        if ids is not None:
+            order = np.argsort(ids)
+            skip = order[np.searchsorted(ids, skip, sorter=order) % len(ids)].astype(float)
+        queries = make_queries(z, skip=skip, beyond=-1.0 if noisy else duplicate_distance)
+        if not len(self.groups):
+            return queries
+        groups = self.groups if ids is None else np.ascontiguousarray(self.groups[:, ids])
+        skip_groups = np.ascontiguousarray(self.groups[:, self.runs].T)
+        unset = np.full(len(z), np.inf)
+        return queries._replace(skip=unset, groups=groups, skip_groups=skip_groups)
+
+
+def neighbour_queries(
+    z: Floats, held_out: HeldOut | None, noisy: bool, duplicate_distance: float
 ) -> Queries:
-    """Neighbour searches that skip the runs ``keys``, and their duplicates if there is no noise."""
-    if keys is None:
-        return make_queries(z)
-    if noisy:
-        return make_queries(z, skip=keys.astype(float))
-    return make_queries(z, beyond=duplicate_distance)
+    return held_out.queries(z, noisy, duplicate_distance) if held_out else make_queries(z)
+
+
+@dataclass(frozen=True, eq=False)
+class Splitter:
+    """A design, with the group and the levels of every run in the archive."""
+
+    design: Design
+    groups: Labels
+    """(grouping, run)"""
+    levels: Labels
+    """(input with levels, run)"""
+    named: bool = False
+
+    @staticmethod
+    def leave_one_out(design: Design) -> Splitter:
+        none = np.empty((0, 0), np.uint16)
+        return Splitter(design, none, none)
+
+    @property
+    def reference(self) -> Floats | None:
+        """Points like those to be predicted, if nearest neighbours may see too little of them."""
+        return self.design.reference() if self.design.structured else None
+
+    def level_of(self, j: int, runs: Ints) -> Ints:
+        return self.levels[list(self.design.levels).index(j), runs].astype(np.int64)
+
+    def held_out(self, runs: Ints, level: int | None = None) -> HeldOut:
+        """Without the runs' groups, and without their level of the input ``level``."""
+        if level is None:
+            return HeldOut(runs, self.groups, named=self.named)
+        labels = self.levels[list(self.design.levels).index(level)]
+        return HeldOut(runs, np.array([*self.groups, labels]), level)
+
+    def testable(self, j: int, runs: Ints) -> Bools:
+        """Which runs have levels of an input on both sides. With two levels, all count."""
+        count = len(self.design.levels[j])
+        numbers = self.level_of(j, runs)
+        return (numbers > 0) & (numbers < count - 1) | (count == 2)
+
+    def assigned_levels(self, runs: Ints) -> Ints:
+        """For each run, the input whose level cross-validation holds out with it, or -1."""
+        inputs = [] if self.named else self.design.held_out_levels
+        inputs = [j for j in inputs if len(self.design.levels[j]) > 2] or inputs
+        if not inputs:
+            return np.full(len(runs), -1)
+        eligible = np.cumsum([self.testable(j, runs) for j in inputs], axis=0)
+        chance = (runs * (np.sqrt(5) - 1) / 2) % 1
+        chosen = np.argmax(eligible > chance * eligible[-1], axis=0)
+        return np.where(eligible[-1] > 0, np.array(inputs)[chosen], -1)
+
+    def left_out(self, run: int, count: int) -> Bools:
+        """Which of all ``count`` runs cross-validation leaves out, to predict one of them."""
+        level = int(self.assigned_levels(np.array([run]))[0])
+        groups = self.held_out(np.array([run]), None if level < 0 else level).groups
+        return np.logical_or.reduce([np.arange(count) == run, *(g == g[run] for g in groups)])
+
+    def validation_runs(self, sample: Runs, count: int) -> Runs:
+        """From the end of the sample, which estimation uses last."""
+        if not len(self.groups):
+            return sample.take(slice(-count, None))
+        backwards = sample.take(slice(None, None, -1))
+        return backwards.take(evenly_by_group(self.groups[-1, backwards.ids])[:count])
+
+    def folds(self, runs: Ints, count: int = FOLDS) -> Ints:
+        """A fold for each of some runs in random order. No group is split."""
+        if not len(self.groups):
+            sizes = [len(fold) for fold in np.array_split(runs, count)]
+            return np.repeat(np.arange(count), sizes)
+        _, first, group = np.unique(self.groups[-1, runs], return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[group] % count
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """A model with its splitter, to be shared by tasks. The last column of a row is its run."""
+
+    model: Any
+    splitter: Splitter
+
+    @property
+    def task_size(self) -> int:
+        return getattr(self.model, "task_size", TASK_SIZE)
+
+    def route(self, rows: Floats) -> Ints:
+        routed = isinstance(self.model, Routed)
+        return self.model.route(rows[:, :-1]) if routed else np.arange(len(rows))
+
+    def condition(self, rows: Floats, level: int | None = None) -> Floats:
+        held_out = self.splitter.held_out(rows[:, -1].astype(np.int64), level)
+        return np.asarray(self.model.condition(rows[:, :-1], held_out))
+
+    def predict(self, rows: Floats) -> Floats:
+        """(run, 3): the `Moments`, each with the hold-out that is assigned to its run."""
+        runs = rows[:, -1].astype(np.int64)
+        assigned = self.splitter.assigned_levels(runs)
+        moments = np.empty((len(rows), 3))
+        for j in np.unique(assigned).tolist():
+            held_out = self.splitter.held_out(runs[assigned == j], None if j < 0 else j)
+            predicted = self.model.predict(rows[assigned == j, :-1], held_out)
+            moments[assigned == j] = np.column_stack(predicted)
+        return moments

@@ -23,6 +23,7 @@ from distgp.blocks.storage import Array
 from distgp.blocks.tasks import as_task, compute
 from distgp.encoding.fields.decomposition import Subgrid
 from distgp.types import JSON, DuckArray, Floats
+from distgp.validation.holdout import Splitter
 
 CELL_ARRAYS = ("centre", "patterns", "spare", "truncation", "rest", "cell_weights")
 _MAX_EAGER_VALUES = 16_000_000
@@ -150,18 +151,22 @@ class FieldOutput:
         spread = partial(_standard_deviation, self.scale, self.correlation)
         return self.over_cells(spread, variances, self.patterns, self.truncation)
 
-    def held_out_mean(self, columns: DuckArray, rows: DuckArray) -> DuckArray:
-        """`mean` at training runs, with each run taken out of the regression for the patterns."""
+    def held_out_mean(self, columns: DuckArray, rows: DuckArray, splitter: Splitter) -> DuckArray:
+        """`mean` at training runs, with the held-out runs taken out of the patterns' regression."""
         if self.scores.shape[1] == self.width:
             return self.mean(columns)
         scores = self.scores[...]
-        rows = np.asarray(rows)
-        runs = np.isfinite(scores[:, 0]).sum()
-        weights = scores[rows][:, : self.width]
-        # By Sherman and Morrison, the prediction holds this share of the run's own residual.
-        leverage = (1 + (weights**2).sum(axis=1)) / runs
-        leak = (1 + (columns * weights).sum(axis=1)) / runs / np.maximum(1 - leverage, 0.05)
-        removed = -leak[:, None] * scores[rows][:, self.width :]
+        valid = np.isfinite(scores[:, 0])
+        regressors = np.column_stack([valid, scores[:, : self.width]])
+        predicted = np.column_stack([np.ones(len(rows)), np.asarray(columns)])
+        removed = np.empty((len(rows), scores.shape[1] - self.width))
+        for i, row in enumerate(np.asarray(rows)):
+            # The regressors are orthonormal, so this is the share of the held-out runs' residuals
+            # that the prediction holds.
+            left_out = splitter.left_out(row, len(scores)) & valid
+            left, singular, right = np.linalg.svd(regressors[left_out], full_matrices=False)
+            gain = singular / np.maximum(valid.sum() - singular**2, 0.05 * valid.sum())
+            removed[i] = -(left @ (gain * (right @ predicted[i]))) @ scores[left_out, self.width :]
         combine = partial(_combine, self.scale)
         zero = self.array("centre") * 0
         return self.mean(columns) + self.over_cells(combine, removed, self.spare, zero)

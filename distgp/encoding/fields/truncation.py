@@ -6,20 +6,26 @@ happens in the coordinates of the modes, which hold far more than any basis keep
 
 import numpy as np
 
-from distgp.types import Floats
+from distgp.types import Floats, Ints
 
 SAMPLE = 2048
 
 
+def fold_count(runs: int) -> int:
+    return 20 if runs < 200 else 10 if runs < 20_000 else 2
+
+
 class Folds:
-    def __init__(self, scores: Floats, energy: Floats, variance: float, runs: int) -> None:
-        """``scores`` is (sampled run, mode), in random order."""
+    def __init__(
+        self, scores: Floats, folds: Ints, energy: Floats, variance: float, runs: int
+    ) -> None:
+        """``scores`` is (sampled run, mode), and ``folds`` gives each of those runs' fold."""
         self._root = np.sqrt(energy)
         self._count = len(scores)
         self._outside = max(variance - float(energy.sum()), 0.0)
         self._folds = []
-        folds = 20 if runs < 200 else 10 if runs < 20_000 else 2
-        for held in np.array_split(scores * self._root, min(folds, len(scores))):
+        for fold in np.unique(folds):
+            held = scores[folds == fold] * self._root
             shift = -held.sum(axis=0) / (runs - len(held))
             moments = runs * np.diag(energy) - held.T @ held
             moments -= (runs - len(held)) * np.outer(shift, shift)

@@ -7,6 +7,7 @@ import numpy as np
 
 from distgp.blocks import duplicates, settings
 from distgp.blocks.column import Column, Runs
+from distgp.blocks.replicates import evenly_replicated
 from distgp.kernels.gibbs import LEAST_NUGGET
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.deep.chains import Draws
@@ -16,6 +17,7 @@ from distgp.methods.geometry import Geometry
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.method import Vecchia
 from distgp.types import Floats
+from distgp.validation.validate import Validator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,9 +56,14 @@ class DeepGP(DeepGPOptions):
     def sample_size(self) -> int:
         return 20_000
 
-    def estimate(self, sample: Runs, hints: Hints) -> DeepModel | tuple[Floats, float]:
+    def pools(self, counts: Floats) -> bool:
+        return isinstance(self.nugget, str) and evenly_replicated(counts)
+
+    def estimate(
+        self, sample: Runs, validator: Validator, hints: Hints
+    ) -> DeepModel | tuple[Floats, float]:
         """An earlier model, or else a stationary fit's relevance and nugget to start from."""
-        if isinstance(hints.previous, DeepModel):
+        if isinstance(hints.previous, DeepModel) and not validator.replicates:
             return hints.previous
         method = Vecchia(
             kernel=self.kernel,
@@ -65,7 +72,9 @@ class DeepGP(DeepGPOptions):
             nugget="estimate",
             fit_size=2000,
         )
-        stationary = method.estimate(sample, Hints()).parameters
+        stationary = method.estimate(
+            sample, validator._replace(replicates=None), Hints()
+        ).parameters
         return stationary.geometry.relevance(), stationary.nugget
 
     def _start(self, relevance: Floats, nugget: float, runs: Runs, seed: list[int]) -> DeepModel:
@@ -89,7 +98,9 @@ class DeepGP(DeepGPOptions):
             self, geometry, runs, Draws(latent, logs, np.zeros((self.chains, 1, 2))), tuning, seed
         )
 
-    def finish(self, estimate: DeepModel | tuple[Floats, float], column: Column) -> DeepModel:
+    def finish(
+        self, estimate: DeepModel | tuple[Floats, float], column: Column, validator: Validator
+    ) -> DeepModel:
         each = self.chains * (
             self.draws * (self.layers - 1) * column.sample.x.shape[1] * 3 + 6 * self.neighbors
         )
@@ -111,9 +122,9 @@ class DeepGP(DeepGPOptions):
             burn = burn // 4
         else:
             model = self._start(*estimate, runs, column.sample.ids[:8].tolist())
-        return replace(model, thin=self.thin or max(usual // self.draws, 1)).sampled(
-            self.draws, burn, 1
-        )
+        thin = self.thin or max(usual // self.draws, 1)
+        model = replace(model, thin=thin, reference=validator.splitter.reference)
+        return model.sampled(self.draws, burn, 1, validator)
 
     def restore(self, state: ModelState) -> DeepModel:
         return DeepModel.restore(self, state)

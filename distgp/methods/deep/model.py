@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from distgp.blocks.coarse import with_coarse_level
 from distgp.blocks.column import Runs
-from distgp.blocks.index import MemoryIndex, find_duplicate_distance
+from distgp.blocks.index import Index, MemoryIndex, find_duplicate_distance, point_index
 from distgp.blocks.routing import map_points
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import run
@@ -29,8 +30,9 @@ from distgp.methods.joint import draw_joint_errors
 from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.mixing import poor_mixing
 from distgp.types import JSON, Floats, Ints
-from distgp.validation.correction import Correction, Moments, calibrate
-from distgp.validation.holdout import held_out_queries
+from distgp.validation.correction import Correction, Moments
+from distgp.validation.holdout import HeldOut
+from distgp.validation.validate import Validator
 
 EXACT = 256
 MAX_STATIONARY_GPS = 16
@@ -59,6 +61,8 @@ class DeepModel:
     """Draws made so far, kept or not."""
     correction: Correction = field(default_factory=Correction.constant)
     report: JSON = field(default_factory=dict)
+    reference: Floats | None = None
+    """Points that set the spacing of a coarse level of neighbours, if the design needs one."""
 
     task_size: ClassVar[int] = 1000
 
@@ -77,11 +81,12 @@ class DeepModel:
         return self.geometry.embed(self.runs.x)
 
     @cached_property
-    def _index(self) -> MemoryIndex:
+    def _index(self) -> Index:
         """Keyed by place in the order of the runs."""
-        return MemoryIndex(
-            np.column_stack([self.inputs, np.arange(len(self.inputs))]), self.inputs.shape[1]
-        )
+        index = point_index(self.inputs)
+        if self.reference is None:
+            return index
+        return with_coarse_level(index, index.rows, self.geometry.embed(self.reference))
 
     def route(self, x: Floats) -> Ints:
         return self._index.route(self.geometry.embed(x[:, : self.inputs.shape[1]]))
@@ -110,7 +115,7 @@ class DeepModel:
             ints(outer),
         )
 
-    def sampled(self, draws: int, burn: int, discard: int) -> DeepModel:
+    def sampled(self, draws: int, burn: int, discard: int, validator: Validator) -> DeepModel:
         """With ``draws`` more in each chain, and without the first ``discard`` that it has."""
         starts = []
         for i, (steps, brackets) in enumerate(self.tuning):
@@ -123,7 +128,7 @@ class DeepModel:
         pairs = zip(self.draws, zip(*by_chain, strict=True), strict=True)
         kept = Draws(*(np.concatenate([old[:, discard:], new], axis=1) for old, new in pairs))
         tuning = np.array([[chain.steps, chain.brackets] for chain in chains])
-        return replace(self, draws=kept, tuning=tuning, drawn=numbers.stop)._calibrated()
+        return replace(self, draws=kept, tuning=tuning, drawn=numbers.stop)._calibrated(validator)
 
     def last(self) -> DeepModel:
         return replace(self, draws=Draws(*(array[:, -1:] for array in self.draws)))
@@ -149,7 +154,7 @@ class DeepModel:
         return np.array(condition(np.column_stack([x, y]), sets, z, self.curve, nugget)[:3])
 
     def _propagate(
-        self, z: Floats, draw_ids: list[tuple[int, int]], held_out: Ints | None = None
+        self, z: Floats, draw_ids: list[tuple[int, int]], held_out: HeldOut | None = None
     ) -> Iterator[tuple[list[Floats], Floats]]:
         """For each draw: the points in each layer, and their mean, variance and local variance."""
         count = len(self.inputs)
@@ -158,10 +163,8 @@ class DeepModel:
         if count > EXACT or held_out is not None:
             queries = make_queries(z)
             if held_out is not None:
-                order = np.argsort(self.runs.ids)
-                places = order[np.searchsorted(self.runs.ids, held_out, sorter=order)]
                 distance = find_duplicate_distance(self._index, self.inputs[:24])
-                queries = held_out_queries(z, places, self.options.nugget != 0, distance)
+                queries = held_out.queries(z, self.options.nugget != 0, distance, self.runs.ids)
             nearest = self._nearest(queries, min(2 * self.options.neighbors, count))
             used = np.unique(nearest[nearest >= 0])
             sets = np.where(nearest < 0, -1, np.searchsorted(used, nearest))
@@ -187,7 +190,7 @@ class DeepModel:
                 ),
             )
 
-    def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
+    def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
         """(point, 4): mean, variance, noise and local variance, by the law of total variance."""
         draw_ids = self._draw_ids()
         sums = np.zeros((4, len(x)))
@@ -201,13 +204,22 @@ class DeepModel:
             sums[3] += moments[2] / variance
         return np.column_stack([sums[0], *sums[1:4] / len(draw_ids)])
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
-        return self.correction.apply(self.condition(x, held_out))
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        return self.correction.apply(self.condition(x, held_out), x, held_out)
 
-    def _calibrated(self) -> DeepModel:
-        runs = self.runs.take(np.random.default_rng(self.seed).permutation(len(self.inputs))[:1000])
+    def _calibrated(self, validator: Validator) -> DeepModel:
+        runs = self.runs.take(
+            np.random.default_rng(self.seed).permutation(len(self.inputs))[:20_000]
+        )
+        splitter = validator.splitter
+        runs = splitter.validation_runs(runs.take(slice(None, None, -1)), 1000)
         # With few runs, each has shaped the latent layers, so its held-out error is too small.
-        validation = calibrate(self, runs, correct=len(self.inputs) > EXACT)
+        validation = validator.calibrate(
+            self,
+            runs,
+            correct=len(self.inputs) > EXACT or splitter.design.grouped,
+            replicate_noise=self.correction.replicate_noise,
+        )
         traces = {"log_likelihood": self.draws.summary[..., 0]}
         if self.options.layers == 1:  # Deeper ones trade off against the latent layers' scale.
             traces["theta"] = self.draws.logs[..., 0, 0]
@@ -261,7 +273,8 @@ class DeepModel:
             unit = draw_joint_errors(z, gp.runs, count, gp.curve, gp.nugget, normals)
             shift = moments[0] - conditional[:, 0]
             out[:, owners == owner] = shift[:, None] + np.sqrt(gp.variance) * unit
-        out *= np.sqrt(self.correction.factor(conditional))[:, None]
+        variance = self.correction.apply(conditional, x).variance
+        out *= np.sqrt(variance / conditional[:, 1])[:, None]
         return out
 
     def draw_cost(self) -> int:
@@ -307,7 +320,8 @@ class DeepModel:
 
     def state(self) -> ModelState:
         attrs = {"seed": self.seed, "thin": self.thin, "drawn": self.drawn, "report": self.report}
-        arrays = {"tuning": self.tuning, "correction": self.correction.table}
+        arrays = {"tuning": self.tuning} | self.correction.arrays()
+        arrays |= {} if self.reference is None else {"reference": self.reference}
         return ModelState(
             attrs,
             self.geometry.arrays() | self.runs._asdict() | self.draws._asdict() | arrays,
@@ -323,6 +337,7 @@ class DeepModel:
             Runs(*(arrays[name] for name in Runs._fields)),
             Draws(*(arrays[name] for name in Draws._fields)),
             arrays["tuning"],
-            correction=Correction(arrays["correction"]),
+            correction=Correction.restore(arrays),
+            reference=arrays.get("reference"),
             **state.attrs,
         )

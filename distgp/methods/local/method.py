@@ -1,6 +1,7 @@
 """The steps of a local Gaussian process's fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -8,7 +9,9 @@ from scipy.spatial.distance import pdist
 
 from distgp.blocks import duplicates
 from distgp.blocks.column import Column, Runs
-from distgp.blocks.partition import build_index
+from distgp.blocks.index import find_duplicate_distance
+from distgp.blocks.partition import build_index, memory_index, spanning
+from distgp.blocks.replicates import evenly_replicated
 from distgp.methods.geometry import Geometry
 from distgp.methods.local.model import GlobalParameters, LocalModel
 from distgp.methods.local.options import LocalGPOptions
@@ -16,6 +19,8 @@ from distgp.methods.local.scaling import bootstrap
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.method import Vecchia
 from distgp.methods.vecchia.parameters import Parameters
+from distgp.types import Floats
+from distgp.validation.validate import Validator
 
 _LEAST_NUGGET = 1e-10
 _NOISE = 1e-7
@@ -64,7 +69,12 @@ class LocalGP(LocalGPOptions):
     def sample_size(self) -> int:
         return 100_000
 
-    def _stationary(self, sample: Runs, noisy: bool, hints: Hints) -> Parameters:
+    def pools(self, counts: Floats) -> bool:
+        return isinstance(self.nugget, str) and evenly_replicated(counts)
+
+    def _stationary(
+        self, sample: Runs, noisy: bool, validator: Validator, hints: Hints
+    ) -> Parameters:
         """One Gaussian process for all runs, for its lengthscales and its nugget."""
         nugget = "estimate" if noisy and self.nugget == "auto" else self.nugget
         if self.scaled and self.scaling != "vecchia":
@@ -80,17 +90,19 @@ class LocalGP(LocalGPOptions):
             neighbors=self.size,
             fit_size=3000,
         )
-        return method.estimate(sample, hints).parameters
+        return method.estimate(sample, validator._replace(replicates=None), hints).parameters
 
-    def estimate(self, sample: Runs, hints: Hints, noisy: bool = False) -> GlobalParameters:
+    def estimate(
+        self, sample: Runs, validator: Validator, hints: Hints, noisy: bool = False
+    ) -> GlobalParameters:
         conflicts = duplicates.find_conflicts(sample)
         if conflicts.pairs and self.nugget == 0:
             raise ConflictError(conflicts)
-        noisy = noisy or conflicts.pairs > 0
+        noisy = noisy or conflicts.pairs > 0 or validator.replicates is not None
         geometry = Geometry.scaled(np.ones(sample.x.shape[1]))
         nugget = self.nugget
         if self.scaled or isinstance(nugget, str):
-            stationary = self._stationary(sample, noisy, hints)
+            stationary = self._stationary(sample, noisy, validator, hints)
             geometry = stationary.geometry if self.scaled else geometry
             nugget = stationary.nugget
         noisy = noisy or nugget > _NOISE or self.nugget == "estimate"
@@ -109,18 +121,30 @@ class LocalGP(LocalGPOptions):
                 bounds[:, 1] = np.log([_LEAST_NUGGET, max(100.0, nugget)])
         return GlobalParameters(geometry, logs, bounds, noisy)
 
-    def finish(self, estimate: GlobalParameters, column: Column) -> LocalModel:
+    def finish(
+        self, estimate: GlobalParameters, column: Column, validator: Validator
+    ) -> LocalModel:
         index, conflicts = build_index(column, estimate)
         if conflicts.pairs and not estimate.noisy:  # The sample missed the conflicts.
             if self.nugget == 0:
                 raise ConflictError(conflicts)
             sample = Runs.join([conflicts.first, conflicts.second, column.sample])
-            estimate = self.estimate(sample, Hints(), True)
+            estimate = self.estimate(sample, validator, Hints(), True)
             index, _ = build_index(column, estimate)
-        model = LocalModel(self, estimate, index)
+        reference = validator.splitter.reference
+        model = LocalModel(self, estimate, spanning(index, column.sample, estimate, reference))
         if self.smooth:
             model = replace(model, anchors=model.place_anchors(column.sample.x[:20_000]))
-        return model.calibrated(column.sample)
+        refit = None
+        if self.scaled and validator.needs_refits(estimate.geometry.parameter_count):
+            refit = partial(self._refit, column.sample, estimate.noisy, validator), column.sample
+        return model.calibrated(column.sample, validator, refit)
+
+    def _refit(self, sample: Runs, noisy: bool, validator: Validator, training: Runs) -> LocalModel:
+        shared = self.estimate(training.take(slice(2000)), validator, Hints(), noisy)
+        index = spanning(memory_index(sample, shared), sample, shared, validator.splitter.reference)
+        distance = find_duplicate_distance(index, shared.embed(sample.x[:24]))
+        return LocalModel(self, shared, index, duplicate_distance=distance)
 
     def restore(self, state: ModelState) -> LocalModel:
         return LocalModel.restore(self, state)

@@ -25,8 +25,9 @@ from distgp.methods.local.joint import joint_correlated
 from distgp.methods.local.options import LocalGPOptions
 from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.types import JSON, Floats, Ints
-from distgp.validation.correction import Correction, Moments, calibrate, optimism
-from distgp.validation.holdout import held_out_queries
+from distgp.validation.correction import Correction, Moments
+from distgp.validation.holdout import HeldOut, neighbour_queries
+from distgp.validation.validate import Refit, Validator, optimism
 
 _ANCHORS = 2000
 _SMOOTHED_OVER = 12
@@ -79,7 +80,7 @@ class LocalModel:
         return self.index.route(self.shared.embed(x[:, : len(self.relevance())]))
 
     def _stages(
-        self, z: Floats, held_out: Ints | None, stages: int
+        self, z: Floats, held_out: HeldOut | None, stages: int
     ) -> Iterator[tuple[Ints, Floats, Ints, Local]]:
         """For batches of points: their positions, the rows, their last designs and the results."""
         options = self.options
@@ -89,7 +90,7 @@ class LocalModel:
         count = min(options.candidates, self.index.size) if greedy else size
         starts = _smoothed(self.anchors, z) if self.anchors else np.tile(shared.logs, (len(z), 1))
         for which, rows, sets, _ in self.index.search(
-            held_out_queries(z, held_out, shared.noisy, self.duplicate_distance), count
+            neighbour_queries(z, held_out, shared.noisy, self.duplicate_distance), count
         ):
             logs = starts[which]
             designs = sets
@@ -104,7 +105,7 @@ class LocalModel:
             yield which, rows, designs, local
 
     def condition(
-        self, x: Floats, held_out: Ints | None = None, stages: int | None = None
+        self, x: Floats, held_out: HeldOut | None = None, stages: int | None = None
     ) -> Floats:
         """(point, 6): the uncorrected `Moments`, the local variance, log theta and log nugget."""
         stages = stages or (1 if self.anchors else self.options.stages)
@@ -132,19 +133,27 @@ class LocalModel:
         assert anchors is not None
         return anchors
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
-        return self.correction.apply(self.condition(x, held_out))
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        return self.correction.apply(self.condition(x, held_out), x, held_out)
 
     def distribution(self, mean: Floats, sd: Floats) -> StudentT:
         return StudentT(mean, sd, self.dof)
 
-    def calibrated(self, sample: Runs) -> LocalModel:
+    def calibrated(
+        self, sample: Runs, validator: Validator, refit: tuple[Refit, Runs] | None
+    ) -> LocalModel:
         cheap = self.options.design == "nearest" or len(sample.y) > 20_000
-        runs = sample.take(slice(-2000 if cheap else -max(len(sample.y) // 8, 500), None))
+        count = 2000 if cheap else max(len(sample.y) // 8, 500)
+        runs = validator.splitter.validation_runs(sample, count)
         distance = find_duplicate_distance(self.index, self.shared.embed(runs.x[:24]))
         model = replace(self, duplicate_distance=distance)
-        shortfall = optimism(self.shared.geometry.parameter_count, len(sample.y))
-        validation = calibrate(model, runs, shortfall, studentised=True)
+        shortfall = optimism(
+            self.shared.geometry.parameter_count,
+            min(len(sample.y), validator.splitter.design.groups),
+        )
+        validation = validator.calibrate(
+            model, runs, optimism=shortfall, refit=refit, studentised=True
+        )
         local_variance, log_theta, log_nugget = validation.uncorrected.T[3:]
         report = validation.report | {
             "theta": np.exp(np.quantile(log_theta, [0.1, 0.5, 0.9])).tolist(),
@@ -164,7 +173,7 @@ class LocalModel:
         )
         normals = rng.standard_normal((len(x), draws))
         unit = joint_correlated(z, designs, self.index, self.options.size, theta, nugget, normals)
-        unit *= np.sqrt(self.correction.apply(conditional).variance[:, None])
+        unit *= np.sqrt(self.correction.apply(conditional, x).variance[:, None])
         unit *= np.sqrt((self.dof - 2) / rng.chisquare(self.dof, draws))
         return unit
 
@@ -218,7 +227,7 @@ class LocalModel:
             "dof": self.dof,
             "report": self.report,
         }
-        arrays = {"logs": shared.logs, "bounds": shared.bounds, "correction": self.correction.table}
+        arrays = {"logs": shared.logs, "bounds": shared.bounds} | self.correction.arrays()
         arrays |= {"anchors": self.anchors.rows} if self.anchors else {}
         return ModelState(attrs, shared.geometry.arrays() | arrays, self.index)
 
@@ -236,7 +245,7 @@ class LocalModel:
             index,
             MemoryIndex(arrays["anchors"], index.dims) if "anchors" in arrays else None,
             attrs["twin"],
-            Correction(arrays["correction"], studentised=True),
+            Correction.restore(arrays, studentised=True),
             attrs["dof"],
             attrs["report"],
         )

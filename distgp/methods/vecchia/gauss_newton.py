@@ -36,6 +36,8 @@ class GeometryFamily:
     columns: Ints
     """Of the free entries off the diagonal."""
     warped: bool
+    rigid: tuple[int, ...] = ()
+    """Inputs whose warps stay as they are."""
 
     @staticmethod
     def around(start: Geometry, runs: int, *, warped: bool, linear: bool) -> GeometryFamily:
@@ -83,6 +85,8 @@ class GeometryFamily:
         limits[3, :inputs] = self.start()[:inputs]
         if self.warped:
             limits[3, -2 * inputs : -inputs] = self.base.shapes[self.pivots, 0]
+            fixed = np.flatnonzero(np.isin(np.tile(self.pivots, 2), self.rigid)) - 2 * inputs
+            limits[:2, fixed] = self.start()[fixed]
         return limits
 
     def geometry(self, theta: Floats) -> Geometry:
@@ -135,7 +139,7 @@ def patch_sums(patch: Patch, p: Parameters, family: GeometryFamily) -> Sums:
     jacobian = family.jacobian(p.geometry, patch.x)
     curves = covariance(p.smoothness)
     e, precision, by_variance, by_mean = sensitivities(
-        p.embed(patch.x), residual, patch.sets, curves, p.nugget, jacobian
+        p.embed(patch.x), residual, patch.sets, curves, p.nuggets(patch.ids), jacobian
     )
     return Sums(
         -2 * np.log(precision).sum(),
@@ -184,7 +188,7 @@ def fit_geometry(
     theta = np.append(family.start(), np.log(start.nugget) if fit_nugget else 0.0)
     last = [*np.log(NUGGET_BOUNDS), 3.0, theta[-1], 30.0]
     low, high, largest_step, centre, sd = np.column_stack([family.limits(), last])
-    free = np.append(np.ones(len(theta) - 1, bool), fit_nugget)
+    free = np.append(low[:-1] < high[:-1], fit_nugget)
 
     def at(theta: Floats) -> Iterate:
         nugget = float(np.exp(theta[-1])) if fit_nugget else start.nugget

@@ -25,7 +25,9 @@ def _on_patch(patch: Patch | StoredPatch, function: Callable[..., _Sums], *commo
 class ConditioningSets:
     """Runs in memory, each with its nearest predecessors in the maximin order of a geometry."""
 
-    def __init__(self, runs: Runs, neighbors: int) -> None:
+    def __init__(self, runs: Runs, neighbors: int, reference: Floats | None = None) -> None:
+        """With ``reference`` points, the sets span the inputs, as in a `TwoLevelIndex`."""
+        self.reference = reference
         self.runs = runs
         self.neighbors = neighbors
         self.size = len(runs.y)
@@ -43,7 +45,7 @@ class ConditioningSets:
         return True
 
     def _arrange(self, geometry: Geometry) -> Sequence[Patch | StoredPatch]:
-        return exact_patches(self.runs, geometry.embed, self.neighbors)
+        return exact_patches(self.runs, geometry.embed, self.neighbors, self.reference)
 
     def total(self, function: Callable[..., _Sums], *common: Any) -> _Sums:
         """The sum of a tuple of arrays over the patches, added in a fixed order."""
@@ -55,8 +57,8 @@ class ConditioningSets:
 class BlockwiseConditioningSets(ConditioningSets):
     """Every run of a column, ordered block by block. The patches are kept in an array store."""
 
-    def __init__(self, column: Column, neighbors: int) -> None:
-        super().__init__(column.sample, neighbors)
+    def __init__(self, column: Column, neighbors: int, reference: Floats | None = None) -> None:
+        super().__init__(column.sample, neighbors, reference)
         self.column = column
         self.size = column.size
         self.storage = (column.storage or MemoryArrayStore()).scratch()
@@ -64,12 +66,14 @@ class BlockwiseConditioningSets(ConditioningSets):
 
     def _arrange(self, geometry: Geometry) -> Sequence[Patch | StoredPatch]:
         self.storage.clear()
-        return blockwise_patches(self.column, geometry.embed, self.neighbors, self.storage)
+        return blockwise_patches(
+            self.column, geometry.embed, self.neighbors, self.storage, self.reference
+        )
 
 
 def patch_terms(patch: Patch, p: Parameters, covariance: Covariance) -> Terms:
     series = np.concatenate([p.process(patch.x, patch.y)[None], regressors(patch.x, p.trend)])
-    return likelihood_terms(p.embed(patch.x), series, patch.sets, covariance, p.nugget)
+    return likelihood_terms(p.embed(patch.x), series, patch.sets, covariance, p.nuggets(patch.ids))
 
 
 class Evaluation(NamedTuple):

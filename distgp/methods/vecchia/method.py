@@ -1,13 +1,15 @@
 """The steps of a scaled Vecchia fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from distgp.blocks import duplicates
 from distgp.blocks.column import Column, Runs
-from distgp.blocks.partition import build_index
+from distgp.blocks.partition import build_index, memory_index, spanning
+from distgp.blocks.replicates import Replicates
 from distgp.errors import DataError
 from distgp.kernels.cholesky import JITTER
 from distgp.methods.covariances import SMOOTHNESS
@@ -19,8 +21,9 @@ from distgp.methods.vecchia.likelihood import BlockwiseConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.options import VecchiaOptions
 from distgp.methods.vecchia.parameters import Parameters
-from distgp.methods.vecchia.search import Search
-from distgp.validation.correction import optimism
+from distgp.methods.vecchia.search import LONGER_RANGES, Search, with_replicate_noise
+from distgp.types import Floats
+from distgp.validation.validate import Validator, optimism
 
 _SAMPLE = 100_000
 _HELD_OUT = 3_000
@@ -70,10 +73,36 @@ class Vecchia(VecchiaOptions):
     def sample_size(self) -> int:
         return max(_SAMPLE, self.fit_size or 0)
 
-    def estimate(self, sample: Runs, hints: Hints) -> Estimate:
-        return self._estimate(sample, duplicates.find_conflicts(sample), hints)
+    def pools(self, counts: Floats) -> bool:
+        return isinstance(self.nugget, str) and not self._as_published
 
-    def _estimate(self, sample: Runs, conflicts: duplicates.Conflicts, hints: Hints) -> Estimate:
+    def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Estimate:
+        return self._estimate(sample, duplicates.find_conflicts(sample), validator, hints)
+
+    def _search(
+        self, sample: Runs, conflicts: duplicates.Conflicts, validator: Validator
+    ) -> Search:
+        runs = sample.take(slice(self.fit_size or 5000))
+        if conflicts.pairs:
+            runs = Runs.join([runs, conflicts.first, conflicts.second])
+            runs = runs.take(np.unique(runs.ids, return_index=True)[1])
+        elif self.nugget != "estimate":
+            runs = duplicates.distinct(runs)
+        return Search(self, sample, runs, bool(conflicts.pairs or validator.replicates), validator)
+
+    def _start(self, relevance: Floats, replicates: Replicates | None) -> Parameters:
+        nugget = max(1e-3, replicates.variance) if replicates else 1e-3
+        return Parameters(
+            Geometry.scaled(relevance),
+            self.smoothness or SMOOTHNESS.get(self.kernel, 3.5),
+            nugget if isinstance(self.nugget, str) else self.nugget,
+            "constant" if self.trend in ("auto", "global") else self.trend,
+            replicates=replicates,
+        )
+
+    def _estimate(
+        self, sample: Runs, conflicts: duplicates.Conflicts, validator: Validator, hints: Hints
+    ) -> Estimate:
         inputs = sample.x.shape[1]
         if conflicts.pairs and self.nugget == 0:
             raise ConflictError(conflicts)
@@ -82,32 +111,37 @@ class Vecchia(VecchiaOptions):
                 f"trend='linear' needs {inputs + 3} runs for {inputs} inputs, and there are "
                 f"{len(sample.y)}. Use trend='constant', or add runs."
             )
-        runs = sample.take(slice(self.fit_size or 5000))
-        if conflicts.pairs:
-            runs = Runs.join([runs, conflicts.first, conflicts.second])
-            runs = runs.take(np.unique(runs.ids, return_index=True)[1])
-        elif self.nugget != "estimate":
-            runs = duplicates.distinct(runs)
-        search = Search(self, sample, runs, conflicts.pairs > 0)
+        search = self._search(sample, conflicts, validator)
         earlier = hints.previous
         relevance = np.full(inputs, 2.0)
         if isinstance(earlier, VecchiaModel):
-            p = earlier.parameters
+            p = replace(earlier.parameters, replicates=validator.replicates)
             report = earlier.report
             # The earlier choices stand until the runs have grown by half, or prove them wrong.
-            if len(sample.y) < 1.5 * report["searched"] and (p.nugget or not conflicts.pairs):
+            if len(sample.y) < 1.5 * report["searched"] and (p.nugget or not search.noisy):
                 return Estimate(search.resume(p), report["candidates"], report["searched"])
             relevance = 2 * np.maximum(earlier.relevance() / earlier.relevance().max(), 0.1)
-        start = Parameters(
-            Geometry.scaled(relevance),
-            self.smoothness or SMOOTHNESS.get(self.kernel, 3.5),
-            1e-3 if isinstance(self.nugget, str) else self.nugget,
-            "constant" if self.trend in ("auto", "global") else self.trend,
-        )
-        return Estimate(search.run(start, hints.target_rmse), search.records, len(sample.y))
+        fitted = search.run(self._start(relevance, validator.replicates), hints.target_rmse)
+        return Estimate(fitted, search.records, len(sample.y))
 
-    def _from_every_run(self, p: Parameters, column: Column) -> Parameters:
-        data = BlockwiseConditioningSets(column, self.fit_neighbors)
+    def refitted(self, estimate: Estimate, training: Runs, validator: Validator) -> Parameters:
+        """Parameters from other runs, with the choices of ``estimate``."""
+        search = self._search(training, duplicates.find_conflicts(training), validator)
+        start = self._start(np.full(training.x.shape[1], 2.0), validator.replicates)
+        longer = sum(c["kept"] and c["change"] == LONGER_RANGES for c in estimate.candidates)
+        return search.repeat(start, estimate.parameters, longer)
+
+    def _refit(
+        self, estimate: Estimate, sample: Runs, validator: Validator, training: Runs
+    ) -> VecchiaModel:
+        p = self.refitted(estimate, training.take(slice(2000)), validator)
+        index = spanning(memory_index(sample, p), sample, p, validator.splitter.reference)
+        return VecchiaModel.of(p, index, self.neighbors, sample)
+
+    def _from_every_run(
+        self, p: Parameters, column: Column, reference: Floats | None
+    ) -> Parameters:
+        data = BlockwiseConditioningSets(column, self.fit_neighbors, reference)
         geometry = p.geometry
         fit_nugget = isinstance(self.nugget, str) and p.nugget > 0
         if geometry.name == "scaled":
@@ -119,29 +153,35 @@ class Vecchia(VecchiaOptions):
             )
             p = fit_geometry(data, p, family, fit_nugget=fit_nugget, evaluations=12)
         data.storage.clear()
-        return p
+        return with_replicate_noise(p)
 
-    def finish(self, estimate: Estimate, column: Column) -> VecchiaModel:
+    def finish(self, estimate: Estimate, column: Column, validator: Validator) -> VecchiaModel:
         p = estimate.parameters
         sample = column.sample
+        splitter = validator.splitter
+        reference = None if self._as_published else splitter.reference
         if self.fit_size is None and column.size > 5000:
-            p = self._from_every_run(p, column)
+            p = self._from_every_run(p, column, reference)
         index, conflicts = build_index(column, p)
         if conflicts.pairs and p.nugget < 2 * JITTER and column.size > len(sample.y):
             # The sample missed the conflicts.
-            estimate = self._estimate(sample, conflicts, Hints())
+            estimate = self._estimate(sample, conflicts, validator, Hints())
             p = estimate.parameters
             index, _ = build_index(column, p)
+        count = min(_HELD_OUT, len(sample.y) // (3 if p.global_trend else 1))
+        runs = splitter.validation_runs(sample, count)
+        model = VecchiaModel.of(p, spanning(index, sample, p, reference), self.neighbors, runs)
+        refit = None
+        if validator.needs_refits(p.parameter_count) and not (self._as_published or p.global_trend):
+            refit = partial(self._refit, estimate, sample, validator), sample
+        shortfall = optimism(p.parameter_count, min(len(sample.y), splitter.design.groups))
+        validation = validator.calibrate(model, runs, optimism=shortfall, refit=refit)
         report = {
             "warnings": _warnings(p),
             "candidates": estimate.candidates,
             "searched": estimate.searched,
         }
-        held = sample.take(
-            slice(-min(_HELD_OUT, len(sample.y) // (3 if p.global_trend else 1)), None)
-        )
-        model = VecchiaModel(p, index, self.neighbors, report=report)
-        return model.calibrated(held, optimism(p.parameter_count, len(sample.y)), "Calibrating")[0]
+        return model.calibrated(validation, report)
 
     def restore(self, state: ModelState) -> VecchiaModel:
         return VecchiaModel.restore(state)

@@ -19,8 +19,9 @@ from distgp.methods.joint import draw_joint_errors
 from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.types import JSON, Floats, Ints
-from distgp.validation.correction import Correction, Moments, Validation, calibrate
-from distgp.validation.holdout import held_out_queries
+from distgp.validation.correction import Correction, Moments
+from distgp.validation.holdout import HeldOut, neighbour_queries
+from distgp.validation.validate import Validation
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +41,21 @@ class VecchiaModel:
     def route(self, x: Floats) -> Ints:
         return self.index.route(self.parameters.embed(x[:, : len(self.relevance())]))
 
-    def condition(self, x: Floats, held_out: Ints | None = None) -> Floats:
+    def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
         """(point, 5): the uncorrected `Moments`, the local variance and the jitter."""
         p = self.parameters
         z = p.embed(x)
-        queries = held_out_queries(z, held_out, p.nugget > 0, self.duplicate_distance)
+        queries = neighbour_queries(z, held_out, p.nugget > 0, self.duplicate_distance)
         curve = covariance(p.smoothness).value
         out = np.empty((4, len(x)))
         for which, rows, sets, _ in self.index.search(
             queries, min(self.neighbors, self.index.size)
         ):
-            out[:, which] = condition(rows, sets, z[which], curve, p.nugget)
+            nuggets = p.nuggets(rows[:, self.index.dims])
+            out[:, which] = condition(rows, sets, z[which], curve, nuggets)
         out[:, out[3] > 2 * MAX_JITTER] = np.nan
         mean, variance, local_variance, jitter = out
-        noise = np.full(len(x), self.variance * p.nugget)
+        noise = np.full(len(x), self.variance * self.typical_nugget)
         moments = Moments(mean + p.mean(x), variance * self.variance, noise)
         return np.column_stack([*moments, local_variance / self.variance, jitter])
 
@@ -61,20 +63,29 @@ class VecchiaModel:
     def variance(self) -> float:
         return self.parameters.variance * self.parameters.scale**2
 
-    def _corrected(self, x: Floats, uncorrected: Floats) -> Moments:
-        mean, variance, noise = self.correction.apply(uncorrected)
+    @property
+    def typical_nugget(self) -> float:
+        p = self.parameters
+        return p.nugget * (p.replicates.typical_share if p.replicates else 1.0)
+
+    def _corrected(
+        self, x: Floats, uncorrected: Floats, held_out: HeldOut | None = None
+    ) -> Moments:
+        mean, variance, noise = self.correction.apply(uncorrected, x, held_out)
         trend = self.parameters.global_trend
         return Moments(mean, variance + trend.extra_variance(x) if trend else variance, noise)
 
-    def predict(self, x: Floats, held_out: Ints | None = None) -> Moments:
-        return self._corrected(x, self.condition(x, held_out))
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        return self._corrected(x, self.condition(x, held_out), held_out)
 
     def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         p = self.parameters
         conditional = map_points(VecchiaModel.condition, self, x)
         normals = rng.standard_normal((len(x), draws))
         curve = covariance(p.smoothness).value
-        unit = draw_joint_errors(p.embed(x), self.index, self.neighbors, curve, p.nugget, normals)
+        unit = draw_joint_errors(
+            p.embed(x), self.index, self.neighbors, curve, self.typical_nugget, normals
+        )
         factor = self._corrected(x, conditional).variance / conditional[:, 1]
         unit *= np.sqrt(factor * self.variance)[:, None]
         return unit
@@ -87,7 +98,11 @@ class VecchiaModel:
         p = self.parameters
         return [
             StationaryGP(
-                p.embed, self.index, covariance(p.smoothness).value, p.nugget, self.variance
+                p.embed,
+                self.index,
+                covariance(p.smoothness).value,
+                self.typical_nugget,
+                self.variance,
             )
         ]
 
@@ -100,18 +115,18 @@ class VecchiaModel:
     def draw_cost(self) -> int:
         return 48 * self.neighbors
 
-    def calibrated(
-        self, runs: Runs, optimism: float = 0.0, stage: str | None = None
-    ) -> tuple[VecchiaModel, Validation]:
-        """This model with its error bars calibrated on some of its runs."""
-        distance = find_duplicate_distance(self.index, self.parameters.embed(runs.x[:24]))
-        model = replace(self, duplicate_distance=distance)
-        validation = calibrate(model, runs, optimism, stage=stage)
+    @staticmethod
+    def of(parameters: Parameters, index: Index, neighbors: int, runs: Runs) -> VecchiaModel:
+        """Uncalibrated. ``runs`` are some of those in the index."""
+        distance = find_duplicate_distance(index, parameters.embed(runs.x[:24]))
+        return VecchiaModel(parameters, index, neighbors, distance)
+
+    def calibrated(self, validation: Validation, report: JSON) -> VecchiaModel:
         factor = validation.correction.factor(validation.uncorrected)
-        report = self.report | validation.report
+        report = report | validation.report
         report["variance_correction"] = float(np.median(factor))
         report["jitter"] = float(validation.uncorrected[:, 4].max())
-        return replace(model, correction=validation.correction, report=report), validation
+        return replace(self, correction=validation.correction, report=report)
 
     def relevance(self) -> Floats:
         p = self.parameters
@@ -139,14 +154,14 @@ class VecchiaModel:
             "twin": self.duplicate_distance,
             "report": self.report,
         }
-        return ModelState(attrs, arrays | {"correction": self.correction.table}, self.index)
+        return ModelState(attrs, arrays | self.correction.arrays(), self.index)
 
     @staticmethod
     def restore(state: ModelState) -> VecchiaModel:
         attrs = state.attrs
         assert state.runs
         parameters = Parameters.restore(attrs["parameters"], state.arrays)
-        correction = Correction(state.arrays["correction"])
+        correction = Correction.restore(state.arrays)
         return VecchiaModel(
             parameters, state.runs, attrs["neighbors"], attrs["twin"], correction, attrs["report"]
         )

@@ -20,6 +20,12 @@ class VecchiaOptions:
     fit_size: int | None = 5000
     smoothness: float | None = None
 
+    @property
+    def _as_published(self) -> bool:
+        """Whether every choice is made, and within the paper's method."""
+        chosen = "auto" not in (self.kernel, self.trend, self.nugget)
+        return chosen and self.geometry == "scaled" and self.trend != "global"
+
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, ("auto", *KERNELS))
         check_choice("geometry", self.geometry, ("auto", *GEOMETRIES))

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from distgp.blocks.column import Runs
+from distgp.blocks.replicates import Replicates, restore_replicates
 from distgp.kernels.rowwise import regression
 from distgp.methods.covariances import kernel_name
 from distgp.methods.geometry import Geometry
 from distgp.methods.global_trend import GlobalTrend
-from distgp.types import Floats
+from distgp.types import Floats, Ints
 
 
 def regressors(x: Floats, trend: str) -> Floats:
@@ -40,6 +41,8 @@ class Parameters:
     iterations: int = 0
     converged: bool = True
     global_trend: GlobalTrend | None = None
+    replicates: Replicates | None = None
+    """If the runs are means of replicates. The nugget is then that of a single replicate."""
 
     @property
     def scale(self) -> float:
@@ -53,6 +56,9 @@ class Parameters:
     def summary(self) -> str:
         kernel = kernel_name(self.smoothness)
         return f"{kernel} kernel, {self.geometry.name} geometry, {self.trend} trend"
+
+    def nuggets(self, ids: Ints | Floats) -> float | Floats:
+        return self.nugget * self.replicates.noise_shares(ids) if self.replicates else self.nugget
 
     def embed(self, x: Floats) -> Floats:
         return self.geometry.embed(x)
@@ -78,6 +84,7 @@ class Parameters:
         attrs = {name: getattr(self, name) for name in names}
         attrs["smoothness"] = self.smoothness if np.isfinite(self.smoothness) else None
         arrays = self.geometry.arrays() | (self.global_trend.arrays() if self.global_trend else {})
+        arrays |= self.replicates.arrays() if self.replicates else {}
         return attrs, arrays | {"coefficients": self.coefficients}
 
     @staticmethod
@@ -88,4 +95,5 @@ class Parameters:
             geometry=Geometry.restore(arrays),
             coefficients=arrays["coefficients"],
             global_trend=GlobalTrend.restore(arrays) if attrs["trend"] == "global" else None,
+            replicates=restore_replicates(arrays),
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from distgp.blocks.column import Runs
 from distgp.blocks.index import MemoryIndex
-from distgp.blocks.partition import memory_index
+from distgp.blocks.partition import memory_index, spanning
 from distgp.kernels.cholesky import JITTER
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.geometry import Geometry
@@ -24,6 +24,7 @@ from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.options import VecchiaOptions
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.types import Floats
+from distgp.validation.validate import Validator
 
 log = logging.getLogger("distgp")
 
@@ -32,6 +33,7 @@ _LEAST_GAIN = 0.02
 """The least gain that pays for a change, as a share of the score."""
 _SMALL_NOISE = 0.15
 """Below this noise sd the fit is repeated with no noise, as a weak input can pass for noise."""
+LONGER_RANGES = "longer ranges"
 _SMOOTHNESSES = sorted(SMOOTHNESS.values())
 
 
@@ -54,27 +56,41 @@ def _median_warps(x: Floats) -> Floats:
     return np.column_stack([np.where(np.abs(warp) > 2.5, warp, 0.0), np.zeros(len(warp))])
 
 
+def with_replicate_noise(p: Parameters) -> Parameters:
+    """With a nugget no smaller than the scatter among replicates shows."""
+    if p.replicates is None:
+        return p
+    return replace(p, nugget=max(p.nugget, p.replicates.variance / (p.variance * p.scale**2)))
+
+
 class Search:
-    def __init__(self, options: VecchiaOptions, sample: Runs, runs: Runs, noisy: bool) -> None:
+    def __init__(
+        self, options: VecchiaOptions, sample: Runs, runs: Runs, noisy: bool, validator: Validator
+    ) -> None:
         """``runs`` estimate the parameters. ``noisy`` says that duplicates have proved noise."""
         self.options = options
         self.sample = sample
         self.noisy = noisy
-        self.data = ConditioningSets(runs, options.fit_neighbors)
-        self.validation_runs = sample.take(slice(-_VALIDATION_RUNS, None))
+        self.validator = validator
+        self.design = validator.splitter.design
+        self.reference = None if options._as_published else validator.splitter.reference
+        self.data = ConditioningSets(runs, options.fit_neighbors, self.reference)
+        self.validation_runs = validator.splitter.validation_runs(sample, _VALIDATION_RUNS)
         self.overlap = float(np.isin(self.validation_runs.ids, runs.ids).mean())
         self.records: list[dict[str, Any]] = []
         self.automatic = {
             k for k in ("kernel", "geometry", "trend") if getattr(options, k) == "auto"
         }
         self.fit_nugget = isinstance(options.nugget, str)
+        # A warp could move a few levels to wherever they fit, and no hold-out would notice.
+        self.rigid = tuple(j for j, levels in self.design.levels.items() if len(levels) < 6)
 
-    def validate(self, p: Parameters, index: MemoryIndex | None = None) -> Trial:
-        index = index or memory_index(self.sample, p)
-        _, validation = VecchiaModel(p, index, self.options.neighbors).calibrated(
-            self.validation_runs
-        )
-        return Trial(p, index, validation.crps(), validation.report["held_out_rmse"])
+    def validate(self, p: Parameters, runs: MemoryIndex | None = None) -> Trial:
+        p = with_replicate_noise(p)
+        runs = runs or memory_index(self.sample, p)
+        index = spanning(runs, self.sample, p, self.reference)
+        model = VecchiaModel.of(p, index, self.options.neighbors, self.validation_runs)
+        return Trial(p, runs, *self.validator.compare(model, self.validation_runs))
 
     def record(self, change: str, trial: Trial, kept: bool) -> None:
         entry = {
@@ -119,6 +135,7 @@ class Search:
         warped = warped or geometry.warped
         linear = linear or geometry.linear
         family = GeometryFamily.around(start.geometry, self.data.size, warped=warped, linear=linear)
+        family = replace(family, rigid=self.rigid)
         return fit_geometry(
             self.data, start, family, fit_nugget=self.fit_nugget, evaluations=evaluations
         )
@@ -188,31 +205,31 @@ class Search:
     def try_map(self, best: Trial) -> Trial:
         return self._try_geometry(best, "linear", 20)
 
+    def _longer(self, p: Parameters) -> Parameters:
+        """With twice the ranges, and the variance that keeps the highest derivative as it is."""
+        growth = 4.0 ** min(p.smoothness, 4.5)
+        nugget = p.nugget / growth if self.fit_nugget else p.nugget
+        geometry = p.geometry.stretched(2)
+        return replace(p, geometry=geometry, variance=p.variance * growth, nugget=nugget)
+
     def try_longer_ranges(self, best: Trial) -> Trial:
         """Ranges from a subsample and few neighbours are often too short for the full design."""
         for _ in range(3 if "geometry" in self.automatic else 0):
-            p = best.parameters
             rows = best.runs.rows.copy()
             rows[:, : best.runs.dims] /= 2
-            # The variance that keeps the process's highest derivative as it is.
-            growth = 4.0 ** min(p.smoothness, 4.5)
-            longer = replace(
-                p,
-                geometry=p.geometry.stretched(2),
-                variance=p.variance * growth,
-                nugget=p.nugget / growth if self.fit_nugget else p.nugget,
-            )
-            trial = self.validate(longer, MemoryIndex(rows, best.runs.dims, ordered=True))
-            before = best
-            best = self.keep_better("longer ranges", best, trial, 1)
-            if best is before:
+            index = MemoryIndex(rows, best.runs.dims, ordered=True)
+            trial = self.validate(self._longer(best.parameters), index)
+            if self.keep_better(LONGER_RANGES, best, trial, 1) is best:
                 break
+            best = trial
         return best
 
     def try_global(self, best: Trial) -> Trial:
         size = len(self.sample.y)
         forced = self.options.trend == "global"
-        if not forced and ("trend" not in self.automatic or size < 2 * _VALIDATION_RUNS):
+        # In a structured design, the trend would have seen the groups that validate it.
+        possible = size >= 2 * _VALIDATION_RUNS and not self.design.structured
+        if not forced and not ("trend" in self.automatic and possible):
             return best
         p = best.parameters
         subset = ConditioningSets(self.data.runs.take(slice(600)), 80)
@@ -251,6 +268,21 @@ class Search:
         self.record("global trend", trial, True)
         return trial
 
+    def repeat(self, start: Parameters, chosen: Parameters, longer: int) -> Parameters:
+        """Estimate afresh, with the choices that another search made."""
+        stretch = _half_distance(start.smoothness) / _half_distance(chosen.smoothness)
+        geometry = start.geometry.stretched(stretch)
+        nugget = start.nugget if chosen.nugget else 0.0
+        p = replace(start, geometry=geometry, smoothness=chosen.smoothness, nugget=nugget)
+        p = self.estimate_ranges(self.data, p, rough=True)
+        if chosen.geometry.warped:
+            p = self.refine_geometry(p, 8, warped=True)
+        if chosen.geometry.linear:
+            p = self.refine_geometry(p, 20, linear=True)
+        for _ in range(longer):
+            p = self._longer(p)
+        return with_replicate_noise(p)
+
     def resume(self, p: Parameters) -> Parameters:
         """Carry on from an earlier fit, with its choices."""
         scaled = p.geometry.name == "scaled"
@@ -261,8 +293,7 @@ class Search:
         """``target_rmse`` is a held-out RMSE that leaves nothing worth searching for."""
         options = self.options
         fitted = self.estimate_ranges(self.data, start, rough=bool(self.automatic))
-        scaled = options.geometry == "scaled" and options.trend != "global"
-        if scaled and not self.automatic and options.nugget != "auto":
+        if options._as_published:
             return fitted
         best = self.validate(fitted)
         self.record(fitted.summary, best, True)

@@ -1,0 +1,93 @@
+"""Runs with the same inputs, pooled into a mean and a count for each site."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.blocks import settings
+from distgp.blocks.column import Column, Runs
+from distgp.blocks.duplicates import TOLERANCE, fingerprints
+from distgp.blocks.tasks import run
+from distgp.types import Floats, Ints
+
+
+class Sites(NamedTuple):
+    means: Runs
+    """Each site has the id of its earliest run."""
+    counts: Floats
+    squares: float
+    """The sum of squares about the sites' means."""
+
+
+def pool(runs: Runs, counts: Floats | None = None) -> Sites:
+    """In order of first appearance. ``counts`` says that the runs are means already."""
+    counts = np.ones(len(runs.y)) if counts is None else counts
+    _, first, site = np.unique(fingerprints(runs.x), return_index=True, return_inverse=True)
+    totals = np.bincount(site, counts).astype(float)
+    means = np.bincount(site, counts * runs.y) / totals
+    squares = float(counts @ (runs.y - means[site]) ** 2)
+    order = np.argsort(first)
+    return Sites(runs.take(first)._replace(y=means).take(order), totals[order], squares)
+
+
+class Replicates(NamedTuple):
+    ids: Ints
+    """Of the sites, ascending."""
+    counts: Floats
+    variance: float
+    """Of a run about its site's mean."""
+
+    @property
+    def typical_share(self) -> float:
+        return float(np.mean(1 / self.counts))
+
+    @property
+    def noise(self) -> Floats:
+        """The variance of a run about its site's mean, and of a typical site's mean."""
+        return self.variance * np.array([1, self.typical_share])
+
+    def noise_shares(self, ids: Ints | Floats) -> Floats:
+        """Each site's noise variance, over that of a single run. Other ids are single runs."""
+        at = np.searchsorted(self.ids, ids).clip(max=len(self.ids) - 1)
+        return np.where(self.ids[at] == ids, 1 / self.counts[at], 1.0)
+
+    def arrays(self) -> dict[str, Floats]:
+        sites = np.column_stack([self.ids, self.counts])
+        return {"sites": sites, "site_variance": np.array([self.variance])}
+
+
+def restore_replicates(arrays: Mapping[str, Floats]) -> Replicates | None:
+    if "sites" not in arrays:
+        return None
+    ids, counts = arrays["sites"].T
+    return Replicates(ids.astype(np.int64), counts, float(arrays["site_variance"][0]))
+
+
+def _pool_part(read: Callable[[], Runs]) -> Sites:
+    return pool(read())
+
+
+def pooled_column(column: Column) -> tuple[Column, Replicates | None]:
+    """The column of the sites' means, if the runs at a site differ."""
+    parts = run(_pool_part, column.parts, name="Pooling replicates", local=not column.storage)
+    counts = np.concatenate([part.counts for part in parts])
+    means, counts, squares = pool(Runs.join([part.means for part in parts]), counts)
+    variance = (squares + sum(part.squares for part in parts)) / max(column.size - len(counts), 1)
+    if variance < TOLERANCE**2:
+        return column, None
+    order = np.random.default_rng(column.sample.ids[:8]).permutation(len(counts))
+    size = settings.part_size(means.x.shape[1] + 2)
+    pieces = [means.take(slice(i, i + size)) for i in range(0, len(counts), size)]
+    readers = [partial(Runs, *piece) for piece in pieces]
+    sample = means.take(order[: len(column.sample.y)])
+    pooled = replace(column, size=len(counts), sample=sample, parts=readers)
+    return pooled, Replicates(means.ids, counts, variance)
+
+
+def evenly_replicated(counts: Floats) -> bool:
+    """Whether the sites' means are so alike in their noise that one nugget will do."""
+    low, high = np.quantile(counts, [0.05, 0.95])
+    return bool(high <= 3 * low)

@@ -1,0 +1,175 @@
+"""Predict a model's runs as if they were new, and calibrate its error bars on the errors."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from distgp.blocks.column import Runs
+from distgp.blocks.replicates import Replicates
+from distgp.blocks.routing import map_points
+from distgp.blocks.tasks import run
+from distgp.distributions import Normal, StudentT
+from distgp.types import JSON, Floats
+from distgp.validation.between_levels import measure_between_levels
+from distgp.validation.correction import Correction, fit_correction
+from distgp.validation.holdout import FOLDS, CrossValidation, HeldOut, Splitter
+
+_RUNS_PER_PARAMETER = 30
+"""With fewer runs or groups, parameters are estimated again without each fold."""
+_SINGLE_GAP = 0.25
+"""The error between levels, as a share of that with a level held out, for comparing candidates."""
+
+
+class Uncorrected(Protocol):
+    def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
+        """A row for each point: its `Moments`, the local process variance, then anything else."""
+
+
+Refit = Callable[[Runs], Uncorrected]
+"""The model of all runs, with parameters that are estimated from these runs alone."""
+
+
+class Validation(NamedTuple):
+    correction: Correction
+    errors: Floats
+    sd: Floats
+    """Of each error, after the correction."""
+    uncorrected: Floats
+    report: JSON
+
+    def crps(self) -> Floats:
+        return Normal(0.0, self.sd).crps(self.errors)
+
+    def degrees_of_freedom(self, most: int) -> float:
+        """Of the Student-t that suits the errors best."""
+        choices = np.geomspace(4, max(most, 4), 12).tolist()
+        return max(
+            choices, key=lambda dof: StudentT(0, self.sd, dof).log_density(self.errors).sum()
+        )
+
+
+def optimism(parameters: int, runs: int) -> float:
+    """The share by which held-out squared errors fall short, as the parameters saw those runs."""
+    return min(3 * (parameters + 3) / runs, 2.0)
+
+
+def _condition(model: Uncorrected, x: Floats) -> Floats:
+    return model.condition(x)
+
+
+class Validator(NamedTuple):
+    """How one column's models are validated."""
+
+    splitter: Splitter
+    replicates: Replicates | None = None
+
+    def condition(
+        self, model: Uncorrected, runs: Runs, level: int | None = None, stage: str | None = None
+    ) -> Floats:
+        """The model's `condition` at held-out runs."""
+        work = partial(CrossValidation.condition, level=level)
+        rows = np.column_stack([runs.x, runs.ids])
+        return map_points(work, CrossValidation(model, self.splitter), rows, stage)
+
+    def _evidence(self, count: int) -> int:
+        design = self.splitter.design
+        on_grid = len(design.levels) == design.inputs
+        return min(count, design.groups, *(len(v) for v in design.levels.values() if on_grid))
+
+    def needs_refits(self, parameters: int) -> bool:
+        """Whether so few runs set the parameters that leaving one out at a time would flatter."""
+        design = self.splitter.design
+        few = FOLDS <= design.groups < min(_RUNS_PER_PARAMETER * (parameters + 3), 2000)
+        return few and (design.grouped or len(design.levels) < design.inputs)
+
+    def _refitted(self, refit: Refit, sample: Runs, runs: Runs) -> Floats:
+        folds = self.splitter.folds(sample.ids)
+        tested = [np.flatnonzero(np.isin(runs.ids, sample.ids[folds == k])) for k in range(FOLDS)]
+        items = [(sample.take(folds != k), runs.take(t)) for k, t in enumerate(tested) if len(t)]
+        results = run(_predict_fold, items, refit, self, local=True)
+        return np.concatenate(results)[np.argsort(np.concatenate(tested))]
+
+    def compare(self, model: Uncorrected, runs: Runs) -> tuple[Floats, float]:
+        """Each run's held-out CRPS, and the RMSE, for choosing among models."""
+        assigned = self.splitter.assigned_levels(runs.ids)
+        crps = np.empty(len(assigned))
+        errors = np.empty(len(assigned))
+        for j in np.unique(assigned).tolist():
+            tested = runs.take(assigned == j)
+            uncorrected = self.condition(model, tested, None if j < 0 else j)
+            weight = 1.0 if j < 0 else _SINGLE_GAP
+            error = tested.y - uncorrected[:, 0]
+            evidence = min(len(error), self.splitter.design.groups)
+            correction = fit_correction(error, uncorrected, evidence, 1.0, False)
+            sd = np.sqrt(correction.total_variance(uncorrected))
+            crps[assigned == j] = weight * Normal(0.0, sd).crps(error)
+            errors[assigned == j] = weight * error
+        return crps, math.sqrt(np.mean(errors**2))
+
+    def calibrate(
+        self,
+        model: Uncorrected,
+        runs: Runs,
+        *,
+        optimism: float = 0.0,
+        refit: tuple[Refit, Runs] | None = None,
+        studentised: bool = False,
+        correct: bool = True,
+        replicate_noise: Floats | None = None,
+    ) -> Validation:
+        """Fit the correction to the held-out errors of some of a model's runs.
+
+        ``refit`` comes with the runs from which it may estimate, and takes the place of
+        ``optimism``. With ``correct=False``, the factor stays 1. ``replicate_noise`` is that of
+        an earlier correction of the same runs.
+        """
+        design = self.splitter.design
+        fixed = self.condition(model, runs, stage="Calibrating")
+        uncorrected = self._refitted(*refit, runs) if refit else fixed
+        errors = runs.y - uncorrected[:, 0]
+        evidence = self._evidence(len(errors))
+        inflation = 1.0 if refit else 1 + optimism
+        if refit or design.grouped:  # The factor is itself estimated, as in Student's t.
+            count = min(len(errors), design.groups)
+            inflation *= (stdtrit(max(count - 1, 2), 0.975) / ndtri(0.975)) ** 2
+        correction = Correction.constant()
+        if correct:
+            correction = fit_correction(errors, uncorrected, evidence, inflation, studentised)
+        variance = correction.total_variance(uncorrected)
+        if refit:
+            scales = variance / correction.total_variance(fixed)
+            refits = np.column_stack([runs.ids, uncorrected[:, 0] - fixed[:, 0], scales])
+            correction = correction._replace(refits=refits[np.argsort(runs.ids)])
+        squared_error = float(np.mean(errors**2))
+        if design.levels:
+            correction = self._with_levels(correction, model, runs, fixed)
+            squared_error += correction.between_levels.variance(design.reference()).mean()
+        noise = self.replicates.noise if self.replicates else replicate_noise
+        if noise is not None and len(noise):
+            correction = correction._replace(replicate_noise=noise)
+            squared_error += noise[0] - noise[1]
+        noise_sd = math.sqrt(correction.apply(fixed, runs.x).noise.mean())
+        report = {"held_out_rmse": math.sqrt(squared_error), "noise_sd": noise_sd}
+        return Validation(correction, errors, np.sqrt(variance), fixed, report)
+
+    def _with_levels(
+        self, correction: Correction, model: Uncorrected, runs: Runs, uncorrected: Floats
+    ) -> Correction:
+        between = measure_between_levels(
+            runs,
+            uncorrected,
+            self.splitter,
+            partial(self.condition, model),
+            lambda x: map_points(_condition, model, x)[:, 1],
+            correction.total_variance,
+        )
+        return correction._replace(between_levels=between)
+
+
+def _predict_fold(fold: tuple[Runs, Runs], refit: Refit, validator: Validator) -> Floats:
+    training, tested = fold
+    return validator.condition(refit(training), tested)
