@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from distgp.io.ensemble import open_ensemble
     from distgp.io.files.options import File
     from distgp.methods.deep.method import DeepGP
+    from distgp.methods.exact.method import ExactGP
     from distgp.methods.local.method import LocalGP
     from distgp.methods.vecchia.method import Vecchia
     from distgp.sensitivity import sobol
@@ -30,6 +31,7 @@ __all__ = [
     "DistGPError",
     "DistGPWarning",
     "Emulator",
+    "ExactGP",
     "File",
     "LocalGP",
     "Vecchia",
@@ -59,6 +61,7 @@ _HOMES = {
     "DeepGP": "methods.deep.method",
     "File": "io.files.options",
     "LocalGP": "methods.local.method",
+    "ExactGP": "methods.exact.method",
     "Vecchia": "methods.vecchia.method",
     "fit": "emulator.fit",
     "load": "emulator.emulator",

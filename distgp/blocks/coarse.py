@@ -1,33 +1,50 @@
-"""The coarse level of a `TwoLevelIndex`: runs no closer together than new points are to runs."""
+"""The coarse levels of a `MultilevelIndex`, spaced about as new points are from the runs."""
 
 import numpy as np
 
-from distgp.blocks.index import BlockIndex, Index, MemoryIndex, TwoLevelIndex, nearest_distances
+from distgp.blocks.index import (
+    BlockIndex,
+    CoarseLevel,
+    Index,
+    MemoryIndex,
+    MultilevelIndex,
+    nearest_distances,
+)
 from distgp.kernels.maximin import maximin_order
 from distgp.kernels.search import make_queries
 from distgp.types import Floats
 
+_SPACINGS = np.array([0.25, 0.8, 2.0])
+"""In units of the distance within which nine new points in ten have a run."""
 _MOST = 0.7
-"""A coarse level with more than this share of the runs would change few neighbours."""
+"""A level with more than this share of the finer one's runs would change few neighbours."""
 
 
-def coarse_gap(index: Index, reference: Floats) -> float:
-    """The typical squared distance to a run, from the points ``reference``."""
-    return float(np.median(nearest_distances(index, make_queries(reference))))
+def coarse_gaps(index: Index, reference: Floats) -> list[float]:
+    """Squared, for new points like ``reference``."""
+    reach = np.quantile(nearest_distances(index, make_queries(reference)), 0.9)
+    return list(map(float, reach * _SPACINGS**2))
 
 
-def with_coarse_level(index: MemoryIndex | BlockIndex, sample: Floats, reference: Floats) -> Index:
+def multilevel(fine: MemoryIndex | BlockIndex, rows: list[Floats], gaps: list[float]) -> Index:
+    """With those of the levels that thin the runs out."""
+    levels: list[CoarseLevel] = []
+    for level_rows, gap in zip(rows, gaps, strict=True):
+        if 1 < len(level_rows) <= _MOST * (levels[-1].runs if levels else fine).size:
+            levels.append(CoarseLevel(MemoryIndex(level_rows, fine.dims), gap))
+    return MultilevelIndex(fine, levels) if levels else fine
+
+
+def with_coarse_levels(index: MemoryIndex | BlockIndex, sample: Floats, reference: Floats) -> Index:
     """``sample`` holds rows of the index, and ``reference`` points like those to be predicted."""
-    gap = coarse_gap(index, reference)
-    order, gaps = maximin_order(sample[:, : index.dims])
-    coarse = sample[order[gaps > gap]]
-    if len(coarse) > _MOST * index.size:
-        return index
-    return TwoLevelIndex(index, MemoryIndex(coarse, index.dims), gap)
+    gaps = coarse_gaps(index, reference)
+    order, lengths = maximin_order(sample[:, : index.dims])
+    return multilevel(index, [sample[order[lengths > gap]] for gap in gaps], gaps)
 
 
-def extended_coarse_level(index: TwoLevelIndex, rows: Floats) -> MemoryIndex:
-    points = rows[:, : index.dims]
-    order, gaps = maximin_order(points, nearest_distances(index.coarse, make_queries(points)))
-    coarse = np.concatenate([index.coarse.rows, rows[order[gaps > index.gap]]])
-    return MemoryIndex(coarse, index.dims)
+def extended_level(level: CoarseLevel, rows: Floats) -> CoarseLevel:
+    runs, gap = level
+    points = rows[:, : runs.dims]
+    order, lengths = maximin_order(points, nearest_distances(runs, make_queries(points)))
+    added = rows[order[lengths > gap]]
+    return CoarseLevel(MemoryIndex(np.concatenate([runs.rows, added]), runs.dims), gap)

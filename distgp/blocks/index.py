@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,18 +152,22 @@ class BlockIndex:
         return pool.rows(), *search.finish(candidates)
 
 
-class TwoLevelIndex:
-    """Neighbours that span the inputs: the nearest runs, then the nearest of a coarse level.
+class CoarseLevel(NamedTuple):
+    runs: MemoryIndex
+    gap: float
+    """The least squared distance between its runs."""
 
-    The coarse level is the start of the maximin order. Without it, all of a point's neighbours can
-    lie in one cluster or on one line of a grid.
+
+class MultilevelIndex:
+    """Neighbours that span the inputs: the nearest runs, then the nearest of coarser levels.
+
+    A level is a start of the maximin order. Without them, all of a point's neighbours can lie in
+    one cluster, or on one line of a grid.
     """
 
-    def __init__(self, fine: MemoryIndex | BlockIndex, coarse: MemoryIndex, gap: float) -> None:
+    def __init__(self, fine: MemoryIndex | BlockIndex, levels: Sequence[CoarseLevel]) -> None:
         self.fine = fine
-        self.coarse = coarse
-        self.gap = gap
-        """The least squared distance between coarse runs."""
+        self.levels = levels
         self.dims = fine.dims
         self.size = fine.size
         self.task_size = fine.task_size
@@ -172,40 +176,50 @@ class TwoLevelIndex:
         return self.fine.route(points)
 
     def search(self, queries: Queries, count: int) -> Iterator[Neighbourhood]:
-        near_count = max(-(-count // 3), count - self.coarse.size)
         for near in self.fine.search(queries, count):
-            sets = np.empty_like(near.sets)
-            distances = np.empty_like(near.distances)
-            for far in self.coarse.search(queries.take(near.which), count):
-                sets[far.which] = far.sets
-                distances[far.which] = far.distances
-            # A coarse run within the near runs' radius may be one of them.
-            inside = distances <= near.distances[:, near_count - 1 : near_count]
-            distances[inside] = np.inf
-            yield self._merge(near, near_count, sets, distances)
-
-    def _merge(
-        self, near: Neighbourhood, near_count: int, sets: Ints, distances: Floats
-    ) -> Neighbourhood:
-        """The near runs, then coarse ones, then further near ones if there is still room."""
-        count = sets.shape[1]
-        keys = near.rows[near.sets, self.dims]
-        spare = (np.arange(count) >= near_count) & (near.sets >= 0)
-        repeated = spare & np.isin(keys, self.coarse.rows[:, self.dims])
-        repeated &= near.distances > near.distances[:, near_count - 1 : near_count]
-        both = np.hstack([np.where(repeated, np.inf, near.distances), distances])
-        priority = np.hstack([2 * spare, np.ones_like(sets)]) + 3 * np.isinf(both)
-        chosen = np.argsort(priority, axis=1, kind="stable")[:, :count]
-        order = np.argsort(np.take_along_axis(both, chosen, 1), axis=1, kind="stable")
-        chosen = np.take_along_axis(chosen, order, 1)
-        used, near_sets = np.unique(near.sets, return_inverse=True)
-        merged = np.hstack([near_sets.reshape(sets.shape) + self.coarse.size, sets])
-        merged = np.take_along_axis(np.where(np.isinf(both), -1, merged), chosen, 1)
-        rows = np.concatenate([self.coarse.rows, near.rows[used]])
-        return Neighbourhood(near.which, rows, merged, np.take_along_axis(both, chosen, 1))
+            subset = queries.take(near.which)
+            coarse = [_search_whole(level.runs, subset, count) for level in self.levels]
+            yield _merge([near, *coarse], self.dims)
 
 
-Index = MemoryIndex | BlockIndex | TwoLevelIndex
+def _search_whole(index: MemoryIndex, queries: Queries, count: int) -> Neighbourhood:
+    sets, distances = search.nearest(index._tree, queries, min(count, index.size))
+    return Neighbourhood(np.arange(len(sets)), index.rows, sets, distances)
+
+
+def _merge(levels: list[Neighbourhood], dims: int) -> Neighbourhood:
+    """Take runs from the levels in turn, nearest first, until the sets are full."""
+    count = levels[0].sets.shape[1]
+    # The two coarsest levels give two runs in each turn.
+    rates = [1 if i < max(len(levels) - 2, 1) else 2 for i in range(len(levels))]
+    turns = np.concatenate([np.arange(n.sets.shape[1]) / rates[i] for i, n in enumerate(levels)])
+    columns = np.argsort(turns, kind="stable")
+    offsets = np.cumsum([0, *(len(level.rows) for level in levels)])
+    places = np.hstack([level.sets + offsets[i] for i, level in enumerate(levels)])[:, columns]
+    keys = np.hstack([level.rows[level.sets, dims] for level in levels])[:, columns]
+    distances = np.hstack([level.distances for level in levels])[:, columns]
+    keys[np.isinf(distances)] = np.inf
+    by_key = np.argsort(keys, axis=1, kind="stable")
+    ordered = np.take_along_axis(keys, by_key, 1)
+    repeated = np.zeros(keys.shape, bool)
+    np.put_along_axis(repeated, by_key[:, 1:], ordered[:, 1:] == ordered[:, :-1], 1)
+    distances[repeated] = np.inf
+    distances[np.cumsum(np.isfinite(distances), axis=1) > count] = np.inf
+    chosen = np.lexsort((keys, distances))[:, :count]
+    places, keys, distances = (np.take_along_axis(a, chosen, 1) for a in (places, keys, distances))
+    present = np.isfinite(distances)
+    _, first, numbers = np.unique(keys[present], return_index=True, return_inverse=True)
+    sets = np.full(keys.shape, -1)
+    sets[present] = numbers
+    used = places[present][first]
+    rows = np.zeros((max(len(used), 1), levels[0].rows.shape[1]))
+    for i, level in enumerate(levels):
+        here = np.flatnonzero((used >= offsets[i]) & (used < offsets[i + 1]))
+        rows[here] = level.rows[used[here] - offsets[i]]
+    return Neighbourhood(levels[0].which, rows, sets, distances)
+
+
+Index = MemoryIndex | BlockIndex | MultilevelIndex
 
 
 def nearest_distances(index: Index, queries: Queries) -> Floats:
@@ -229,4 +243,4 @@ def find_duplicate_distance(index: Index, points: Floats) -> float:
 
 
 def is_stored(index: Index | None) -> bool:
-    return isinstance(index.fine if isinstance(index, TwoLevelIndex) else index, BlockIndex)
+    return isinstance(index.fine if isinstance(index, MultilevelIndex) else index, BlockIndex)

@@ -14,16 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgp.blocks.coarse import coarse_gap, with_coarse_level
+from distgp.blocks.coarse import coarse_gaps, multilevel, with_coarse_levels
 from distgp.blocks.column import Column, Runs
-from distgp.blocks.index import (
-    BlockIndex,
-    Index,
-    MemoryIndex,
-    TwoLevelIndex,
-    nearest_distances,
-    point_index,
-)
+from distgp.blocks.index import BlockIndex, Index, nearest_distances, point_index
 from distgp.blocks.partition import create_blocks, partition
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run
@@ -65,14 +58,14 @@ def exact_patches(
 ) -> list[Patch]:
     """Condition each run on its ``count`` nearest predecessors in the exact maximin order.
 
-    With ``reference`` points, the predecessors are those of a `TwoLevelIndex`.
+    With ``reference`` points, the predecessors are those of a `MultilevelIndex`.
     """
     z = embed(runs.x)
     order, _ = maximin_order(z)
     z = z[order]
     runs = runs.take(order)
     fine = point_index(z)
-    index = fine if reference is None else with_coarse_level(fine, fine.rows, embed(reference))
+    index = fine if reference is None else with_coarse_levels(fine, fine.rows, embed(reference))
     patches = 2 * -(-len(z) // (2 * _PATCH_SIZE)) if len(z) > 500 else 1
     pieces = np.array_split(fine.rows[:, -1].astype(np.int64), patches)
     count = max(min(count, len(z) - 1), 1)
@@ -195,10 +188,11 @@ def blockwise_patches(
     local = not storage.shared
     index: Index = fine
     if reference is not None:
-        gap = coarse_gap(fine, embed(reference))
-        rows = np.concatenate(run(_coarse_rows, blocks, fine, gap, local=local))
+        gaps = coarse_gaps(fine, embed(reference))
+        rows = np.concatenate(run(_coarse_rows, blocks, fine, min(gaps), local=local))
         rows = rows[np.argsort(rows[:, fine.dims])[: len(column.sample.y)]]
-        index = TwoLevelIndex(fine, MemoryIndex(rows, fine.dims), gap)
+        ends = np.searchsorted(rows[:, fine.dims], _keys(np.array(gaps), np.zeros(len(gaps))))
+        index = multilevel(fine, [rows[:end] for end in ends], gaps)
     stage = "Finding neighbours"
     patches = run(_store_patches, blocks, fine, index, count, storage, name=stage, local=local)
     ordered.clear()

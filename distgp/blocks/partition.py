@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from distgp.blocks import duplicates, settings
-from distgp.blocks.coarse import extended_coarse_level, with_coarse_level
+from distgp.blocks.coarse import extended_level, with_coarse_levels
 from distgp.blocks.column import Column, Runs
 from distgp.blocks.duplicates import Conflicts
-from distgp.blocks.index import BlockIndex, Index, MemoryIndex, TwoLevelIndex
+from distgp.blocks.index import BlockIndex, Index, MemoryIndex, MultilevelIndex
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run
 from distgp.kernels.boxes import descend
@@ -44,10 +44,10 @@ def memory_index(runs: Runs, layout: Layout) -> MemoryIndex:
 def spanning(
     index: MemoryIndex | BlockIndex, sample: Runs, layout: Layout, reference: Floats | None
 ) -> Index:
-    """With a coarse level from the sample, if there are ``reference`` points to set its spacing."""
+    """With coarse levels from the sample, if there are ``reference`` points to space them by."""
     if reference is None:
         return index
-    return with_coarse_level(index, indexed_rows(sample, layout)[0], layout.embed(reference))
+    return with_coarse_levels(index, indexed_rows(sample, layout)[0], layout.embed(reference))
 
 
 def build_index(column: Column, layout: Layout) -> tuple[MemoryIndex | BlockIndex, Conflicts]:
@@ -176,7 +176,7 @@ def partition(column: Column, layout: Layout, storage: ArrayStore) -> tuple[Bloc
 
 
 def all_rows(index: Index) -> Floats:
-    if isinstance(index, TwoLevelIndex):
+    if isinstance(index, MultilevelIndex):
         return all_rows(index.fine)
     if isinstance(index, MemoryIndex):
         return index.rows
@@ -184,9 +184,9 @@ def all_rows(index: Index) -> Floats:
 
 
 def append_rows(index: Index, rows: Floats, storage: ArrayStore | None) -> Index:
-    if isinstance(index, TwoLevelIndex):
+    if isinstance(index, MultilevelIndex):
         fine = _append_fine(index.fine, rows, storage)
-        return TwoLevelIndex(fine, extended_coarse_level(index, rows), index.gap)
+        return MultilevelIndex(fine, [extended_level(level, rows) for level in index.levels])
     return _append_fine(index, rows, storage)
 
 

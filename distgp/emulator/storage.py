@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distgp.blocks import settings
-from distgp.blocks.index import BlockIndex, Index, MemoryIndex, TwoLevelIndex
+from distgp.blocks.index import BlockIndex, CoarseLevel, Index, MemoryIndex, MultilevelIndex
 from distgp.blocks.partition import create_blocks, write_blocks
 from distgp.emulator.models import field_storage, model_storage
 from distgp.emulator.state import EmulatorState
@@ -36,8 +36,9 @@ def _model_groups(group: ZarrArrayStore, widths: list[int]) -> list[ZarrArraySto
 
 
 def _write_index(index: Index, group: ZarrArrayStore) -> None:
-    if isinstance(index, TwoLevelIndex):
-        group.keep("coarse", index.coarse.rows, ("coarse_row", "column"))
+    if isinstance(index, MultilevelIndex):
+        for i, level in enumerate(index.levels):
+            group.keep(f"coarse_{i}", level.runs.rows, (f"coarse_{i}_row", "column"))
         index = index.fine
     if isinstance(index, MemoryIndex):
         size = min(settings.block_size(), index.size)
@@ -57,7 +58,8 @@ def write_model(state: ModelState, group: ZarrArrayStore) -> JSON:
     for name, values in state.arrays.items():
         group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
     entry = {"state": state.attrs, "arrays": list(state.arrays), "indexed": bool(state.runs)}
-    entry |= {"coarse_gap": state.runs.gap} if isinstance(state.runs, TwoLevelIndex) else {}
+    if isinstance(state.runs, MultilevelIndex):
+        entry["coarse_gaps"] = [level.gap for level in state.runs.levels]
     members = [
         write_model(m, group.make().child(f"member-{i}")) for i, m in enumerate(state.members)
     ]
@@ -117,9 +119,11 @@ def read_model(entry: JSON, group: ZarrArrayStore, whole: bool) -> ModelState:
         if whole:
             rows = [block[:count] for block, count in zip(blocks[...], counts, strict=True)]
             index = MemoryIndex(np.concatenate(rows), index.dims)
-        if "coarse_gap" in entry:
-            coarse = MemoryIndex(group.array("coarse")[...], index.dims)
-            index = TwoLevelIndex(index, coarse, entry["coarse_gap"])
+        levels = [
+            CoarseLevel(MemoryIndex(group.array(f"coarse_{i}")[...], index.dims), gap)
+            for i, gap in enumerate(entry.get("coarse_gaps", ()))
+        ]
+        index = MultilevelIndex(index, levels) if levels else index
     if not all(name.isidentifier() for name in entry["arrays"]):
         raise ValueError(f"{entry['arrays']!r} are no names of arrays")
     arrays = {name: group.array(name)[...] for name in entry["arrays"]}

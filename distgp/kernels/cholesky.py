@@ -83,7 +83,7 @@ def store_quad(a: Floats, at: int, q: Quad) -> None:
 
 
 @inline
-def _minus(c: Quad, x: Quad, s: Lane) -> Quad:
+def minus_product(c: Quad, x: Quad, s: Lane) -> Quad:
     return c[0] - x[0] * s, c[1] - x[1] * s, c[2] - x[2] * s, c[3] - x[3] * s
 
 
@@ -180,8 +180,8 @@ def _half_tile(factor: Floats, panel: int, b: Floats, start: int, half: int) -> 
     c1 = load_quad(b, at + 4)
     for k in range(4 * panel):
         x = load_quad(b, start + 4 * k)
-        c0 = _minus(c0, x, load(factor, left + 4 * k))
-        c1 = _minus(c1, x, load(factor, left + 4 * k + 1))
+        c0 = minus_product(c0, x, load(factor, left + 4 * k))
+        c1 = minus_product(c1, x, load(factor, left + 4 * k + 1))
     store_quad(b, at, c0)
     store_quad(b, at + 4, c1)
 
@@ -202,10 +202,10 @@ def _tile(factor: Floats, panel: int, b: Floats, start: int) -> tuple[Quad, Quad
     for k in range(4 * panel):
         x = load_quad(b, start + 4 * k)
         y = load_quad(factor, left + 4 * k)
-        c0 = _minus(c0, x, y[0])
-        c1 = _minus(c1, x, y[1])
-        c2 = _minus(c2, x, y[2])
-        c3 = _minus(c3, x, y[3])
+        c0 = minus_product(c0, x, y[0])
+        c1 = minus_product(c1, x, y[1])
+        c2 = minus_product(c2, x, y[2])
+        c3 = minus_product(c3, x, y[3])
     return c0, c1, c2, c3
 
 
@@ -219,9 +219,9 @@ def solve_panel(factor: Floats, panels: int, b: Floats, start: int) -> None:
         d1 = load_quad(factor, corner + 4)
         d2 = load_quad(factor, corner + 8)
         c0 = _times(c0, d0[0])
-        c1 = _times(_minus(c1, c0, d0[1]), d1[1])
-        c2 = _times(_minus(_minus(c2, c0, d0[2]), c1, d1[2]), d2[2])
-        c3 = _minus(_minus(_minus(c3, c0, d0[3]), c1, d1[3]), c2, d2[3])
+        c1 = _times(minus_product(c1, c0, d0[1]), d1[1])
+        c2 = _times(minus_product(minus_product(c2, c0, d0[2]), c1, d1[2]), d2[2])
+        c3 = minus_product(minus_product(minus_product(c3, c0, d0[3]), c1, d1[3]), c2, d2[3])
         at = start + 16 * panel
         store_quad(b, at, c0)
         store_quad(b, at + 4, c1)
@@ -237,11 +237,11 @@ def _factorise_corner(factor: Floats, panel: int, floor: Lane) -> Lane:
     p0 = c0[0]
     r0 = 1.0 / sqrt(maximum(p0, floor))
     c0 = _times(c0, r0)
-    c1 = _minus(c1, c0, c0[1])
+    c1 = minus_product(c1, c0, c0[1])
     p1 = c1[1]
     r1 = 1.0 / sqrt(maximum(p1, floor))
     c1 = _times(c1, r1)
-    c2 = _minus(_minus(c2, c0, c0[2]), c1, c1[2])
+    c2 = minus_product(minus_product(c2, c0, c0[2]), c1, c1[2])
     p2 = c2[2]
     r2 = 1.0 / sqrt(maximum(p2, floor))
     c2 = _times(c2, r2)

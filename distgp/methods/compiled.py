@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distgp.blocks import settings
-from distgp.blocks.index import Index, MemoryIndex, TwoLevelIndex
+from distgp.blocks.index import Index, MemoryIndex, MultilevelIndex
 from distgp.blocks.partition import all_rows
 from distgp.kernels.conditional import local_variance_weights, new_work
 from distgp.kernels.covariance import Curve
@@ -39,7 +39,7 @@ class CompiledForm(NamedTuple):
 
 def can_pack(models: Sequence[CompiledForm]) -> bool:
     """Whether the models fit in memory, and need nothing that the compiled loop lacks."""
-    if any(isinstance(m.runs, TwoLevelIndex) or not m.correction.is_factor for m in models):
+    if any(isinstance(m.runs, MultilevelIndex) or not m.correction.is_factor for m in models):
         return False
     size = sum(16 * m.runs.size * (len(m.geometry.matrix) + 2) for m in models)
     return size <= settings.cache_size()

@@ -87,3 +87,8 @@ def covariance(smoothness: float, *, differentiable: bool = False) -> Covariance
         by_smoothness = _table((8 * (c - b) - (d - a)) / (12 * h), 0.0)
     slope_curve = _table(_matern(v, v - 1, r), 0.0)
     return Covariance(_table(_matern(v, v, r), 1.0), slope_curve, by_smoothness)
+
+
+def half_distance(smoothness: float) -> float:
+    """The distance at which a kernel's correlation falls to a half, near enough."""
+    return 0.83 if np.isinf(smoothness) else float(np.sqrt(2.77 * smoothness - 0.9))

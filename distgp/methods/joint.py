@@ -8,7 +8,7 @@ import numpy as np
 
 from distgp.blocks.index import Index, is_stored, nearest_distances
 from distgp.blocks.tasks import run
-from distgp.kernels.conditional import kriging_weights, propagate
+from distgp.kernels.conditional import condition, kriging_weights, propagate
 from distgp.kernels.covariance import Curve
 from distgp.kernels.maximin import maximin_order
 from distgp.kernels.search import make_queries, nearest
@@ -84,3 +84,20 @@ def draw_joint_errors(
     draws *= np.sqrt(variance)[:, None]
     propagate(earlier, weights, draws)
     return draws[rank[inverse.ravel()]]
+
+
+def unit_joint_errors(
+    z: Floats, runs: Index, count: int, curve: Curve, nugget: float, normals: Floats
+) -> Floats:
+    """`draw_joint_errors`, scaled to a variance of 1 at each point."""
+    variance = np.empty(len(z))
+    for which, rows, sets, _ in runs.search(make_queries(z), min(count, runs.size)):
+        variance[which] = condition(rows, sets, z[which], curve, nugget).variance
+    return draw_joint_errors(z, runs, count, curve, nugget, normals) / np.sqrt(variance)[:, None]
+
+
+def correlated(covariance: Floats, normals: Floats) -> Floats:
+    """Draws (point, draw) of variance 1, with the correlations of a dense covariance matrix."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(values, 1e-15 * abs(values[-1]) + 1e-300))) @ vectors.T
+    return np.asarray(root / np.linalg.norm(root, axis=1)[:, None] @ normals)

@@ -161,3 +161,7 @@ class ConflictError(Exception):
     def __init__(self, conflicts: Conflicts) -> None:
         super().__init__(conflicts)
         self.conflicts = conflicts
+
+
+class CannotExtend(Exception):
+    """A model cannot take more runs at its present parameters. The message says why."""

@@ -4,14 +4,18 @@ from dataclasses import fields
 from typing import Any
 
 from distgp.errors import OptionError, check_choice, listing, suggestion
+from distgp.methods.automatic import Automatic
 from distgp.methods.deep.method import DeepGP
+from distgp.methods.exact.method import ExactGP
 from distgp.methods.external import ExternalMethod
 from distgp.methods.local.method import LocalGP
 from distgp.methods.protocol import AnyMethod, Method, StagedMethod
 from distgp.methods.vecchia.method import Vecchia
 from distgp.types import JSON
 
-METHODS: dict[str, Any] = {method.name: method for method in (Vecchia, LocalGP, DeepGP)}
+METHODS: dict[str, Any] = {
+    method.name: method for method in (Automatic, ExactGP, Vecchia, LocalGP, DeepGP)
+}
 
 
 def make_method(name: str, options: JSON) -> AnyMethod:
@@ -32,7 +36,7 @@ def make_method(name: str, options: JSON) -> AnyMethod:
 def checked_method(method: object) -> AnyMethod:
     """The default, one of distgp's methods, or a user's with what it lacks filled in."""
     if method is None:
-        return Vecchia()
+        return Automatic()
     if isinstance(method, type) or not isinstance(method, Method | StagedMethod):
         raise OptionError(
             "method must be an object such as distgp.Vecchia(), or one of yours with a fit(x, y), "

@@ -7,6 +7,7 @@ model's own variance scales. It is added to the variance between the levels, and
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from distgp.blocks.column import Runs
 from distgp.types import Floats, Ints
 from distgp.validation.holdout import Splitter
+from distgp.validation.levels import level_numbers
 
 _RUNS = 400
 _BINS = 16
@@ -21,32 +23,46 @@ _MEAN_SHAPE = 8 / 15
 """The mean of ``(4 t (1 - t))²`` over a gap."""
 
 
-class BetweenLevels(NamedTuple):
-    table: Floats = np.empty((0, 4))
-    """A row a level: the input, the level, the variance in the middle of the gap above it, and the
-    variance that holding out a level of this input adds."""
+_INPUT, _LEVEL, _SQUARES, _GROWTH, _HELD_OUT_SQUARES, _HELD_OUT_SHARE = range(6)
 
-    def variance(self, x: Floats) -> Floats:
+
+class BetweenLevels(NamedTuple):
+    table: Floats = np.empty((0, 6))
+    """A row a level: the input; the level; in the middle of the gap above it, the squared error and
+    the model's relative growth in variance; with a level held out, the added squared error and the
+    share of the model's variance that was there before."""
+
+    def _interpolate(self, x: Floats, column: int) -> Floats:
         total = np.zeros(len(x))
-        for j in np.unique(self.table[:, 0]):
-            _, levels, middles, _ = self.table[self.table[:, 0] == j].T
+        for j in np.unique(self.table[:, _INPUT]):
+            rows = self.table[self.table[:, _INPUT] == j]
+            levels = rows[:, _LEVEL]
             values = x[:, int(j)]
             gap = np.searchsorted(levels[1:-1], values)
             t = (values - levels[gap]) / (levels[gap + 1] - levels[gap])
-            total += middles[gap] * (4 * t * (1 - t)).clip(-1e3) ** 2
+            total += rows[gap, column] * (4 * t * (1 - t)).clip(-1e3) ** 2
         return total
 
-    def held_out_variance(self, j: int) -> float:
-        return float(self.table[self.table[:, 0] == j, 3].max(initial=0.0))
+    def split(self, x: Floats, held_out: int | None = None) -> tuple[Floats, Floats]:
+        """The share of the model's variance that it has at the levels too, and the variance to add.
+
+        ``held_out`` is the input whose level was held out.
+        """
+        share = 1 / (1 + self._interpolate(x, _GROWTH))
+        added = self._interpolate(x, _SQUARES)
+        for row in self.table[self.table[:, _INPUT] == held_out][:1]:
+            share *= row[_HELD_OUT_SHARE]
+            added += row[_HELD_OUT_SQUARES]
+        return share, added
 
 
-def _least_ratio(levels: int) -> float:
-    """The most that the squared error is believed to fall as the gap halves."""
+def _single_gap_ratio(modelled: Floats, levels: int) -> Floats:
+    """The squared error in a single gap over that in a double one, given the model's ratio."""
     import os
 
-    return (
-        float(os.environ.get("FL", 0.25)) * (3 / levels) ** float(os.environ.get("FP", 1.5))
-    ) ** 2
+    E = lambda k, v: float(os.environ.get(k, v))
+    least = (E("FL", 0.25) * (3 / levels) ** E("FP", 1.0)) ** 2
+    return np.asarray((E("FC", 1) * modelled ** E("FG", 0.7)).clip(least, 1.0))
 
 
 def _bin_means(values: Floats, bins: Ints, count: int) -> Floats:
@@ -56,64 +72,60 @@ def _bin_means(values: Floats, bins: Ints, count: int) -> Floats:
     return np.asarray(totals / (np.bincount(bins, minlength=count) + weight))
 
 
-class LevelTest(NamedTuple):
-    """What holding out their level does to some runs."""
-
-    runs: Runs
-    squares: Floats
-    """The growth of each squared error."""
-    variances: Floats
-    """The growth of the model's variance."""
+def _by_gap(numbers: Ints, levels: int, below: Floats, above: Floats) -> Floats:
+    """For each gap, the mean of values that runs at the levels ``numbers`` have on their two sides."""
+    count = min(levels - 1, _BINS)
+    bin_of_gap = np.arange(levels - 1) * count // (levels - 1)
+    bins = bin_of_gap[np.concatenate([numbers - 1, numbers]).clip(0, levels - 2)]
+    return _bin_means(np.concatenate([below, above]), bins, count).clip(0)[bin_of_gap]
 
 
-def _middle_variances(
-    j: int, levels: Floats, test: LevelTest, numbers: Ints, variance_at: Callable[[Floats], Floats]
-) -> Floats:
-    """For each gap, the expected squared error at its middle."""
-    count = min(len(levels) - 1, _BINS)
-    bin_of_gap = np.arange(len(levels) - 1) * count // (len(levels) - 1)
-    # Each run borders on the gap below it and the gap above it.
-    gaps = np.concatenate([numbers - 1, numbers])
-    bins = bin_of_gap[gaps]
-    moved = np.tile(test.runs.x, (2, 1))
-    moved[:, j] = (levels[gaps] + levels[gaps + 1]) / 2
-    growth = variance_at(moved) - np.tile(variance_at(test.runs.x), 2)
-    single = _bin_means(growth.clip(0), bins, count)
-    double = _bin_means(np.tile(test.variances.clip(0), 2), bins, count)
-    squares = _bin_means(np.tile(test.squares, 2), bins, count).clip(0)
-    ratio = (single / (double + 1e-300)).clip(_least_ratio(len(levels)), 1.0)
-    return np.asarray((squares * ratio / _MEAN_SHAPE)[bin_of_gap])
+def _moved(x: Floats, j: int, levels: Floats, gaps: Ints) -> Floats:
+    """With the input ``j`` in the middle of some gaps."""
+    moved = x.copy()
+    moved[:, j] = ((levels[1:] + levels[:-1]) / 2)[gaps.clip(0, len(levels) - 2)]
+    return moved
 
 
 def measure_between_levels(
     runs: Runs,
-    uncorrected: Floats,
+    before: Floats,
     splitter: Splitter,
     condition: Callable[[Runs, int], Floats],
     variance_at: Callable[[Floats], Floats],
-    corrected_variance: Callable[[Floats], Floats],
 ) -> BetweenLevels:
-    """``uncorrected`` holds the runs' predictions with their levels in place."""
+    """``before`` holds the runs' held-out predictions with their levels in place."""
     rows = [BetweenLevels().table]
     design = splitter.design
     two_levelled = sum(len(levels) == 2 for levels in design.levels.values())
+    points = design.reference(list(design.levels))[:_RUNS]
+    at_levels = variance_at(points)
     for j, levels in design.levels.items():
         chosen = np.flatnonzero(splitter.testable(j, runs.ids))[:_RUNS]
         if not len(chosen):
             continue
         tested = runs.take(chosen)
-        before = uncorrected[chosen]
-        after = condition(tested, j)
-        squares = (tested.y - after[:, 0]) ** 2
-        growth = squares - (tested.y - before[:, 0]) ** 2
+        mean, variance = before[chosen].T[:2]
+        mean_after, variance_after = condition(tested, j).T[:2]
+        squares = (tested.y - mean_after) ** 2 - (tested.y - mean) ** 2
+        by_gap = partial(_by_gap, splitter.level_of(j, tested.ids), len(levels))
+        numbers = level_numbers(points[:, j], levels)
+        sides = [variance_at(_moved(points, j, levels, numbers - k)) - at_levels for k in (1, 0)]
+        single = _by_gap(numbers, len(levels), *sides)
         if len(levels) == 2:
             # No curvature is seen. It is taken to be a third of the input's effect, and of the
-            # output's variation, which is of order one.
-            middles = np.array([0.1 * max(growth.mean(), 0) + 0.1 * runs.y.var() / two_levelled])
+            # output's variation.
+            middles = 0.1 * by_gap(squares, squares) + 0.1 * runs.y.var() / two_levelled
         else:
-            test = LevelTest(tested, growth, after[:, 1] - before[:, 1])
-            numbers = splitter.level_of(j, tested.ids)
-            middles = _middle_variances(j, levels, test, numbers, variance_at)
-        added = max(float(np.mean(squares - corrected_variance(after))), 0.0)
-        rows.append(np.array(np.broadcast_arrays(j, levels, np.append(middles, 0), added)).T)
+            double = by_gap(variance_after - variance, variance_after - variance)
+            ratio = _single_gap_ratio(single / (double + 1e-300), len(levels))
+            middles = by_gap(squares, squares) * ratio / _MEAN_SHAPE
+        table = np.zeros((len(levels), 6))
+        table[:, _INPUT] = j
+        table[:, _LEVEL] = levels
+        table[:-1, _SQUARES] = middles
+        table[:-1, _GROWTH] = single / at_levels.mean()
+        table[:, _HELD_OUT_SQUARES] = max(squares.mean(), 0.0)
+        table[:, _HELD_OUT_SHARE] = min(variance.mean() / variance_after.mean(), 1.0)
+        rows.append(table)
     return BetweenLevels(np.concatenate(rows))

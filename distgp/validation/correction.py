@@ -61,6 +61,11 @@ class Correction(NamedTuple):
 
     def apply(self, uncorrected: Floats, x: Floats, held_out: HeldOut | None = None) -> Moments:
         mean = uncorrected[:, 0]
+        added = np.zeros(len(x))
+        if len(self.between_levels.table):
+            share, added = self.between_levels.split(x, held_out.level if held_out else None)
+            uncorrected = uncorrected.copy()
+            uncorrected[:, 1] *= share
         factor = self.factor(uncorrected)
         if held_out and len(self.refits) and held_out.level is None and not held_out.named:
             runs, shifts, scales = self.refits.T
@@ -74,9 +79,7 @@ class Correction(NamedTuple):
             # Scatter among the sites' means that the replicates do not explain is model error.
             variance = variance + np.maximum(noise - self.replicate_noise[1], 0.0)
             noise = np.full(len(x), self.replicate_noise[0])
-        if held_out and held_out.level is not None:
-            variance = variance + self.between_levels.held_out_variance(held_out.level)
-        return Moments(mean, variance + self.between_levels.variance(x), noise)
+        return Moments(mean, variance + added, noise)
 
     def arrays(self) -> dict[str, Floats]:
         optional = {

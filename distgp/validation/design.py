@@ -75,9 +75,14 @@ class Design:
         return [j for j in self.levels if j not in self.discrete]
 
     @property
+    def few_levelled(self) -> tuple[int, ...]:
+        """Inputs with so few levels that a warp could move them anywhere, and go unnoticed."""
+        return tuple(j for j, levels in self.levels.items() if len(levels) < 6)
+
+    @property
     def resembles_prediction(self) -> bool:
         """Whether held-out errors are much like those at new points anywhere in the box."""
-        enough_levels = all(len(self.levels[j]) >= 6 for j in self.held_out_levels)
+        enough_levels = not set(self.few_levelled) & set(self.held_out_levels)
         enough_groups = not self.grouped or self.groups >= 10
         return enough_levels and enough_groups and not self.supports and self.distance_ratio > 0.45
 

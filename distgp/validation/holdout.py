@@ -28,6 +28,13 @@ class HeldOut(NamedTuple):
     named: bool = False
     """Whether the user chose the groups, so that the fit has not seen this hold-out."""
 
+    def left_out(self, ids: Ints) -> Bools:
+        """(held-out run, run): which of the runs ``ids`` each is predicted without."""
+        flags: Bools = self.runs[:, None] == ids
+        for labels in self.groups:
+            flags |= labels[self.runs, None] == labels[ids]
+        return flags
+
     def queries(
         self, z: Floats, noisy: bool, duplicate_distance: float, ids: Ints | None = None
     ) -> Queries:
@@ -105,8 +112,8 @@ class Splitter:
     def left_out(self, run: int, count: int) -> Bools:
         """Which of all ``count`` runs cross-validation leaves out, to predict one of them."""
         level = int(self.assigned_levels(np.array([run]))[0])
-        groups = self.held_out(np.array([run]), None if level < 0 else level).groups
-        return np.logical_or.reduce([np.arange(count) == run, *(g == g[run] for g in groups)])
+        held_out = self.held_out(np.array([run]), None if level < 0 else level)
+        return np.asarray(held_out.left_out(np.arange(count))[0])
 
     def validation_runs(self, sample: Runs, count: int) -> Runs:
         """From the end of the sample, which estimation uses last."""

@@ -1,7 +1,7 @@
 """Predict a model's runs as if they were new, and calibrate its error bars on the errors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -29,8 +29,8 @@ class Uncorrected(Protocol):
         """A row for each point: its `Moments`, the local process variance, then anything else."""
 
 
-Refit = Callable[[Runs], Uncorrected]
-"""The model of all runs, with parameters that are estimated from these runs alone."""
+Refit = Callable[[int, Runs], Uncorrected]
+"""The model of all runs, with parameters that are estimated without a fold, from these runs."""
 
 
 class Validation(NamedTuple):
@@ -41,8 +41,9 @@ class Validation(NamedTuple):
     uncorrected: Floats
     report: JSON
 
-    def crps(self) -> Floats:
-        return Normal(0.0, self.sd).crps(self.errors)
+    @property
+    def typical_factor(self) -> float:
+        return float(np.median(self.correction.factor(self.uncorrected)))
 
     def degrees_of_freedom(self, most: int) -> float:
         """Of the Student-t that suits the errors best."""
@@ -86,12 +87,33 @@ class Validator(NamedTuple):
         few = FOLDS <= design.groups < min(_RUNS_PER_PARAMETER * (parameters + 3), 2000)
         return few and (design.grouped or len(design.levels) < design.inputs)
 
-    def _refitted(self, refit: Refit, sample: Runs, runs: Runs) -> Floats:
+    def training_sets(self, sample: Runs) -> list[Runs]:
         folds = self.splitter.folds(sample.ids)
-        tested = [np.flatnonzero(np.isin(runs.ids, sample.ids[folds == k])) for k in range(FOLDS)]
-        items = [(sample.take(folds != k), runs.take(t)) for k, t in enumerate(tested) if len(t)]
+        return [sample.take(folds != fold) for fold in range(FOLDS)]
+
+    def _refitted(self, refit: Refit, sample: Runs, runs: Runs) -> Floats:
+        training_sets = self.training_sets(sample)
+        folds = np.argmin([np.isin(runs.ids, training.ids) for training in training_sets], axis=0)
+        items = [(k, training_sets[k], runs.take(folds == k)) for k in np.unique(folds).tolist()]
         results = run(_predict_fold, items, refit, self, local=True)
-        return np.concatenate(results)[np.argsort(np.concatenate(tested))]
+        return np.concatenate(results)[np.argsort(np.argsort(folds, kind="stable"))]
+
+    def member_errors(self, models: Sequence[Uncorrected], sample: Runs, runs: Runs) -> Floats:
+        """(run, member) of an average, whose `condition` ends with its members' means.
+
+        There is one model, or one for each fold of the sample.
+        """
+        if len(models) > 1:
+            means = self._refitted(lambda fold, _: models[fold], sample, runs)[:, 4:]
+        else:
+            means = self.condition(models[0], runs)[:, 4:]
+        errors = runs.y[:, None] - means
+        assigned = self.splitter.assigned_levels(runs.ids)
+        for j in np.unique(assigned[assigned >= 0]).tolist():
+            tested = runs.take(assigned == j)
+            across = tested.y[:, None] - self.condition(models[0], tested, j)[:, 4:]
+            errors[assigned == j] += _SINGLE_GAP * (across - errors[assigned == j])
+        return errors
 
     def compare(self, model: Uncorrected, runs: Runs) -> tuple[Floats, float]:
         """Each run's held-out CRPS, and the RMSE, for choosing among models."""
@@ -147,7 +169,7 @@ class Validator(NamedTuple):
         squared_error = float(np.mean(errors**2))
         if design.levels:
             correction = self._with_levels(correction, model, runs, fixed)
-            squared_error += correction.between_levels.variance(design.reference()).mean()
+            squared_error += correction.between_levels.split(design.reference())[1].mean()
         noise = self.replicates.noise if self.replicates else replicate_noise
         if noise is not None and len(noise):
             correction = correction._replace(replicate_noise=noise)
@@ -165,11 +187,10 @@ class Validator(NamedTuple):
             self.splitter,
             partial(self.condition, model),
             lambda x: map_points(_condition, model, x)[:, 1],
-            correction.total_variance,
         )
         return correction._replace(between_levels=between)
 
 
-def _predict_fold(fold: tuple[Runs, Runs], refit: Refit, validator: Validator) -> Floats:
-    training, tested = fold
-    return validator.condition(refit(training), tested)
+def _predict_fold(item: tuple[int, Runs, Runs], refit: Refit, validator: Validator) -> Floats:
+    fold, training, tested = item
+    return validator.condition(refit(fold, training), tested)

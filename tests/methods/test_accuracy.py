@@ -14,7 +14,8 @@ from distgp import Vecchia
 from distgp.blocks.column import Runs
 from distgp.emulator.summary import as_text
 from distgp.methods.geometry import Geometry
-from distgp.methods.vecchia.gauss_newton import GeometryFamily, evaluate_geometry
+from distgp.methods.geometry_family import GeometryFamily
+from distgp.methods.vecchia.gauss_newton import evaluate_geometry
 from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.testing import Simulator, borehole

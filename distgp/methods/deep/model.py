@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distgp.blocks.coarse import with_coarse_level
+from distgp.blocks.coarse import with_coarse_levels
 from distgp.blocks.column import Runs
 from distgp.blocks.index import Index, MemoryIndex, find_duplicate_distance, point_index
 from distgp.blocks.routing import map_points
@@ -86,7 +86,7 @@ class DeepModel:
         index = point_index(self.inputs)
         if self.reference is None:
             return index
-        return with_coarse_level(index, index.rows, self.geometry.embed(self.reference))
+        return with_coarse_levels(index, index.rows, self.geometry.embed(self.reference))
 
     def route(self, x: Floats) -> Ints:
         return self._index.route(self.geometry.embed(x[:, : self.inputs.shape[1]]))

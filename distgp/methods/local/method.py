@@ -140,7 +140,9 @@ class LocalGP(LocalGPOptions):
             refit = partial(self._refit, column.sample, estimate.noisy, validator), column.sample
         return model.calibrated(column.sample, validator, refit)
 
-    def _refit(self, sample: Runs, noisy: bool, validator: Validator, training: Runs) -> LocalModel:
+    def _refit(
+        self, sample: Runs, noisy: bool, validator: Validator, fold: int, training: Runs
+    ) -> LocalModel:
         shared = self.estimate(training.take(slice(2000)), validator, Hints(), noisy)
         index = spanning(memory_index(sample, shared), sample, shared, validator.splitter.reference)
         distance = find_duplicate_distance(index, shared.embed(sample.x[:24]))

@@ -8,11 +8,11 @@ import numpy as np
 from distgp.kernels.cholesky import JITTER
 from distgp.methods.covariances import SMOOTHNESS_BOUNDS, covariance
 from distgp.methods.geometry import Geometry
+from distgp.methods.geometry_family import RANGE_BOUNDS
 from distgp.methods.vecchia.likelihood import ConditioningSets, evaluate, patch_terms
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.types import Bools, Floats
 
-RANGE_BOUNDS = (1e-4, 1e5)
 NUGGET_BOUNDS = (JITTER, 1e4)
 MAX_ITERATIONS = 60
 TOLERANCE = 1e-2

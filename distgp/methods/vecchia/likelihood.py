@@ -26,7 +26,7 @@ class ConditioningSets:
     """Runs in memory, each with its nearest predecessors in the maximin order of a geometry."""
 
     def __init__(self, runs: Runs, neighbors: int, reference: Floats | None = None) -> None:
-        """With ``reference`` points, the sets span the inputs, as in a `TwoLevelIndex`."""
+        """With ``reference`` points, the sets span the inputs, as in a `MultilevelIndex`."""
         self.reference = reference
         self.runs = runs
         self.neighbors = neighbors

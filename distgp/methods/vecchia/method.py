@@ -14,9 +14,10 @@ from distgp.errors import DataError
 from distgp.kernels.cholesky import JITTER
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.geometry import Geometry
+from distgp.methods.geometry_family import GeometryFamily
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.fisher_scoring import RANGE_BOUNDS, fisher_scoring
-from distgp.methods.vecchia.gauss_newton import GeometryFamily, fit_geometry
+from distgp.methods.vecchia.gauss_newton import fit_geometry
 from distgp.methods.vecchia.likelihood import BlockwiseConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.options import VecchiaOptions
@@ -132,7 +133,7 @@ class Vecchia(VecchiaOptions):
         return search.repeat(start, estimate.parameters, longer)
 
     def _refit(
-        self, estimate: Estimate, sample: Runs, validator: Validator, training: Runs
+        self, estimate: Estimate, sample: Runs, validator: Validator, fold: int, training: Runs
     ) -> VecchiaModel:
         p = self.refitted(estimate, training.take(slice(2000)), validator)
         index = spanning(memory_index(sample, p), sample, p, validator.splitter.reference)

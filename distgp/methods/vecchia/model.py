@@ -122,9 +122,8 @@ class VecchiaModel:
         return VecchiaModel(parameters, index, neighbors, distance)
 
     def calibrated(self, validation: Validation, report: JSON) -> VecchiaModel:
-        factor = validation.correction.factor(validation.uncorrected)
         report = report | validation.report
-        report["variance_correction"] = float(np.median(factor))
+        report["variance_correction"] = validation.typical_factor
         report["jitter"] = float(validation.uncorrected[:, 4].max())
         return replace(self, correction=validation.correction, report=report)
 

@@ -14,11 +14,12 @@ from distgp.blocks.column import Runs
 from distgp.blocks.index import MemoryIndex
 from distgp.blocks.partition import memory_index, spanning
 from distgp.kernels.cholesky import JITTER
-from distgp.methods.covariances import SMOOTHNESS
+from distgp.methods.covariances import SMOOTHNESS, half_distance
 from distgp.methods.geometry import Geometry
+from distgp.methods.geometry_family import GeometryFamily, median_warps
 from distgp.methods.global_trend import fit_global_trend
 from distgp.methods.vecchia.fisher_scoring import TOLERANCE, fisher_scoring
-from distgp.methods.vecchia.gauss_newton import GeometryFamily, fit_geometry
+from distgp.methods.vecchia.gauss_newton import fit_geometry
 from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.options import VecchiaOptions
@@ -43,17 +44,6 @@ class Trial(NamedTuple):
     crps: Floats
     """Of each held-out run."""
     rmse: float
-
-
-def _half_distance(smoothness: float) -> float:
-    """The distance at which a kernel's correlation falls to a half, near enough."""
-    return 0.83 if np.isinf(smoothness) else float(np.sqrt(2.77 * smoothness - 0.9))
-
-
-def _median_warps(x: Floats) -> Floats:
-    """Warps that take each input's median to the middle, where the design is far from even."""
-    warp = 2 * np.log(1 / np.median(x, axis=0).clip(1e-5, 1 - 1e-5) - 1)
-    return np.column_stack([np.where(np.abs(warp) > 2.5, warp, 0.0), np.zeros(len(warp))])
 
 
 def with_replicate_noise(p: Parameters) -> Parameters:
@@ -82,8 +72,6 @@ class Search:
             k for k in ("kernel", "geometry", "trend") if getattr(options, k) == "auto"
         }
         self.fit_nugget = isinstance(options.nugget, str)
-        # A warp could move a few levels to wherever they fit, and no hold-out would notice.
-        self.rigid = tuple(j for j, levels in self.design.levels.items() if len(levels) < 6)
 
     def validate(self, p: Parameters, runs: MemoryIndex | None = None) -> Trial:
         p = with_replicate_noise(p)
@@ -130,12 +118,12 @@ class Search:
         geometry = start.geometry
         if warped and not geometry.warped:
             start = replace(
-                start, geometry=Geometry(geometry.matrix, _median_warps(self.data.runs.x))
+                start, geometry=Geometry(geometry.matrix, median_warps(self.data.runs.x))
             )
         warped = warped or geometry.warped
         linear = linear or geometry.linear
         family = GeometryFamily.around(start.geometry, self.data.size, warped=warped, linear=linear)
-        family = replace(family, rigid=self.rigid)
+        family = replace(family, rigid=self.design.few_levelled)
         return fit_geometry(
             self.data, start, family, fit_nugget=self.fit_nugget, evaluations=evaluations
         )
@@ -171,7 +159,7 @@ class Search:
                 p = best.parameters
                 smoothness = _SMOOTHNESSES[position]
                 geometry = p.geometry.stretched(
-                    _half_distance(p.smoothness) / _half_distance(smoothness)
+                    half_distance(p.smoothness) / half_distance(smoothness)
                 )
                 p = self.refine_geometry(replace(p, geometry=geometry, smoothness=smoothness), 5)
                 before = best
@@ -270,7 +258,7 @@ class Search:
 
     def repeat(self, start: Parameters, chosen: Parameters, longer: int) -> Parameters:
         """Estimate afresh, with the choices that another search made."""
-        stretch = _half_distance(start.smoothness) / _half_distance(chosen.smoothness)
+        stretch = half_distance(start.smoothness) / half_distance(chosen.smoothness)
         geometry = start.geometry.stretched(stretch)
         nugget = start.nugget if chosen.nugget else 0.0
         p = replace(start, geometry=geometry, smoothness=chosen.smoothness, nugget=nugget)

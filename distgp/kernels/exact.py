@@ -1,0 +1,294 @@
+"""Dense covariances of an exact Gaussian process, their derivatives, and its predictions.
+
+A radial kernel is ``k(|z - z'|)``. An ANOVA kernel is ``∏ (1 - w + w k(|zⱼ - zⱼ'|))`` over the
+coordinates, which with every ``w`` at 1 is a product kernel. A trend adds ``a s + b s²``, where
+``s`` is the inner product of further columns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.kernels.cholesky import Quad, minus_product
+from distgp.kernels.covariance import Curve, apply_curve
+from distgp.kernels.jit import floats, inline, integer, ints, kernel, step
+from distgp.kernels.lanes import WIDTH, lane_array, load, splat, store, total
+from distgp.types import Floats, Ints
+
+_GROUPS = 3
+"""Lane vectors of points that are solved together."""
+_ROWS = 64
+
+
+class DenseKernel(NamedTuple):
+    dims: int
+    """Coordinates in a row. The trend's columns follow them."""
+    value: Curve
+    slope: Curve
+    weights: Floats
+    """One for each coordinate, or none for a radial kernel."""
+    trend: Floats
+
+
+def _in_lanes(values: Floats) -> Floats:
+    """With rows padded to whole lane vectors."""
+    width = -(-values.shape[1] // WIDTH) * WIDTH
+    out = lane_array(len(values) * width // WIDTH).reshape(len(values), width)
+    out[:, : values.shape[1]] = values
+    return out
+
+
+def covariances(a: Floats, b: Floats, dense: DenseKernel) -> Floats:
+    columns = _in_lanes(b.T)
+    out = np.empty((len(a), columns.shape[1]))
+    _covariances(dense, floats(a), columns.ravel(), out, np.empty(columns.shape[1]))
+    return out[:, : len(b)]
+
+
+def derivative_products(
+    z: Floats, dense: DenseKernel, matrix: Floats, derivatives: Ints, vectors: Floats
+) -> tuple[Floats, Floats]:
+    """Products with derivatives ``S`` of the covariance matrix, which are never formed whole.
+
+    Derivative ``k`` is in coordinate ``k`` of the first argument, and ``dims + k`` in weight ``k``.
+    Returns (run, vector), each of ``vectors`` times its entry of ``derivatives``; and (run,
+    derivative), the sums along the rows of ``S * matrix``.
+    """
+    columns = _in_lanes(z.T)
+    count = dense.dims + len(dense.weights)
+    rows = _in_lanes(np.zeros((3 * dense.dims + 2, len(z))))
+    products = np.empty((len(z), len(vectors)))
+    traces = np.empty((len(z), count))
+    arguments = floats(matrix), ints(derivatives), _in_lanes(vectors)
+    _derivative_products(dense, floats(z), columns, *arguments, rows, products, traces)
+    return products, traces
+
+
+def pack_factor(lower: Floats) -> Floats:
+    """(panel, column, 4): panels of four rows, with reciprocals on the diagonal."""
+    size = len(lower) + -len(lower) % 4
+    padded = np.eye(size)
+    padded[: len(lower), : len(lower)] = lower
+    padded[np.diag_indices(size)] **= -1
+    return floats(padded.reshape(-1, 4, size).transpose(0, 2, 1))
+
+
+def unpack_factor(factor: Floats, size: int) -> Floats:
+    lower = factor.transpose(0, 2, 1).reshape(-1, factor.shape[1])[:size, :size].copy()
+    lower[np.diag_indices(size)] **= -1
+    return lower
+
+
+def whitened_products(
+    rows: Floats, points: Floats, dense: DenseKernel, factor: Floats, vectors: Floats
+) -> Floats:
+    """(3, point): with ``w = L⁻¹ k``, the products ``w'w`` and ``w'v`` for both of ``vectors``.
+
+    Each point has a lane, so its result does not depend on the others.
+    """
+    block = _GROUPS * WIDTH if len(points) > WIDTH else WIDTH
+    out = np.empty((3, len(points) + -len(points) % block))
+    sizes = points.shape[1], factor.shape[1], _ROWS
+    work = [lane_array(size * block // WIDTH) for size in sizes]
+    _whitened_products(dense, rows, floats(points), factor, vectors, *work, out)
+    return out[:, : len(points)]
+
+
+@step
+def _squared_gaps(
+    rows: Floats, columns: Floats, groups: int, start: int, stop: int, out: Floats
+) -> None:
+    """Between each row and each lane of ``columns``, over the coordinates ``start:stop``."""
+    for i in range(len(rows)):
+        for group in range(groups):
+            r2 = splat(0.0)
+            for k in range(start, stop):
+                gap = load(columns, k * groups + group) - rows[i, k]
+                r2 += gap * gap
+            store(out, i * groups + group, r2)
+
+
+@step
+def _fill_block(
+    dense: DenseKernel, rows: Floats, columns: Floats, groups: int, out: Floats, scratch: Floats
+) -> None:
+    """The covariances of some rows with ``groups`` lane vectors of points."""
+    count = len(rows) * groups
+    if len(dense.weights) == 0:
+        _squared_gaps(rows, columns, groups, integer(0), dense.dims, out)
+        apply_curve(dense.value, out, integer(0), count)
+    for k in range(len(dense.weights)):
+        _squared_gaps(rows, columns, groups, k, k + 1, scratch)
+        apply_curve(dense.value, scratch, integer(0), count)
+        weight = dense.weights[k]
+        for at in range(count):
+            term = (1.0 - weight) + weight * load(scratch, at)
+            store(out, at, term * load(out, at) if k else term)
+    for i in range(len(rows) if rows.shape[1] > dense.dims else 0):
+        for group in range(groups):
+            inner = splat(0.0)
+            for k in range(dense.dims, rows.shape[1]):
+                inner += load(columns, k * groups + group) * rows[i, k]
+            trend = inner * (dense.trend[0] + dense.trend[1] * inner)
+            store(out, i * groups + group, load(out, i * groups + group) + trend)
+
+
+@kernel
+def _covariances(
+    dense: DenseKernel, rows: Floats, columns: Floats, out: Floats, scratch: Floats
+) -> None:
+    for i in range(len(rows)):
+        _fill_block(dense, rows[i : i + 1], columns, out.shape[1] // WIDTH, out[i], scratch)
+
+
+@step
+def _radial_derivatives(dense: DenseKernel, point: Floats, columns: Floats, rows: Floats) -> None:
+    groups = columns.shape[1] // WIDTH
+    slopes = rows[-1]
+    for group in range(groups):
+        r2 = splat(0.0)
+        for k in range(dense.dims):
+            gap = load(columns[k], group) - point[k]
+            r2 += gap * gap
+        store(slopes, group, r2)
+    apply_curve(dense.slope, slopes, integer(0), groups)
+    for k in range(dense.dims):
+        for group in range(groups):
+            store(rows[k], group, load(slopes, group) * (load(columns[k], group) - point[k]))
+
+
+@step
+def _anova_derivatives(dense: DenseKernel, point: Floats, columns: Floats, rows: Floats) -> None:
+    groups = columns.shape[1] // WIDTH
+    dims = dense.dims
+    for k in range(dims):
+        for group in range(groups):
+            gap = load(columns[k], group) - point[k]
+            store(rows[k], group, gap * gap)
+            store(rows[dims + k], group, gap * gap)
+        apply_curve(dense.slope, rows[k], integer(0), groups)
+        apply_curve(dense.value, rows[dims + k], integer(0), groups)
+    for group in range(groups):
+        # The product of all other factors is that of the earlier ones times that of the later.
+        earlier = later = splat(1.0)
+        for k in range(dims):
+            store(rows[2 * dims + k], group, earlier)
+            earlier = earlier * (1.0 + dense.weights[k] * (load(rows[dims + k], group) - 1.0))
+        for k in range(dims - 1, -1, -1):
+            others = load(rows[2 * dims + k], group) * later
+            change = load(rows[dims + k], group) - 1.0
+            later = later * (1.0 + dense.weights[k] * change)
+            gap = load(columns[k], group) - point[k]
+            store(rows[k], group, dense.weights[k] * load(rows[k], group) * gap * others)
+            store(rows[dims + k], group, change * others)
+
+
+@inline
+def _dot(a: Floats, b: Floats) -> float:
+    result = splat(0.0)
+    for group in range(len(a) // WIDTH):
+        result += load(a, group) * load(b, group)
+    return total(result)
+
+
+@kernel
+def _derivative_products(
+    dense: DenseKernel,
+    z: Floats,
+    columns: Floats,
+    matrix: Floats,
+    derivatives: Ints,
+    vectors: Floats,
+    rows: Floats,
+    products: Floats,
+    traces: Floats,
+) -> None:
+    for i in range(len(z)):
+        if len(dense.weights):
+            _anova_derivatives(dense, z[i], columns, rows)
+        else:
+            _radial_derivatives(dense, z[i], columns, rows)
+        for j in range(len(z)):
+            rows[-2, j] = matrix[i, j]
+        for k in range(traces.shape[1]):
+            traces[i, k] = _dot(rows[k], rows[-2])
+        for t in range(len(vectors)):
+            products[i, t] = _dot(rows[derivatives[t]], vectors[t])
+
+
+@inline
+def _column(panel: Floats, column: int) -> Quad:
+    entries = panel[column]
+    return splat(entries[0]), splat(entries[1]), splat(entries[2]), splat(entries[3])
+
+
+@inline
+def _load_rows(b: Floats, at: int, groups: int) -> Quad:
+    return load(b, at), load(b, at + groups), load(b, at + 2 * groups), load(b, at + 3 * groups)
+
+
+@inline
+def _finish_rows(panel: Floats, first: int, c: Quad, b: Floats, at: int, groups: int) -> None:
+    """Solve with the panel's diagonal tile, and store the four rows."""
+    for row in range(4):
+        solved = c[row] * panel[first + row, row]
+        store(b, at + row * groups, solved)
+        c = minus_product(c, _column(panel, first + row), solved)
+
+
+@step
+def _solve(factor: Floats, b: Floats, groups: int) -> None:
+    """Replace ``b``, with ``groups`` lane vectors in each row, by ``L⁻¹ b``."""
+    for number in range(len(factor)):
+        panel = factor[number]
+        first = 4 * number
+        at = first * groups
+        c0 = _load_rows(b, at, groups)
+        if groups == 1:
+            for column in range(first):
+                c0 = minus_product(c0, _column(panel, column), load(b, column))
+        else:
+            c1 = _load_rows(b, at + 1, groups)
+            c2 = _load_rows(b, at + 2, groups)
+            for column in range(first):
+                entries = _column(panel, column)
+                c0 = minus_product(c0, entries, load(b, _GROUPS * column))
+                c1 = minus_product(c1, entries, load(b, _GROUPS * column + 1))
+                c2 = minus_product(c2, entries, load(b, _GROUPS * column + 2))
+            _finish_rows(panel, first, c1, b, at + 1, groups)
+            _finish_rows(panel, first, c2, b, at + 2, groups)
+        _finish_rows(panel, first, c0, b, at, groups)
+
+
+@kernel
+def _whitened_products(
+    dense: DenseKernel,
+    rows: Floats,
+    points: Floats,
+    factor: Floats,
+    vectors: Floats,
+    columns: Floats,
+    b: Floats,
+    scratch: Floats,
+    out: Floats,
+) -> None:
+    block = len(columns) // points.shape[1]
+    groups = block // WIDTH
+    for first in range(0, len(points), block):
+        for lane in range(block):
+            for k in range(points.shape[1]):
+                columns[k * block + lane] = points[min(first + lane, len(points) - 1), k]
+        for start in range(0, len(rows), _ROWS):
+            piece = rows[start : start + _ROWS]
+            _fill_block(dense, piece, columns, groups, b[start * block :], scratch)
+        _solve(factor, b, groups)
+        for group in range(groups):
+            squares = with_first = with_second = splat(0.0)
+            for i in range(len(rows)):
+                w = load(b, i * groups + group)
+                squares += w * w
+                with_first += w * vectors[0, i]
+                with_second += w * vectors[1, i]
+            store(out[0], first // WIDTH + group, squares)
+            store(out[1], first // WIDTH + group, with_first)
+            store(out[2], first // WIDTH + group, with_second)

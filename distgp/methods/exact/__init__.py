@@ -1,0 +1,1 @@
+"""Exact Gaussian processes of several structures, averaged, for up to a few thousand runs."""

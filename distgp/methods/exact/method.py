@@ -1,0 +1,164 @@
+"""The steps of an exact Gaussian process's fit: candidates, their weights, the error bars."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from distgp.blocks import duplicates
+from distgp.blocks.column import Column, Runs
+from distgp.errors import OptionError
+from distgp.methods.exact.likelihood import Data, maximise
+from distgp.methods.exact.model import MOST_RUNS, ExactModel, noise_shares
+from distgp.methods.exact.options import ExactGPOptions
+from distgp.methods.exact.parameters import ExactParameters
+from distgp.methods.exact.search import Search
+from distgp.methods.protocol import ConflictError, Hints, ModelState
+from distgp.types import JSON, Floats
+from distgp.validation.stacking import stacking_weights
+from distgp.validation.validate import Validator
+
+_VALIDATION_RUNS = 600
+_UNSEEN = 250
+"""With this many runs beyond those that set the parameters, they alone validate."""
+_CANDIDATES = 4
+
+
+class Estimate(NamedTuple):
+    members: Sequence[ExactParameters]
+    weights: Floats
+    by_fold: Sequence[Sequence[ExactParameters]]
+    """The members as estimated without each fold, unless there are runs that they never saw."""
+    validation_runs: Runs
+    candidates: list[JSON]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactGP(ExactGPOptions):
+    """Exact Gaussian processes, for up to 5,000 runs. Several structures are fitted and averaged.
+
+    With every option given, it is a single Gaussian process. `Emulator.describe` lists what was
+    tried.
+
+    Parameters
+    ----------
+    kernel
+        ``"matern12"`` to ``"matern92"``, or ``"squared_exponential"``.
+    structure
+        ``"radial"`` applies the kernel to the distance, and ``"product"`` to each input. ``"anova"``
+        also weights each input's factor, and so learns additive effects and sparse interactions.
+    geometry
+        As in `Vecchia`. One that mixes the inputs needs a radial structure.
+    trend
+        ``"constant"``, or ``"linear"`` or ``"quadratic"`` with coefficients shrunk towards zero.
+    nugget
+        The noise variance as a share of the process variance, or ``"estimate"``.
+    fit_size
+        Runs that estimate the parameters, or None for all. Predictions always use all.
+    """
+
+    name: ClassVar[str] = "ExactGP"
+    centred: ClassVar[bool] = True
+    starts_tasks: ClassVar[bool] = False
+
+    def pools(self, counts: Floats) -> bool:
+        return isinstance(self.nugget, str)
+
+    def sample_size(self) -> int:
+        return MOST_RUNS + 1
+
+    def _data(self, runs: Runs, validator: Validator) -> Data:
+        runs = runs.take(slice(self.fit_size))
+        shares = noise_shares(validator.replicates, runs)
+        return Data(runs, shares, validator.splitter.design.few_levelled)
+
+    def _without_fold(
+        self, p: ExactParameters, data: Data, validator: Validator
+    ) -> ExactParameters:
+        import os
+
+        k = float(os.environ.get("PB", 0))
+        if k:
+            from distgp.methods.geometry import Geometry
+
+            g = p.geometry
+            if not g.linear:
+                r = g.relevance()
+                r = np.maximum(r, k * r.max())
+                p = replace(p, geometry=Geometry(np.diag(r), g.shapes))
+        fitted = maximise(
+            data,
+            p,
+            fit_nugget=isinstance(self.nugget, str),
+            iterations=int(os.environ.get("FI", 6)),
+        )
+        return _with_replicate_noise(fitted, validator)
+
+    def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Estimate:
+        if len(sample.y) > MOST_RUNS:
+            raise OptionError(
+                f"ExactGP takes at most {MOST_RUNS:,} runs, as its cost grows with their cube. Use "
+                "Vecchia, or leave the method to distgp."
+            )
+        conflicts = duplicates.find_conflicts(sample)
+        if conflicts.pairs and self.nugget == 0:
+            raise ConflictError(conflicts)
+        noisy = bool(conflicts.pairs or validator.replicates)
+        runs = sample if noisy or self.nugget == "estimate" else duplicates.distinct(sample)
+        data = self._data(runs, validator)
+        search = Search(self, data, noisy)
+        members = [_with_replicate_noise(p, validator) for p in search.run(True)[:_CANDIDATES]]
+        splitter = validator.splitter
+        unseen = runs.take(slice(len(data.runs.y), None))
+        by_fold = []
+        if len(unseen.y) >= _UNSEEN and not splitter.design.structured:
+            tested = splitter.validation_runs(unseen, _VALIDATION_RUNS)
+        else:
+            tested = splitter.validation_runs(runs, _VALIDATION_RUNS)
+            if validator.needs_refits(max(p.parameter_count for p in members)):
+                for training in validator.training_sets(runs):
+                    data = self._data(training, validator)
+                    by_fold.append([self._without_fold(p, data, validator) for p in members])
+        even = np.full(len(members), 1 / len(members))
+        models = [ExactModel(m, even, runs, validator.replicates) for m in by_fold or [members]]
+        errors = validator.member_errors(models, runs, tested)
+        weights = stacking_weights(errors)
+        kept = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+        records = [_record(*triple) for triple in zip(members, errors.T, weights, strict=True)]
+        by_fold = [[fold[i] for i in kept] for fold in by_fold]
+        return Estimate([members[i] for i in kept], weights[kept], by_fold, tested, records)
+
+    def finish(self, estimate: Estimate, column: Column, validator: Validator) -> ExactModel:
+        members, weights, by_fold, tested, candidates = estimate
+        runs = column.sample
+        if not any(p.nugget for p in members):
+            runs = duplicates.distinct(runs)
+        model = ExactModel(members, weights, runs, validator.replicates)
+        refit = (lambda fold, _: replace(model, members=by_fold[fold]), runs) if by_fold else None
+        validation = validator.calibrate(model, tested, refit=refit)
+        report = validation.report | {
+            "warnings": [],
+            "candidates": candidates,
+            "variance_correction": validation.typical_factor,
+            "jitter": max(posterior.jitter for posterior in model.posteriors),
+        }
+        return replace(model, correction=validation.correction, report=report)
+
+    def restore(self, state: ModelState) -> ExactModel:
+        return ExactModel.restore(state)
+
+
+def _with_replicate_noise(p: ExactParameters, validator: Validator) -> ExactParameters:
+    replicates = validator.replicates
+    return replace(p, nugget=max(p.nugget, replicates.variance / p.variance)) if replicates else p
+
+
+def _record(p: ExactParameters, errors: Floats, weight: float) -> JSON:
+    """The CRPS is that of a calibrated normal distribution with these errors."""
+    crps = float(np.abs(errors).mean() / math.sqrt(2))
+    rmse = math.sqrt(np.mean(errors**2))
+    return {"change": p.summary, "crps": crps, "rmse": rmse, "kept": bool(weight)}

@@ -1,0 +1,184 @@
+"""A weighted average of exact Gaussian processes of one column, with a mixture's variance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from distgp.blocks import duplicates
+from distgp.blocks.column import Runs
+from distgp.blocks.index import MemoryIndex, find_duplicate_distance, point_index
+from distgp.blocks.replicates import Replicates, restore_replicates
+from distgp.blocks.storage import ArrayStore
+from distgp.blocks.tasks import serial_blas
+from distgp.kernels.search import make_queries
+from distgp.methods.covariances import covariance, kernel_name
+from distgp.methods.exact.options import TRENDS
+from distgp.methods.exact.parameters import ExactParameters
+from distgp.methods.exact.posterior import Posterior
+from distgp.methods.geometry import Geometry
+from distgp.methods.joint import correlated, unit_joint_errors
+from distgp.methods.protocol import CannotExtend, ConflictError, ModelState, StationaryGP
+from distgp.types import JSON, Bools, Floats
+from distgp.validation.correction import Correction, Moments
+from distgp.validation.holdout import HeldOut
+
+MOST_RUNS = 5000
+_NEIGHBOURS = 16
+"""Runs whose leave-one-out errors give the local variance."""
+_DENSE_DRAWS = 2000
+
+
+def noise_shares(replicates: Replicates | None, runs: Runs) -> Floats:
+    return replicates.noise_shares(runs.ids) if replicates else np.ones(len(runs.y))
+
+
+def _local_variance(squares: Floats, present: Bools) -> Floats:
+    """A mean of the neighbours' squared residuals, in which the nearest count most."""
+    weights = present / (3.0 + np.arange(squares.shape[1]))
+    return np.asarray((np.sum(weights * squares, axis=1) + 1e-12) / (weights.sum(axis=1) + 1e-12))
+
+
+@dataclass(frozen=True, eq=False)
+class ExactModel:
+    members: Sequence[ExactParameters]
+    """The heaviest first."""
+    weights: Floats
+    runs: Runs
+    replicates: Replicates | None = None
+    correction: Correction = field(default_factory=Correction.constant)
+    report: JSON = field(default_factory=dict)
+
+    @cached_property
+    def posteriors(self) -> list[Posterior]:
+        with serial_blas:
+            shares = noise_shares(self.replicates, self.runs)
+            return [Posterior(p, self.runs, shares) for p in self.members]
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return self.members[0].radial_geometry()
+
+    @cached_property
+    def _index(self) -> MemoryIndex:
+        return point_index(self._geometry.embed(self.runs.x))
+
+    @cached_property
+    def _squared_residuals(self) -> Floats:
+        with serial_blas:
+            return self.posteriors[0].squared_residuals()
+
+    @cached_property
+    def _noise(self) -> float:
+        share = self.replicates.typical_share if self.replicates else 1.0
+        return float(share * self.weights @ [p.variance * p.nugget for p in self.members])
+
+    def _at_new_points(self, x: Floats) -> tuple[list[Floats], Floats]:
+        local = np.empty(len(x))
+        queries = make_queries(self._geometry.embed(x))
+        for which, rows, sets, _ in self._index.search(queries, min(_NEIGHBOURS, len(self.runs.y))):
+            squares = self._squared_residuals[rows[sets, -1].astype(np.int64)]
+            local[which] = _local_variance(squares, sets >= 0)
+        return [posterior.predict(x) for posterior in self.posteriors], local
+
+    def _at_held_out(self, x: Floats, held_out: HeldOut) -> tuple[list[Floats], Floats]:
+        z = self._geometry.embed(self.runs.x)
+        distances = cdist(self._geometry.embed(x), z, "sqeuclidean")
+        left_out = held_out.left_out(self.runs.ids)
+        if not self._noise:
+            left_out |= distances <= find_duplicate_distance(self._index, z[:24])
+        nearest = np.argsort(np.where(left_out, np.inf, distances), axis=1)[:, :_NEIGHBOURS]
+        first, squares = self.posteriors[0].held_out(x, left_out, nearest)
+        others = [p.held_out(x, left_out, nearest[:, :0])[0] for p in self.posteriors[1:]]
+        return [first, *others], _local_variance(squares, ~np.take_along_axis(left_out, nearest, 1))
+
+    def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
+        """A row a point: the uncorrected `Moments`, the local variance, then each member's mean."""
+        moments, local = self._at_held_out(x, held_out) if held_out else self._at_new_points(x)
+        means, variances = np.moveaxis(np.array(moments), 1, 0)
+        weights = self.weights[:, None]
+        mean = np.sum(weights * means, axis=0)
+        variance = np.sum(weights * (variances + (means - mean) ** 2), axis=0)
+        return np.column_stack([mean, variance, np.full(len(x), self._noise), local, *means])
+
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        return self.correction.apply(self.condition(x, held_out), x, held_out)
+
+    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        """Beyond a dense matrix's reach, the correlations are those of `stationary_gps`."""
+        uncorrected = self.condition(x)
+        normals = rng.standard_normal((len(x), draws))
+        if len(x) <= _DENSE_DRAWS:
+            spread = (uncorrected[:, 4:] - uncorrected[:, :1]) * np.sqrt(self.weights)
+            within = sum(
+                w * p.covariance(x) for w, p in zip(self.weights, self.posteriors, strict=True)
+            )
+            unit = correlated(within + spread @ spread.T, normals)
+        else:
+            (gp,) = self.stationary_gps()
+            unit = unit_joint_errors(gp.embed(x), gp.runs, 100, gp.curve, gp.nugget, normals)
+        return unit * np.sqrt(self.correction.apply(uncorrected, x).variance)[:, None]
+
+    def draw_cost(self) -> int:
+        return 48 * 100
+
+    def stationary_gps(self) -> list[StationaryGP]:
+        p = self.members[0]
+        curve = covariance(p.smoothness).value
+        nugget = self._noise / p.variance
+        return [StationaryGP(self._geometry.embed, self._index, curve, nugget, p.variance)]
+
+    def extended(self, runs: Runs, storage: ArrayStore | None) -> ExactModel:
+        both = Runs.join([self.runs, runs])
+        if not self._noise:
+            if (conflicts := duplicates.find_conflicts(both)).pairs:
+                raise ConflictError(conflicts)
+            both = duplicates.distinct(both)
+        if len(both.y) > MOST_RUNS:
+            raise CannotExtend(f"an exact GP takes at most {MOST_RUNS:,} runs")
+        return replace(self, runs=both)
+
+    def relevance(self) -> Floats:
+        return np.asarray(self.weights @ [p.radial_geometry().relevance() for p in self.members])
+
+    def describe(self) -> JSON:
+        p = self.members[0]
+        members = [
+            {"summary": member.summary, "weight": float(weight)}
+            for member, weight in zip(self.members, self.weights, strict=True)
+        ]
+        return {
+            "summary": p.summary + f", averaged with {len(members) - 1} more" * (len(members) > 1),
+            "members": members,
+            "kernel": kernel_name(p.smoothness),
+            "smoothness": p.state()[0]["smoothness"],
+            "structure": p.structure,
+            "geometry": p.geometry.name,
+            "trend": TRENDS[len(p.trend)],
+            "nugget": float(self.weights @ [member.nugget for member in self.members]),
+            "neighbors": len(self.runs.y),
+            "iterations": p.iterations,
+            "converged": p.converged,
+        } | self.report
+
+    def state(self) -> ModelState:
+        arrays = self.runs._asdict() | self.correction.arrays() | {"weights": self.weights}
+        arrays |= self.replicates.arrays() if self.replicates else {}
+        members = [ModelState(*p.state()) for p in self.members]
+        return ModelState({"report": self.report}, arrays, None, members)
+
+    @staticmethod
+    def restore(state: ModelState) -> ExactModel:
+        arrays = state.arrays
+        return ExactModel(
+            [ExactParameters.restore(member.attrs, member.arrays) for member in state.members],
+            arrays["weights"],
+            Runs(arrays["x"], arrays["y"], arrays["ids"].astype(np.int64)),
+            restore_replicates(arrays),
+            Correction.restore(arrays),
+            state.attrs["report"],
+        )

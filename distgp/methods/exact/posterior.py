@@ -1,0 +1,153 @@
+"""One exact Gaussian process given its runs, with the constant mean integrated out."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, qr, solve_triangular
+
+from distgp.blocks.column import Runs
+from distgp.kernels.cholesky import JITTER
+from distgp.kernels.exact import covariances, pack_factor, unpack_factor, whitened_products
+from distgp.kernels.jit import floats
+from distgp.methods.exact.parameters import ExactParameters
+from distgp.types import Bools, Floats, Ints
+
+
+def factorise(rows: Floats, p: ExactParameters, shares: Floats) -> tuple[Floats, float]:
+    """The lower Cholesky factor, and the jitter that it needed. ``shares`` scale the nugget."""
+    matrix = covariances(rows, rows, p.dense)
+    diagonal = matrix.diagonal() + p.nugget * shares
+    jitter = JITTER * float(matrix.diagonal().mean())
+    for _ in range(14):
+        np.fill_diagonal(matrix, diagonal + jitter)
+        lower, failed = lapack.dpotrf(matrix.T, lower=True)
+        # No exact pivot is below the jitter, so one far below it is rounding error.
+        if not failed and lower.diagonal().min() ** 2 > 0.25 * jitter:
+            break
+        jitter *= 10
+    return lower, jitter
+
+
+def whiten(lower: Floats, values: Floats) -> Floats:
+    return np.asarray(solve_triangular(lower, values, lower=True, check_finite=False))
+
+
+class Products(NamedTuple):
+    """Inner products among ``w = L⁻¹ k``, ``u = L⁻¹ 1`` and ``r = L⁻¹ y``, for each point."""
+
+    ww: Floats
+    wu: Floats
+    wr: Floats
+    uu: Floats
+    ur: Floats
+
+    @staticmethod
+    def of(w: Floats, u: Floats, r: Floats) -> "Products":
+        """From arrays (entry, point), which broadcast."""
+        pairs = (w, w), (w, u), (w, r), (u, u), (u, r)
+        return Products(*np.broadcast_arrays(*(np.sum(a * b, axis=0) for a, b in pairs)))
+
+
+class Posterior:
+    def __init__(self, p: ExactParameters, runs: Runs, shares: Floats) -> None:
+        self.parameters = p
+        self.rows = floats(p.rows(runs.x))
+        lower, self.jitter = factorise(self.rows, p, shares)
+        self.factor = pack_factor(lower)
+        self.vectors = floats(whiten(lower, np.column_stack([np.ones(len(runs.y)), runs.y])).T)
+        self._constant = self.vectors @ self.vectors[0]
+
+    def _moments(self, rows: Floats, products: Products) -> Floats:
+        """(2, point): the mean and its variance, by universal kriging."""
+        ww, wu, wr, uu, ur = products
+        uu = np.maximum(uu, 1e-12)
+        variance = self.parameters.prior_variance(rows) + self.jitter - ww + (1 - wu) ** 2 / uu
+        variance = self.parameters.variance * np.maximum(variance, self.jitter)
+        return np.array([wr + (1 - wu) * ur / uu, variance])
+
+    def predict(self, x: Floats) -> Floats:
+        rows = self.parameters.rows(x)
+        products = whitened_products(
+            self.rows, rows, self.parameters.dense, self.factor, self.vectors
+        )
+        return self._moments(rows, Products(*products, *self._constant))
+
+    def covariance(self, x: Floats) -> Floats:
+        p = self.parameters
+        rows = p.rows(x)
+        w = whiten(
+            unpack_factor(self.factor, len(self.rows)), covariances(self.rows, rows, p.dense)
+        )
+        shortfall = 1 - self.vectors[0] @ w
+        matrix = covariances(rows, rows, p.dense) - w.T @ w + self.jitter * np.eye(len(x))
+        return p.variance * (matrix + np.outer(shortfall, shortfall) / self._constant[0])
+
+    def _inverse(self) -> tuple[Floats, Floats, Floats]:
+        """``L``, its inverse, and the whitened residual about the constant."""
+        lower = unpack_factor(self.factor, len(self.rows))
+        u, r = self.vectors
+        return (
+            lower,
+            lapack.dtrtri(lower, lower=True)[0],
+            r - u * self._constant[1] / self._constant[0],
+        )
+
+    def squared_residuals(self) -> Floats:
+        """Each run's leave-one-out error, in standard deviations."""
+        _, inverse, residual = self._inverse()
+        return np.asarray(
+            (residual @ inverse) ** 2 / np.sum(inverse**2, axis=0) / self.parameters.variance
+        )
+
+    def held_out(self, x: Floats, left_out: Bools, neighbours: Ints) -> tuple[Floats, Floats]:
+        """`predict` without the runs ``left_out`` (point, run), and `squared_residuals` of each
+        point's ``neighbours`` without them too.
+
+        Leaving runs out projects every whitened vector off their columns of ``L⁻¹``, so nothing is
+        factorised again.
+        """
+        rows = self.parameters.rows(x)
+        lower, inverse, residual = self._inverse()
+        w = whiten(lower, covariances(self.rows, rows, self.parameters.dense))
+        products = np.array(Products.of(w, *self.vectors[..., None]))
+        errors = (residual @ inverse)[neighbours]
+        precisions = np.sum(inverse**2, axis=0)[neighbours]
+        floor = 1e-9 * precisions
+        u, r = self.vectors
+        for points, basis, shared in _bases(inverse, left_out):
+            along = [basis.T @ vector for vector in (u, r, residual)]
+            if shared:
+                along = [vector[:, None] for vector in along]
+                along_w = basis.T @ w[:, points]
+            else:
+                along = [vector[None] for vector in along]
+                along_w = np.sum(basis * w[:, points], axis=0)[None]
+            products[:, points] -= Products.of(along_w, *along[:2])
+            if neighbours.size:
+                used, near = np.unique(neighbours[points], return_inverse=True)
+                near = near.reshape(len(points), -1)
+                columns = basis.T @ inverse[:, used]
+                columns = columns[:, near] if shared else np.take_along_axis(columns, near, 1)[None]
+                errors[points] -= np.sum(columns * along[2][..., None], axis=0)
+                precisions[points] -= np.sum(columns**2, axis=0)
+        squares = errors**2 / np.maximum(precisions, floor) / self.parameters.variance
+        return self._moments(rows, Products(*products)), squares
+
+
+def _bases(inverse: Floats, left_out: Bools) -> Iterator[tuple[Ints, Floats, bool]]:
+    """Points, an orthonormal basis of their left-out columns, and whether they share all of it.
+
+    Points that each leave out one run come together, with one column of the basis each.
+    """
+    counts = left_out.sum(axis=1)
+    single = np.flatnonzero(counts == 1)
+    if len(single):
+        columns = inverse[:, left_out[single].argmax(axis=1)]
+        yield single, columns / np.linalg.norm(columns, axis=0), False
+    by_set: dict[bytes, list[int]] = {}
+    for point in np.flatnonzero(counts > 1):
+        by_set.setdefault(left_out[point].tobytes(), []).append(point)
+    for points in by_set.values():
+        basis = qr(inverse[:, left_out[points[0]]], mode="economic", check_finite=False)[0]
+        yield np.array(points), basis, True
