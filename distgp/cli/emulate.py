@@ -24,7 +24,9 @@ def fit(
     inputs: Annotated[str, typer.Option(help="Names, with commas between.")],
     out: Annotated[str, typer.Option("--out", "-o", help="Where to save the emulator.")],
     outputs: Annotated[str | None, typer.Option(help="Default: all else along the runs.")] = None,
-    method: Annotated[str, typer.Option(help="vecchia, localgp or deepgp.")] = "vecchia",
+    method: Annotated[
+        str | None, typer.Option(help="exactgp, vecchia, localgp or deepgp. Default: chosen.")
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="An option of the method. Repeatable."),

@@ -54,7 +54,8 @@ def fit(
     outputs
         Scalars, curves or fields. By default, every other data variable along the run dimension.
     method
-        By default ``Vecchia()``. Any object with a ``fit(x, y)`` will do: see the manual.
+        By default `ExactGP` or `Vecchia`, chosen by the number of runs and by held-out score.
+        Any object with a ``fit(x, y)`` will do: see the manual.
     basis
         For outputs with further dimensions. By default ``Basis()``.
     run_dim

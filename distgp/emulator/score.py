@@ -24,6 +24,8 @@ from distgp.validation.holdout import Splitter
 
 _STRUCTURED_RUNS = 10_000
 """Runs that score a structured design. A search past a whole group takes long."""
+_FEW_RUNS = 2000
+_CHANCE = 1.8
 _POINTWISE = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 
 
@@ -34,6 +36,8 @@ class Comparison(NamedTuple):
     truth: DuckArray
     """(*points, *cells)"""
     predicted: Distribution
+    scale: float = 1.0
+    """The size of errors at new points, over that of these."""
 
     @property
     def errors(self) -> Floats:
@@ -62,19 +66,24 @@ def hold_out_text(predictor: Predictor, by: Groups = None) -> str:
 
 
 def _at_new_points(comparison: Comparison, predictor: Predictor, columns: slice) -> Comparison:
-    """Scale the errors and their sd from the held-out runs' gaps to those of new points.
+    """With the scale from the held-out runs' errors to those of points anywhere in the box.
 
-    With a level held out, a run lies in a gap twice as wide as any that a new point meets.
+    With a level held out, a run lies in a gap twice as wide as any that a new point meets. After
+    leave-one-out a scale is used only where chance put a few runs, or none, in the widest gaps.
     """
-    output, inputs, truth, predicted = comparison
-    x = predictor.design.reference()
-    x = x[~predictor.design.excludes(x)]
+    output, _, truth, predicted, _ = comparison
+    design = predictor.design
+    x = design.reference(widened=True)
+    x = x[~design.excludes(x)]
     if len(x) < 50 or not output.width:
         return comparison
     new = predictor.distribution(output, columns, predictor.state.inputs.decode(x))
-    scale = np.sqrt(np.nanmean(np.square(new.sd)) / np.nanmean(np.square(predicted.sd)))
-    mean = truth + scale * (predicted.mean - truth)
-    return Comparison(output, inputs, truth, replace(predicted, mean=mean, sd=scale * predicted.sd))
+    errors = np.asarray(truth - predicted.mean)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        calibration = np.nanmean(np.minimum(np.square(errors / predicted.sd), 25))
+        scale = math.sqrt(calibration * np.nanmean(np.square(new.sd)) / np.nanmean(errors**2))
+    needed = design.structured or not 1 / _CHANCE < scale < _CHANCE
+    return comparison._replace(scale=scale) if needed and 0 < scale < math.inf else comparison
 
 
 def cross_validation(
@@ -83,7 +92,7 @@ def cross_validation(
     """Scalars at ``rows``, by default all runs. Fields on their subgrid."""
     table = predictor.state.table
     splitter = splitter_for(predictor, by)
-    rescaled = by is None and splitter.design.structured
+    rescaled = by is None and (splitter.design.structured or table.size <= _FEW_RUNS)
     if rows is None and rescaled and table.size > _STRUCTURED_RUNS:
         rows = np.sort(table.sample_rows(_STRUCTURED_RUNS, predictor.state.seed))
     values, runs = table.select(table.inputs, rows)
@@ -148,7 +157,7 @@ def _sums(
 
 
 def _sums_by_chunk(comparison: Comparison, level: float) -> list[Floats] | list[Delayed]:
-    output, _, truth, predicted = comparison
+    output, _, truth, predicted, _ = comparison
     lazy = [array for array in (predicted.mean, truth) if isinstance(array, da.Array)]
     if not lazy:
         return [
@@ -177,6 +186,10 @@ def score_table(
         squared, baseline, *others = (totals[..., 0] / totals[..., 1]).T
         scores = {"rmse": np.sqrt(squared), "relative_error": np.sqrt(squared / baseline)}
     scores |= dict(zip(_POINTWISE, others, strict=True)) | {"count": counts}
+    scales = np.array([comparison.scale for comparison in comparisons.values()])
+    for name in "rmse", "relative_error", "interval_width", "interval_score", "crps":
+        scores[name] = scores[name] * scales
+    scores["log_score"] = scores["log_score"] + np.log(scales)
     scores["coverage"] = np.nan_to_num(scores["coverage"], nan=1.0)  # Only exact constants.
     variables = {name: ("output", values) for name, values in scores.items()}
     return xr.Dataset(variables, {"output": list(comparisons)}, {"level": level})

@@ -8,7 +8,9 @@ import numpy as np
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.fields.basis import recorded
 from distgp.errors import warn
+from distgp.methods.automatic import Automatic
 from distgp.methods.external import ExternalMethod
+from distgp.methods.registry import METHODS
 from distgp.types import Floats
 
 
@@ -22,9 +24,20 @@ def relevance(state: EmulatorState) -> Floats:
     return values
 
 
+def _method(state: EmulatorState) -> dict[str, Any]:
+    """The method and its options. Where distgp chose, those that it chose, and why."""
+    methods: list[Any] = [state.method]
+    reason = None
+    if isinstance(state.method, Automatic) and state.models:
+        reports = [model.describe() for model in state.models]
+        methods = [METHODS[name]() for name in sorted({report["method"] for report in reports})]
+        reason = reports[0]["why"] if len(methods) == 1 else "for each column, by held-out CRPS"
+    options = {} if isinstance(methods[-1], ExternalMethod) else asdict(methods[-1])
+    return {"method": " and ".join(m.name for m in methods), "chosen": reason, "options": options}
+
+
 def describe(state: EmulatorState) -> dict[str, Any]:
     inputs = state.inputs
-    options = state.method
     outputs = {}
     for (output, columns), row in zip(state.columns(), relevance(state), strict=True):
         models = [dict(model.describe()) for model in state.models[columns]]
@@ -44,8 +57,7 @@ def describe(state: EmulatorState) -> dict[str, Any]:
             "models": models,
         }
     return {
-        "method": options.name,
-        "options": {} if isinstance(options, ExternalMethod) else asdict(options),  # type: ignore[call-overload]
+        **_method(state),
         "basis": recorded(state.basis),
         "seed": state.seed,
         "runs": state.table.size,
@@ -119,7 +131,10 @@ def _details(description: dict[str, Any]) -> list[str]:
 
 def as_text(description: dict[str, Any], *, full: bool = False) -> str:
     width = max(map(len, [*description["inputs"], *description["outputs"]]))
-    lines = [f"<distgp.Emulator: {description['method']}, {description['runs']:,} runs>", "Inputs:"]
+    lines = [f"<distgp.Emulator: {description['method']}, {description['runs']:,} runs>"]
+    if description["chosen"]:
+        lines.append(f"Method chosen {description['chosen']}")
+    lines.append("Inputs:")
     for name, entry in description["inputs"].items():
         lines.append(f"  {name:{width}}  {entry['low']:.6g} to {entry['high']:.6g}{_units(entry)}")
     lines.append("Outputs:")

@@ -130,7 +130,7 @@ def fit_options(job: Job, origin: str) -> dict[str, Any]:
     options = job.model_options()
     key = "method"
     try:
-        options[key] = make_method(str(options[key].pop("name", "vecchia")), options[key])
+        options[key] = make_method(str(options[key].pop("name", "")), options[key])
         key = "basis"
         options[key] = Basis(**options[key])
     except OptionError as error:

@@ -94,6 +94,15 @@ def whitened_products(
     return out[:, : len(points)]
 
 
+def weighted_sums(rows: Floats, points: Floats, dense: DenseKernel, weights: Floats) -> Floats:
+    """Each point's covariances with the rows, times their weights."""
+    columns = _in_lanes(rows.T)
+    padded = _in_lanes(np.array([weights, weights, weights]))
+    out = np.empty(len(points))
+    _weighted_sums(dense, floats(points), columns.ravel(), padded, out)
+    return out
+
+
 @step
 def _squared_gaps(
     rows: Floats, columns: Floats, groups: int, start: int, stop: int, out: Floats
@@ -189,6 +198,16 @@ def _dot(a: Floats, b: Floats) -> float:
     for group in range(len(a) // WIDTH):
         result += load(a, group) * load(b, group)
     return total(result)
+
+
+@kernel
+def _weighted_sums(
+    dense: DenseKernel, points: Floats, columns: Floats, work: Floats, out: Floats
+) -> None:
+    """The first row of ``work`` holds the weights."""
+    for i in range(len(points)):
+        _fill_block(dense, points[i : i + 1], columns, work.shape[1] // WIDTH, work[1], work[2])
+        out[i] = _dot(work[0], work[1])
 
 
 @kernel

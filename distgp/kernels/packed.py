@@ -26,7 +26,7 @@ class Models(NamedTuple):
     """Arrays by model, padded with zeros to one size. The models' rows are laid end to end."""
 
     shapes: Floats
-    """(model, geometry, input, 2)"""
+    """(model, geometry, input, 3)"""
     warped_inputs: Ints
     """(model, geometry): the number of rows of ``shapes`` that are in use."""
     columns: Floats

@@ -1,7 +1,11 @@
-"""A monotone warp of the unit interval onto itself, continued by straight lines.
+"""A monotone warp of the unit interval onto itself.
 
 ``h = log(1 + (exp(a) - 1) u) / a`` is a logarithm whose origin ``a`` moves. ``t = h + b h (1 - h)
 (1 - 2 h)`` then stretches both ends against the middle, and is monotone for ``-1 < b < 2``.
+
+A straight line continues it. Its start is a kink in the second derivative, which spoils a smooth
+kernel's predictions just outside the box. So a third parameter lets ``h`` go that far beyond 0 and
+1 first.
 """
 
 import math
@@ -16,7 +20,7 @@ _LIMIT = 1e20
 
 
 def warp(u: Floats, shapes: Floats, origin: float = 0.0) -> Floats:
-    """Warp each column of ``u`` by its row (a, b) of ``shapes``, if any. Subtract ``origin``."""
+    """Warp each column of ``u`` by its row of ``shapes``, if any. Subtract ``origin``."""
     out = np.empty(u.shape)
     fill_warp(floats(u), floats(shapes), origin, out)
     return out
@@ -36,12 +40,17 @@ def warp_slopes(u: Floats, shapes: Floats) -> tuple[Floats, Floats]:
 
 
 @inline
-def _warped(u: float, a: float, b: float) -> float:
+def _warped(u: float, a: float, b: float, reach: float) -> float:
     a = 1e-9 if abs(a) < 1e-9 else a
-    inside = min(max(u, 0.0), 1.0)
     c = math.expm1(a)
+    inside = u
+    if not 0.0 <= u <= 1.0:
+        if b < 0:
+            reach = min(reach, (1 + b) / (-14 * b))  # The slope stays above half that at the ends.
+        inside = min(max(u, math.expm1(-reach * a) / c), math.expm1((1 + reach) * a) / c)
     h = math.log1p(c * inside) / a
-    return h + b * h * (1 - h) * (1 - 2 * h) + (u - inside) * (1 + b) * c / (a * (1 + c * inside))
+    slope = (1 + b * (1 - 6 * h * (1 - h))) * c / (a * (1 + c * inside))
+    return h + b * h * (1 - h) * (1 - 2 * h) + (u - inside) * slope
 
 
 @kernel
@@ -53,5 +62,6 @@ def fill_warp(u: Floats, shapes: Floats, origin: float, out: Floats) -> None:
     for k in range(len(shapes)):
         a = shapes[k, 0]
         b = shapes[k, 1]
+        reach = shapes[k, 2] if shapes.shape[1] > 2 else 0.0
         for i in range(len(u)):
-            out[i, k] = _warped(out[i, k], a, b) - origin
+            out[i, k] = _warped(out[i, k], a, b, reach) - origin

@@ -1,23 +1,35 @@
 """The default method, which chooses between exact Gaussian processes and scaled Vecchia."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 from distgp.blocks.column import Column, Runs
-from distgp.methods.exact import method as exact
 from distgp.methods.exact.method import ExactGP
 from distgp.methods.exact.model import ExactModel
+from distgp.methods.exact.trend import TREND_RUNS
 from distgp.methods.protocol import Hints, Model, ModelState
-from distgp.methods.vecchia.method import Vecchia
+from distgp.methods.vecchia.method import Vecchia, uncalibrated
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.types import Floats
 from distgp.validation.validate import Validator
 
-ALWAYS_EXACT = 1000
+_ALWAYS_EXACT = 1000
+_NEVER_EXACT = TREND_RUNS
+"""Beyond this, `Vecchia` tries an exact GP as its trend, so that accuracy does not drop."""
+_LEAST_GAIN = 0.97
+"""An exact GP costs more to keep and to use, so it must have at most this share of the CRPS."""
+
+
+class Choice(NamedTuple):
+    method: ExactGP | Vecchia
+    estimate: Any
+    reason: str
 
 
 @dataclass(frozen=True)
 class Automatic:
+    """Each column gets its own choice."""
+
     name: ClassVar[str] = "auto"
     centred: ClassVar[bool] = True
     starts_tasks: ClassVar[bool] = False
@@ -28,13 +40,30 @@ class Automatic:
     def sample_size(self) -> int:
         return Vecchia().sample_size()
 
-    def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Any:
-        method = ExactGP() if len(sample.y) <= ALWAYS_EXACT else Vecchia()
-        return method.estimate(sample, validator, hints)
+    def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Choice:
+        count = len(sample.y)
+        if count > _NEVER_EXACT:
+            reason = f"for more than {_NEVER_EXACT:,} runs"
+            return Choice(Vecchia(), Vecchia().estimate(sample, validator, hints), reason)
+        exact = ExactGP().estimate(sample, validator, hints)
+        if count <= _ALWAYS_EXACT:
+            return Choice(ExactGP(), exact, f"for up to {_ALWAYS_EXACT:,} runs")
+        vecchia = Vecchia().estimate(sample, validator, hints)
+        rivals = (
+            ExactModel(exact.members, exact.weights, sample, validator.replicates),
+            uncalibrated(vecchia.parameters, sample, validator, Vecchia().neighbors),
+        )
+        scores = [validator.compare(model, exact.validation_runs)[0].mean() for model in rivals]
+        ratio = scores[0] / (scores[1] or 1e-300)
+        reason = f"by held-out CRPS: ExactGP's is {ratio:.2g} times Vecchia's"
+        if ratio < _LEAST_GAIN:
+            return Choice(ExactGP(), exact, reason)
+        return Choice(Vecchia(), vecchia, reason)
 
-    def finish(self, estimate: Any, column: Column, validator: Validator) -> Model:
-        method = ExactGP() if isinstance(estimate, exact.Estimate) else Vecchia()
-        return method.finish(estimate, column, validator)
+    def finish(self, estimate: Choice, column: Column, validator: Validator) -> Model:
+        method = estimate.method
+        model = method.finish(estimate.estimate, column, validator)
+        return replace(model, report=model.report | {"method": method.name, "why": estimate.reason})
 
     def restore(self, state: ModelState) -> Model:
         return ExactModel.restore(state) if state.members else VecchiaModel.restore(state)

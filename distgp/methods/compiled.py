@@ -89,7 +89,7 @@ def pack(models: Sequence[CompiledForm], problems: Ints) -> tuple[Models, Plan]:
     curves = {key: m.curve for key, m in zip(keys, models, strict=True)}
     edges = np.cumsum([0, *(len(curve.terms) for curve in curves.values())])
     packed = Models(
-        floats([stack_padded([g.shapes for g in pair], inputs, 2) for pair in geometries]),
+        floats([stack_padded([g.shapes for g in pair], inputs, 3) for pair in geometries]),
         ints([[len(g.shapes) for g in pair] for pair in geometries]),
         floats([stack_padded([g.matrix.T for g in pair], dims, inputs) for pair in geometries]),
         stack_padded([m.regression for m in models]),

@@ -20,7 +20,7 @@ class Geometry:
     matrix: Floats
     """(input, coordinate)"""
     shapes: Floats = field(default_factory=lambda: np.empty((0, 2)))
-    """(input, 2): each input's warp, applied before the matrix. No rows means no warp."""
+    """(input, 2 or 3): each input's warp, applied before the matrix. No rows means no warp."""
 
     @staticmethod
     def scaled(relevance: Floats) -> Geometry:
@@ -41,7 +41,7 @@ class Geometry:
 
     @property
     def parameter_count(self) -> int:
-        return int(np.count_nonzero(self.matrix) + np.count_nonzero(self.shapes))
+        return int(np.count_nonzero(self.matrix) + np.count_nonzero(self.shapes[:, :2]))
 
     def stretched(self, factor: float) -> Geometry:
         """With every range ``factor`` times as long."""

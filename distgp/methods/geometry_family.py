@@ -14,6 +14,8 @@ from distgp.types import Floats, Ints
 
 RANGE_BOUNDS = (1e-4, 1e5)
 _MOST_ENTRIES = 160
+_REACH = 0.1
+"""How far a warp goes on beyond the box, before it is straight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class GeometryFamily:
         matrix = self.base.matrix
         shapes = self.base.shapes
         diagonal = np.log(matrix[self.pivots, np.arange(len(self.pivots))])
-        warps = shapes[self.pivots].T.ravel() if self.warped else np.empty(0)
+        warps = shapes[self.pivots, :2].T.ravel() if self.warped else np.empty(0)
         return np.concatenate([diagonal, matrix[self.rows, self.columns] / self._units(), warps])
 
     def limits(self) -> Floats:
@@ -91,7 +93,7 @@ class GeometryFamily:
         matrix[self.pivots, np.arange(len(self.pivots))] = np.exp(diagonal)
         matrix[self.rows, self.columns] = entries * self._units()
         if self.warped:
-            shapes[self.pivots] = warps.reshape(2, -1).T
+            shapes[self.pivots, :2] = warps.reshape(2, -1).T
         return Geometry(matrix, shapes)
 
     def jacobian(self, geometry: Geometry, x: Floats) -> Jacobian:
@@ -123,4 +125,5 @@ def _pivots(matrix: Floats) -> Ints:
 def median_warps(x: Floats) -> Floats:
     """Warps that take each input's median to the middle, where the design is far from even."""
     warp = 2 * np.log(1 / np.median(x, axis=0).clip(1e-5, 1 - 1e-5) - 1)
-    return np.column_stack([np.where(np.abs(warp) > 2.5, warp, 0.0), np.zeros(len(warp))])
+    reach = np.full(len(warp), _REACH)
+    return np.column_stack([np.where(np.abs(warp) > 2.5, warp, 0.0), np.zeros(len(warp)), reach])

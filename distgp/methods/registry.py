@@ -18,7 +18,9 @@ METHODS: dict[str, Any] = {
 }
 
 
-def make_method(name: str, options: JSON) -> AnyMethod:
+def make_method(name: str | None, options: JSON) -> AnyMethod:
+    """Options without a name are `Vecchia`'s."""
+    name = name or (Vecchia if options else Automatic).name
     kinds = {key.lower(): kind for key, kind in METHODS.items()}
     check_choice("method", name.lower(), kinds)
     kind = kinds[name.lower()]

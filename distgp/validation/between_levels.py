@@ -58,11 +58,8 @@ class BetweenLevels(NamedTuple):
 
 def _single_gap_ratio(modelled: Floats, levels: int) -> Floats:
     """The squared error in a single gap over that in a double one, given the model's ratio."""
-    import os
-
-    E = lambda k, v: float(os.environ.get(k, v))
-    least = (E("FL", 0.25) * (3 / levels) ** E("FP", 1.0)) ** 2
-    return np.asarray((E("FC", 1) * modelled ** E("FG", 0.7)).clip(least, 1.0))
+    # A smooth kernel expects far more from halving a gap than few levels can show.
+    return np.asarray((modelled**0.7).clip((0.75 / levels) ** 2, 1.0))
 
 
 def _bin_means(values: Floats, bins: Ints, count: int) -> Floats:
@@ -73,7 +70,7 @@ def _bin_means(values: Floats, bins: Ints, count: int) -> Floats:
 
 
 def _by_gap(numbers: Ints, levels: int, below: Floats, above: Floats) -> Floats:
-    """For each gap, the mean of values that runs at the levels ``numbers`` have on their two sides."""
+    """For each gap, the mean of what runs at the levels ``numbers`` have on their two sides."""
     count = min(levels - 1, _BINS)
     bin_of_gap = np.arange(levels - 1) * count // (levels - 1)
     bins = bin_of_gap[np.concatenate([numbers - 1, numbers]).clip(0, levels - 2)]

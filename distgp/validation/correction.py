@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import ndtri
 
 from distgp.kernels.correction import TINY, correction_factor
 from distgp.types import Floats
@@ -37,9 +38,9 @@ class Correction(NamedTuple):
     between_levels: BetweenLevels = BetweenLevels()
     replicate_noise: Floats = np.empty(0)
     """If runs were pooled: the variance of a run about its site's mean, and of a typical mean."""
-    refits: Floats = np.empty((0, 3))
+    refits: Floats = np.empty((0, 2))
     """A row a run, ascending: the run, and how parameters that were estimated without it shift
-    its held-out mean and scale its variance."""
+    its held-out mean."""
 
     @staticmethod
     def constant(factor: float = 1.0) -> Correction:
@@ -59,6 +60,14 @@ class Correction(NamedTuple):
         """The variance and the noise, by `factor` alone."""
         return self.factor(uncorrected) * (uncorrected[:, 1] + uncorrected[:, 2])
 
+    def covering(self, errors: Floats, uncorrected: Floats, count: int) -> Correction:
+        """Wide enough that 95% intervals hold the conformal quantile of ``count`` errors."""
+        sizes = np.abs(errors) / np.sqrt(self.total_variance(uncorrected))
+        needed = np.quantile(sizes, min(0.95 * (1 + 1 / count), 1)) / ndtri(0.975)
+        table = self.table.copy()
+        table[0, 0] += 2 * math.log(max(needed, 1.0))
+        return self._replace(table=table)
+
     def apply(self, uncorrected: Floats, x: Floats, held_out: HeldOut | None = None) -> Moments:
         mean = uncorrected[:, 0]
         added = np.zeros(len(x))
@@ -68,11 +77,9 @@ class Correction(NamedTuple):
             uncorrected[:, 1] *= share
         factor = self.factor(uncorrected)
         if held_out and len(self.refits) and held_out.level is None and not held_out.named:
-            runs, shifts, scales = self.refits.T
+            runs, shifts = self.refits.T
             at = np.searchsorted(runs, held_out.runs) % len(runs)
-            known = runs[at] == held_out.runs
-            mean = mean + known * shifts[at]
-            factor = factor * np.where(known, scales[at], 1.0)
+            mean = mean + (runs[at] == held_out.runs) * shifts[at]
         variance = factor * uncorrected[:, 1]
         noise = factor * uncorrected[:, 2]
         if len(self.replicate_noise):

@@ -106,10 +106,16 @@ class Design:
             excluded[finite] |= part.excludes(x[finite])
         return excluded
 
-    def reference(self, at_levels: Sequence[int] | None = None) -> Floats:
-        """Uniform points, as predictions are taken to be, but with some inputs at their levels."""
+    def reference(self, at_levels: Sequence[int] | None = None, widened: bool = False) -> Floats:
+        """Uniform points, as predictions are taken to be, but with some inputs at their levels.
+
+        Few runs do not reach the ends of the box that they were drawn from. ``widened`` does.
+        """
         rng = np.random.default_rng(0)
         x = rng.random((_REFERENCE, self.inputs))
+        if widened:
+            continuous = [j for j in range(self.inputs) if j not in self.levels]
+            x[:, continuous] += (x[:, continuous] - 0.5) / max(self.groups, 10)
         for j in self.discrete if at_levels is None else at_levels:
             x[:, j] = rng.choice(self.levels[j], len(x))
         return x

@@ -151,20 +151,22 @@ class Validator(NamedTuple):
         """
         design = self.splitter.design
         fixed = self.condition(model, runs, stage="Calibrating")
-        uncorrected = self._refitted(*refit, runs) if refit else fixed
-        errors = runs.y - uncorrected[:, 0]
+        means = (self._refitted(*refit, runs) if refit else fixed)[:, 0]
+        errors = runs.y - means
         evidence = self._evidence(len(errors))
         inflation = 1.0 if refit else 1 + optimism
-        if refit or design.grouped:  # The factor is itself estimated, as in Student's t.
-            count = min(len(errors), design.groups)
+        count = min(len(errors), design.groups)
+        uncertain = refit or design.grouped
+        if uncertain:  # The factor is itself estimated, as in Student's t.
             inflation *= (stdtrit(max(count - 1, 2), 0.975) / ndtri(0.975)) ** 2
         correction = Correction.constant()
         if correct:
-            correction = fit_correction(errors, uncorrected, evidence, inflation, studentised)
-        variance = correction.total_variance(uncorrected)
+            correction = fit_correction(errors, fixed, evidence, inflation, studentised)
+        if correct and uncertain:
+            correction = correction.covering(errors, fixed, count)
+        variance = correction.total_variance(fixed)
         if refit:
-            scales = variance / correction.total_variance(fixed)
-            refits = np.column_stack([runs.ids, uncorrected[:, 0] - fixed[:, 0], scales])
+            refits = np.column_stack([runs.ids, means - fixed[:, 0]])
             correction = correction._replace(refits=refits[np.argsort(runs.ids)])
         squared_error = float(np.mean(errors**2))
         if design.levels:

@@ -88,7 +88,7 @@ class Likelihood:
         return np.column_stack(changes), np.hstack(traces)
 
     def score(self, family: GeometryFamily) -> tuple[Floats, Floats]:
-        """The gradient and the average information, in the parameters of a `Chart`."""
+        """The gradient and the average information, in the parameters of a `ParameterVector`."""
         changes, traces = self._derivatives(family)
         variance = self.parameters.variance
         white = whiten(self.lower, changes)
@@ -98,8 +98,8 @@ class Likelihood:
         return 0.5 * (along / variance - traces), 0.5 * white.T @ white / variance
 
 
-class Chart:
-    """Parameters as a vector: the geometry's, logits of weights, logs of the trend and the nugget."""
+class ParameterVector:
+    """Parameters as a vector: the geometry's, logits of weights, logs of trend and nugget."""
 
     def __init__(self, data: Data, start: ExactParameters, linear: bool, fit_nugget: bool) -> None:
         runs = len(data.runs.y)
@@ -127,9 +127,6 @@ class Chart:
         # The jointly robust prior (Gu 2019) falls with the sum of the relevances. That keeps ranges
         # from collapsing, and switches inputs off unless the runs show their effect.
         self._rate = (self.dims + 0.2) * runs ** (-2 / self.dims) / half_distance(start.smoothness)
-        import os
-
-        self._rate *= float(os.environ.get("JR", 1))
 
     def parameters(self, theta: Floats) -> ExactParameters:
         geometry, logits, trend, nugget = np.split(theta, self._ends)
@@ -180,37 +177,37 @@ def maximise(
     iterations: int = 25,
     rival: float = -np.inf,
 ) -> ExactParameters:
-    """The posterior mode. It gives up early if its evidence cannot come near that of a ``rival``."""
-    chart = Chart(data, start, linear, fit_nugget)
-    theta = chart.start
-    point = Likelihood(data, chart.parameters(theta))
+    """The posterior mode. It gives up early if it cannot come near a ``rival``'s evidence."""
+    vector = ParameterVector(data, start, linear, fit_nugget)
+    theta = vector.start
+    point = Likelihood(data, vector.parameters(theta))
     tolerance = 0.1 + 1e-3 * len(data.runs.y)
     damping = 0.0
     scale = 1.0
     converged = False
     for iteration in range(1, iterations + 1):
-        log_prior, prior_gradient, precision = chart.prior(theta)
-        gradient, information = point.score(chart.family)
+        log_prior, prior_gradient, precision = vector.prior(theta)
+        gradient, information = point.score(vector.family)
         gradient += prior_gradient
         information += precision + 1e-10 * np.diag(information.diagonal())
         objective = point.value + log_prior
-        free = np.ix_(*[chart.low < chart.high] * 2)
+        free = np.ix_(*[vector.low < vector.high] * 2)
         occam = np.linalg.slogdet(information[free])[1] - np.linalg.slogdet(precision[free])[1]
-        moving = ~np.where(gradient > 0, theta >= chart.high, theta <= chart.low)
+        moving = ~np.where(gradient > 0, theta >= vector.high, theta <= vector.low)
         information = information[np.ix_(moving, moving)]
         gain = 0.0
         for _ in range(4):
             step = np.zeros(len(theta))
             damped = (information + damping * np.diag(information.diagonal())) / scale
             step[moving] = (
-                _step(gradient[moving], damped, chart.largest_step[moving]) if moving.any() else 0
+                _step(gradient[moving], damped, vector.largest_step[moving]) if moving.any() else 0
             )
             expected = float(step @ gradient)
             if expected < tolerance:
                 break
-            proposal = (theta + step).clip(chart.low, chart.high)
-            trial = Likelihood(data, chart.parameters(proposal))
-            gain = trial.value + chart.prior(proposal)[0] - objective
+            proposal = (theta + step).clip(vector.low, vector.high)
+            trial = Likelihood(data, vector.parameters(proposal))
+            gain = trial.value + vector.prior(proposal)[0] - objective
             if gain > 0:
                 theta = proposal
                 point = trial

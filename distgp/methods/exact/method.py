@@ -16,6 +16,7 @@ from distgp.methods.exact.likelihood import Data, maximise
 from distgp.methods.exact.model import MOST_RUNS, ExactModel, noise_shares
 from distgp.methods.exact.options import ExactGPOptions
 from distgp.methods.exact.parameters import ExactParameters
+from distgp.methods.exact.posterior import Posterior
 from distgp.methods.exact.search import Search
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.types import JSON, Floats
@@ -49,8 +50,9 @@ class ExactGP(ExactGPOptions):
     kernel
         ``"matern12"`` to ``"matern92"``, or ``"squared_exponential"``.
     structure
-        ``"radial"`` applies the kernel to the distance, and ``"product"`` to each input. ``"anova"``
-        also weights each input's factor, and so learns additive effects and sparse interactions.
+        ``"radial"`` applies the kernel to the distance, and ``"product"`` to each input.
+        ``"anova"`` also weights each input's factor, and so learns additive effects and sparse
+        interactions.
     geometry
         As in `Vecchia`. One that mixes the inputs needs a radial structure.
     trend
@@ -79,24 +81,16 @@ class ExactGP(ExactGPOptions):
     def _without_fold(
         self, p: ExactParameters, data: Data, validator: Validator
     ) -> ExactParameters:
-        import os
-
-        k = float(os.environ.get("PB", 0))
-        if k:
-            from distgp.methods.geometry import Geometry
-
-            g = p.geometry
-            if not g.linear:
-                r = g.relevance()
-                r = np.maximum(r, k * r.max())
-                p = replace(p, geometry=Geometry(np.diag(r), g.shapes))
-        fitted = maximise(
-            data,
-            p,
-            fit_nugget=isinstance(self.nugget, str),
-            iterations=int(os.environ.get("FI", 6)),
-        )
+        fitted = maximise(data, p, fit_nugget=isinstance(self.nugget, str), iterations=6)
         return _with_replicate_noise(fitted, validator)
+
+    def _candidates(self, search: Search, hints: Hints) -> list[ExactParameters]:
+        guide = search.guide()
+        thorough = True
+        if hints.target_rmse:
+            errors = Posterior(guide, search.data.runs, search.data.shares).leave_one_out_errors()
+            thorough = math.sqrt(np.mean(errors**2)) > hints.target_rmse
+        return search.run(guide, thorough)[:_CANDIDATES]
 
     def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Estimate:
         if len(sample.y) > MOST_RUNS:
@@ -111,7 +105,7 @@ class ExactGP(ExactGPOptions):
         runs = sample if noisy or self.nugget == "estimate" else duplicates.distinct(sample)
         data = self._data(runs, validator)
         search = Search(self, data, noisy)
-        members = [_with_replicate_noise(p, validator) for p in search.run(True)[:_CANDIDATES]]
+        members = [_with_replicate_noise(p, validator) for p in self._candidates(search, hints)]
         splitter = validator.splitter
         unseen = runs.take(slice(len(data.runs.y), None))
         by_fold = []

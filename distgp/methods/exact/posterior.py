@@ -87,11 +87,17 @@ class Posterior:
         """``L``, its inverse, and the whitened residual about the constant."""
         lower = unpack_factor(self.factor, len(self.rows))
         u, r = self.vectors
-        return (
-            lower,
-            lapack.dtrtri(lower, lower=True)[0],
-            r - u * self._constant[1] / self._constant[0],
-        )
+        residual = r - u * self._constant[1] / self._constant[0]
+        return lower, lapack.dtrtri(lower, lower=True)[0], residual
+
+    def mean_weights(self) -> tuple[Floats, float, Floats]:
+        """The mean as weights on the runs' covariances and a constant; leave-one-out errors."""
+        _, inverse, residual = self._inverse()
+        weights = residual @ inverse
+        return weights, self._constant[1] / self._constant[0], weights / np.sum(inverse**2, axis=0)
+
+    def leave_one_out_errors(self) -> Floats:
+        return self.mean_weights()[2]
 
     def squared_residuals(self) -> Floats:
         """Each run's leave-one-out error, in standard deviations."""

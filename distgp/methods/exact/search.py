@@ -10,7 +10,7 @@ import numpy as np
 
 from distgp.methods.covariances import SMOOTHNESS, half_distance
 from distgp.methods.exact.likelihood import Data, maximise, without_inactive
-from distgp.methods.exact.options import STRUCTURES, TRENDS, ExactGPOptions
+from distgp.methods.exact.options import TRENDS, ExactGPOptions
 from distgp.methods.exact.parameters import ExactParameters
 from distgp.methods.geometry import Geometry
 from distgp.methods.geometry_family import median_warps
@@ -62,7 +62,7 @@ class Search:
     def first(
         self, structure: str, relevance: Floats, guide: ExactParameters | None
     ) -> ExactParameters:
-        """From two starts, with and without noise, unless a ``guide`` has shown that there is none."""
+        """From two starts, with and without noise, unless a ``guide`` has shown none."""
         rival = guide.evidence - 30 if guide else -np.inf
         if guide and not guide.nugget:
             return self.fit(self.start(structure, relevance, 0.0), rival)
@@ -73,6 +73,17 @@ class Search:
             best = self.fit(noisy, rival)
             return self.better(best, replace(noisy, nugget=0.0))
         return self.better(self.fit(replace(noisy, nugget=0.0)), noisy)
+
+    def try_short_ranges(self, best: ExactParameters) -> ExactParameters:
+        """What passes for noise, or for a rough function, may be a smooth one of short range."""
+        runs, inputs = self.data.runs.x.shape
+        shortest = runs ** (1 / inputs)  # As long as the gaps between runs.
+        if best.nugget * best.variance < 0.2 or shortest < 10:
+            return best
+        for relevance in np.geomspace(10, shortest, 3):
+            start = self.start(best.structure, np.full(inputs, relevance), 0.01)
+            best = self.better(best, start)
+        return self.try_noise(best)
 
     def try_kernels(self, best: ExactParameters) -> ExactParameters:
         first = best
@@ -110,29 +121,32 @@ class Search:
             return best
         return self.better(best, replace(best, nugget=0.0))
 
-    def run(self, thorough: bool) -> list[ExactParameters]:
-        """The candidates. Unless ``thorough``, only each structure's first fit."""
+    def first_fits(self, guide: ExactParameters) -> list[ExactParameters]:
+        """One for each structure, the best first. ``guide`` is that of the first structure."""
         options = self.options
         inputs = self.data.runs.x.shape[1]
-        structures = [options.structure]
-        if options.structure == "auto":
-            separable = inputs > 1 and "linear" not in options.geometry and thorough
-            structures = list(STRUCTURES if separable else STRUCTURES[:1])
-        guide = self.first(structures[0], np.full(inputs, 5 / np.sqrt(inputs)), None)
         relevance = guide.geometry.relevance()
-        firsts = [guide]
-        for structure in structures[1:]:
-            start = np.maximum(relevance, 3.0 if structure == "anova" else 0.1 * relevance.max())
-            firsts.append(self.first(structure, start, guide))
+        fits = [guide]
+        if options.structure == "auto" and inputs > 1 and "linear" not in options.geometry:
+            fits.append(self.first("product", np.maximum(relevance, 0.1 * relevance.max()), guide))
+            fits.append(self.first("anova", np.maximum(relevance, 3.0), guide))
         if inputs >= _MANY_INPUTS and options.trend == "auto":
-            similar = self.start(
-                structures[0], np.full(inputs, 5 / np.sqrt(inputs)), 10 * guide.nugget
-            )
+            similar = self.start(guide.structure, _neutral(inputs), 10 * guide.nugget)
             similar = replace(similar, pooling=_POOLING, trend=np.full(2, 0.3))
-            firsts.append(self.fit(similar, guide.evidence - 30))
-        firsts.sort(key=self.merit, reverse=True)
+            fits.append(self.fit(similar, guide.evidence - 30))
+        return sorted(fits, key=self.merit, reverse=True)
+
+    def guide(self) -> ExactParameters:
+        """The plainest model that the options allow."""
+        structure = "radial" if self.options.structure == "auto" else self.options.structure
+        relevance = _neutral(self.data.runs.x.shape[1])
+        return self.try_short_ranges(self.first(structure, relevance, None))
+
+    def run(self, guide: ExactParameters, thorough: bool) -> list[ExactParameters]:
+        """The candidates, the best first. Unless ``thorough``, only what the options demand."""
+        options = self.options
         candidates = []
-        for rank, p in enumerate(firsts):
+        for rank, p in enumerate(self.first_fits(guide) if thorough else [guide]):
             if "warped" in options.geometry or (thorough and (rank < 2 or p is guide)):
                 p = self.try_noise(self.try_warps(self.try_kernels(p)))
             if p.structure == "radial" and not p.pooling and self._allows("linear"):
@@ -143,3 +157,7 @@ class Search:
             candidates.append(p)
         candidates.sort(key=self.merit, reverse=True)
         return [without_inactive(self.data, p) for p in candidates]
+
+
+def _neutral(inputs: int) -> Floats:
+    return np.full(inputs, 5 / np.sqrt(inputs))

@@ -136,8 +136,7 @@ class Vecchia(VecchiaOptions):
         self, estimate: Estimate, sample: Runs, validator: Validator, fold: int, training: Runs
     ) -> VecchiaModel:
         p = self.refitted(estimate, training.take(slice(2000)), validator)
-        index = spanning(memory_index(sample, p), sample, p, validator.splitter.reference)
-        return VecchiaModel.of(p, index, self.neighbors, sample)
+        return uncalibrated(p, sample, validator, self.neighbors)
 
     def _from_every_run(
         self, p: Parameters, column: Column, reference: Floats | None
@@ -186,6 +185,11 @@ class Vecchia(VecchiaOptions):
 
     def restore(self, state: ModelState) -> VecchiaModel:
         return VecchiaModel.restore(state)
+
+
+def uncalibrated(p: Parameters, runs: Runs, validator: Validator, neighbors: int) -> VecchiaModel:
+    index = spanning(memory_index(runs, p), runs, p, validator.splitter.reference)
+    return VecchiaModel.of(p, index, neighbors, runs)
 
 
 def _warnings(fitted: Parameters) -> list[str]:

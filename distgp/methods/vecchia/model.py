@@ -15,6 +15,7 @@ from distgp.kernels.conditional import condition
 from distgp.methods.appending import extend_index
 from distgp.methods.compiled import CompiledForm
 from distgp.methods.covariances import covariance, kernel_name
+from distgp.methods.exact.trend import ExactTrend
 from distgp.methods.joint import draw_joint_errors
 from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.methods.vecchia.parameters import Parameters
@@ -55,6 +56,8 @@ class VecchiaModel:
             out[:, which] = condition(rows, sets, z[which], curve, nuggets)
         out[:, out[3] > 2 * MAX_JITTER] = np.nan
         mean, variance, local_variance, jitter = out
+        if held_out and isinstance(p.global_trend, ExactTrend):
+            mean += p.global_trend.held_out_shift(held_out.runs)
         noise = np.full(len(x), self.variance * self.typical_nugget)
         moments = Moments(mean + p.mean(x), variance * self.variance, noise)
         return np.column_stack([*moments, local_variance / self.variance, jitter])
@@ -106,8 +109,10 @@ class VecchiaModel:
             )
         ]
 
-    def compiled_form(self) -> CompiledForm:
+    def compiled_form(self) -> CompiledForm | None:
         p = self.parameters
+        if isinstance(p.global_trend, ExactTrend):
+            return None
         curve = covariance(self.parameters.smoothness).value
         covariances = p.geometry, self.index, curve, p.nugget, self.neighbors, self.variance
         return CompiledForm(*covariances, self.correction, p.scale * p.coefficients, p.global_trend)

@@ -12,6 +12,7 @@ from distgp.blocks.column import Runs
 from distgp.blocks.replicates import Replicates, restore_replicates
 from distgp.kernels.rowwise import regression
 from distgp.methods.covariances import kernel_name
+from distgp.methods.exact.trend import ExactTrend
 from distgp.methods.geometry import Geometry
 from distgp.methods.global_trend import GlobalTrend
 from distgp.types import Floats, Ints
@@ -40,7 +41,7 @@ class Parameters:
     log_likelihood: float = 0.0
     iterations: int = 0
     converged: bool = True
-    global_trend: GlobalTrend | None = None
+    global_trend: GlobalTrend | ExactTrend | None = None
     replicates: Replicates | None = None
     """If the runs are means of replicates. The nugget is then that of a single replicate."""
 
@@ -83,17 +84,27 @@ class Parameters:
         names = "nugget", "trend", "variance", "log_likelihood", "iterations", "converged"
         attrs = {name: getattr(self, name) for name in names}
         attrs["smoothness"] = self.smoothness if np.isfinite(self.smoothness) else None
-        arrays = self.geometry.arrays() | (self.global_trend.arrays() if self.global_trend else {})
+        arrays = self.geometry.arrays()
+        if isinstance(self.global_trend, ExactTrend):
+            attrs["exact_trend"], trend_arrays = self.global_trend.state()
+            arrays |= trend_arrays
+        elif self.global_trend:
+            arrays |= self.global_trend.arrays()
         arrays |= self.replicates.arrays() if self.replicates else {}
         return attrs, arrays | {"coefficients": self.coefficients}
 
     @staticmethod
     def restore(attrs: dict[str, Any], arrays: Mapping[str, Floats]) -> Parameters:
         attrs = attrs | {"smoothness": attrs["smoothness"] or np.inf}
+        trend: GlobalTrend | ExactTrend | None = None
+        if "exact_trend" in attrs:
+            trend = ExactTrend.restore(attrs.pop("exact_trend"), arrays)
+        elif attrs["trend"] == "global":
+            trend = GlobalTrend.restore(arrays)
         return Parameters(
             **attrs,
             geometry=Geometry.restore(arrays),
             coefficients=arrays["coefficients"],
-            global_trend=GlobalTrend.restore(arrays) if attrs["trend"] == "global" else None,
+            global_trend=trend,
             replicates=restore_replicates(arrays),
         )

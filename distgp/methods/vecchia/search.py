@@ -15,9 +15,10 @@ from distgp.blocks.index import MemoryIndex
 from distgp.blocks.partition import memory_index, spanning
 from distgp.kernels.cholesky import JITTER
 from distgp.methods.covariances import SMOOTHNESS, half_distance
+from distgp.methods.exact.trend import TREND_RUNS, ExactTrend, fit_exact_trend
 from distgp.methods.geometry import Geometry
 from distgp.methods.geometry_family import GeometryFamily, median_warps
-from distgp.methods.global_trend import fit_global_trend
+from distgp.methods.global_trend import GlobalTrend, fit_global_trend
 from distgp.methods.vecchia.fisher_scoring import TOLERANCE, fisher_scoring
 from distgp.methods.vecchia.gauss_newton import fit_geometry
 from distgp.methods.vecchia.likelihood import ConditioningSets
@@ -34,6 +35,7 @@ _LEAST_GAIN = 0.02
 """The least gain that pays for a change, as a share of the score."""
 _SMALL_NOISE = 0.15
 """Below this noise sd the fit is repeated with no noise, as a weak input can pass for noise."""
+_TREND_TESTS = 300
 LONGER_RANGES = "longer ranges"
 _SMOOTHNESSES = sorted(SMOOTHNESS.values())
 
@@ -212,6 +214,33 @@ class Search:
             best = trial
         return best
 
+    def _under_trend(self, p: Parameters, trend: GlobalTrend | ExactTrend) -> Trial:
+        scales = p.geometry.relevance()
+        geometry = Geometry.scaled(np.maximum(4 * scales / scales.max(), 0.5))
+        nugget = 1e-2 if self.fit_nugget else p.nugget
+        start = replace(p, geometry=geometry, nugget=nugget, trend="global", global_trend=trend)
+        return self.validate(self.estimate_ranges(self.data, start, rough=True))
+
+    def try_exact_trend(self, best: Trial) -> Trial:
+        size = len(self.sample.y)
+        plain = not self.design.structured and not self.validator.replicates
+        if not ("trend" in self.automatic and plain and size > TREND_RUNS):
+            return best
+        # The latest runs stay out of the trend, to choose it.
+        runs = self.sample.take(slice(-_TREND_TESTS))
+        tested = self.sample.take(slice(-_TREND_TESTS, None))
+        nugget = "auto" if self.fit_nugget else self.options.nugget
+        trend = fit_exact_trend(runs, tested, nugget, best.rmse)
+        if trend.scale > 1.5 * best.rmse:  # Too far behind for neighbours to make up.
+            errors = np.abs(tested.y - trend.value(tested.x))
+            self.record("exact trend alone", best._replace(crps=errors, rmse=trend.scale), False)
+            return best
+        p = replace(best.parameters, smoothness=min(best.parameters.smoothness, 3.5))
+        if "kernel" not in self.automatic:
+            p = best.parameters
+        trial = self._under_trend(p, trend)
+        return self.keep_better(f"trend by {trend.parameters.summary}", best, trial)
+
     def try_global(self, best: Trial) -> Trial:
         size = len(self.sample.y)
         forced = self.options.trend == "global"
@@ -245,12 +274,7 @@ class Search:
         ):  # Too far behind for neighbours to make up.
             self.record("global trend alone", trend_only, False)
             return best
-        geometry = Geometry.scaled(np.maximum(4 * scales / scales.max(), 0.5))
-        nugget = 1e-2 if self.fit_nugget else p.nugget
-        start = replace(
-            p, geometry=geometry, nugget=nugget, trend="global", global_trend=global_trend
-        )
-        trial = self.validate(self.estimate_ranges(self.data, start, rough=True))
+        trial = self._under_trend(p, global_trend)
         if not forced:
             return self.keep_better("global trend", best, trial, smooth.parameter_count)
         self.record("global trend", trial, True)
@@ -292,11 +316,11 @@ class Search:
             self.try_map,
             self.try_longer_ranges,
             self.try_global,
+            self.try_exact_trend,
         ):
             if best.rmse < target_rmse:  # Only what the options demand is still done.
                 self.automatic = set()
-            before = best
             best = attempt(best)
-        if best is not before and options.geometry not in ("auto", "scaled"):
+        if best.parameters.global_trend and options.geometry not in ("auto", "scaled"):
             best = self.try_map(self.try_warps(best))
         return self.choose_nugget(best).parameters

@@ -1,0 +1,112 @@
+"""The mean of an exact Gaussian process on some of the runs, as a trend for all of them.
+
+Nearest neighbours see too little of additive effects, or of many inputs that each matter a little.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distgp.blocks.column import Runs
+from distgp.kernels.exact import weighted_sums
+from distgp.methods.exact.likelihood import Data
+from distgp.methods.exact.options import ExactGPOptions
+from distgp.methods.exact.parameters import ExactParameters
+from distgp.methods.exact.posterior import Posterior
+from distgp.methods.exact.search import Search
+from distgp.methods.geometry import Geometry
+from distgp.types import JSON, Floats, Ints
+
+TREND_RUNS = 2000
+_SCREENING_SIZES = 150, 600
+"""Runs for the parameters, and for the mean."""
+_PREFIX = "exact_"
+
+
+@dataclass(frozen=True, eq=False)
+class ExactTrend:
+    parameters: ExactParameters
+    x: Floats
+    weights: Floats
+    constant: float
+    left_out: Floats
+    """A row for each of its runs, ascending: the run, and how the mean moves without it."""
+    scale: float = 1.0
+    """The standard deviation of the residual at other runs."""
+
+    @staticmethod
+    def of(p: ExactParameters, runs: Runs) -> ExactTrend:
+        posterior = Posterior(p, runs, np.ones(len(runs.y)))
+        weights, constant, errors = posterior.mean_weights()
+        shifts = weights * (p.nugget + posterior.jitter) - errors
+        left_out = np.column_stack([runs.ids, shifts])[np.argsort(runs.ids)]
+        return ExactTrend(p, runs.x, weights, float(constant), left_out)
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.parameters.radial_geometry()
+
+    @cached_property
+    def _rows(self) -> Floats:
+        return self.parameters.rows(self.x)
+
+    def value(self, x: Floats) -> Floats:
+        p = self.parameters
+        return self.constant + weighted_sums(self._rows, p.rows(x), p.dense, self.weights)
+
+    def held_out_shift(self, runs: Ints) -> Floats:
+        own, shifts = self.left_out.T
+        at = np.searchsorted(own, runs) % len(own)
+        return np.asarray((own[at] == runs) * shifts[at])
+
+    def extra_variance(self, x: Floats) -> Floats:
+        """Outside the box the residual's variance is too small. This grows to the trend's own."""
+        p = self.parameters
+        beyond = (x - x.clip(-0.02, 1.02)).clip(-1e6, 1e6) * self.geometry.relevance()
+        squares = np.sum(beyond**2, axis=1)
+        return np.asarray(min(p.variance, 100.0) * (squares / (1 + squares)) ** 2)
+
+    def tested_on(self, runs: Runs) -> ExactTrend:
+        errors = runs.y - self.value(runs.x)
+        return replace(self, scale=max(math.sqrt(np.mean(errors**2)), 1e-12))
+
+    def state(self) -> tuple[JSON, dict[str, Floats]]:
+        attrs, arrays = self.parameters.state()
+        arrays |= {"x": self.x, "mean_weights": self.weights, "left_out": self.left_out}
+        attrs |= {"constant": self.constant, "scale": self.scale}
+        return attrs, {_PREFIX + name: values for name, values in arrays.items()}
+
+    @staticmethod
+    def restore(attrs: JSON, stored: Mapping[str, Floats]) -> ExactTrend:
+        arrays = {k.removeprefix(_PREFIX): v for k, v in stored.items() if k.startswith(_PREFIX)}
+        p = ExactParameters.restore(attrs, arrays)
+        parts = arrays["x"], arrays["mean_weights"], attrs["constant"], arrays["left_out"]
+        return ExactTrend(p, *parts, attrs["scale"])
+
+
+def _search(runs: Runs, size: int, nugget: float | str) -> Search:
+    runs = runs.take(slice(size))
+    return Search(ExactGPOptions(nugget=nugget), Data(runs, np.ones(len(runs.y))), False)
+
+
+def _best(candidates: list[ExactParameters], runs: Runs, tested: Runs) -> ExactTrend:
+    trends = [ExactTrend.of(p, runs).tested_on(tested) for p in candidates]
+    return min(trends, key=lambda trend: trend.scale)
+
+
+def fit_exact_trend(runs: Runs, tested: Runs, nugget: float | str, rival: float) -> ExactTrend:
+    """A quick fit to few runs comes first. It is all, if its RMSE is far above the ``rival``'s."""
+    search = _search(runs, max(_SCREENING_SIZES[0], 8 * runs.x.shape[1]), nugget)
+    few = runs.take(slice(_SCREENING_SIZES[1]))
+    trend = _best(search.first_fits(search.guide())[:2], few, tested)
+    # The smaller an error is, the faster it falls with more runs and a better kernel.
+    if trend.scale**1.4 > 1.5 * rival:
+        return trend
+    search = _search(runs, 500, nugget)
+    p = _best(search.run(search.guide(), True)[:3], runs.take(slice(1000)), tested).parameters
+    return _best([p], runs.take(slice(TREND_RUNS)), tested)
