@@ -218,8 +218,12 @@ class Search:
         scales = p.geometry.relevance()
         geometry = Geometry.scaled(np.maximum(4 * scales / scales.max(), 0.5))
         nugget = 1e-2 if self.fit_nugget else p.nugget
-        start = replace(p, geometry=geometry, nugget=nugget, trend="global", global_trend=trend)
-        return self.validate(self.estimate_ranges(self.data, start, rough=True))
+        start = replace(p, geometry=geometry, nugget=nugget, trend="global", global_trend=None)
+        runs = self.data.runs
+        residuals = runs._replace(y=(runs.y - trend.value(runs.x)) / trend.scale)
+        data = ConditioningSets(residuals, self.options.fit_neighbors, self.reference)
+        fitted = self.estimate_ranges(data, start, rough=True)
+        return self.validate(replace(fitted, global_trend=trend))
 
     def try_exact_trend(self, best: Trial) -> Trial:
         size = len(self.sample.y)
