@@ -133,7 +133,7 @@ def test_any_numeric_layout_is_computed_in_float64_and_left_unchanged():
 @pytest.mark.parametrize(
     ("extra", "options", "message"),
     [
-        ({"note": "fine"}, {}, "'note'.*holds text.*'fine'.*naming the outputs"),
+        ({"note": "3 m"}, {}, "'note'.*holds text.*'3 m'.*naming the outputs"),
         ({"when": pd.Timestamp(0)}, {}, "'when'.*holds dates"),
         ({"temperature": 1.0}, {"inputs": ["temprature"]}, "Did you mean 'temperature'"),
         ({"flow": 1.0}, {"outputs": "Flow"}, "Did you mean 'flow'"),

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from distgp.encoding.identifiers import without_identifiers
 from distgp.errors import DataError, OptionError, listing, suggestion, warn
 from distgp.io.sources import Source
 from distgp.types import JSON, DuckArray
@@ -197,6 +198,7 @@ def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) 
             raise DataError(
                 f"{source.name} has nothing along {dim!r} but the inputs. Add an output."
             )
+        outputs = without_identifiers(source, outputs)
     outputs = _names("outputs", outputs)
     for name in outputs:
         _check_output(source, name, dim, along, holders, outputs, list(variables))
