@@ -24,7 +24,7 @@ def true_values(source: Source, output: Output, point_dims: tuple[Hashable, ...]
             f"Output {name!r} is not in {source.name}.{suggestion(name, known)} "
             f"It has: {listing(known, 20)}."
         )
-    variable = numbers(source.data[name].variable, name, "Output", source.name)
+    variable = numbers(source.data.variables[name], name, "Output", source.name)
     check_units(name, variable.attrs, output.attrs, source.name)
     if set(variable.dims) != set(dims):
         raise DataError(

@@ -1,7 +1,7 @@
 """Which variables of an ensemble are its inputs and outputs, checked once on entry."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,7 +157,7 @@ def _names(option: str, names: object) -> list[str]:
 def _expand(source: Source, name: str, run_dim: str | None) -> list[str]:
     """The labels of a (run, parameter) variable; or, for any other variable, its name."""
     data = source.data
-    if name not in data.variables or data[name].ndim != 2:
+    if name not in data.variables or data.variables[name].ndim != 2:
         return [name]
     labelled = [dim for dim in data[name].dims if dim != run_dim and _text_labels(data, dim)]
     if len(labelled) == 2:
@@ -190,7 +190,7 @@ def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) 
             f"alone, and in {source.name} they are: {shapes}. For a factorial design, pass "
             "dataset.stack(run=[...]).reset_index('run')."
         )
-    along = [str(name) for name, variable in data.variables.items() if dim in variable.dims]
+    along = dict.fromkeys(str(name) for name, v in data.variables.items() if dim in v.dims)
     if outputs is None:
         others = holders | {name for name in along if name.endswith(("_bnds", "_bounds"))}
         outputs = [name for name in along if name in data.data_vars and name not in others]
@@ -200,11 +200,12 @@ def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) 
             )
         outputs = without_identifiers(source, outputs)
     outputs = _names("outputs", outputs)
+    used = {*outputs, *variables}
     for name in outputs:
-        _check_output(source, name, dim, along, holders, outputs, list(variables))
+        _check_output(source, name, dim, along, holders, used)
     input_values = {name: numbers(v, name, "Input", source.name) for name, v in variables.items()}
     output_values = {
-        n: numbers(data[n].variable, n, "Output", source.name).transpose(dim, ...) for n in outputs
+        n: numbers(data.variables[n], n, "Output", source.name).transpose(dim, ...) for n in outputs
     }
     holder = next((str(name) for name in holders if name not in variables), None)
     return Schema(dim, input_values, output_values, holder)
@@ -214,10 +215,9 @@ def _check_output(
     source: Source,
     name: str,
     dim: str,
-    along: list[str],
+    along: Collection[str],
     holders: set[Hashable],
-    outputs: list[str],
-    inputs: list[str],
+    used: set[str],
 ) -> None:
     if name not in along:
         fault = f"does not lie along {dim!r}" if name in source.data.variables else "is not"
@@ -228,18 +228,20 @@ def _check_output(
     if name in holders:
         raise OptionError(f"{name!r} is both an input and an output. Keep it in one list.")
     for taken in (name + suffix for suffix in RESULT_SUFFIXES):
-        if taken in outputs or taken in inputs:
+        if taken in used:
             raise DataError(
                 f"{taken!r} is named like a result for {name!r}. Rename it, or leave it out by "
                 "naming the inputs and outputs."
             )
     if clashes := [
-        other for other in source.data[name].dims if other != dim and other in RESULT_NAMES
+        other
+        for other in source.data.variables[name].dims
+        if other != dim and other in RESULT_NAMES
     ]:
         raise DataError(
             f"Output {name!r} lies along {listing(clashes)}, a name that results need. Rename it."
         )
-    if 0 in (size for other, size in source.data[name].sizes.items() if other != dim):
+    if 0 in (size for other, size in source.data.variables[name].sizes.items() if other != dim):
         raise DataError(f"Output {name!r} in {source.name} has no cells. Leave it out.")
     if name in RESULT_NAMES or name == dim:
         raise DataError(f"Output {name!r} is named like a part of every result. Rename it.")
