@@ -1,6 +1,7 @@
 """The errors and warnings that distgp raises."""
 
 import difflib
+import errno
 import inspect
 import re
 import warnings
@@ -28,6 +29,10 @@ class StoreError(DistGPError):
 
 class WriteError(StoreError):
     """The file system failed, through no mistake of the caller's."""
+
+
+class Unreachable(WriteError, OSError):
+    """A file system or an object store gave no answer."""
 
 
 class DistGPWarning(DistGPError, UserWarning):
@@ -106,8 +111,12 @@ def redact(text: object) -> str:
 
 
 def storage_failure(where: object, error: OSError) -> WriteError:
+    if isinstance(error, Unreachable):
+        return error
     reason = redact(error.strerror or error)
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Free some space" if full else "Check that it can be reached and written"
     return WriteError(
-        f"Could not write {where}: {reason}. Nothing was replaced. Free some space, or choose "
+        f"Could not write {where}: {reason}. Nothing is left half written. {remedy}, or choose "
         "another place, and run again."
     )

@@ -118,7 +118,7 @@ def propose(
     force: Force = False,
 ) -> None:
     """Choose the next runs, as a table with a header and one row a run."""
-    from distgp.io.writers import as_text, write_result
+    from distgp.io.writers import csv_text, write_result
 
     where = options.destination(out, force, candidates)
     emulator = distgp.load(model)
@@ -138,4 +138,4 @@ def propose(
         write_result(chosen, where, overwrite=force)
         say(f"Wrote {where}")
     else:
-        print(chosen.to_dataframe().rename(columns=as_text).to_csv(index=False), end="")
+        print(csv_text(chosen.to_dataframe()), end="")

@@ -23,8 +23,8 @@ from distgp.errors import StoreError
 from distgp.io.location import Location
 from distgp.methods.protocol import ModelState, Storable, require
 from distgp.methods.registry import METHODS
-from distgp.store.arrays import StoredArray, ZarrArrayStore, damaged
-from distgp.store.manifest import read_manifest
+from distgp.store.arrays import StoredArray, ZarrArrayStore
+from distgp.store.manifest import read_content, read_manifest
 from distgp.types import JSON
 from distgp.validation.design import Design
 
@@ -151,6 +151,8 @@ def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
     arrays = stored + [array for model in models for array in _blocks(*model)]
     arrays += [array for field in cells for array in field.values()]
     whole = 8 * sum(math.prod(array.shape) for array in arrays) <= settings.cache_size() / 4
+    if not whole:
+        group.hold()
     inputs, scalars = (array[...] if whole else array for array in stored)
     entry = manifest["runs"]
     labels = group.child("labels").labels(entry["labels"])
@@ -179,10 +181,7 @@ def read_state(where: Location) -> EmulatorState:
             f"{where} uses the method {manifest['method']!r}, which only a newer distgp knows. "
             "Upgrade."
         )
-    try:
-        return _read(manifest, ZarrArrayStore(where / manifest["content"]))
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise damaged(where, f"its description does not hold together ({error!r})") from None
+    return read_content(where, _read)
 
 
 def _write_output(output: Output, group: ZarrArrayStore, part: int) -> JSON:

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from distgp.encoding.identifiers import without_identifiers
 from distgp.errors import DataError, OptionError, listing, suggestion, warn
+from distgp.io.attributes import plain
 from distgp.io.sources import Source
 from distgp.types import JSON, DuckArray
 
@@ -31,19 +32,6 @@ class Schema(NamedTuple):
     """With the run dimension first."""
     holder: str | None
     """The (run, parameter) variable that holds the inputs, if any."""
-
-
-def plain(value: Any) -> Any:
-    """An attribute's value as JSON holds it."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
 def plain_attrs(variable: xr.Variable) -> JSON:

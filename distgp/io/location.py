@@ -4,13 +4,37 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shutil
+import stat
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from distgp.errors import OptionError, StoreError, missing_extra, redact
+from distgp.errors import DistGPError, OptionError, Unreachable, missing_extra, redact
+from distgp.io import disk
+
+_CLIENTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko", "urllib3"}
+
+
+def _unreachable(where: object, error: Exception) -> Unreachable:
+    return Unreachable(
+        f"Cannot reach {where}: {redact(error).rstrip('.')}. Check the address and the "
+        "credentials, or try again later."
+    )
+
+
+@contextlib.contextmanager
+def reaching(where: object) -> Iterator[None]:
+    """Turn the errors of cloud clients, which have classes of their own, into `Unreachable`."""
+    try:
+        yield
+    except Exception as error:
+        if any(kind.__module__.partition(".")[0] in _CLIENTS for kind in type(error).__mro__):
+            raise _unreachable(where, error) from None
+        raise
 
 
 @dataclass(frozen=True)
@@ -62,16 +86,32 @@ class Location:
     def sibling(self, name: str) -> Location:
         return Location(self.fs, f"{self.path.rsplit('/', 1)[0]}/{name}", self.shown)
 
-    def exists(self) -> bool:
-        self.fs.invalidate_cache()
+    def _kind(self) -> str | None:
+        """Ask in a way that hides no error: fsspec's `exists` and `isdir` take any for a "no"."""
         try:
-            return bool(self.fs.exists(self.path))
-        except OSError:
+            if self.local:
+                return "directory" if stat.S_ISDIR(os.stat(self.path).st_mode) else "file"
+            self.fs.invalidate_cache()
+            return str(self.fs.info(self.path)["type"])
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except DistGPError:
             raise
-        except Exception as error:  # Cloud clients have their own error classes.
-            raise StoreError(
-                f"Cannot reach {self}: {redact(error)}. Check the address and the credentials."
-            ) from None
+        except Exception as error:
+            raise _unreachable(self, error) from None
+
+    def exists(self) -> bool:
+        """Only "not found" means no. Any other error is raised."""
+        self.fs.invalidate_cache()
+        with reaching(self):  # A web server may hand out a file that it does not describe.
+            return (not self.local and bool(self.fs.exists(self.path))) or self._kind() is not None
+
+    def is_folder(self) -> bool:
+        return self._kind() == "directory"
+
+    def size(self) -> int:
+        with reaching(self):
+            return int(self.fs.size(self.path))
 
     def writable(self) -> Location:
         """Refuse a URL with wildcards: to replace it, fsspec would remove every match."""
@@ -80,40 +120,81 @@ class Location:
         return self
 
     def children(self) -> list[str]:
-        self.fs.invalidate_cache()
-        paths = self.fs.ls(self.path, detail=False)
+        """The names in a folder; none if it does not exist."""
+        try:
+            if self.local:
+                return os.listdir(self.path)
+            self.fs.invalidate_cache()
+            with reaching(self):
+                paths = self.fs.ls(self.path, detail=False)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
         return [p.rstrip("/").rsplit("/", 1)[-1] for p in paths if p.rstrip("/") != self.path]
 
+    def files(self) -> list[str]:
+        """The paths of all files under a folder, relative to it."""
+        if self.local:
+            paths = [e.path for e in disk.walk(self.path) if not e.is_dir(follow_symlinks=False)]
+        else:
+            self.fs.invalidate_cache()
+            with reaching(self):
+                paths = self.fs.find(self.path)
+        return [path[len(self.path) + 1 :].replace(os.sep, "/") for path in paths]
+
     def read(self) -> bytes:
-        return self.fs.cat_file(self.path)
+        with reaching(self):
+            return self.fs.cat_file(self.path)
 
     def write(self, content: bytes | memoryview) -> None:
         """Write a file that readers see whole or not at all."""
+        self._write(content, flush=False)
+
+    def commit(self, content: bytes | memoryview) -> None:
+        """`write`, in a way that also outlasts a power cut."""
+        self._write(content, flush=True)
+
+    def _write(self, content: bytes | memoryview, flush: bool) -> None:
         if not self.local:
-            self.fs.pipe_file(self.path, bytes(content))
+            with reaching(self):
+                self.fs.pipe_file(self.path, bytes(content))
             return
-        os.makedirs(os.path.dirname(self.path), exist_ok=True)
+        folder = os.path.dirname(self.path)
+        disk.make_folders(folder) if flush else os.makedirs(folder, exist_ok=True)
         partial = f"{self.path}.{os.urandom(4).hex()}.partial"
         try:
             with open(partial, "wb") as file:
                 file.write(content)
+            if flush:
+                disk.flush(partial)
             os.replace(partial, self.path)
-        finally:
-            if os.path.exists(partial):
+        except BaseException:
+            with contextlib.suppress(OSError):
                 os.remove(partial)
+            raise
+        if flush:
+            disk.flush(folder)
+
+    def flush(self) -> None:
+        """Wait until a file, or a folder with all that it holds, is on the disk under its name."""
+        if self.local:
+            for entry in disk.walk(self.path) if self.is_folder() else ():
+                disk.flush(entry.path)
+            disk.flush(self.path)
+            disk.flush(os.path.dirname(self.path))
 
     def create(self, content: bytes) -> bool:
-        """Write a file unless it exists, and say whether this call did. Only one caller can win."""
+        """Write a file unless it exists, and say whether this call did. Only one caller can win.
+
+        On a file system, others may see the file empty for a moment.
+        """
         try:
-            if not self.local:
-                self.fs.pipe_file(self.path, content, mode="create")
-                return True
-            draft = self.sibling(f".{os.urandom(4).hex()}")
-            draft.write(content)
-            try:
-                os.link(draft.path, self.path)
-            finally:
-                os.remove(draft.path)
+            if self.local:
+                disk.make_folders(os.path.dirname(self.path))
+                with open(self.path, "xb") as file:
+                    file.write(content)
+            else:
+                with reaching(self):
+                    self.fs.pipe_file(self.path, content, mode="create")
         except FileExistsError:
             return False
         return True
@@ -126,14 +207,22 @@ class Location:
                 with contextlib.suppress(OSError):  # Not every file system has hard links.
                     os.link(self.path, target.path)
                     return True
-            self.fs.cp_file(self.path, target.path)
+            with reaching(target):
+                self.fs.cp_file(self.path, target.path)
         except FileNotFoundError:
             return False
         return True
 
     def remove(self) -> None:
-        if self.exists():
-            self.fs.rm(self.writable().path, recursive=True)
+        """Remove a file or a folder, if it is there. Another process may be removing it too."""
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError), reaching(self):
+            if not self.local:
+                if self.exists():
+                    self.fs.rm(self.writable().path, recursive=True)
+            elif stat.S_ISDIR(os.lstat(self.path).st_mode):
+                shutil.rmtree(self.path)
+            else:
+                os.remove(self.path)
 
     def zarr_store(self, *, read_only: bool = False) -> Any:
         from zarr.storage import FsspecStore, LocalStore

@@ -1,8 +1,12 @@
 """Write results to the format that a path's suffix names. A file appears only when it is whole."""
 
 import contextlib
+import csv
+import errno
+import functools
 import gzip
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,9 +19,12 @@ import xarray as xr
 import zarr
 
 from distgp.blocks.tasks import compute
-from distgp.errors import OptionError, listing, size_text, storage_failure
+from distgp.errors import OptionError, listing, size_text, storage_failure, warn
+from distgp.io import disk
 from distgp.io.files.zarr_netcdf import absent_chunks
-from distgp.io.location import Location
+from distgp.io.location import Location, reaching
+from distgp.io.names import adapted, as_text_array
+from distgp.io.publishing import is_unfinished, publish
 
 # Smaller results come back to this process, so they need no file system that the workers share.
 _GATHER = 32e6
@@ -25,15 +32,23 @@ _TABLE_ROWS = 500_000
 _MAX_TABLE_ROWS = 2e9
 
 
-def for_zarr(data: xr.Dataset) -> xr.Dataset:
-    """Text as variable-length strings, the only kind that Zarr 3 specifies."""
-    data = data.copy()
-    for name, variable in list(data.variables.items()):
-        if variable.dtype.kind in "SU":
-            text = variable.astype(str).astype(object)
-            assign = data.assign_coords if name in data.coords else data.assign
-            data = assign({name: text})
+def _adapted(data: xr.Dataset, suffix: str) -> xr.Dataset:
+    data, changes = adapted(data, netcdf=suffix == ".nc")
+    if changes:
+        warn(
+            f"A {suffix} result cannot hold the names {listing(changes)}, so there they are "
+            f"{listing(changes.values())}. distgp.open_ensemble gives the original names back."
+        )
     return data
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        # CF lists coordinates with spaces between, so this one becomes an ordinary variable.
+        warnings.filterwarnings("ignore", "coordinate .* has a space in its name")
+        yield
 
 
 def _regular_chunks(data: xr.Dataset) -> xr.Dataset:
@@ -48,10 +63,9 @@ def _regular_chunks(data: xr.Dataset) -> xr.Dataset:
 
 def _write_zarr(data: xr.Dataset, where: Location) -> None:
     store = where.zarr_store()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+    with _quietly():
         options: dict[str, Any] = {"mode": "w-", "zarr_format": 3, "write_empty_chunks": True}
-        pending = _regular_chunks(for_zarr(data)).to_zarr(store, compute=False, **options)
+        pending = _regular_chunks(data).to_zarr(store, compute=False, **options)
         compute(pending, name="Predicting")
     # A worker that does not share the folder writes to one of its own, and reports no error.
     if where.local and any(absent_chunks(where, a) for _, a in zarr.open_group(store).arrays()):
@@ -61,23 +75,42 @@ def _write_zarr(data: xr.Dataset, where: Location) -> None:
         )
 
 
-def _write_netcdf(data: xr.Dataset, path: str) -> None:
-    data = data.copy()
-    holders: list[Any] = [data, *data.variables.values()]
-    for holder in holders:
-        simple = (str, int, float, list, np.generic, np.ndarray)
-        holder.attrs = {
-            key: value if isinstance(value, simple) and not isinstance(value, bool) else str(value)
-            for key, value in holder.attrs.items()
-        }
-    data.to_netcdf(path, engine="netcdf4")
+def _computed_through(staged: Location, data: xr.Dataset) -> xr.Dataset:
+    """Have the workers compute the numbers into a store, from which one process can read them."""
+    lazy = [n for n, v in data.data_vars.items() if v.chunks is not None and v.dtype.kind in "biuf"]
+    bare = {
+        f"v{i}": ([f"v{i}_{axis}" for axis in range(data[name].ndim)], data[name].data)
+        for i, name in enumerate(lazy)
+    }
+    _write_zarr(xr.Dataset(bare), staged)
+    stored = xr.open_zarr(staged.zarr_store(read_only=True))
+    arrays = {name: stored[f"v{i}"].data for i, name in enumerate(lazy)}
+    return data.assign({name: data[name].variable.copy(data=a) for name, a in arrays.items()})
+
+
+def _write_netcdf(data: xr.Dataset | xr.DataTree, path: str) -> None:
+    try:
+        with _quietly():
+            data.to_netcdf(path, engine="netcdf4")
+    except RuntimeError as error:
+        if "NetCDF: HDF error" not in str(error):
+            raise
+        raise OSError(errno.ENOSPC, f"{error}, as when the disk is full") from None
+
+
+def _as_column(values: Any) -> Any:
+    if values.dtype.kind in "OSUTc":
+        return pd.array(as_text_array(values), "string")
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
 
 
 def _frames(data: xr.Dataset) -> Iterator[pd.DataFrame]:
     """The data as one row for each point and cell, in pieces. Quantiles become columns."""
     for name in [name for name in data.data_vars if "quantile" in data[name].dims]:
         for level in data["quantile"].values:
-            data = data.assign({f"{name}_{level:g}": data[name].sel(quantile=level, drop=True)})
+            column = f"{name}_{level:g}"
+            column = f"{name}_{level:.17f}" if column in data.variables else column
+            data = data.assign({column: data[name].sel(quantile=level, drop=True)})
     data = data.drop_dims("quantile", errors="ignore")
     if not data.dims:
         data = data.expand_dims("point")
@@ -93,23 +126,35 @@ def _frames(data: xr.Dataset) -> Iterator[pd.DataFrame]:
             piece = piece.assign_coords({dims[0]: start + np.arange(piece.sizes[dims[0]])})
         sizes = {dim: piece.sizes[dim] for dim in dims}
         flat = {str(name): piece[name].variable.set_dims(sizes).values.ravel() for name in columns}
-        frame = pd.DataFrame(flat)
-        yield frame.astype({name: str for name in frame if frame[name].dtype == object})
+        yield pd.DataFrame({name: _as_column(values) for name, values in flat.items()})
 
 
 def as_text(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    risky = isinstance(value, str) and re.match(r"\s*[=+\-@\t\r\n]", value)
     return f"'{value}" if risky else value
+
+
+def csv_text(frame: pd.DataFrame, *, header: bool = True) -> str:
+    """A table as CSV in which no text can start a formula."""
+    frame = frame.rename(columns=as_text)
+    texts = list(map(str, frame.columns))
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufmM":
+            column = frame.iloc[:, position].astype(object).map(as_text)
+            frame.isetitem(position, column)
+            texts += map(str, column.unique())
+    # Left unquoted, these end a row or a cell in a spreadsheet, and what follows is unguarded.
+    separators = any(re.search(r"[\r\t;]", text) for text in texts)
+    quoting = csv.QUOTE_NONNUMERIC if separators else csv.QUOTE_MINIMAL
+    return str(frame.to_csv(header=header, index=False, quoting=quoting, lineterminator="\n"))
 
 
 def _write_csv(data: xr.Dataset, path: str) -> None:
     opener: Any = gzip.open if path.lower().endswith(".gz") else open
     with opener(path, "wt", encoding="utf-8", newline="") as file:
         for number, frame in enumerate(_frames(data)):
-            for name in frame.select_dtypes(exclude=["number", "bool", "datetime"]):
-                frame[name] = frame[name].map(as_text)
-            frame.rename(columns=as_text).to_csv(file, header=number == 0, index=False)
+            file.write(csv_text(frame, header=number == 0))
 
 
 def _write_parquet(data: xr.Dataset, path: str) -> None:
@@ -140,73 +185,75 @@ def check_destination(where: Location, overwrite: bool, source: Location | None 
         raise OptionError(f"Cannot tell the format of {where}. End it with {listing(_WRITERS)}.")
     if source is not None and where.same(source):
         raise OptionError(f"{where} is also the source, which would be lost. Choose another path.")
-    if where.writable().exists():
+    if where.writable().exists() and not (suffix == ".zarr" and is_unfinished(where)):
         if not overwrite:
             raise OptionError(f"{where} exists. Pass --force to replace it.")
         marker = where / "zarr.json"
-        result = marker.exists() and b'"distgp_result"' in marker.read()
-        if where.fs.isdir(where.path) and not result:
+        result = suffix == ".zarr" and marker.exists() and b'"distgp_result"' in marker.read()
+        if where.is_folder() and not result:
             raise OptionError(
                 f"{where} is a folder that holds no results of distgp. Choose another path."
             )
     return suffix
 
 
-def _publish(partial: Location, where: Location) -> None:
-    if where.local and not os.path.isdir(where.path):
-        os.replace(partial.path, where.path)
-    elif where.local:
-        os.replace(where.path, f"{partial.path}.old")
-        os.replace(partial.path, where.path)
-        where.fs.rm(f"{partial.path}.old", recursive=True)
-    else:
-        # Object stores cannot rename. The root's zarr.json is removed first and copied last, so
-        # that a half-written group cannot be opened.
-        (where / "zarr.json").remove()
-        where.remove()
-        names = sorted(partial.fs.find(partial.path), key=lambda name: -name.count("/"))
-        for batch in names[:-1], names[-1:]:
-            where.fs.copy(batch, [where.path + name[len(partial.path) :] for name in batch])
-
-
 @contextlib.contextmanager
-def _temporary_paths(where: Location) -> Iterator[tuple[Location, Location]]:
-    """Two temporary places next to a result, which are removed afterwards."""
-    token = os.urandom(4).hex()
-    paths = [where.sibling(f".{token}.{kind}.{where.name}") for kind in ("partial", "staged")]
+def _temporary(where: Location) -> Iterator[Location]:
+    """A place next to a result, which is removed afterwards."""
+    path = where.sibling(f".{os.urandom(4).hex()}.partial.{where.name[-200:]}")
     try:
         if where.local:
-            os.makedirs(os.path.dirname(where.path), exist_ok=True)
-        yield paths[0], paths[1]
+            disk.make_folders(os.path.dirname(where.path))
+        with reaching(where):
+            yield path
     except OSError as error:
         raise storage_failure(where, error) from None
     finally:
-        for leftover in paths:
-            with contextlib.suppress(OSError):
-                leftover.remove()
+        with contextlib.suppress(OSError):
+            path.remove()
 
 
-def write_file(where: Location, write: Callable[[str], object]) -> None:
-    """Have ``write`` make a local file, and put that in place."""
-    with _temporary_paths(where) as (partial, _), tempfile.TemporaryDirectory() as folder:
-        path = partial.path if where.local else os.path.join(folder, where.name)
+def write_file(
+    where: Location, write: Callable[[str], object], check: Callable[[], object] = lambda: None
+) -> None:
+    """Have ``write`` make a local file, and put that in place unless ``check`` raises."""
+    with _temporary(where) as partial, contextlib.ExitStack() as stack:
+        path = partial.path
+        if not where.local:
+            path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), where.name)
         write(path)
-        _publish(partial, where) if where.local else where.fs.put_file(path, where.path)
+        check()
+        if not where.local:
+            where.fs.put_file(path, where.path)
+        elif where.is_folder():
+            raise OptionError(f"{where} is a folder. Choose another path.")
+        else:
+            publish(partial, where)
+
+
+def _write_group(where: Location, write: Callable[[Location], object], overwrite: bool) -> None:
+    with _temporary(where) as partial:
+        with _quietly():
+            write(partial)
+        check_destination(where, overwrite)  # Something may have come there meanwhile.
+        publish(partial, where)
 
 
 def write_tree(tree: xr.DataTree, where: Location, *, overwrite: bool = False) -> None:
     """Write a tree of groups. A table format gets only the first group."""
     suffix = check_destination(where, overwrite)
-    tree = tree.copy()
+    if suffix not in (".zarr", ".nc"):
+        write_result(next(iter(tree.children.values())).to_dataset(), where, overwrite=overwrite)
+        return
+    groups = {node.path: _adapted(node.to_dataset(inherit=False), suffix) for node in tree.subtree}
+    tree = xr.DataTree.from_dict(groups)
     tree.attrs["distgp_result"] = 1
     if suffix == ".nc":
-        write_file(where, lambda path: tree.to_netcdf(path, engine="netcdf4"))
-    elif suffix == ".zarr":
-        with _temporary_paths(where) as (partial, _):
-            tree.to_zarr(partial.zarr_store(), zarr_format=3, consolidated=False)
-            _publish(partial, where)
+        check = functools.partial(check_destination, where, overwrite)
+        write_file(where, functools.partial(_write_netcdf, tree), check)
     else:
-        write_result(next(iter(tree.children.values())).to_dataset(), where, overwrite=overwrite)
+        options: dict[str, Any] = {"zarr_format": 3, "write_empty_chunks": True}
+        _write_group(where, lambda path: tree.to_zarr(path.zarr_store(), **options), overwrite)
 
 
 def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) -> None:
@@ -225,16 +272,16 @@ def write_result(data: xr.Dataset, where: Location, *, overwrite: bool = False) 
             "Write it to .zarr or .nc."
         )
     data = data.assign_attrs(distgp_result=1)
-    with _temporary_paths(where) as (partial, staged):
+    with _temporary(where) as staged:
         if data.nbytes <= _GATHER:
             (data,) = compute(data, name="Predicting")
         elif writer is not None:
-            _write_zarr(data, staged)
-            stored = xr.open_zarr(staged.zarr_store(read_only=True), decode_timedelta=False)
-            data = stored[list(data.data_vars)].drop_encoding()
+            data = _computed_through(staged, data)
+        if suffix in (".zarr", ".nc"):
+            data = _adapted(data, suffix)
         if writer is None:
-            _write_zarr(data, partial)
-            _publish(partial, where)
+            _write_group(where, functools.partial(_write_zarr, data), overwrite)
             return
         with dask.config.set(scheduler="synchronous"):
-            write_file(where, lambda path: writer(data, path))
+            check = functools.partial(check_destination, where, overwrite)
+            write_file(where, functools.partial(writer, data), check)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
+import math
 import uuid
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -17,18 +20,18 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from zarr.codecs import Crc32cCodec
 from zarr.storage import WrapperStore
 
-from distgp.blocks.chunks import chunk_keys
+from distgp.blocks.chunks import as_dask, box_shape, chunk_keys
 from distgp.blocks.storage import Array
-from distgp.blocks.tasks import run
-from distgp.errors import StoreError, redact
+from distgp.blocks.tasks import compute, run
+from distgp.errors import DistGPError, StoreError, WriteError, redact
 from distgp.io.datasets import INDEX_LIMIT
 from distgp.io.ensemble import coordinates
-from distgp.io.location import Location
-from distgp.io.writers import for_zarr
-from distgp.types import Floats
+from distgp.io.location import Location, reaching
+from distgp.store import checks
+from distgp.store.labels import decode, decode_version_1, encode
+from distgp.store.readers import start_reading, stop_reading
+from distgp.types import JSON, Floats
 
-# Zarr would import a plug-in for any other codec that a file names.
-_CODECS = {"bytes", "crc32c", "vlen-utf8"}
 _GROUP = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}).encode()
 
 
@@ -39,50 +42,96 @@ def damaged(where: object, fault: str) -> StoreError:
     )
 
 
+@contextmanager
+def reading(where: Location) -> Iterator[None]:
+    """Tell a store that is damaged from one that cannot be reached just now."""
+    try:
+        with reaching(where):
+            yield
+    except DistGPError:
+        raise
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError) as error:
+        raise damaged(where, str(error)) from None
+    except OSError as error:
+        kind = StoreError if isinstance(error, PermissionError) else WriteError
+        raise kind(f"Cannot read {where}: {redact(error)}. Check it, and try again.") from None
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        raise damaged(where, str(error)) from None
+    except RecursionError:
+        raise damaged(where, "its metadata are nested too deeply") from None
+
+
 class _StrictStore(WrapperStore):
+    """The store of one array, whose metadata have been checked and are not read again."""
+
+    metadata: JSON
+
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        if key == "zarr.json":
+            return prototype.buffer.from_bytes(json.dumps(self.metadata).encode())
         content = await super().get(key, prototype, byte_range)
-        if content is None and "c" in key.split("/"):
+        if content is None:
             raise FileNotFoundError(f"the chunk {key} is missing")
-        if content is not None and key.endswith("zarr.json"):
-            codecs = {codec["name"] for codec in json.loads(content.to_bytes()).get("codecs", ())}
-            if not codecs <= _CODECS:
-                raise ValueError(
-                    f"it names the codecs {sorted(codecs - _CODECS)}, which distgp never writes"
-                )
         return content
 
 
-@contextmanager
-def _reading(where: Location) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise damaged(where, str(error)) from None
+def _read_metadata(where: Location) -> JSON:
+    metadata: JSON = json.loads((where / "zarr.json").read())
+    checks.check_encoding(metadata)
+    return metadata
 
 
-def _open_reader(where: Location) -> Any:
-    return zarr.open_array(_StrictStore(where.zarr_store(read_only=True)), mode="r", zarr_format=3)
+class Content:
+    """The saved group that an emulator is read from, and what its manifest says of the arrays."""
+
+    def __init__(self, where: Location, checksums: dict[str, str] | None) -> None:
+        self.where = where
+        self.held = False
+        self._checksums = checksums
+        self._sizes: dict[tuple[str, str], int] = {}
+
+    def check(self, array: Location, metadata: JSON) -> None:
+        path = array.path.removeprefix(f"{self.where.path}/")
+        if self._checksums is None:
+            checks.check_version_1(path, metadata, self._sizes)
+        elif self._checksums.get(path) != checks.checksum(metadata):
+            raise ValueError("its metadata do not match their checksum")
+
+    def hold(self) -> None:
+        """Keep saves from removing the group, for as long as any of its arrays is in use."""
+        if not self.held:
+            weakref.finalize(self, stop_reading, start_reading(self.where))
+            self.held = True
 
 
 class StoredArray:
     """A picklable handle. Writes must cover whole chunks."""
 
     def __init__(
-        self, where: Location, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: DTypeLike
+        self,
+        where: Location,
+        shape: tuple[int, ...],
+        chunks: tuple[int, ...],
+        dtype: DTypeLike,
+        metadata: JSON | None = None,
+        content: Content | None = None,
     ) -> None:
         self.where = where
         self.shape = shape
         self.chunks = chunks
         self.dtype = np.dtype(dtype)
         self.ndim = len(shape)
+        self.metadata = metadata
+        self._content = content  # Keeps it held.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoredArray, (self.where, self.shape, self.chunks, self.dtype)
+        return StoredArray, (self.where, self.shape, self.chunks, self.dtype, self.metadata)
 
     @cached_property
     def reader(self) -> Any:
-        return _open_reader(self.where)
+        store = _StrictStore(self.where.zarr_store(read_only=True))
+        store.metadata = self.metadata or _read_metadata(self.where)
+        return zarr.open_array(store, mode="r", zarr_format=3)
 
     @cached_property
     def _writer(self) -> Any:
@@ -90,11 +139,14 @@ class StoredArray:
         return array.with_config({"write_empty_chunks": True})
 
     def __getitem__(self, key: Any) -> Any:
-        with _reading(self.where):
-            return self.reader[key]
+        with reading(self.where):
+            if not math.prod(self.shape):  # Zarr would visit each chunk of the other dimensions.
+                return np.empty(self.shape, self.dtype)[key]
+            return np.asarray(self.reader[key], self.dtype)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._writer[key] = value
+        with reaching(self.where):
+            self._writer[key] = value
 
 
 def _copy_chunk(key: tuple[slice, ...], source: Array, target: Array) -> None:
@@ -106,10 +158,12 @@ class ZarrArrayStore:
     """A Zarr group in a store: the `ArrayStore` of an emulator that is kept on disk."""
 
     where: Location
+    content: Content | None = field(default=None, compare=False)
+    """None while the group is being written."""
     shared = True
 
     def child(self, name: str) -> ZarrArrayStore:
-        return ZarrArrayStore(self.where / name)
+        return ZarrArrayStore(self.where / name, self.content)
 
     def scratch(self) -> ZarrArrayStore:
         return self.child(f"scratch-{uuid.uuid4().hex[:8]}")
@@ -134,7 +188,7 @@ class ZarrArrayStore:
             where.zarr_store(),
             shape=shape,
             chunks=chunks,
-            dtype=dtype,
+            dtype=str if dtype == np.dtype(object) else dtype,
             compressors=Crc32cCodec(),
             dimension_names=list(sizes),
             zarr_format=3,
@@ -183,37 +237,66 @@ class ZarrArrayStore:
 
     def array(self, name: str) -> StoredArray:
         where = self.where / name
-        with _reading(where):
-            reader = _open_reader(where)
-        handle = StoredArray(where, reader.shape, reader.chunks, reader.dtype)
-        handle.reader = reader
-        return handle
+        with reading(where):
+            metadata = _read_metadata(where)
+            if self.content:
+                self.content.check(where, metadata)
+            checks.check_extent(where, metadata)
+            shape = tuple(metadata["shape"])
+            dtype = object if metadata["data_type"] == "string" else metadata["data_type"]
+            chunks = checks.chunk_shape(metadata)
+            return StoredArray(where, shape, chunks, dtype, metadata, self.content)
 
-    def keep_labels(self, labels: xr.Coordinates) -> list[str]:
-        """Write coordinates under numbers, as a name may be no valid key. Return the names."""
+    def hold(self) -> None:
+        """Say that arrays will be read later, so that no save removes them."""
+        if self.content:
+            self.content.hold()
+
+    def checksums(self) -> dict[str, str]:
+        """The checksum of the metadata of each array in this group and below it, by path."""
+        found = {}
+        for name in self.where.children():
+            with suppress(FileNotFoundError, NotADirectoryError):
+                metadata = json.loads((self.where / name / "zarr.json").read())
+                if metadata["node_type"] == "array":
+                    found[name] = checks.checksum(metadata)
+                    continue
+            if name != "zarr.json":
+                below = self.child(name).checksums()
+                found |= {f"{name}/{path}": value for path, value in below.items()}
+        return found
+
+    def keep_labels(self, labels: xr.Coordinates) -> list[JSON]:
+        """Write coordinates under numbers, as a name may be no valid key. Describe them."""
         self.make()
-        variables = (labels[name].variable.to_base_variable() for name in labels)
-        data = for_zarr(xr.Dataset({f"v{i}": variable for i, variable in enumerate(variables)}))
-        for variable in data.variables.values():
-            if variable.chunks is not None:
-                variable.data = variable.data.rechunk(INDEX_LIMIT)
-            variable.encoding |= {"compressors": [Crc32cCodec()]}
-        store = self.where.zarr_store()
-        data.to_zarr(store, mode="a", zarr_format=3, consolidated=False, write_empty_chunks=True)
-        return [str(name) for name in labels]
+        entries = []
+        for i, name in enumerate(labels):
+            values, entry = encode(name, labels[name].variable)
+            sizes = {f"v{i}_{axis}": size for axis, size in enumerate(values.shape)}
+            target = self.create(f"v{i}", sizes, box_shape(values.shape, INDEX_LIMIT), values.dtype)
+            if isinstance(values, da.Array):
+                compute(values.rechunk(target.chunks).store(target, lock=False, compute=False))
+            else:
+                target[...] = values
+            entries.append(entry)
+        return entries
 
-    def labels(self, names: list[str]) -> xr.Coordinates:
-        if not names:
-            return xr.Coordinates()
-        store = _StrictStore(self.where.zarr_store(read_only=True))
-        with _reading(self.where):
-            data = xr.open_zarr(store, consolidated=False, zarr_format=3, decode_timedelta=None)
-            variables = {name: data[f"v{i}"].variable for i, name in enumerate(names)}
-            for name, variable in variables.items():
-                if variable.size <= INDEX_LIMIT:
-                    variable.load(scheduler="synchronous")
-                if variable.dtype.kind == "T":
-                    variables[name] = variable.astype(object)
+    def labels(self, entries: list[Any]) -> xr.Coordinates:
+        variables = {}
+        for i, entry in enumerate(entries):
+            array = self.array(f"v{i}")
+            if math.prod(array.shape) <= INDEX_LIMIT:
+                values = array[...]
+            else:
+                self.hold()
+                values = as_dask(array, array.chunks)
+            if isinstance(entry, str):
+                metadata = array.metadata or {}
+                dims = metadata.get("dimension_names") or ()
+                variable = xr.Variable(dims, values, metadata["attributes"])
+                variables[entry] = decode_version_1(variable)
+            else:
+                variables[entry["name"]] = decode(values, entry)
         return coordinates(variables)
 
     def put(self, name: str, values: ArrayLike, dtype: DTypeLike = np.float64) -> None:
@@ -225,7 +308,7 @@ class ZarrArrayStore:
         path = (self.where / name).path
         first = kind.itemsize * int(start)
         last = kind.itemsize * int(stop)
-        with _reading(self.where):
+        with reading(self.where):
             content = self.where.fs.cat_file(path, start=first, end=last)
             return np.frombuffer(content, kind, stop - start)
 

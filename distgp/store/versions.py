@@ -31,7 +31,7 @@ def read_json(where: Location) -> Any:
 
 
 def write_json(where: Location, value: object) -> None:
-    where.write(json.dumps(value, indent=1).encode())
+    where.commit(json.dumps(value, indent=1).encode())
 
 
 class Destination:
