@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
+import pandas as pd
 import xarray as xr
 
 from distgp.blocks import settings
 from distgp.blocks.storage import ArrayStore, MemoryArrayStore
 from distgp.blocks.tasks import serial_blas
 from distgp.emulator import chains, summary
+from distgp.emulator.diagnose import all_findings
 from distgp.emulator.draws import joint_draws
+from distgp.emulator.findings import Finding
 from distgp.emulator.predict import HeldOutRuns, Predictor
 from distgp.emulator.score import (
     cross_validation,
@@ -170,6 +173,24 @@ class Emulator:
         scores = score_table(on_test_runs(self._predictor, source), level, source.name)
         return scores.assign_attrs(hold_out="test runs")
 
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        with serial_blas:
+            return all_findings(self._predictor)
+
+    def diagnose(self) -> pd.DataFrame:
+        """What the design leaves unknown, which runs look wrong, and what to run next.
+
+        Returns
+        -------
+        DataFrame
+            One row a finding, worst first: ``output``, which is empty for the inputs and the
+            design; ``kind``; ``severity``, which is "serious", "warning" or "note"; and a
+            ``message`` with the cause and the remedy. `distgp.fit` warns of the serious ones.
+            The outputs of a large archive are checked on a sample of its runs.
+        """
+        return pd.DataFrame(self._findings, columns=list(Finding._fields))
+
     def update(
         self,
         runs: DataLike,
@@ -181,8 +202,9 @@ class Emulator:
         """A new emulator of the earlier runs and these.
 
         The parameters are estimated again, starting from the present ones. ``refit=False`` keeps
-        them, the basis and the calibration of the error bars, and so costs little. ``store`` and
-        ``overwrite`` are as in `distgp.fit`.
+        them, the basis and the calibration of the error bars, and so costs little. It warns if
+        the new runs contradict their predictions. ``store`` and ``overwrite`` are as in
+        `distgp.fit`.
         """
         state = self._state
         if store is None:

@@ -11,7 +11,9 @@ import numpy as np
 from distgp.blocks import settings
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import stage
+from distgp.emulator.diagnose import RunSample, quick_findings
 from distgp.emulator.emulator import Emulator, build
+from distgp.emulator.findings import warn_of_serious
 from distgp.emulator.models import ColumnFitter, Target
 from distgp.emulator.rank import fit_field
 from distgp.emulator.state import EmulatorState, provenance
@@ -28,7 +30,7 @@ from distgp.errors import OptionError, check_count
 from distgp.io.sources import Source, open_source
 from distgp.methods.protocol import AnyMethod, Method, Model
 from distgp.methods.registry import checked_method
-from distgp.types import DataLike, PathLike
+from distgp.types import DataLike, Floats, PathLike
 
 
 def fit(
@@ -89,7 +91,8 @@ def fit_state(
     table, statistics, tiles = read_runs(source, schema, basis.gaps, storage.child("runs"), scratch)
     inputs = input_space(source, schema, statistics)
     fitter = ColumnFitter(method, table, inputs, seed, storage)
-    fitted = _fit_scalars(schema, statistics, fitter)
+    scalars = take_rows(table.scalars, fitter.rows, table.part)
+    fitted = _fit_scalars(schema, statistics, scalars, fitter)
     for name, (grid, weights) in grids.items():
         anomalies = Anomalies(tiles.pop(name), table.valid(), weights)
         fitted[name] = fit_field(list(schema.outputs).index(name), grid, anomalies, basis, fitter)
@@ -100,15 +103,15 @@ def fit_state(
     state = EmulatorState(
         method, basis, seed, inputs, outputs, models, table, record, fitter.splitter.design
     )
+    warn_of_serious(quick_findings(state, RunSample(fitter.rows, inputs.decode(fitter.x), scalars)))
     warn_of_poor_fits(state)
     return state
 
 
 def _fit_scalars(
-    schema: Schema, statistics: RunStatistics, fitter: ColumnFitter
+    schema: Schema, statistics: RunStatistics, values: Floats, fitter: ColumnFitter
 ) -> dict[str, tuple[Output, list[Model]]]:
     table = fitter.table
-    values = take_rows(table.scalars, fitter.rows, table.part)
     spans = np.column_stack([statistics.low, statistics.high])[len(schema.inputs) :]
     outputs = []
     targets = []

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.fields.basis import recorded
@@ -144,6 +145,12 @@ def as_text(description: dict[str, Any], *, full: bool = False) -> str:
             for i, line in enumerate(_output_lines(entry))
         ]
     return "\n".join(lines + (_details(description) if full else []))
+
+
+def scores_source(scores: xr.Dataset) -> str:
+    """Where the result of `Emulator.score` comes from, and what was held out."""
+    hold_out = str(scores.attrs["hold_out"])
+    return hold_out if hold_out == "test runs" else f"cross-validation ({hold_out})"
 
 
 def warn_of_poor_fits(state: EmulatorState) -> None:

@@ -1,6 +1,6 @@
 """An emulator with more runs: at the same parameters, or refitted from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,9 @@ import numpy as np
 
 from distgp.blocks.column import Runs
 from distgp.blocks.storage import ArrayStore
+from distgp.emulator.contradiction import contradictions, shuffled_runs
+from distgp.emulator.diagnose import RunSample, quick_findings, read_sample
+from distgp.emulator.findings import Finding, warn_of_serious
 from distgp.emulator.models import ColumnFitter, Target, field_storage, model_storage
 from distgp.emulator.rank import fit_field
 from distgp.emulator.splitting import find_design, sampled_inputs
@@ -24,7 +27,7 @@ from distgp.encoding.new_runs import NewRuns, longer_table, read_new_runs
 from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import ColumnSource, Table, take_rows
-from distgp.errors import DataError, listing
+from distgp.errors import DataError, listing, warn
 from distgp.io.sources import Source
 from distgp.methods.protocol import ConflictError, Extendable, Hints, Model, require
 from distgp.types import DuckArray, Floats
@@ -109,17 +112,18 @@ def _scalar(output: ScalarOutput, new: Floats, fitter: ColumnFitter) -> ScalarOu
 
 
 def _refitted(
-    number: int, output: Output, previous: Sequence[Model], fitter: ColumnFitter
+    number: int, output: Output, previous: Sequence[Model], scalars: Floats, fitter: ColumnFitter
 ) -> list[Model]:
+    """``scalars`` are those of the fitter's sample."""
     table = fitter.table
     targets = []
     for k in range(output.width):
         if isinstance(output, FieldOutput):
             source = ColumnSource(output.scores, k, 0.0, 1.0)
+            sampled = take_rows(output.scores, fitter.rows, table.part, slice(k, k + 1))[:, 0]
         else:
             source = ColumnSource(table.scalars, output.position, output.centre, output.scale)
-        column = slice(source.position, source.position + 1)
-        sampled = take_rows(source.values, fitter.rows, table.part, column)[:, 0]
+            sampled = scalars[:, output.position]
         hints = Hints(previous[k] if previous else None)
         targets.append(Target(repr(output.name), (number, k), source, sampled, hints))
     return fitter.fit(targets)
@@ -162,13 +166,28 @@ def _extended_design(
     return design and replace(design, supports=tuple(s.including(x) for s in design.supports))
 
 
+def _appended_findings(old: EmulatorState, state: EmulatorState, new: NewRuns) -> list[Finding]:
+    """Of a large archive only the new runs are checked, so that appending need not read it."""
+    if state.table.size <= DESIGN_SAMPLE:
+        return quick_findings(state, read_sample(state))
+    rows = shuffled_runs(new, old.seed)[:DESIGN_SAMPLE]
+    sample = RunSample(old.table.inputs.shape[0] + rows, new.inputs[rows], new.scalars[rows])
+    return quick_findings(state, sample, old.inputs)
+
+
 def update_state(
-    old: EmulatorState, source: Source, refit: bool, storage: ArrayStore
+    old: EmulatorState,
+    source: Source,
+    refit: bool,
+    storage: ArrayStore,
+    on_contradiction: Callable[[str], None] = warn,
 ) -> EmulatorState:
+    """Without ``refit``, ``on_contradiction`` hears of outputs that the new runs contradict."""
     new = read_new_runs(source, old.inputs, old.outputs, old.table.run_dim, old.basis.gaps)
     inputs, same_coordinates = _wider_space(old.inputs, new.inputs, refit)
     table = longer_table(old.table, new, storage.child("runs"))
     fitter = ColumnFitter(old.method, table, inputs, old.seed, storage) if refit else None
+    scalars = take_rows(table.scalars, fitter.rows, table.part) if fitter else np.empty(0)
     outputs: list[Output] = []
     models: list[Model] = []
     for number, (output, columns) in enumerate(old.columns()):
@@ -182,7 +201,7 @@ def update_state(
             elif fitter:
                 output = _scalar(output, new.scalars[:, output.position], fitter)
             if fitter:
-                fitted = _refitted(number, output, previous, fitter)
+                fitted = _refitted(number, output, previous, scalars, fitter)
             else:
                 fitted = _extended(old, number, new, storage)
         outputs.append(output)
@@ -199,6 +218,12 @@ def update_state(
         if fitter
         else _extended_design(old, table, inputs, new.inputs),
     )
-    if refit:
+    if fitter:
+        sample = RunSample(fitter.rows, inputs.decode(fitter.x), scalars)
+        warn_of_serious(quick_findings(state, sample))
         warn_of_poor_fits(state)
+    else:
+        for message in contradictions(old, new):
+            on_contradiction(message)
+        warn_of_serious(_appended_findings(old, state, new))
     return state

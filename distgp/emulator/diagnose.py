@@ -1,0 +1,221 @@
+"""What is wrong with an emulator's runs, by name and label."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.emulator.design_findings import design_findings
+from distgp.emulator.findings import SERIOUS, WARNING, Finding, worst_first
+from distgp.emulator.predict import MEAN, HeldOutRuns, Predictor
+from distgp.emulator.state import EmulatorState
+from distgp.emulator.summary import relevance
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.inputs import InputSpace
+from distgp.encoding.outputs import Output
+from distgp.encoding.table import Table, take_rows
+from distgp.errors import listing
+from distgp.types import Floats, Ints
+from distgp.validation.outliers import (
+    Suspects,
+    contradicted_runs,
+    failure_marks,
+    is_marker,
+    isolated_errors,
+    wild_values,
+)
+
+_NAMED = 12
+_INPUT_RUNS = 10_000
+_HELD_OUT_RUNS = 2000
+
+
+class RunSample(NamedTuple):
+    """Runs that did not fail, in random order and in physical units."""
+
+    rows: Ints
+    inputs: Floats
+    scalars: Floats
+
+
+def _read_runs(table: Table, rows: Ints) -> RunSample:
+    inputs = take_rows(table.inputs, rows, table.part)
+    return RunSample(rows, inputs, take_rows(table.scalars, rows, table.part))
+
+
+def read_sample(state: EmulatorState) -> RunSample:
+    """The runs that `fit` samples."""
+    return _read_runs(state.table, state.table.sample_rows(state.method.sample_size(), state.seed))
+
+
+def _with_rare_markers(table: Table, sample: RunSample) -> RunSample:
+    """Add the runs that hold a usual marker beyond the span of the sample's scalars."""
+    if len(sample.rows) == table.size or not sample.scalars.size:
+        return sample
+    low = sample.scalars.min(axis=0)
+    high = sample.scalars.max(axis=0)
+    found = []
+    for rows in table.parts():
+        values = table.scalars[rows]
+        runs, columns = np.nonzero((values < low) | (values > high))
+        found.append(rows.start + runs[is_marker(values[runs, columns])])
+    if not len(marked := np.unique(np.concatenate(found))):
+        return sample
+    valid = np.isfinite(take_rows(table.inputs, marked, table.part)[:, 0])
+    return _read_runs(table, np.concatenate([sample.rows, marked[valid]]))
+
+
+def _named(table: Table, rows: Ints) -> str:
+    return f"Their {table.naming}: {listing(table.names(rows[:_NAMED]), total=len(rows))}."
+
+
+def _runs_text(count: int, checked: int, table: Table) -> str:
+    if checked < table.size:
+        return f"{count:,} of the {checked:,} runs that were checked"
+    return f"{count:,} run{'s' * (count != 1)}"
+
+
+def _rows_outside(table: Table, column: int, low: float, high: float) -> Ints:
+    columns = ((rows.start, table.inputs[rows][:, column]) for rows in table.parts())
+    return np.concatenate([start + np.flatnonzero((v < low) | (v > high)) for start, v in columns])
+
+
+def _wild_inputs(
+    state: EmulatorState, sample: RunSample, search: bool, earlier: InputSpace | None
+) -> Iterator[Finding]:
+    """The ends of an input's span join its sample, so that no wild value is missed.
+
+    With ``search``, a stored table is read to name the runs.
+    """
+    table = state.table
+    space = state.inputs
+    for j in np.flatnonzero(space.used).tolist():
+        values = sample.inputs[:_INPUT_RUNS, j]
+        if earlier:
+            values = np.append(values, np.linspace(earlier.low[j], earlier.high[j], _INPUT_RUNS))
+        margin = 1e-9 * (space.high[j] - space.low[j])
+        ends = np.array([space.low[j], space.high[j]])
+        unseen = [ends[0] < values.min() - margin, ends[1] > values.max() + margin]
+        values = np.append(values, ends[unseen])
+        wild = wild_values(values)
+        if not wild.any():
+            continue
+        middle = np.median(values[~wild])
+        reach = np.abs(values[wild] - middle).min() / 2
+        if search or isinstance(table.inputs, np.ndarray):
+            rows = _rows_outside(table, j, middle - reach, middle + reach)
+        else:
+            rows = np.sort(sample.rows[np.abs(sample.inputs[:, j] - middle) > reach])
+        where = _named(table, rows) if len(rows) else "Emulator.diagnose() names the runs."
+        shown = " and ".join(f"{end:g}" for end in ends if abs(end - middle) > reach)
+        message = (
+            f"The input {space.names[j]!r} reaches {shown}, far from its other values, which the "
+            f"model then cannot tell apart. {where} If that marks a missing value, replace it with "
+            "NaN. If it is real, drop those runs or fit the input's logarithm."
+        )
+        yield Finding("", "wild_input", SERIOUS, message)
+
+
+def _columns(output: Output, table: Table, sample: RunSample) -> Floats:
+    """(run, column), as the models see them."""
+    if isinstance(output, FieldOutput):
+        return take_rows(output.scores, sample.rows, table.part, slice(output.width))
+    return (sample.scalars[:, [output.position]] - output.centre) / output.scale
+
+
+def _run_values(output: Output, sample: RunSample) -> tuple[Ints, Floats]:
+    """Positions in the sample, and a number for each: for a field, its mean on the subgrid."""
+    if not isinstance(output, FieldOutput):
+        return np.arange(len(sample.rows)), sample.scalars[:, output.position]
+    _, positions, checked = np.intersect1d(sample.rows, output.subgrid.rows, return_indices=True)
+    cells = output.checks[...].reshape(len(output.subgrid.rows), -1)[checked]
+    cells = cells[:, np.isfinite(cells).all(axis=0)]
+    if not cells.size:
+        return positions[:0], np.empty(0)
+    uniform = np.ptp(cells, axis=1) == 0
+    return positions, np.where(uniform, cells[:, 0], cells.mean(axis=1, dtype=float))
+
+
+def _failure_value(
+    output: Output, value: float, table: Table, runs: Suspects, checked: int
+) -> Finding:
+    meaning = (
+        "That probably marks failed runs, and it was fitted as data."
+        if runs.certain
+        else "They lie together, so this is either a plateau beyond a jump or a mark of failure."
+    )
+    message = (
+        f"{output.name!r} is exactly {value:g} in {_runs_text(len(runs.runs), checked, table)}, "
+        f"apart from its other values. {meaning} {_named(table, np.sort(runs.runs))} If they "
+        "failed, replace the value with NaN and fit again."
+    )
+    return Finding(output.name, "failure_value", SERIOUS if runs.certain else WARNING, message)
+
+
+def _contradicted(output: Output, table: Table, runs: Suspects, checked: int) -> Finding:
+    message = (
+        f"In {_runs_text(len(runs.runs), checked, table)}, {output.name!r} is far from what the "
+        f"neighbouring runs suggest. {_named(table, runs.runs)} Check them. If they are wrong, set "
+        "them to NaN and fit again, as they spoil predictions elsewhere. If they are right, add "
+        "runs near them."
+    )
+    return Finding(output.name, "contradicted_runs", SERIOUS if runs.certain else WARNING, message)
+
+
+def _mispredicted(
+    predictor: Predictor, columns: slice, sample: RunSample, z: Floats, y: Floats, shares: Floats
+) -> Suspects:
+    """Among the first runs of the sample. ``shares`` are the columns' shares of the variance."""
+    first = slice(_HELD_OUT_RUNS)
+    held_out = HeldOutRuns(sample.rows[first], predictor.splitter)
+    means = predictor.moments(sample.inputs[first], columns, held_out)[:, MEAN]
+    errors = np.sqrt((y[first] - means) ** 2 @ shares)
+    return isolated_errors(z[first], y[first] * np.sqrt(shares), errors)
+
+
+def _wrong_outputs(
+    state: EmulatorState, sample: RunSample, predictor: Predictor | None
+) -> Iterator[Finding]:
+    table = state.table
+    x = state.inputs.encode(sample.inputs)
+    for (output, columns), row in zip(state.columns(), relevance(state), strict=True):
+        if not output.width or not len(x):
+            continue
+        # Wild runs can mislead the model about which inputs matter, so none is left out.
+        z = x * np.maximum(row[state.inputs.used] / (row.max() or 1.0), 0.2)
+        sound = np.ones(len(x), bool)
+        positions, values = _run_values(output, sample)
+        if len(values) and len((marks := failure_marks(z[positions], values)).runs):
+            marked = positions[marks.runs]
+            sound[marked] = False
+            value = values[marks.runs[0]]
+            marks = marks._replace(runs=sample.rows[marked])
+            yield _failure_value(output, value, table, marks, len(values))
+        y = _columns(output, table, sample)
+        suspects = contradicted_runs(z[sound], y[sound] * np.sqrt(output.explained))
+        if predictor and sound.all() and not len(suspects.runs):
+            suspects = _mispredicted(predictor, columns, sample, z, y, output.explained)
+        if len(suspects.runs):
+            suspects = suspects._replace(runs=sample.rows[sound][suspects.runs])
+            yield _contradicted(output, table, suspects, len(x))
+
+
+def quick_findings(
+    state: EmulatorState, sample: RunSample, earlier: InputSpace | None = None
+) -> list[Finding]:
+    """Those that need no prediction, and no stored run beyond the sample.
+
+    If the sample holds only new runs, ``earlier`` gives the box of the others.
+    """
+    return [*_wild_inputs(state, sample, False, earlier), *_wrong_outputs(state, sample, None)]
+
+
+def all_findings(predictor: Predictor) -> list[Finding]:
+    """Worst first."""
+    state = predictor.state
+    sample = read_sample(state)
+    wild = list(_wild_inputs(state, sample, True, None))
+    wrong = _wrong_outputs(state, _with_rare_markers(state.table, sample), predictor)
+    design = design_findings(state, predictor.design, state.inputs.encode(sample.inputs))
+    # A wild input distorts the box, so the gaps that the design seems to leave are not real.
+    return worst_first([*wild, *wrong, *(design[:1] if wild else design)])
