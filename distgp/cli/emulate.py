@@ -101,6 +101,10 @@ def validate(
         list[str] | None,
         typer.Argument(metavar="[TEST]...", help="Held-out runs. Default: cross-validation."),
     ] = None,
+    by: Annotated[
+        str | None,
+        typer.Option(metavar="NAMES", help="Hold out together the runs that agree in these."),
+    ] = None,
     level: Annotated[float, typer.Option(help="The probability of the intervals.")] = 0.95,
     report: Annotated[
         str | None, typer.Option(metavar="FILE.html", help="Also write a report, or replace one.")
@@ -111,32 +115,49 @@ def validate(
     cluster: Cluster = None,
 ) -> None:
     """Score an emulator's predictions and error bars."""
+    from distgp.emulator.findings import findings_text
+    from distgp.emulator.summary import scores_source
+
+    if by is not None and test:
+        raise OptionError("--by groups the runs for cross-validation. Pass it without test runs.")
     if report is not None and not report.lower().endswith((".html", ".htm")):
         raise OptionError(f"--report needs a name that ends in .html, not {report!r}.")
     emulator = distgp.load(model)
     with working(cluster):
         files = [options.source(path, read) for path in test or ()]
         held_out = distgp.open_ensemble(*files, run_dim=run_dim) if files else None
-        scores = emulator.score(held_out, level=level)
+        groups = None if by is None else options.names(by)
+        scores = emulator.score(held_out, level=level, by=groups)
+        findings = emulator._findings
         verdict = None
         if report:
             from distgp.io.location import Location
             from distgp.plot.report import write_report
 
-            scores_at_95 = scores if level == 0.95 else emulator.score(held_out)
-            verdict = write_report(emulator, held_out, scores_at_95, Location.of(report))
+            scores_at_95 = scores if level == 0.95 else emulator.score(held_out, by=groups)
+            verdict = write_report(emulator, held_out, scores_at_95, Location.of(report), groups)
             say(f"Wrote {Location.of(report)}: {verdict}.")
     if json:
         summary: dict[str, object] = {"level": level, "cross_validated": not test}
+        summary["hold_out"] = scores.attrs["hold_out"]
+        summary["findings"] = [finding._asdict() for finding in findings]
         summary |= {"verdict": verdict} if verdict else {}
         print_json(summary | {"scores": scores.to_dataframe().to_dict("index")})
     else:
         print_scores(scores)
+        print(f"\nThe scores come from {scores_source(scores)}.")
+        print(findings_text(findings))
 
 
 def info(model: Model, json: Json = False) -> None:
-    """Describe a saved emulator."""
+    """Describe a saved emulator, and what is wrong with its runs."""
+    from distgp.emulator.findings import findings_text
     from distgp.emulator.summary import as_text
 
-    description = distgp.load(model).describe()
-    print_json(description) if json else print(as_text(description, full=True))
+    emulator = distgp.load(model)
+    findings = emulator._findings
+    if json:
+        print_json(emulator.describe() | {"findings": [finding._asdict() for finding in findings]})
+    else:
+        print(as_text(emulator.describe(), full=True))
+        print(findings_text(findings))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from distgp.distributions import Distribution
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.score import Comparison, Comparisons, cross_validation, on_test_runs
+from distgp.emulator.splitting import Groups
 from distgp.errors import DataError
 from distgp.io.sources import open_source
 from distgp.plot.canvas import MAIN, choose, label, panel, plain
@@ -18,10 +19,10 @@ from distgp.types import DataLike, Floats
 SAMPLE = 10_000
 
 
-def comparisons(emulator: Emulator, held_out: DataLike | None) -> Comparisons:
+def comparisons(emulator: Emulator, held_out: DataLike | None, by: Groups = None) -> Comparisons:
     table = state_of(emulator).table
     if held_out is None:
-        return cross_validation(emulator._predictor, np.sort(table.sample_rows(SAMPLE, 0)))
+        return cross_validation(emulator._predictor, np.sort(table.sample_rows(SAMPLE, 0)), by)
     return on_test_runs(emulator._predictor, open_source(held_out), SAMPLE)
 
 

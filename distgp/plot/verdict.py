@@ -1,14 +1,33 @@
 """Whether to trust an emulator, and where not to, in plain words."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from distgp.emulator.findings import SERIOUS, Finding
 from distgp.emulator.score import Comparison
 from distgp.encoding.inputs import InputSpace
+from distgp.types import JSON, Floats
 
 TRUST, CARE, DISTRUST = range(3)
 HEADINGS = ("Trust it within the training box", "Use it with care", "Do not trust it")
+
+
+class Evidence(NamedTuple):
+    """Where the scores come from."""
+
+    cross_validated: bool
+    resembles_prediction: bool
+    """Whether the design has a hold-out that is like prediction anywhere in the box."""
+    near_twins: bool
+    """Whether the scored runs may share a level or a site with the runs that predict them."""
+    findings: Sequence[Finding]
+
+
+class Caution(NamedTuple):
+    level: int
+    text: str
 
 
 class Verdict(NamedTuple):
@@ -17,115 +36,147 @@ class Verdict(NamedTuple):
     cautions: list[str]
 
 
-def _weakness(error: Any, covered: Any, whole: float, runs: int) -> tuple[float, str]:
-    """How far some errors are worse than chance allows, and in what way."""
+class Weakness(NamedTuple):
+    """Sorts from the least to the most harmful."""
+
+    level: int
+    size: float
+    text: str
+
+
+def _coverage_sd(runs: int) -> float:
+    return float(np.sqrt(0.95 * 0.05 / runs))
+
+
+def _weakness(errors: Floats, covered: Floats, rmse: float, runs: int) -> Weakness | None:
+    """In what way some errors are worse than chance allows."""
     kept = np.isfinite(covered)
     if runs < 10 or not kept.any():
-        return 0.0, ""
-    held = np.mean(covered[kept])
-    ratio = np.sqrt(np.mean(error[kept] ** 2)) / whole
-    if held < min(0.88, 0.95 - 3 * np.sqrt(0.95 * 0.05 / runs)):
-        return 10 - held, f"the 95% intervals hold only {held:.0%} of true values"
-    return (ratio, f"errors are {ratio:.1f} times the overall RMSE") if ratio > 1.8 else (0.0, "")
+        return None
+    coverage = float(np.mean(covered[kept]))
+    if coverage < min(0.88, 0.95 - 3 * _coverage_sd(runs)):
+        text = f"the 95% intervals hold only {coverage:.0%} of true values"
+        return Weakness(CARE, 1 - coverage, text)
+    ratio = np.sqrt(np.mean(errors[kept] ** 2)) / rmse
+    if ratio > 1.8:
+        return Weakness(TRUST, ratio, f"errors are {ratio:.1f} times the overall RMSE")
+    return None
 
 
-def weak_places(compared: Comparison, space: InputSpace) -> list[tuple[float, str]]:
-    """The worst fifth of each input, and of each of a field's dimensions, if it is clearly bad."""
-    error = compared.errors
-    covered = compared.covered
+def _coordinates(compared: Comparison, space: InputSpace) -> Iterator[tuple[str, int, Any]]:
+    """Each input and each of a field's dimensions, with its axis of the errors and its values."""
+    for name, values, used in zip(space.names, compared.inputs.T, space.used, strict=True):
+        if used:
+            yield name, 0, values
     output = compared.output
-    whole = np.sqrt(np.nanmean(error**2)) or 1.0
-    inputs = zip(space.names, compared.inputs.T, space.used, strict=True)
-    axes = [(name, 0, values) for name, values, used in inputs if used]
-    for axis, dim in enumerate(output.dims, 1):
-        axes.append(
-            (
-                dim,
-                axis,
-                output.coords[dim].values if dim in output.coords else np.arange(error.shape[axis]),
-            )
+    for axis, (dim, size) in enumerate(zip(output.dims, output.shape, strict=True), 1):
+        yield dim, axis, output.coords[dim].values if dim in output.coords else np.arange(size)
+
+
+def _value_text(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def weak_places(compared: Comparison, space: InputSpace) -> list[Caution]:
+    """The worst fifth of each input, and of each of a field's dimensions, if it is clearly bad."""
+    errors = compared.errors
+    covered = compared.covered
+    rmse = np.sqrt(np.nanmean(errors**2)) or 1.0
+    worst = []
+    for name, axis, values in _coordinates(compared, space):
+        order = np.argsort(values)[: np.sum(values == values)]  # NaN and NaT sort last.
+        found = []
+        for fifth in filter(len, np.array_split(order, 5)):
+            runs = len(errors) if axis else len(fifth)
+            if weak := _weakness(errors.take(fifth, axis), covered.take(fifth, axis), rmse, runs):
+                low, high = map(_value_text, values[fifth[[0, -1]]])
+                span = low if low == high else f"from {low} to {high}"
+                text = f"Where {name} is {span}, {weak.text}."
+                found.append(weak._replace(text=text))
+        if found:
+            worst.append(max(found))
+    return [Caution(weak.level, weak.text) for weak in sorted(worst, reverse=True)[:4]]
+
+
+def _of_scores(scores: dict[str, float], runs: int, about: JSON, sound: bool) -> Iterator[Caution]:
+    """Unless the runs are ``sound``, what was fitted as noise may be their faults."""
+    error = scores["relative_error"]
+    coverage = scores["coverage"]
+    by_chance = 0.95 - 2 * _coverage_sd(runs)
+    noise = 0.0 if about["sizes"] else about["models"][0]["noise_sd"]
+    noisy = sound and noise > 0.8 * scores["rmse"] > 0
+    if coverage < min(0.8, by_chance):
+        yield Caution(DISTRUST, "Its error bars are far too narrow.")
+    elif coverage < min(0.92, by_chance):
+        yield Caution(CARE, "Its error bars are somewhat too narrow.")
+    elif coverage > 0.995 and runs > 100:
+        yield Caution(TRUST, "Its error bars are wider than they need be.")
+    if error > (0.95 if noisy else 0.7):
+        yield Caution(
+            DISTRUST,
+            "It is little better than the mean of the runs. Add runs, or look for a missing input.",
         )
-    found = []
-    for name, axis, values in axes:
-        order = np.argsort(values)[: np.sum(values == values)]
-        fifths = [fifth for fifth in np.array_split(order, 5) if len(fifth)]
-        faults = [
-            _weakness(
-                error.take(fifth, axis),
-                covered.take(fifth, axis),
-                whole,
-                len(error) if axis else len(fifth),
-            )
-            for fifth in fifths
-        ]
-        (weight, fault), fifth = max(zip(faults, fifths, strict=True), key=lambda pair: pair[0])
-        if weight:
-            low, high = (
-                f"{v:.4g}" if isinstance(v, float | np.floating) else v
-                for v in values[fifth[[0, -1]]]
-            )
-            found.append((weight, f"Where {name} is from {low} to {high}, {fault}."))
-    return sorted(found, reverse=True)[:4]
+    elif noisy:
+        yield Caution(TRUST, "Most of the error is the simulator's own noise.")
+    elif error > 0.25:
+        yield Caution(CARE, "Its errors are a large part of the variation. More runs would help.")
+
+
+def _of_evidence(evidence: Evidence, sound: bool) -> Iterator[Caution]:
+    if not sound:
+        yield Caution(CARE, "Some of its training runs look wrong: see the serious findings below.")
+    if not evidence.resembles_prediction:
+        yield Caution(
+            CARE,
+            "The design of its runs leaves parts of the box untested, where the errors may be "
+            "larger: see the findings below.",
+        )
+    elif evidence.near_twins:
+        yield Caution(
+            CARE,
+            "The scored runs may share levels or sites with the runs that predict them, so errors "
+            "at new points may be larger. Use the default cross-validation, or test runs that are "
+            "spread over the box.",
+        )
+
+
+def _of_run_count(evidence: Evidence, runs: int) -> Iterator[Caution]:
+    if evidence.cross_validated and runs < 200:
+        yield Caution(
+            CARE,
+            f"With {runs} runs, cross-validation is a rough guide. Check it on runs that it has "
+            "not seen.",
+        )
+    elif runs < 30:
+        yield Caution(CARE, f"Only {runs} held-out runs are too few to be sure.")
 
 
 def judge(
     scores: dict[str, float],
     compared: Comparison,
     space: InputSpace,
-    about: dict[str, Any],
-    crossed: bool,
+    about: JSON,
+    evidence: Evidence,
 ) -> Verdict:
-    if not about["models"]:
-        same = not scores["rmse"]
-        return Verdict(
-            TRUST if same else DISTRUST,
-            "It is the same in every training run"
-            + ("." if same else ", but not in the held-out runs."),
-            [],
+    """Of one output. ``about`` is its entry in `Emulator.describe`."""
+    serious = {finding.output for finding in evidence.findings if finding.severity == SERIOUS}
+    sound = serious.isdisjoint(["", compared.output.name])
+    cautions = list(_of_evidence(evidence, sound))
+    if about["models"]:
+        runs = len(compared.truth)
+        share = float(f"{100 * scores['relative_error']:.2g}")
+        summary = (
+            f"Its typical error is {share:g}% of the variation between runs, and its 95% "
+            f"intervals hold {100 * scores['coverage']:.1f}% of true values."
         )
-    error = scores["relative_error"]
-    held = scores["coverage"]
-    runs = len(compared.truth)
-    chance = 2 * np.sqrt(0.95 * 0.05 / runs)
-    places = weak_places(compared, space)
-    noise = (
-        about["models"][0]["noise_sd"] / scores["rmse"]
-        if not about["sizes"] and scores["rmse"]
-        else 0.0
-    )
-    noisy = noise > 0.8
-    narrow = held < min(0.92, 0.95 - chance)
-    rules = [
-        (DISTRUST, held < min(0.8, 0.95 - chance), "Its error bars are far too narrow."),
-        (
-            DISTRUST,
-            error > (0.95 if noisy else 0.7),
-            "It is little better than the mean of the runs. Add runs, or look for a missing input.",
-        ),
-        (CARE, narrow and held >= 0.8, "Its error bars are somewhat too narrow."),
-        (
-            CARE,
-            0.25 < error <= 0.7 and not noisy,
-            "Its errors are a large part of the variation. More runs would help.",
-        ),
-        (
-            CARE,
-            crossed and runs < 200,
-            f"With {runs} runs, cross-validation flatters it. Check it on runs that it has not "
-            "seen.",
-        ),
-        (CARE, not crossed and runs < 30, f"Only {runs} held-out runs are too few to be sure."),
-        (TRUST, noisy, "Most of the error is the simulator's own noise."),
-        (TRUST, held > 0.995 and runs > 100, "Its error bars are wider than they need be."),
-        *((CARE if weight > 9 else TRUST, True, text) for weight, text in places),
-        *((CARE, True, text) for text in about["models"][0]["warnings"]),
-    ]
-    found = [(level, text) for level, holds, text in rules if holds]
-    share = float(f"{100 * error:.2g}")
-    summary = (
-        f"Its typical error is {share:g}% of the variation between runs, and its 95% intervals "
-        f"hold {100 * held:.1f}% of true values."
-    )
-    return Verdict(
-        max((level for level, _ in found), default=TRUST), summary, [text for _, text in found]
-    )
+        cautions += _of_scores(scores, runs, about, sound)
+        cautions += _of_run_count(evidence, runs)
+        cautions += weak_places(compared, space)
+        cautions += [Caution(CARE, text) for text in about["models"][0]["warnings"]]
+    else:
+        summary = "It is the same in every training run."
+        if scores["rmse"]:
+            cautions.append(Caution(DISTRUST, "It has other values in the held-out runs."))
+    cautions.sort(key=lambda caution: -caution.level)
+    level = cautions[0].level if cautions else TRUST
+    return Verdict(level, summary, [caution.text for caution in cautions])

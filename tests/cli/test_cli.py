@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from examples import python
 
+import distgp
+from distgp import DistGPWarning
 from distgp.cli.main import run
 
 
@@ -58,6 +60,8 @@ def test_options_reach_the_method(shell):
         ("predict m.zarr test.csv -o o.csv --quantiles low", "takes numbers"),
         ("predict runs.csv test.csv -o o.csv", "not a distgp emulator"),
         ("validate m.zarr --level 95", "between 0 and 1"),
+        ("validate m.zarr --by A", "Did you mean 'a'"),
+        ("validate m.zarr test.csv --by a", "without test runs"),
     ],
 )
 def test_a_mistake_exits_2_with_one_message(shell, line, message):
@@ -89,3 +93,24 @@ def test_labels_of_the_points_go_into_the_result(shell, points):
     pd.testing.assert_frame_equal(
         pd.read_csv("out.csv")[["site", "id"]], table[["site", "id"]].reset_index(drop=True)
     )
+
+
+def test_findings_are_shown(shell, runs):
+    runs.assign(y=runs.y.where(np.arange(400) % 37 > 0, -50.0)).to_netcdf("failed.nc")
+    with pytest.warns(DistGPWarning):
+        distgp.fit("failed.nc", inputs=["a", "b", "c"]).save("failed.zarr")
+    for command in "info", "validate":
+        assert "serious  'y' is exactly -50 in 11 runs" in shell(f"{command} failed.zarr").out
+        findings = json.loads(shell(f"{command} failed.zarr --json").out)["findings"]
+        assert findings == distgp.load("failed.zarr").diagnose().to_dict("records")
+
+
+def test_validate_says_what_was_held_out(shell, runs):
+    assert "cross-validation (leave-one-out)" in shell("validate m.zarr").out
+    assert json.loads(shell("validate m.zarr test.csv --json").out)["hold_out"] == "test runs"
+    emu = distgp.fit(runs.assign_coords(batch=("run", np.arange(400) % 8)), inputs=["a", "b", "c"])
+    emu.save("batches.zarr")
+    summary = json.loads(shell("validate batches.zarr --by batch --json --report r.html").out)
+    assert summary["hold_out"] == "holding out runs with the same 'batch'"
+    expected = emu.score(by="batch").rmse.item()
+    assert summary["scores"]["y"]["rmse"] == pytest.approx(expected, rel=0.01)

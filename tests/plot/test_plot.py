@@ -160,3 +160,40 @@ def test_the_report_in_a_browser(tmp_path):
             == [True] * 4
         )
     assert events == [(tmp_path / "r.html").as_uri()]
+
+
+def on_grid(*levels):
+    spans = (0, 1), (-2, 2), (10, 20)
+    axes = [np.linspace(*span, count) for span, count in zip(spans, levels, strict=True)]
+    columns = zip(INPUTS, np.meshgrid(*axes), strict=True)
+    runs = xr.Dataset({name: ("run", values.ravel()) for name, values in columns})
+    return runs.assign(y=wave(runs))
+
+
+@pytest.mark.parametrize("tested", [False, True])
+def test_a_design_that_cannot_be_validated_is_never_trusted(tmp_path, tested):
+    emu = distgp.fit(on_grid(12, 9, 3), inputs=INPUTS)
+    report = report_of(emu, wave.runs(300, seed=1) if tested else None, tmp_path)
+    assert "Trust it" not in report
+    assert "leaves parts of the box untested" in report
+    assert "under six levels of &#x27;c&#x27;" in report
+
+
+def test_test_runs_on_the_levels_of_a_grid_earn_no_trust(tmp_path):
+    runs = on_grid(8, 8, 6)
+    tested = np.random.default_rng(0).random(384) < 0.15
+    report = report_of(
+        distgp.fit(runs.isel(run=~tested), inputs=INPUTS), runs.isel(run=tested), tmp_path
+    )
+    assert "Trust it" not in report
+    assert "may share levels" in report
+
+
+@pytest.mark.filterwarnings("ignore::distgp.DistGPWarning")
+def test_marks_of_failure_do_not_pass_for_noise(tmp_path):
+    runs = wave.runs(250)
+    runs["y"] = (runs.y + 20).where(np.arange(250) % 17 > 0, -1)
+    report = report_of(distgp.fit(runs, inputs=INPUTS), None, tmp_path)
+    assert "<h1>Do not trust it" in report
+    assert "exactly -1 in 15 runs" in report
+    assert "own noise" not in report
