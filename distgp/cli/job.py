@@ -39,6 +39,12 @@ def run(
         for name, scores in summary.get("scores", {}).items():
             keys = [k for k in ("rmse", "relative_error", "coverage") if scores[k] is not None]
             print(f"  {name}: " + ", ".join(f"{key} {scores[key]:.3g}" for key in keys))
+        if "hold_out" in summary:
+            print(f"Scored by: {summary['hold_out']}")
+        if summary.get("findings"):
+            from distgp.emulator.findings import Finding, findings_text
+
+            print(findings_text(Finding(**finding) for finding in summary["findings"]))
         if summary["pending"] and summary["status"] != "waiting":
             count = len(summary["pending"])
             print(f"Left for next time: {count:,} files that are still being written.")

@@ -11,6 +11,7 @@ from distgp.blocks.tasks import stage
 from distgp.emulator.emulator import Emulator, build
 from distgp.emulator.export import write_predictions
 from distgp.emulator.fit import fit_and_save
+from distgp.emulator.score import hold_out_text
 from distgp.emulator.storage import read_state
 from distgp.emulator.update import RefitNeeded, update_state
 from distgp.encoding.schema import find_schema
@@ -20,6 +21,7 @@ from distgp.io.location import Location
 from distgp.io.sources import Source, open_file, open_source
 from distgp.jobs import gate
 from distgp.jobs.changes import Digests, compare, layout_digest, run_digests
+from distgp.jobs.paired import Version, paired_crps
 from distgp.jobs.snapshot import Snapshot, digest
 from distgp.jobs.spec import Job, Reading
 from distgp.store.versions import read_json, write_json
@@ -104,7 +106,8 @@ class VersionBuilder:
         )
         old = read_state(self.current / "model.zarr")
         with stage("Appending"):
-            build(partial(update_state, old, fresh, False), old.method, folder / "model.zarr", True)
+            append = partial(update_state, old, fresh, False, on_contradiction=_refuse_append)
+            build(append, old.method, folder / "model.zarr", True)
         _write_digests(folder, np.hstack([_read_digests(self.current), self.digests[:, new]]))
 
     def _fit(self, folder: Location) -> None:
@@ -112,16 +115,39 @@ class VersionBuilder:
         _write_digests(folder, self.digests)
 
     def _earlier_scores(self) -> gate.Scores:
+        """Recorded scores stand only for the same test runs: cross-validation may have changed."""
         if not self.current or not self.earlier:
             return {}
-        if self.keys["held_out"] == self.earlier["keys"]["held_out"]:
+        tested = self.held_out is not None
+        if tested and self.keys["held_out"] == self.earlier["keys"]["held_out"]:
             return dict(self.earlier["scores"])
-        old = Emulator(read_state(self.current / "model.zarr"))
         try:
-            return gate.score(old, self.held_out, _read_digests(self.current))
-        except DataError as error:
+            return gate.score(_emulator(self.current), self.held_out, _read_digests(self.current))
+        except (DataError, StoreError) as error:
             warn(f"The scores were not compared with the current version's. {error}")
             return {}
+
+    def _validate(self, folder: Location) -> dict[str, Any]:
+        emulator = _emulator(folder)
+        digests = _read_digests(folder)
+
+        def paired(name: str) -> tuple[float, float] | None:
+            if self.held_out is not None or not self.current:
+                return None
+            old = Version(_emulator(self.current)._predictor, _read_digests(self.current))
+            return paired_crps(old, Version(emulator._predictor, digests), name)
+
+        scores = gate.score(emulator, self.held_out, digests)
+        objections = gate.objections(scores, self._earlier_scores(), self.job.validation, paired)
+        return {"scores": scores, "objections": objections}
+
+    def _diagnose(self, folder: Location) -> dict[str, Any]:
+        emulator = _emulator(folder)
+        tested = self.held_out is not None
+        return {
+            "hold_out": "test runs" if tested else hold_out_text(emulator._predictor),
+            "findings": [finding._asdict() for finding in emulator._findings],
+        }
 
     def build(self, plan: Plan, folder: Location, force: bool) -> dict[str, Any]:
         """The version's record, with any ``objections``. Steps that a killed job finished stand."""
@@ -153,19 +179,17 @@ class VersionBuilder:
                     fit_instead(f"they could not be appended: {str(error).split('. ')[0]}")
                     continue
                 finished("model")
-            scores = gate.score(
-                Emulator(read_state(folder / "model.zarr")), self.held_out, _read_digests(folder)
-            )
-            objections = gate.objections(scores, self._earlier_scores(), self.job.validation)
-            if objections and record["action"] == "append":
-                fit_instead(f"with them appended, {objections[0]}")
+            outcome = self._validate(folder)
+            if outcome["objections"] and record["action"] == "append":
+                fit_instead(f"with them appended, {outcome['objections'][0]}")
             else:
-                finished("validation", scores=scores, objections=objections)
+                finished("validation", **outcome)
+        record |= self._diagnose(folder)
         for target, points in zip(self.job.predictions, self.points, strict=True):
             step = f"predictions/{target.file}"
             if (force or not record["objections"]) and step not in record["done"]:
                 (where := folder / "predictions" / target.file).remove()
-                emulator = Emulator(read_state(folder / "model.zarr"))
+                emulator = _emulator(folder)
                 write_predictions(
                     emulator, points, where, quantiles=target.quantiles, noise=target.noise
                 )
@@ -199,6 +223,14 @@ class VersionBuilder:
             "sources": sources,
             "keys": self.keys,
         }
+
+
+def _emulator(version: Location) -> Emulator:
+    return Emulator(read_state(version / "model.zarr"))
+
+
+def _refuse_append(contradiction: str) -> None:
+    raise RefitNeeded(contradiction)
 
 
 def _write_digests(folder: Location, digests: Digests) -> None:

@@ -1,5 +1,6 @@
 """Scores for a version, and the reasons for which it may not be published."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from distgp.jobs.changes import Digests
 from distgp.jobs.spec import Validation
 
 Scores = dict[str, dict[str, Any]]
+Paired = Callable[[str], tuple[float, float] | None]
+"""An output's CRPS in the current version and the new one, if they can be scored alike."""
 
 _SAMPLE = 2000
 _ROUNDING = 1e-5
@@ -30,22 +33,26 @@ def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
     }
 
 
-def objections(scores: Scores, earlier: Scores, rules: Validation) -> list[str]:
+def _worse(before: float, after: float, rules: Validation) -> bool:
+    return after > (1 + rules.max_worsening) * before
+
+
+def objections(scores: Scores, earlier: Scores, rules: Validation, paired: Paired) -> list[str]:
+    """A rise in CRPS counts only if it stands when ``paired`` asks both versions one question."""
     reasons = []
     for name, row in scores.items():
         before = earlier.get(name, {}).get("crps")
+        after = row["crps"] or np.inf
         error = row["relative_error"] or 0.0
         if before and row["relative_error"] is None:
             reasons.append(f"{name!r} has become constant")
-        elif (
-            before
-            and error > _ROUNDING
-            and (row["crps"] or np.inf) > (1 + rules.max_worsening) * before
-        ):
-            reasons.append(
-                f"the CRPS of {name!r} rose from {before:.3g} to {row['crps'] or np.inf:.3g}, "
-                f"beyond max_worsening = {rules.max_worsening:g}"
-            )
+        elif before and error > _ROUNDING and _worse(before, after, rules):
+            before, after = paired(name) or (before, after)
+            if _worse(before, after, rules):
+                reasons.append(
+                    f"the CRPS of {name!r} rose from {before:.3g} to {after:.3g}, "
+                    f"beyond max_worsening = {rules.max_worsening:g}"
+                )
         if error > (rules.max_relative_error or np.inf):
             reasons.append(
                 f"the relative error of {name!r} is {error:.3g}, above {rules.max_relative_error:g}"

@@ -91,6 +91,7 @@ def _update(
     destination.sweep([*state["history"], name])
     record = builder.build(plan, destination.version(name), force)
     summary |= {field: record[field] for field in ("action", "reason", "scores", "resumed")}
+    summary |= {field: record[field] for field in ("hold_out", "findings")}
     lock.check()
     if _files_changed(snapshot, take_snapshot(job, now)):
         return summary | {"status": "waiting", "reason": "a source changed while it was being read"}

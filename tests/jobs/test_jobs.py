@@ -299,3 +299,55 @@ def test_previous_skips_a_version_that_was_rolled_back_from(job, tmp_path):
     job(text=JOB + "seed = 2")
     assert job("--rollback", "previous")["version"] == good
     assert distgp.load(tmp_path / "out/current").describe()["seed"] == 0
+
+
+def sweep(settings):
+    """Runs along 'a' at a few settings of the other inputs."""
+    points = wave.points(settings, seed=3)
+    a = np.tile(np.linspace(0, 1, 15), settings)
+    inputs = {"a": a, "b": np.repeat(points.b.values, 15), "c": np.repeat(points.c.values, 15)}
+    runs = xr.Dataset({name: ("run", values) for name, values in inputs.items()})
+    return runs.assign(y=wave(runs))
+
+
+def test_recorded_scores_that_flatter_do_not_reject_honest_ones(job, tmp_path):
+    job()
+    path = tmp_path / "out/current/version.json"
+    record = json.loads(path.read_text())
+    record["scores"]["y"]["crps"] /= 1e4
+    path.write_text(json.dumps(record))
+    write(tmp_path, RUNS)
+    assert job()["status"] == "published"
+
+
+def test_versions_with_different_hold_outs_are_asked_the_same_question(job, tmp_path):
+    """Further values of `a` turn scattered runs into a table, whose hold-out is another."""
+    runs = sweep(40)
+    first = np.arange(40) * 15 + np.arange(40) % 15
+    write(tmp_path, runs.isel(run=first))
+    job()
+    write(tmp_path, runs)
+    summary = job()
+    assert summary["status"] == "published"
+    assert "runs with the same 'b', 'c'" in summary["hold_out"]
+    noise = np.random.default_rng(0).normal(0, 0.5, 600)
+    write(tmp_path, runs.assign(y=runs.y + noise))
+    assert "CRPS of 'y' rose" in job(status=1)["reason"]
+
+
+def test_runs_that_contradict_the_model_are_not_appended(job, tmp_path):
+    job()
+    write(tmp_path, RUNS.assign(y=RUNS.y + 0.05 * (np.arange(700) >= 400)).isel(run=slice(430)))
+    summary = job(text=JOB + "validation.max_worsening = 1e9")
+    assert summary["action"] == "fit"
+    assert "contradict the model of 'y'" in summary["reason"]
+
+
+def test_findings_reach_the_summary_and_the_version(job, tmp_path, capsys):
+    write(tmp_path, sweep(8))
+    summary = job()
+    record = json.loads((tmp_path / "out/current/version.json").read_text())
+    assert "few_sites" in {finding["kind"] for finding in summary["findings"]}
+    assert (record["findings"], record["hold_out"]) == (summary["findings"], summary["hold_out"])
+    assert run(["run", str(tmp_path / "job.toml"), "--force"]) == 0
+    assert "only 8 separate groups" in capsys.readouterr().out
