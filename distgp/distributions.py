@@ -30,9 +30,14 @@ class Distribution(ABC):
     @abstractmethod
     def _crps(self, z: Floats) -> Floats: ...
 
+    @property
+    def arrays(self) -> dict[str, DuckArray]:
+        """The fields that have a value for each element."""
+        return {"mean": self.mean, "sd": self.sd}
+
     def map(self, function: Callable[[DuckArray], DuckArray]) -> Self:
         """The same family with ``function`` applied to its arrays, to select or reshape them."""
-        return replace(self, mean=function(self.mean), sd=function(self.sd))
+        return replace(self, **{name: function(array) for name, array in self.arrays.items()})
 
     def quantile(self, level: DuckArray) -> DuckArray:
         return self.mean + self.sd * self._quantile(level)
@@ -47,6 +52,10 @@ class Distribution(ABC):
 
     def cdf(self, values: Floats) -> Floats:
         return self._cdf(self._standardised(values))
+
+    def cdf_below(self, values: Floats) -> Floats:
+        """The probability of a smaller value. It differs from `cdf` at a value that has mass."""
+        return self.cdf(values)
 
     def log_density(self, values: Floats) -> Floats:
         """NaN where a constant is predicted exactly."""

@@ -6,6 +6,7 @@ that one set of predictions serves every cell. Independently scrambled repeats g
 
 from collections.abc import Hashable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from scipy.stats import qmc
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.predict import MEAN
 from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.transforms import Transform
 from distgp.errors import DataError, check_count, check_level, listing
 from distgp.io.ensemble import coordinates
 from distgp.types import Bounds, DuckArray, Floats
@@ -59,6 +61,69 @@ def _in_cells(error: bool, moments: Floats, patterns: Floats, centre: Floats) ->
     return _ratio(variances.reshape(len(moments), 2, _REPEATS, *centre.shape), error)
 
 
+def _of_linear_field(field: FieldOutput, weights: Floats) -> tuple[Floats, DuckArray]:
+    """The variances summed over cells, as from `_moments`; by kind, the cells' index and error."""
+    moments = _moments(weights)
+    indices = [
+        [
+            field.over_cells(
+                partial(_in_cells, error),
+                of_kind.reshape(len(of_kind), -1),
+                field.patterns,
+                field.centre,
+            )
+            for error in (False, True)
+        ]
+        for of_kind in moments
+    ]
+    return np.einsum("...kk,k->...", moments, field.explained), indices
+
+
+def _cell_variances(
+    transform: Transform, weights: Floats, patterns: Floats, centre: Floats
+) -> Floats:
+    """(kind, input, 2, repeat, cell), of cells that are not linear in the weights."""
+    flat = patterns.reshape(len(patterns), centre.size)
+    out = np.full((2, len(weights) - 2, 2, _REPEATS, centre.size), np.nan)
+    present = np.flatnonzero(np.isfinite(centre))
+    for cells in np.array_split(present, max(len(present) // 32, 1)):
+        values = transform.inverse(weights @ flat[:, cells] + centre.ravel()[cells]) / abs(
+            transform.unit
+        )
+        first, second = values[:2] - values[:2].mean(axis=(0, 1, 2))
+        changes = values[2:] - values[0]
+        out[:, :, 1][..., cells] = np.mean(first**2 + second**2, axis=1) / 2
+        out[0, :, 0][..., cells] = np.einsum("rpc,irpc->irc", second, changes) / first.shape[1]
+        out[1, :, 0][..., cells] = np.einsum("irpc,irpc->irc", changes, changes) / (
+            2 * first.shape[1]
+        )
+    return out
+
+
+def _reshaped_indices(
+    transform: Transform, weights: Floats, _: Floats, patterns: Floats, centre: Floats
+) -> Floats:
+    variances = _cell_variances(transform, weights, patterns, centre)
+    indices = np.array(
+        [[_ratio(of_kind, error) for error in (False, True)] for of_kind in variances]
+    )
+    return indices.reshape(-1, *centre.shape)
+
+
+def _of_reshaped_field(field: FieldOutput, weights: Floats) -> tuple[Floats, DuckArray]:
+    """As `_of_linear_field`, for the median of each cell. The sum is over the subgrid."""
+    weights = field.scale * weights
+    inputs = len(weights) - 2
+    sampled: Any = field.on_subgrid()
+    variances = _cell_variances(field.transform, weights, sampled.patterns, sampled.centre)
+    summed = np.nansum(variances * sampled.cell_weights.ravel(), axis=-1)
+    function = partial(_reshaped_indices, field.transform, weights)
+    indices = field.over_cells(
+        function, np.zeros((4 * inputs, 1)), field.patterns, field.centre, whole=True
+    )
+    return summed, [[indices[(2 * k + e) * inputs :][:inputs] for e in range(2)] for k in range(2)]
+
+
 def sobol(
     emulator: Emulator,
     *,
@@ -67,15 +132,17 @@ def sobol(
     level: float = 0.95,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The share of each output's variance that each input explains, with the inputs uniform.
+    """The share of each output's variance that each input explains.
+
+    An input is uniform over its span, or over its logarithm, its whole numbers or its levels.
 
     ``first_order`` is the share of an input alone, and ``total_order`` counts its interactions too.
     Both lie along "output" and "input". A field also gets ``<name>_first_order`` and
     ``<name>_total_order`` for each cell. Each has an ``_interval`` along "bound", for the sampling
     error at ``level``: the emulator's own error is not in it.
 
-    ``bounds`` narrows inputs, or holds them at one value. About ``n * (inputs + 2)`` points are
-    predicted.
+    ``bounds`` narrows inputs to a span or to some levels, or holds them at one value. About
+    ``n * (inputs + 2)`` points are predicted.
     """
     state = state_of(emulator)
     level = check_level(level)
@@ -103,19 +170,21 @@ def sobol(
     summed: list[Floats] = []
     cells: dict[Hashable, xr.Variable] = {}
     for output, columns in state.columns():
-        moments = _moments(emulator._predictor.moments(points, columns)[..., MEAN, :])
-        summed.append(np.einsum("...kk,k->...", moments, output.explained))
-        if isinstance(output, FieldOutput):
-            cells |= {name: c.variable for name, c in output.coords.items()}
-            for kind, of_kind in zip(_KINDS, moments, strict=True):
-                arrays = of_kind.reshape(count, -1), output.patterns, output.centre
-                index = output.over_cells(partial(_in_cells, False), *arrays)
-                error = output.over_cells(partial(_in_cells, True), *arrays)
-                add(f"{output.name}_{kind}", ("input", *output.dims), index, error)
+        predicted = emulator._predictor.moments(points, columns)
+        if not isinstance(output, FieldOutput):
+            means = emulator._predictor.decode(output, columns, points, predicted).mean
+            summed.append(_moments(means[..., None])[..., 0, 0] * output.width)
+            continue
+        by_cells = _of_reshaped_field if output.transform.reshapes else _of_linear_field
+        variances, indices = by_cells(output, predicted[..., MEAN, :])
+        summed.append(variances)
+        cells |= {name: c.variable for name, c in output.coords.items()}
+        for kind, (index, error) in zip(_KINDS, indices, strict=True):
+            add(f"{output.name}_{kind}", ("input", *output.dims), index, error)
     for i, kind in enumerate(_KINDS):
-        indices = [_ratio(variances[i], False) for variances in summed]
+        overall = [_ratio(variances[i], False) for variances in summed]
         errors = [_ratio(variances[i], True) for variances in summed]
-        add(kind, ("output", "input"), indices, errors)
+        add(kind, ("output", "input"), overall, errors)
     labels = {"output": emulator.outputs, "input": emulator.inputs, "bound": ["lower", "upper"]}
     ordered = {name: variables[name] for name in [*list(variables)[-4:], *list(variables)[:-4]]}
     return xr.Dataset(ordered, coordinates(cells), {"level": level}).assign_coords(labels)

@@ -29,5 +29,5 @@ PathLike: TypeAlias = str | os.PathLike[str]
 DataLike: TypeAlias = "xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, Any] | PathLike"
 """Runs, points or measurements, as a user passes them."""
 
-Bounds: TypeAlias = Mapping[str, tuple[float, float] | float]
+Bounds: TypeAlias = Mapping[str, Any]
 """For some inputs, a span or one fixed value."""

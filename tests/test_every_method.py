@@ -8,6 +8,7 @@ from examples import assert_same, ripple
 import distgp
 
 METHODS = {
+    "exact": distgp.ExactGP(),
     "vecchia": distgp.Vecchia(),
     "local": distgp.LocalGP(size=20, candidates=40, stages=2, smooth=True),
     "deep": distgp.DeepGP(layers=2, draws=3, burn=300, thin=10),

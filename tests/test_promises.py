@@ -4,6 +4,7 @@ import inspect
 import re
 import tarfile
 from importlib import import_module
+from itertools import product
 
 import pytest
 import typer
@@ -70,14 +71,19 @@ def test_the_api_page_names_everything_public():
     }
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("method", ["vecchia", "local", "deep"])
+@pytest.mark.parametrize(
+    ("version", "method"),
+    [
+        *product(range(1, FORMAT_VERSION + 1), ["vecchia", "local", "deep"]),
+        *product(range(2, FORMAT_VERSION + 1), ["chosen"]),
+    ],
+)
 def test_a_released_store_opens_whole(version, method, tmp_path):
     with tarfile.open(ROOT / f"tests/stores/v{version}-{method}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     emu, expected = distgp.load(tmp_path / "model.zarr"), xr.load_dataset(tmp_path / "expected.nc")
     found = emu.predict(expected)
-    assert_same(found, expected.drop_vars(["a", "b"]), 1e-5)
+    assert_same(found, expected.drop_vars(emu.inputs), 1e-5)
     assert (found.time.dt.calendar, found.curve.units) == ("noleap", "m")
     assert emu.cross_validate().run.values.tolist() == list(range(1, 33))
     assert (emu.score().relative_error < 0.5).all()

@@ -18,8 +18,8 @@ class Sites(NamedTuple):
     means: Runs
     """Each site has the id of its earliest run."""
     counts: Floats
-    squares: float
-    """The sum of squares about the sites' means."""
+    squares: Floats
+    """The sum of squares about each site's mean."""
 
 
 def pool(runs: Runs, counts: Floats | None = None) -> Sites:
@@ -28,9 +28,9 @@ def pool(runs: Runs, counts: Floats | None = None) -> Sites:
     _, first, site = np.unique(fingerprints(runs.x), return_index=True, return_inverse=True)
     totals = np.bincount(site, counts).astype(float)
     means = np.bincount(site, counts * runs.y) / totals
-    squares = float(counts @ (runs.y - means[site]) ** 2)
+    squares = np.bincount(site, counts * (runs.y - means[site]) ** 2).astype(float)
     order = np.argsort(first)
-    return Sites(runs.take(first)._replace(y=means).take(order), totals[order], squares)
+    return Sites(runs.take(first)._replace(y=means).take(order), totals[order], squares[order])
 
 
 class Replicates(NamedTuple):
@@ -39,6 +39,8 @@ class Replicates(NamedTuple):
     counts: Floats
     variance: float
     """Of a run about its site's mean."""
+    varying: bool = False
+    """Whether the noise varies over the inputs. A count is then `variance` over the mean's."""
 
     @property
     def typical_share(self) -> float:
@@ -46,8 +48,9 @@ class Replicates(NamedTuple):
 
     @property
     def noise(self) -> Floats:
-        """The variance of a run about its site's mean, and of a typical site's mean."""
-        return self.variance * np.array([1, self.typical_share])
+        """The variance of a run about its site's mean, and how much of the scatter among the
+        sites' means is noise. If the noise varies, all of it is taken to be."""
+        return self.variance * np.array([1, 1e100 if self.varying else self.typical_share])
 
     def noise_shares(self, ids: Ints | Floats) -> Floats:
         """Each site's noise variance, over that of a single run. Other ids are single runs."""
@@ -70,12 +73,15 @@ def _pool_part(read: Callable[[], Runs]) -> Sites:
     return pool(read())
 
 
-def pooled_column(column: Column) -> tuple[Column, Replicates | None]:
-    """The column of the sites' means, if the runs at a site differ."""
+def pooled_column(
+    column: Column, noise: Callable[[Floats], Floats] | None = None
+) -> tuple[Column, Replicates | None]:
+    """The column of the sites' means, if the runs at a site differ. ``noise`` is a run's."""
     parts = run(_pool_part, column.parts, name="Pooling replicates", local=not column.storage)
     counts = np.concatenate([part.counts for part in parts])
     means, counts, squares = pool(Runs.join([part.means for part in parts]), counts)
-    variance = (squares + sum(part.squares for part in parts)) / max(column.size - len(counts), 1)
+    total = squares.sum() + sum(part.squares.sum() for part in parts)
+    variance = float(total) / max(column.size - len(counts), 1)
     if variance < TOLERANCE**2:
         return column, None
     order = np.random.default_rng(column.sample.ids[:8]).permutation(len(counts))
@@ -84,7 +90,8 @@ def pooled_column(column: Column) -> tuple[Column, Replicates | None]:
     readers = [partial(Runs, *piece) for piece in pieces]
     sample = means.take(order[: len(column.sample.y)])
     pooled = replace(column, size=len(counts), sample=sample, parts=readers)
-    return pooled, Replicates(means.ids, counts, variance)
+    effective = counts * variance / noise(means.x) if noise else counts
+    return pooled, Replicates(means.ids, effective, variance, noise is not None)
 
 
 def evenly_replicated(counts: Floats) -> bool:

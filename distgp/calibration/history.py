@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +11,7 @@ from scipy.special import ndtri
 from distgp.calibration.observations import Measured, read_observations
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.predict import MEAN, NOISE, VARIANCE
+from distgp.encoding.inputs import possible_points
 from distgp.encoding.schema import parameter_columns
 from distgp.errors import DataError, OptionError, listing, suggestion
 from distgp.io.sources import open_source
@@ -65,7 +64,7 @@ def history_match(
     observed
         As for `calibrate`, with each output's ``_sd``. The inputs that it lacks are the parameters.
     candidates
-        Points that hold the parameters.
+        Points that hold the parameters. Those that are whole numbers in the runs are rounded.
     model_sd
         How far the best run may be from reality, for all outputs or by name.
     threshold
@@ -88,25 +87,25 @@ def history_match(
         raise OptionError(f"threshold must be a positive number, such as 3; not {threshold!r}.")
     observations = read_observations(state, source, np.array(space.names)[free].tolist(), outside)
     variances = _variances(observations.measured, model_sd)
-    fixed = {name: space.low[space.names.index(name)] for name in observations.controlled}
+    lowest = space.variables((), space.low)
+    fixed = {name: lowest[name] for name in observations.controlled}
     candidate_source = open_source(candidates)
     data = candidate_source.data.drop_vars(list(fixed), errors="ignore").assign(fixed)
     candidate_source = candidate_source._replace(data=data)
     points = space.points(candidate_source)
     if points.values[..., 0].size > _MAX_EAGER_POINTS:
         points = space.points(candidate_source, lazy=True)
+    points = points._replace(values=possible_points(space, points.values))
     implausibility: DuckArray = 0.0
     for m, variance in zip(observations.measured, variances, strict=True):
         for experiment in np.unique(m.experiment):
-            rows = m.experiment == experiment
-            arrays: dict[str, Any] = {
-                n: getattr(m.basis, n)[..., rows] for n in ("centre", "patterns", "truncation")
-            }
-            field = replace(m.basis, box=(int(rows.sum()),), **arrays)
+            rows = np.flatnonzero(m.experiment == experiment)
+            field = m.at(rows)
             values = np.where(free, points.values, observations.settings[experiment])
             columns = emulator._predictor.moments(values, m.columns)
-            sd = field.sd(columns[..., VARIANCE, :] + columns[..., NOISE, :])
-            misfit = abs(field.mean(columns[..., MEAN, :]) - m.values[rows])
+            spread = field.spread(columns[..., VARIANCE, :] + columns[..., NOISE, :])
+            mean, sd = field.transform.moments(field.location(columns[..., MEAN, :]), spread)
+            misfit = abs(mean - m.values[rows])
             standardised = misfit / np.sqrt(sd**2 + variance[rows])
             implausibility = np.maximum(implausibility, standardised.max(axis=-1))
     count = sum(len(m.values) for m in observations.measured)

@@ -145,10 +145,12 @@ def _as_field(scalar: ScalarOutput, count: int) -> FieldOutput:
         truncation=zeros,
         rest=zeros,
         cell_weights=zeros + 1,
+        physical_mean=unused,
         residual=np.zeros((width, width)),
         correlation=np.eye(width),
         explained=scalar.explained,
         scores=unused,
         subgrid=unused,
         checks=unused,
+        transform=scalar.transform,
     )

@@ -1,7 +1,8 @@
 """Measurements, matched to an emulator's inputs, outputs and cells."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from distgp.emulator.state import EmulatorState
 from distgp.encoding.fields.cells import is_longitude
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.outputs import Output
-from distgp.encoding.schema import check_units, find_input, numbers
+from distgp.encoding.schema import check_units, find_input, input_numbers, numbers
 from distgp.errors import DataError, OptionError, check_choice, listing, suggestion, warn
 from distgp.io.sources import Source
 from distgp.types import Bools, Floats, Ints
@@ -32,6 +33,16 @@ class Measured(NamedTuple):
     experiment: Ints
     values: Floats
     sd: Floats | None
+
+    def at(self, rows: Ints) -> FieldOutput:
+        """`basis` at some of the measurements, with only what its `location` and `spread` need."""
+        arrays: Any = {
+            n: getattr(self.basis, n)[..., rows] for n in ("centre", "patterns", "truncation")
+        }
+        unused: Any = dict.fromkeys(
+            ("spare", "rest", "cell_weights", "physical_mean", "scores", "checks")
+        )
+        return replace(self.basis, box=(len(rows),), **arrays, **unused)
 
 
 class Observations(NamedTuple):
@@ -135,7 +146,13 @@ def _measure(
     observed = numbers(data.variables[name], name, "Output", source.name)
     check_units(name, observed.attrs, output.attrs, source.name)
     inputs = [
-        numbers(find_input(source, n, space.holder)[0], n, "Input", source.name) for n in controlled
+        input_numbers(
+            find_input(source, n, space.holder)[0],
+            space.levels[space.names.index(n)],
+            n,
+            source.name,
+        )
+        for n in controlled
     ]
     places = _places(source, output, observed)
     sd_name = f"{name}_sd"
@@ -161,7 +178,7 @@ def _measure(
         alone = np.tile(space.low, (len(values), 1))
         check_units(input_name, variable.attrs, space.attrs[i], source.name)
         settings[:, i] = alone[:, i] = column
-        span = f"{input_name!r} ({space.low[i]:.6g} to {space.high[i]:.6g})"
+        span = f"{input_name!r} ({space.encoders[i].summary()})"
         faults[span] = space.outside(alone) | np.isnan(column), column
     brackets = []
     for dim, (_, axis), column in zip(output.dims, places, flat[len(inputs) :], strict=False):

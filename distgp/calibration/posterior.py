@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 
 from distgp.blocks.tasks import run, serial_blas
+from distgp.calibration import sampler, smc
+from distgp.calibration.density import Density
 from distgp.calibration.discrepancy import Discrepancy
 from distgp.calibration.prediction import calibrated_prediction
-from distgp.calibration.problem import Distribution, Setup, set_up
-from distgp.calibration.sampler import Sampler, continue_chain, find_mode, run_chain
+from distgp.calibration.priors import Distribution
+from distgp.calibration.problem import Setup, set_up
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.errors import check_count, warn
 from distgp.mixing import effective_size, poor_mixing, r_hat
@@ -43,7 +45,7 @@ class Calibration:
         for m in measured:
             attrs[f"{m.output.name}_sd"] = {k: v for k, v in m.output.attrs.items() if k == "units"}
         coords = {dim: np.arange(size) for dim, size in zip(dims, self._states.shape, strict=False)}
-        draws = setup.physical(self._states)
+        draws = setup.labelled(self._states)
         posterior = xr.Dataset({name: (dims, draws[name], attrs[name]) for name in draws}, coords)
         stats = xr.Dataset({name: (dims, values) for name, values in self._stats.items()}, coords)
         observed = {m.output.name: (f"{m.output.name}_dim_0", m.values) for m in measured}
@@ -51,8 +53,11 @@ class Calibration:
         return xr.DataTree.from_dict(groups | {"observed_data": xr.Dataset(observed)})
 
     def summary(self) -> xr.Dataset:
-        """Along "parameter": ``mean``, ``sd``, 95% ``lower``, ``upper``, ``ess``, ``r_hat``."""
-        draws = self._setup.physical(self._states)
+        """Along "parameter": ``mean``, ``sd``, 95% ``lower``, ``upper``, ``ess``, ``r_hat``.
+
+        A category has a row for each level, whose ``mean`` is its probability.
+        """
+        draws = self._setup.numeric(self._states)
         rows = [
             [x.mean(), x.std(), *np.quantile(x, [0.025, 0.975]), effective_size(x), r_hat(x)]
             for x in draws.values()
@@ -80,8 +85,8 @@ class Calibration:
         if not any(self._setup.smoothers):
             return states, None
         with serial_blas:
-            sampler = Sampler(self._setup.problem)
-            return states, np.array([sampler.residual_weights(state) for state in states])
+            density = Density(self._setup.problem)
+            return states, np.array([density.residual_weights(state) for state in states])
 
     def predict(
         self,
@@ -104,17 +109,30 @@ class Calibration:
 
 
 def _warn_of_bounds(setup: Setup, states: Floats) -> None:
-    box = setup.fitted.inputs
     draws = setup.physical(states)
-    for name in setup.parameters:
-        low = box.low[box.names.index(name)]
-        high = box.high[box.names.index(name)]
-        for side, bound in ("lower", low), ("upper", high):
-            if np.mean(np.abs(draws[name] - bound) < 0.02 * (high - low)) > 0.2:
+    for name, encoder in setup.encoders().items():
+        low = encoder.low
+        high = encoder.high
+        for side, bound in () if encoder.discrete else (("lower", low), ("upper", high)):
+            gaps = np.abs(encoder.encode(draws[name]) - encoder.encode(np.array(bound)))
+            if np.mean(gaps < 0.02 * np.ptp(encoder.encode(np.array([low, high])))) > 0.2:
                 warn(
                     f"The posterior of {name!r} presses on the {side} bound of the runs, "
                     f"{bound:.6g}. Add runs beyond it, or allow for a discrepancy."
                 )
+
+
+def _metropolis_chains(
+    setup: Setup, seeds: list[np.random.SeedSequence], draws: int, burn: int, thin: int | None
+) -> list[sampler.ChainResult]:
+    steps = thin or 2 * len(setup.parameters) + 1
+    sampled = run(sampler.run_chain, seeds, setup.problem, draws, burn, steps, name="Sampling")
+    states = np.array([chain.states for chain in sampled])
+    if thin or not poor_mixing(setup.physical(states), 1.05, 100):
+        return sampled
+    items = list(zip(seeds, sampled, strict=True))
+    arguments = setup.problem, np.concatenate(states), 5 * steps
+    return run(sampler.continue_chain, items, *arguments, name="Sampling further")
 
 
 def calibrate(
@@ -146,13 +164,16 @@ def calibrate(
         DataArray of basis functions; or a mapping from outputs to these.
     priors
         Frozen distributions of ``scipy.stats``, by parameter or ``<output>_sd``. A parameter stays
-        within the runs' box, and is by default uniform there.
+        within the runs' box, and is by default uniform there, or in its logarithm if it is modelled
+        so. A category takes a mapping from levels to probabilities.
     outside
         ``"refuse"`` or ``"drop"`` measurements outside what was simulated.
     draws, burn, thin, chains
         Each chain discards ``burn`` draws (by default as many as it keeps), and takes ``thin``
         steps a draw. By default that is one more than twice the parameters; and if the chains then
-        mix poorly, they continue with five times as many.
+        mix poorly, they continue with five times as many. Where the emulator has no compiled
+        form, a chain is a population of tempered sequential Monte Carlo, whose particles by default
+        move between draws until they have forgotten the last.
     """
     draws = check_count("draws", draws, 4)
     chains = check_count("chains", chains)
@@ -160,19 +181,17 @@ def calibrate(
     seeds = np.random.SeedSequence(check_count("seed", seed, 0)).spawn(chains)
     with serial_blas:
         setup = set_up(state_of(emulator), observed, parameters, discrepancy, priors, outside)
-    steps = 2 * len(setup.parameters) + 1 if thin is None else check_count("thin", thin)
-    sampled = run(run_chain, seeds, setup.problem, draws, burn, steps, name="Sampling")
-    first_states = np.array([chain.states for chain in sampled])
-    if thin is None and poor_mixing(setup.physical(first_states), 1.05, 100):
-        items = list(zip(seeds, sampled, strict=True))
-        history = np.concatenate(first_states)
-        sampled = run(
-            continue_chain, items, setup.problem, history, 5 * steps, name="Sampling further"
-        )
+    thin = thin if thin is None else check_count("thin", thin)
+    sampled: Sequence[sampler.ChainResult | smc.Population]
+    if sampler.compiled_forms(setup.problem):
+        sampled = _metropolis_chains(setup, seeds, draws, burn, thin)
+    else:
+        sampled = run(smc.run_population, seeds, setup.problem, draws, burn, thin, name="Sampling")
     states = np.array([chain.states for chain in sampled])
     densities = np.array([chain.densities for chain in sampled])
     rates = np.array([chain.acceptance for chain in sampled])
-    if fault := poor_mixing(setup.physical(states), 1.05, 100):
+    varying = {name: values for name, values in setup.physical(states).items() if np.ptp(values)}
+    if varying and (fault := poor_mixing(varying, 1.05, 100)):
         warn(f"{fault} Raise draws or thin, and look at the trace for several modes.")
     _warn_of_bounds(setup, states)
     stats = {"log_density": densities, "acceptance_rate": np.repeat(rates[:, None], draws, axis=1)}
@@ -198,6 +217,7 @@ def calibrate_map(
     seeds = root_seed.spawn(check_count("starts", starts))
     with serial_blas:
         setup = set_up(state_of(emulator), observed, parameters, discrepancy, priors, outside)
+    find_mode = sampler.find_mode if sampler.compiled_forms(setup.problem) else smc.find_mode
     modes = run(find_mode, seeds, setup.problem, name="Searching")
     _, state, density = max(modes, key=lambda mode: mode[0])
     _warn_of_bounds(setup, state[None, None])

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from distgp.blocks.chunks import as_dask
 from distgp.blocks.tasks import compute
 from distgp.calibration.problem import Setup
-from distgp.distributions import Normal
 from distgp.emulator.emulator import Emulator
 from distgp.encoding import results
 from distgp.encoding.inputs import Points
+from distgp.encoding.transforms import IDENTITY
 from distgp.io.sources import open_source
 from distgp.types import DataLike, Floats
 
@@ -30,7 +30,7 @@ def _discrepancy(
     x = setup.fitted.inputs.encode(values.reshape(-1, values.shape[-1]))
     series = weights[:, :functions, first : first + count].reshape(-1, count)
     assert smoother is not None
-    moments = smoother.predict(series, np.delete(x, setup.problem.priors.columns, axis=1))
+    moments = smoother.predict(series, setup.problem.parameters.controlled(x))
     basis = setup.units[number] * setup.functions[number]
     variables = []
     for power, moment in enumerate(moments, 1):
@@ -50,7 +50,7 @@ def calibrated_prediction(
     quantiles: ArrayLike | None,
 ) -> xr.Dataset:
     fitted = setup.fitted
-    draws = setup.physical(states)
+    draws = setup.labelled(states)
     levels = results.quantile_levels(quantiles)
     source = open_source({} if points is None else points)
     data = source.data.drop_vars(setup.parameters, errors="ignore")
@@ -66,11 +66,13 @@ def calibrated_prediction(
         name = output.name
         mean = by_draw[name].variable
         variance = by_draw[f"{name}_sd"].variable ** 2
+        simulated = name not in observed or not noise  # Errors of measurement know no bounds.
         if name in observed:
             number = observed.index(name)
             if weights is not None and setup.smoothers[number]:
                 lazy = mean.chunks is not None
                 bias, bias_variance = _discrepancy(setup, number, weights, located, lazy)
+                simulated = False
                 mean = mean + bias
                 variance = variance + bias_variance
             sd = setup.observations.measured[number].sd
@@ -78,6 +80,9 @@ def calibrated_prediction(
             variance = variance + noise * np.mean(np.square(noise_sd))
         spread = np.sqrt((variance.mean(_DRAW, skipna=False) + mean.var(_DRAW, skipna=False)).data)
         centre = mean.mean(_DRAW, skipna=False)
-        variables |= results.output_variables(output, others, Normal(centre.data, spread), levels)
+        bounds = output.transform if simulated else IDENTITY
+        variables |= results.output_variables(
+            output, others, bounds.matching(centre.data, spread), levels
+        )
     variables["extrapolated"] = by_draw["extrapolated"].variable.any(_DRAW, keep_attrs=True)
     return results.assemble(variables, by_draw.coords, levels)

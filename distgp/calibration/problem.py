@@ -2,107 +2,101 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 from scipy.special import expit
 
 from distgp.calibration import discrepancy as bias
 from distgp.calibration.interpolation import interpolate
-from distgp.calibration.observations import (
-    Measured,
-    Observations,
-    check_parameters,
-    read_observations,
+from distgp.calibration.observations import Observations, check_parameters, read_observations
+from distgp.calibration.priors import Distribution, tabulate_priors
+from distgp.calibration.reduction import (
+    Block,
+    combine,
+    output_sd,
+    reduce_block,
+    truncation_directions,
+    unreduced_block,
 )
 from distgp.emulator.state import EmulatorState
-from distgp.errors import DataError, OptionError, listing, suggestion
+from distgp.encoding.encoders import InputEncoder
+from distgp.encoding.fields.field import FieldOutput
+from distgp.encoding.inputs import InputSpace
+from distgp.errors import DataError
 from distgp.io.sources import open_source
 from distgp.kernels.jit import floats, ints
 from distgp.kernels.metropolis import Priors
 from distgp.kernels.observations import ReducedObservations
-from distgp.methods.compiled import stack_padded
-from distgp.methods.protocol import Model
 from distgp.types import DataLike, Floats, Ints
 
-_NODES = 4097
-Distribution: TypeAlias = Any
-"""A frozen continuous distribution of ``scipy.stats``."""
+
+class Linearised(NamedTuple):
+    """The rows of one block that are linearised anew at every state."""
+
+    rows: slice
+    problems: slice
+    field: FieldOutput
+    """At the measured places."""
+    sd: Floats
+    """By which the rows are divided."""
 
 
-class _Block(NamedTuple):
-    """One experiment's part of the `ReducedObservations` of one output."""
+class Standard:
+    """In place of a model, for a direction of the truncation error."""
 
-    design: Floats
-    target: Floats
-    truncation: Floats
-    projector: Floats
-    noise_directions: int
-    squares: float
-    floor: float
+    def predict(self, x: Floats) -> Sequence[Floats]:
+        return np.zeros(len(x)), np.ones(len(x)), np.zeros(len(x))
 
 
-def _reduce(measured: Measured, rows: Ints, functions: Floats, unit: float) -> _Block:
-    """Reduce some measurements of one output, scaled by their sd if known, else by ``unit``."""
-    field: Any = measured.basis
-    rest = field.scale**2 * field.rest[rows]
-    # With the noise unknown, the cells' independent errors can only be pooled with it.
-    sd = np.full(len(rows), unit) if measured.sd is None else np.sqrt(measured.sd[rows] ** 2 + rest)
-    patterns = np.concatenate([field.patterns[:, rows], field.spare[:, rows]])
-    modes = field.scale * patterns.T / sd[:, None]
-    design = np.hstack([modes[:, : field.width], unit * functions[:, rows].T / sd[:, None]])
-    target = (measured.values[rows] - field.centre[rows]) / sd
-    span = np.linalg.qr(np.hstack([modes, design[:, field.width :]]))[0]
-    modes = span.T @ modes
-    truncation, rotation = np.linalg.eigh(modes @ field.residual @ modes.T)
-    span = span @ rotation
-    squares = float(np.sum((target - span @ (span.T @ target)) ** 2))
-    floor = float(rest.mean()) / unit**2 if measured.sd is None else 0.0
-    design = span.T @ design
-    projector = floats(np.linalg.pinv(design[:, measured.output.width :], 1e-9).T)
-    noise_only = len(rows) - span.shape[1], squares, floor
-    return _Block(design, span.T @ target, np.maximum(truncation, 0.0), projector, *noise_only)
+class Parameters(NamedTuple):
+    space: InputSpace
+    places: list[int]
+    """Among the inputs."""
+    bounds: Floats
+    """(parameter, 2), in physical units."""
+    settings: Floats
+    """(experiment, input)"""
 
+    @property
+    def discrete(self) -> bool:
+        return any(self.space.encoders[i].discrete for i in self.places)
 
-def _output_sd(measured: Measured) -> float:
-    """The output's standard deviation over the runs, at the measured places."""
-    field: Any = measured.basis
-    variance = np.mean((field.patterns**2).sum(axis=0) + field.truncation)
-    return float(field.scale * np.sqrt(variance) or np.abs(measured.values).max() or 1.0)
+    def values(self, states: Floats) -> Floats:
+        """(..., parameter) in physical units, from their logits."""
+        values = []
+        for i, (place, (low, high)) in enumerate(zip(self.places, self.bounds, strict=True)):
+            encoder = self.space.encoders[place]
+            share = expit(states[..., i])
+            value = low * (high / low) ** share if encoder.log else low + (high - low) * share
+            values.append(np.clip(encoder.nearest(value), encoder.low, encoder.high))
+        return np.stack(values, axis=-1)
 
+    def points(self, states: Floats) -> Floats:
+        """(state, experiment, coordinate)"""
+        values = np.tile(self.settings, (len(states), 1, 1))
+        values[..., self.places] = self.values(states)[:, None]
+        return self.space.encode(values)
 
-def _tabulate_prior(
-    name: str, prior: Distribution, low: float, high: float, logged: bool = False
-) -> tuple[Floats, Floats]:
-    """The part of the bounds in which a prior has weight, and its log density on a grid there."""
-    if not all(hasattr(prior, method) for method in ("logpdf", "ppf", "isf", "dist")):
-        raise OptionError(
-            f"The prior of {name!r} must be a frozen continuous distribution of scipy.stats, such "
-            f"as stats.norm(1, 0.2); not {prior!r}."
-        )
-    ends = np.array([max(prior.ppf(1e-10), low), min(prior.isf(1e-10), high)])
-    if not ends[0] < ends[1]:
-        raise OptionError(
-            f"The prior of {name!r} has no weight from {low:.6g} to {high:.6g}, where it can lie."
-        )
-    nodes = (np.geomspace if logged else np.linspace)(ends[0], ends[1], _NODES)
-    # A density may be infinite at its end.
-    nodes[[0, -1]] += 0.25 * (nodes[[1, -2]] - nodes[[0, -1]])
-    density = prior.logpdf(nodes) + (np.log(nodes) if logged else 0.0)
-    return ends, np.maximum(density - density.max(), -1e4)
+    def controlled(self, x: Floats) -> Floats:
+        """The coordinates of the other inputs."""
+        return x[:, ~np.isin(self.space.owners, self.places)]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What a chain needs. It holds no field, so it is small enough to send to a worker."""
 
-    models: tuple[Model, ...]
+    models: tuple[Any, ...]
     problems: Ints
     """(prediction, 2): an experiment and one of `models`."""
     x: Floats
     reduced: ReducedObservations
     priors: Priors
+    parameters: Parameters
+    linearised: tuple[Linearised, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,51 +114,33 @@ class Setup:
 
     def physical(self, states: Floats) -> dict[str, Floats]:
         """Parameters and estimated noises, from states along the last axis."""
-        values = {
-            name: low + (high - low) * expit(states[..., i])
-            for i, (name, (low, high)) in enumerate(zip(self.parameters, self.bounds, strict=True))
-        }
+        columns = np.moveaxis(self.problem.parameters.values(states), -1, 0)
+        values = dict(zip(self.parameters, columns, strict=True))
         for o, measured in enumerate(self.observations.measured):
             if measured.sd is None:
                 log_sd = states[..., len(self.parameters) + o]
                 values[f"{measured.output.name}_sd"] = self.units[o] * np.exp(log_sd)
         return values
 
+    def encoders(self) -> dict[str, InputEncoder]:
+        space = self.fitted.inputs
+        return {name: space.encoders[space.names.index(name)] for name in self.parameters}
 
-def _tabulate_priors(
-    fitted: EmulatorState,
-    parameters: list[str],
-    measured: list[Measured],
-    units: Floats,
-    priors: Mapping[str, Distribution],
-) -> tuple[Priors, Floats]:
-    space = fitted.inputs
-    noises = [f"{m.output.name}_sd" for m in measured]
-    known = parameters + [name for name, m in zip(noises, measured, strict=True) if m.sd is None]
-    if not isinstance(priors, Mapping):
-        raise OptionError(
-            "priors must map names to distributions, such as {'b': stats.norm(1, 0.2)}."
-        )
-    for name in set(priors) - set(known):
-        raise OptionError(
-            f"priors names {name!r}, which is not estimated.{suggestion(name, known)} Estimated: "
-            f"{listing(known)}."
-        )
-    places = [space.names.index(name) for name in parameters]
-    tables = [
-        _tabulate_prior(name, priors.get(name, encoder.distribution()), encoder.low, encoder.high)
-        for name, encoder in zip(parameters, (space.encoders[i] for i in places), strict=True)
-    ]
-    bounds = np.array([ends for ends, _ in tables])
-    corners = np.tile(space.low, (2, 1))
-    corners[:, places] = bounds.T
-    columns = (np.cumsum(space.used) - 1)[places]
-    ranges = list(space.encode(corners)[:, columns].T)
-    for name, unit in zip(noises, units, strict=True):
-        prior = priors.get(name, stats.halfcauchy(scale=0.2 * unit))
-        tables.append(_tabulate_prior(name, prior, 1e-9 * unit, 1e6 * unit, logged=True))
-        ranges.append(np.log(tables[-1][0] / unit))
-    return Priors(ints(columns), floats(ranges), floats([table for _, table in tables])), bounds
+    def labelled(self, states: Floats) -> dict[str, NDArray]:
+        """`physical`, with categories by name."""
+        values = self.physical(states)
+        return values | {name: e.labels(values[name]) for name, e in self.encoders().items()}
+
+    def numeric(self, states: Floats) -> dict[str, Floats]:
+        """`physical`, with a category as an indicator of each of its levels."""
+        values: dict[str, Floats] = {}
+        encoders = self.encoders()
+        for name, draws in self.physical(states).items():
+            levels = enumerate(getattr(encoders.get(name), "levels", ()))
+            values |= {f"{name}={level}": 1.0 * (draws == i) for i, level in levels} or {
+                name: draws
+            }
+        return values
 
 
 def set_up(
@@ -183,11 +159,15 @@ def set_up(
         raise DataError("The observed outputs are the same in every run, so they say nothing.")
     chosen = bias.choice_by_output(discrepancy, [m.output.name for m in measured])
     functions = [bias.basis_functions(m.output, chosen[m.output.name]) for m in measured]
-    units = np.array([_output_sd(m) for m in measured])
+    units = np.array([output_sd(m) for m in measured])
     priors = {} if priors is None else priors
-    tables, bounds = _tabulate_priors(fitted, parameters, measured, units, priors)
-    models: list[Model] = []
-    blocks: list[_Block] = []
+    tables, bounds = tabulate_priors(fitted, parameters, measured, units, priors)
+    places = [fitted.inputs.names.index(name) for name in parameters]
+    varied = Parameters(fitted.inputs, places, bounds, observations.settings)
+    linearised = []
+    roots = []
+    models: list[Any] = []
+    blocks: list[Block] = []
     layouts = []
     problems: list[tuple[int, int]] = []
     outputs = []
@@ -198,45 +178,30 @@ def set_up(
             interpolate(basis, m.brackets) if m.brackets else np.ones((len(basis), len(m.values)))
         )
         experiments = np.unique(m.experiment)
-        width = m.output.width
+        reshaped = m.output.transform.reshapes
+        directions = len(truncation_directions(m)) if reshaped else 0
+        width = m.output.width + directions
+        roots.append(block_diag(np.linalg.cholesky(m.basis.correlation), np.eye(directions)))
         outputs.append([len(blocks), len(experiments), width, len(basis), m.sd is not None])
         for experiment in experiments:
-            block = _reduce(m, np.flatnonzero(m.experiment == experiment), values, unit)
+            rows = np.flatnonzero(m.experiment == experiment)
+            block = (unreduced_block if reshaped else reduce_block)(m, rows, values, unit)
+            if reshaped:
+                own = (
+                    slice(first_row, first_row + len(rows)),
+                    slice(len(problems), len(problems) + width),
+                )
+                sd = np.full(len(rows), unit) if m.sd is None else m.sd[rows]
+                linearised.append(Linearised(*own, m.at(rows), sd))
             blocks.append(block)
             layouts.append([first_row, len(block.target), len(problems), block.noise_directions])
             first_row += len(block.target)
             problems += [(experiment, len(models) + k) for k in range(width)]
-        models += fitted.models[m.columns]
-        settings = np.delete(x[experiments], tables.columns, axis=1)
+        models += [*fitted.predicting_models[m.columns], *[Standard()] * directions]
+        settings = varied.controlled(x[experiments])
         smoothers.append(bias.Smoother.of(settings) if len(basis) else None)
-    reduced = _combine(ints(outputs), ints(layouts), blocks, measured, smoothers)
-    problem = Problem(tuple(models), ints(problems), floats(x), reduced, tables)
-    return Setup(fitted, parameters, observations, units, functions, smoothers, bounds, problem)
-
-
-def _combine(
-    outputs: Ints,
-    layouts: Ints,
-    blocks: list[_Block],
-    measured: list[Measured],
-    smoothers: list[bias.Smoother | None],
-) -> ReducedObservations:
-    def by_row(arrays: list[Floats]) -> Floats:
-        width = max(array.shape[1] for array in arrays)
-        return floats(np.vstack([np.pad(a, [(0, 0), (0, width - a.shape[1])]) for a in arrays]))
-
-    filled = [smoother or bias.Smoother.of(np.empty((1, 0))) for smoother in smoothers]
-    return ReducedObservations(
-        outputs,
-        layouts,
-        floats([[block.squares, block.floor] for block in blocks]),
-        by_row([block.design for block in blocks]),
-        np.concatenate([block.target for block in blocks]),
-        np.concatenate([block.truncation for block in blocks]),
-        by_row([block.projector for block in blocks]),
-        stack_padded([floats(np.linalg.cholesky(m.basis.correlation)) for m in measured]),
-        stack_padded([smoother.vectors.swapaxes(1, 2) for smoother in filled]),
-        stack_padded([smoother.values for smoother in filled]),
-        bias.NUGGETS,
-        floats([smoother.log_dets() for smoother in filled]),
+    reduced = combine(ints(outputs), ints(layouts), blocks, roots, smoothers)
+    problem = Problem(
+        tuple(models), ints(problems), floats(x), reduced, tables, varied, tuple(linearised)
     )
+    return Setup(fitted, parameters, observations, units, functions, smoothers, bounds, problem)

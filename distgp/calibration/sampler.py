@@ -6,31 +6,37 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_expit
 
+from distgp.calibration.density import new_workspace
 from distgp.calibration.problem import Problem
 from distgp.kernels import metropolis
 from distgp.kernels.jit import floats
-from distgp.kernels.metropolis import CURRENT, PROPOSED, Chain, Window
-from distgp.kernels.observations import NOISE_KNOWN, Workspace, raw_discrepancy
-from distgp.kernels.packed import predict_packed
-from distgp.methods.compiled import can_pack, pack
+from distgp.kernels.metropolis import CURRENT, Chain, Window
+from distgp.kernels.observations import NOISE_KNOWN
+from distgp.methods.compiled import CompiledForm, can_pack, pack
 from distgp.methods.protocol import Compilable
 from distgp.types import Floats
 
 _WINDOW = 100
 
 
+def compiled_forms(problem: Problem) -> list[CompiledForm] | None:
+    """Those of all the models, if the compiled loop can take the problem."""
+    if problem.linearised or problem.parameters.discrete:
+        return None
+    compilable = [model for model in problem.models if isinstance(model, Compilable)]
+    forms = [form for model in compilable if (form := model.compiled_form())]
+    return forms if len(forms) == len(problem.models) and can_pack(forms) else None
+
+
 class Sampler:
-    """The state of a chain. Its loop is compiled whole if every model has a compiled form."""
+    """The state of a chain, whose loop is compiled whole."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         reduced = problem.reduced
         self.count = len(problem.priors.columns)
         self.outputs = len(reduced.outputs)
-        compilable = [model for model in problem.models if isinstance(model, Compilable)]
-        forms = [form for model in compilable if (form := model.compiled_form())]
-        compiled = len(forms) == len(problem.models) and can_pack(forms)
-        self.packed = pack(forms, problem.problems) if compiled else None
+        self.packed = pack(compiled_forms(problem) or [], problem.problems)
         self.chain = Chain(
             np.zeros((2, self.count + self.outputs)),
             np.zeros((2, len(problem.problems), 2)),
@@ -38,34 +44,15 @@ class Sampler:
             np.zeros((2, self.outputs + 1)),
             problem.x.copy(),
         )
-        width = reduced.design.shape[1] + 1
-        grid = np.empty((2, *reduced.log_dets.shape[1:]))
-        rotated = np.empty(reduced.values.shape[1:])
-        self.workspace = Workspace(np.empty((4, width)), np.empty((width, width)), rotated, grid)
-
-    def _predict(self) -> None:
-        chain = self.chain
-        points, models = self.problem.problems.T
-        if self.packed:
-            predict_packed(*self.packed, chain.x, chain.predicted[PROPOSED])
-            return
-        for number, model in enumerate(self.problem.models):
-            mean, variance, noise = model.predict(chain.x[points[models == number]])
-            chain.predicted[PROPOSED, models == number] = np.column_stack([mean, variance + noise])
+        self.workspace = new_workspace(reduced)
 
     def advance(self, moves: Floats, thresholds: Floats, power: float = 1.0) -> Window:
         """Take a step for each move, with the likelihood raised to ``power``."""
         results = np.empty(moves.shape), np.empty(len(moves)), np.zeros(1 + self.outputs)
         window = Window(float(power), floats(moves), floats(thresholds), *results)
         arguments = self.problem.reduced, self.problem.priors, self.chain, window
-        if self.packed and len(moves) > 1:
-            models, plan = self.packed
-            metropolis.run_window(models, plan, *arguments, self.workspace)
-            return window
-        for i, move in enumerate(window.moves):
-            metropolis.propose(self.problem.priors, self.chain, move)
-            self._predict()
-            metropolis.accept_or_reject(*arguments, i, self.workspace)
+        models, plan = self.packed
+        metropolis.run_window(models, plan, *arguments, self.workspace)
         return window
 
     def go_to(self, state: Floats) -> float:
@@ -82,13 +69,6 @@ class Sampler:
         noises = range(self.count, len(state))
         value += sum(metropolis.noise_prior(priors, i, state[i]) for i in noises)
         return float(value - np.sum(log_expit(logits) + log_expit(-logits)))
-
-    def residual_weights(self, state: Floats) -> Floats:
-        """(function, block): what the discrepancy's GPs are fitted to."""
-        self.go_to(state)
-        weights = self.chain.bias[PROPOSED]
-        raw_discrepancy(self.problem.reduced, self.chain.predicted[CURRENT], weights)
-        return np.array(weights[..., 0])
 
     def start(self, rng: np.random.Generator, tries: int) -> Floats:
         """The best of a few draws from the parameters' ranges."""

@@ -34,7 +34,16 @@ def fit(
     rank: Annotated[int | None, typer.Option(help="Components of each field.")] = None,
     variance: Annotated[float | None, typer.Option(help="Or their share of the variance.")] = None,
     weights: Annotated[str | None, typer.Option(help="A variable of cell weights.")] = None,
-    gaps: Annotated[str, typer.Option(help="refuse, drop_runs or drop_cells.")] = "refuse",
+    gaps: Annotated[str, typer.Option(help="refuse, fill, drop_runs or drop_cells.")] = "refuse",
+    transform: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=HOW", help="log, positive, none, or LOW,HIGH. Repeatable."),
+    ] = None,
+    categorical: Annotated[str | None, typer.Option(help="Inputs whose numbers are codes.")] = None,
+    noise_sd: Annotated[
+        list[str] | None,
+        typer.Option(metavar="OUTPUT=SD", help="A variable or a number. Repeatable."),
+    ] = None,
     read: Read = None,
     run_dim: RunDim = None,
     seed: Seed = 0,
@@ -60,6 +69,12 @@ def fit(
             outputs=None if outputs is None else options.names(outputs),
             method=chosen,
             basis=basis,
+            transforms={
+                name: "none" if how is None else how
+                for name, how in options.assignments("--transform", transform).items()
+            },
+            categorical=options.names(categorical or ""),
+            noise_sd=options.assignments("--noise-sd", noise_sd),
             run_dim=run_dim,
             seed=seed,
             overwrite=force,

@@ -108,7 +108,7 @@ def propose(
     ] = None,
     candidates: Annotated[str | None, typer.Option(help="A file of points to choose from.")] = None,
     bounds: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=LOW,HIGH", help="Repeatable.")
+        list[str] | None, typer.Option(metavar="NAME=LOW,HIGH", help="Or some levels. Repeatable.")
     ] = None,
     output: Annotated[str | None, typer.Option(help="The output that counts.")] = None,
     threshold: Annotated[float | None, typer.Option(help="The contour, for entropy.")] = None,
@@ -128,7 +128,10 @@ def propose(
             n,
             criterion=criterion,
             candidates=candidates,
-            bounds=options.assignments("--bounds", bounds),
+            bounds={
+                name: options.names(span) if isinstance(span, str) else span
+                for name, span in options.assignments("--bounds", bounds).items()
+            },
             output=output,
             threshold=threshold,
             maximize=maximize,

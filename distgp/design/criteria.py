@@ -1,6 +1,7 @@
 """Greedy batches by each criterion. All take candidates in the unit box, and return positions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import entr, ndtr
@@ -15,6 +16,7 @@ from distgp.emulator.state import EmulatorState
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import take_rows
+from distgp.encoding.transforms import Transform
 from distgp.kernels.maximin import maximin_order
 from distgp.kernels.search import make_queries
 from distgp.methods.protocol import Model
@@ -103,9 +105,20 @@ def _best_so_far(state: EmulatorState, output: ScalarOutput, model: Model, sign:
     """The least predicted value among the best runs, as the best run itself is biased by noise."""
     table = state.table
     values = sign * table.scalars[:, output.position]
-    rows = np.argsort(values)[: min(table.size, 200)]
+    rows = np.argsort(values)[: min(np.isfinite(values).sum(), 200)]
     x = state.inputs.encode(take_rows(table.inputs, rows, table.part))
-    return float((sign * output.mean(model.predict(x)[MEAN][:, None])).min())
+    return float((sign * output.location(model.predict(x)[MEAN][:, None])).min())
+
+
+def _physical_improvement(
+    transform: Transform, sign: float, best: float, mean: Floats, sd: Floats, on_scale: Floats
+) -> Floats:
+    """Where the quadrature sees no improvement, the one ``on_scale`` is taken along the tangent."""
+    limit = float(transform.inverse(np.array(sign * best)))
+    clipped = replace(transform, high=limit) if sign > 0 else replace(transform, low=limit)
+    value = sign * (limit - clipped.moments(sign * mean, sd)[0])
+    tangent = on_scale * transform.slope(np.array(sign * best))
+    return np.where(best - mean > -2.5 * sd, value, tangent)
 
 
 def by_target(
@@ -122,9 +135,13 @@ def by_target(
     Each run chosen for the batch is assumed to return its predicted mean (the kriging believer).
     """
     (predicted,) = map_models(predict_rows, [model], x, "Predicting")
-    mean = sign * output.mean(predicted[:, MEAN, None])
+    mean = sign * output.location(predicted[:, MEAN, None])
     posterior = Posterior(model, x, predicted[:, VARIANCE], len(x), None)
-    targets = [_best_so_far(state, output, model, sign) if threshold is None else sign * threshold]
+    transform = output.transform
+    if threshold is None:
+        targets = [_best_so_far(state, output, model, sign)]
+    else:
+        targets = [float(np.nan_to_num(transform.forward(np.array(threshold))))]
 
     def score() -> Floats:
         sd = output.scale * np.sqrt(posterior.variance()) + 1e-150 * output.scale
@@ -132,6 +149,8 @@ def by_target(
         z = (improvement / sd).clip(-1e6, 1e6)
         if threshold is None:
             value = improvement * ndtr(z) + sd * np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
+            if transform.reshapes:
+                value = _physical_improvement(transform, sign, min(targets), mean, sd, value)
         else:
             value = entr(ndtr(z)) + entr(ndtr(-z))
         # Where the criterion underflows, candidates are ranked by how near the target they are.

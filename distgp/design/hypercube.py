@@ -1,17 +1,32 @@
 """Space-filling designs."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from scipy.stats import qmc
 
+from distgp.encoding.encoders import CategoryEncoder, InputEncoder, NumberEncoder, checked_span
 from distgp.encoding.inputs import checked_bounds
 from distgp.errors import OptionError, check_count
 from distgp.io.sources import RUN
 from distgp.types import Bounds
 
 
+def _encoder(name: str, span: Any) -> InputEncoder:
+    if isinstance(span, range) and len(span) and span.step == 1:
+        return NumberEncoder(span[0], span[-1], (span[0], span[-1]), kind="integer")
+    levels = [span] if isinstance(span, str) else span
+    if isinstance(levels, list | tuple) and levels and all(isinstance(v, str) for v in levels):
+        return CategoryEncoder.unlearnt(tuple(levels))
+    ends = checked_span(name, span)
+    return NumberEncoder(*ends, ends)
+
+
 def latin_hypercube(bounds: Bounds, n: int, *, seed: int = 0) -> xr.Dataset:
     """``n`` points along "run", one in each of ``n`` equal slices of every input's bounds.
+
+    In place of bounds, a ``range`` gives whole numbers, and a list of names a category.
 
     >>> latin_hypercube({"a": (0, 1), "b": (10, 20)}, 5).sizes["run"]
     5
@@ -21,5 +36,7 @@ def latin_hypercube(bounds: Bounds, n: int, *, seed: int = 0) -> xr.Dataset:
     if not spans:
         raise OptionError("bounds is empty. Give each input's span, such as {'a': (0, 1)}.")
     rng = np.random.default_rng(check_count("seed", seed, 0))
-    columns = zip(spans.items(), qmc.LatinHypercube(len(spans), seed=rng).random(n).T, strict=True)
-    return xr.Dataset({name: (RUN, low + (high - low) * u) for (name, (low, high)), u in columns})
+    uniform = qmc.LatinHypercube(len(spans), seed=rng).random(n).T
+    encoders = {name: _encoder(name, span) for name, span in spans.items()}
+    columns = zip(encoders.items(), uniform, strict=True)
+    return xr.Dataset({name: (RUN, e.labels(e.quantile(u))) for (name, e), u in columns})

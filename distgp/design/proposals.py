@@ -15,20 +15,20 @@ from distgp.design.posterior import DENSE
 from distgp.emulator import summary
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.state import EmulatorState
+from distgp.encoding.inputs import possible_points
 from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import DataError, OptionError, check_choice, check_count, listing
 from distgp.io.sources import RUN
 from distgp.methods.deep.model import MAX_STATIONARY_GPS, DeepModel
 from distgp.methods.options import within
-from distgp.types import Bounds, DataLike, Floats
+from distgp.types import Bounds, Floats
 
 CRITERIA = ("maximin", "variance", "alc", "imse", "ei", "entropy")
 
 
-def _distinct_points(state: EmulatorState, points: DataLike) -> Floats:
+def _distinct_points(values: Floats) -> Floats:
     """The distinct finite points, in their order."""
-    values = compute(state.inputs.locate(points).values)[0].reshape(-1, len(state.inputs.names))
     values = values[np.isfinite(values).all(axis=1)]
     kept: Floats = values[np.sort(np.unique(values, axis=0, return_index=True)[1])]
     return kept
@@ -66,7 +66,8 @@ def propose(
 ) -> xr.Dataset:
     """The inputs of ``n`` further runs along "run", best first, with the ``criterion`` at each.
 
-    Each is chosen as if those before it had been run, so a batch spreads out.
+    Each is chosen as if those before it had been run, so a batch spreads out. Inputs take only
+    values that can occur, and none lies where the simulator crashes.
 
     Parameters
     ----------
@@ -78,7 +79,7 @@ def propose(
     candidates
         Points to choose from, or how many to generate within the bounds.
     bounds
-        Other spans than the runs' for some inputs, or fixed values.
+        Other spans than the runs' for some inputs, lists of levels, or fixed values.
     output
         The output to design for; by default all, equally. ``"ei"`` and ``"entropy"`` need a scalar.
     maximize
@@ -108,10 +109,15 @@ def propose(
         settings.require_memory(size, f"{count:,} candidates", "Ask for fewer.")
         values = region.quantiles(qmc.LatinHypercube(len(space.names), seed=rng).random(count))
     else:
-        values = _distinct_points(state, candidates)
+        values = compute(space.locate(candidates).values)[0].reshape(-1, len(space.names))
+        values = possible_points(space, values)
+    values = _distinct_points(values)
+    if state.failures:
+        values = values[~state.failures.is_near(space.encode(values))]
     if len(values) < n:
+        outside = " where runs do not fail" * bool(state.failures)
         raise DataError(
-            f"There are {len(values):,} distinct finite candidates, and n={n}. Give more."
+            f"There are {len(values):,} distinct finite candidates{outside}, and n={n}. Give more."
         )
     x = space.encode(values)
     models = [m for _, columns in chosen for m in state.models[columns]]
@@ -119,8 +125,11 @@ def propose(
         if criterion == "maximin":
             relevance = summary.relevance(state)[[state.outputs.index(o) for o, _ in chosen]]
             relative = relevance / relevance.max(axis=1, keepdims=True)
-            scales = np.sqrt(np.mean(relative**2, axis=0))
-            picks, scores = criteria.maximin(state, scales[space.used], x, n)
+            scales = np.sqrt(
+                np.mean(relative**2, axis=0)
+                / np.bincount(space.owners, minlength=len(space.names)).clip(1)
+            )
+            picks, scores = criteria.maximin(state, scales[space.owners], x, n)
         else:
             references = {"alc": len(x), "imse": 1024}.get(criterion, 0)
             width = min(state.table.size, DENSE) + n + references
@@ -139,7 +148,6 @@ def propose(
                 shares = np.concatenate([o.explained for o, _ in chosen]) / len(chosen)
                 reference = space.encode(grid) if criterion == "imse" else None
                 picks, scores = criteria.by_variance(criterion, models, shares, x, reference, n)
-    columns = zip(space.names, values[picks].T, space.attrs, strict=True)
-    variables = {name: (RUN, column, attrs) for name, column, attrs in columns}
-    variables.setdefault("criterion", (RUN, scores, {"long_name": criterion}))
+    variables = space.variables(RUN, values[picks])
+    variables.setdefault("criterion", xr.Variable(RUN, scores, {"long_name": criterion}))
     return xr.Dataset(variables)

@@ -7,6 +7,7 @@ from distgp.emulator.predict import Predictor
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.new_runs import NewRuns
+from distgp.encoding.transforms import Transformed
 from distgp.types import Floats, Ints
 from distgp.validation.outliers import contradict_predictions
 
@@ -49,8 +50,17 @@ def contradictions(state: EmulatorState, new: NewRuns) -> list[str]:
         else:
             truth = new.scalars[rows, output.position]
         predicted = predictor.distribution(output, columns, inputs)
-        errors = _root_mean_square((truth - predicted.mean) / output.scale)
-        deviations = errors / np.maximum(_root_mean_square(predicted.sd / output.scale), _ROUNDING)
+        mean = predicted.mean
+        sd = predicted.sd
+        if isinstance(predicted, Transformed) and output.transform.reshapes:
+            truth = output.transform.forward(truth)
+            mean = predicted.location
+            sd = predicted.scale
+        present = np.isfinite(truth - mean).reshape(len(rows), -1).any(axis=1)
+        if not present.any():
+            continue
+        errors = _root_mean_square((truth - mean)[present] / output.scale)
+        deviations = errors / np.maximum(_root_mean_square(sd[present] / output.scale), _ROUNDING)
         if contradict_predictions(deviations, evidence):
             messages.append(
                 f"The new runs contradict the model of {output.name!r}: "

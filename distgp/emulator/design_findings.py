@@ -113,7 +113,7 @@ def _next_runs(state: EmulatorState) -> Iterator[Finding]:
 
 def design_findings(state: EmulatorState, design: Design, x: Floats) -> list[Finding]:
     """First the design itself. ``x`` is a sample of the runs, in the unit box."""
-    names = state.inputs.used_names
+    names = state.inputs.coordinate_names
     recognised = (
         f"The {state.table.size:,} runs {_structure(design, names)}. Cross-validation: "
         f"{design.hold_out(names)}."

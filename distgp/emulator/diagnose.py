@@ -7,6 +7,7 @@ import numpy as np
 
 from distgp.emulator.design_findings import design_findings
 from distgp.emulator.findings import SERIOUS, WARNING, Finding, worst_first
+from distgp.emulator.models import ColumnFitter
 from distgp.emulator.predict import MEAN, HeldOutRuns, Predictor
 from distgp.emulator.state import EmulatorState
 from distgp.emulator.summary import relevance
@@ -37,6 +38,10 @@ class RunSample(NamedTuple):
     inputs: Floats
     scalars: Floats
 
+    @staticmethod
+    def of(fitter: ColumnFitter) -> "RunSample":
+        return RunSample(fitter.sample.rows, fitter.inputs.decode(fitter.sample.x), fitter.scalars)
+
 
 def _read_runs(table: Table, rows: Ints) -> RunSample:
     inputs = take_rows(table.inputs, rows, table.part)
@@ -52,8 +57,8 @@ def _with_rare_markers(table: Table, sample: RunSample) -> RunSample:
     """Add the runs that hold a usual marker beyond the span of the sample's scalars."""
     if len(sample.rows) == table.size or not sample.scalars.size:
         return sample
-    low = sample.scalars.min(axis=0)
-    high = sample.scalars.max(axis=0)
+    low = np.fmin.reduce(sample.scalars)
+    high = np.fmax.reduce(sample.scalars)
     found = []
     for rows in table.parts():
         values = table.scalars[rows]
@@ -89,7 +94,7 @@ def _wild_inputs(
     """
     table = state.table
     space = state.inputs
-    for j in np.flatnonzero(space.used).tolist():
+    for j in (j for j in space.numbers if not space.encoders[j].log):
         values = sample.inputs[:_INPUT_RUNS, j]
         if earlier:
             values = np.append(values, np.linspace(earlier.low[j], earlier.high[j], _INPUT_RUNS))
@@ -111,7 +116,7 @@ def _wild_inputs(
         message = (
             f"The input {space.names[j]!r} reaches {shown}, far from its other values, which the "
             f"model then cannot tell apart. {where} If that marks a missing value, replace it with "
-            "NaN. If it is real, drop those runs or fit the input's logarithm."
+            "NaN. If it is real, drop those runs, or take the input's logarithm with transforms=."
         )
         yield Finding("", "wild_input", SERIOUS, message)
 
@@ -120,7 +125,7 @@ def _columns(output: Output, table: Table, sample: RunSample) -> Floats:
     """(run, column), as the models see them."""
     if isinstance(output, FieldOutput):
         return take_rows(output.scores, sample.rows, table.part, slice(output.width))
-    return (sample.scalars[:, [output.position]] - output.centre) / output.scale
+    return output.encode(sample.scalars[:, [output.position]])
 
 
 def _run_values(output: Output, sample: RunSample) -> tuple[Ints, Floats]:
@@ -174,15 +179,20 @@ def _mispredicted(
 
 
 def _wrong_outputs(
-    state: EmulatorState, sample: RunSample, predictor: Predictor | None
+    state: EmulatorState, runs: RunSample, predictor: Predictor | None
 ) -> Iterator[Finding]:
     table = state.table
-    x = state.inputs.encode(sample.inputs)
+    encoded = state.inputs.encode(runs.inputs)
     for (output, columns), row in zip(state.columns(), relevance(state), strict=True):
-        if not output.width or not len(x):
+        y = _columns(output, table, runs)
+        present = np.isfinite(y).all(axis=1)
+        if not output.width or not present.any():
             continue
+        sample = RunSample(runs.rows[present], runs.inputs[present], runs.scalars[present])
+        x = encoded[present]
+        y = y[present]
         # Wild runs can mislead the model about which inputs matter, so none is left out.
-        z = x * np.maximum(row[state.inputs.used] / (row.max() or 1.0), 0.2)
+        z = x * np.maximum(row[state.inputs.owners] / (row.max() or 1.0), 0.2)
         sound = np.ones(len(x), bool)
         positions, values = _run_values(output, sample)
         if len(values) and len((marks := failure_marks(z[positions], values)).runs):
@@ -191,13 +201,26 @@ def _wrong_outputs(
             value = values[marks.runs[0]]
             marks = marks._replace(runs=sample.rows[marked])
             yield _failure_value(output, value, table, marks, len(values))
-        y = _columns(output, table, sample)
         suspects = contradicted_runs(z[sound], y[sound] * np.sqrt(output.explained))
         if predictor and sound.all() and not len(suspects.runs):
             suspects = _mispredicted(predictor, columns, sample, z, y, output.explained)
         if len(suspects.runs):
             suspects = suspects._replace(runs=sample.rows[sound][suspects.runs])
             yield _contradicted(output, table, suspects, len(x))
+
+
+def _crashes(state: EmulatorState) -> Iterator[Finding]:
+    if state.failures:
+        inputs = state.inputs
+        relevance = np.bincount(inputs.owners, state.failures.trend.geometry.relevance())
+        names = [
+            inputs.names[i] for i in np.argsort(-relevance) if relevance[i] > relevance.max() / 3
+        ]
+        message = (
+            f"Runs fail in one region, which depends mostly on {listing(names, 4)}. Predictions "
+            "there are marked as extrapolated, and proposals keep out."
+        )
+        yield Finding("", "failure_region", WARNING, message)
 
 
 def quick_findings(
@@ -218,4 +241,4 @@ def all_findings(predictor: Predictor) -> list[Finding]:
     wrong = _wrong_outputs(state, _with_rare_markers(state.table, sample), predictor)
     design = design_findings(state, predictor.design, state.inputs.encode(sample.inputs))
     # A wild input distorts the box, so the gaps that the design seems to leave are not real.
-    return worst_first([*wild, *wrong, *(design[:1] if wild else design)])
+    return worst_first([*wild, *wrong, *_crashes(state), *(design[:1] if wild else design)])

@@ -7,10 +7,22 @@ import xarray as xr
 
 from distgp.blocks import settings
 from distgp.blocks.tasks import compute, serial_blas
-from distgp.emulator.predict import MEAN, NOISE, VARIANCE, Predictor
+from distgp.distributions import Distribution
+from distgp.emulator.predict import MEAN, NOISE, VARIANCE, Predictor, physical
 from distgp.encoding import results
+from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import Points
+from distgp.encoding.transforms import Transformed
 from distgp.methods.protocol import JointDraws, require
+from distgp.types import Floats
+
+
+def _scalar_draws(predicted: Distribution, standardised: Floats) -> Floats:
+    if not isinstance(predicted, Transformed):
+        return np.asarray(predicted.mean + predicted.sd * standardised)
+    return np.asarray(
+        predicted.transform.inverse(predicted.location + predicted.scale * standardised)
+    )
 
 
 def joint_draws(
@@ -44,7 +56,11 @@ def joint_draws(
                 errors[..., k] = model.joint_errors(x, draws, rng).T
             if noise:
                 errors += np.sqrt(moments[:, NOISE]) * rng.standard_normal(errors.shape)
-            drawn[:, finite] = output.draw(moments[:, MEAN], sd, errors / sd, rng)
+            if isinstance(output, FieldOutput):
+                drawn[:, finite] = output.draw(moments[:, MEAN], sd, errors / sd, rng)
+            else:
+                predicted = physical(output, output.location(moments[:, MEAN]), moments, noise)
+                drawn[:, finite] = _scalar_draws(predicted, np.sum(errors / sd, axis=-1))
         drawn = drawn.reshape(draws, *shape, *output.shape)
         variables[output.name] = xr.Variable(
             ("draw", *points.dims, *output.dims), drawn, output.attrs

@@ -70,7 +70,8 @@ class Emulator:
     def basis(self) -> dict[str, xr.Dataset]:
         """Each field's basis, with its ``explained_variance`` and ``truncation_sd``.
 
-        A run is ``center`` plus the sum over "component" of its ``weight`` times ``pattern``.
+        A run is ``center`` plus the sum over "component" of its ``weight`` times ``pattern``. With
+        the attribute ``transform``, the sum is that of ``(run - origin) / unit + offset``.
         """
         table = self._state.table
         outputs = self._state.outputs
@@ -95,8 +96,9 @@ class Emulator:
         """Each output's mean under its own name, its ``_sd``, and its ``_quantile`` if asked for.
 
         The sd is for a new run of the simulator; ``noise=False`` leaves the nugget out.
-        ``extrapolated`` marks points outside the training box, or off a subspace or the paths that
-        the runs lie in. Dask-backed points give a lazy result.
+        A scalar whose noise is known, or seen in replicates, also has its ``_noise_sd``.
+        ``extrapolated`` marks points outside the training box, off a subspace or the paths that
+        the runs lie in, or where the simulator crashes. Dask-backed points give a lazy result.
         """
         return self._predictor.predict(self._state.inputs.locate(points), quantiles, noise)
 
@@ -133,9 +135,9 @@ class Emulator:
         by default all of a field's dimensions. Further dimensions of ``weights``, such as regions,
         stay in the result. Masked cells are left out.
         """
-        outputs = results.aggregated_outputs(self._state.columns(), dim, weights, how)
+        sums = results.cell_sums(self._state.columns(), dim, weights, how)
         located = self._state.inputs.locate(points)
-        return self._predictor.predict(located, quantiles, noise, outputs)
+        return self._predictor.aggregate(located, sums, how == "mean", quantiles, noise)
 
     def sample(
         self, points: DataLike, *, draws: int = 100, seed: int = 0, noise: bool = True
@@ -160,8 +162,8 @@ class Emulator:
         A field's cells count alike. Its cross-validation uses up to 1,000 runs and 500,000 values.
 
         The attribute ``hold_out`` says what was held out. Where that is groups or levels that
-        distgp chose, the errors are scaled to the gaps that points anywhere in the box meet. ``by``
-        is as in `cross_validate`.
+        distgp chose, or where a few runs would mislead by a factor near two, the errors are scaled
+        to the gaps that points anywhere in the box meet. ``by`` is as in `cross_validate`.
         """
         level = check_level(level)
         if held_out is None:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+import xarray as xr
+
 from distgp.emulator.emulator import Emulator
 from distgp.encoding.schema import find_input, numbers, parameter_columns
 from distgp.io.location import Location
@@ -27,10 +30,16 @@ def write_predictions(
     space = emulator._state.inputs
     present = {*source.data.variables, *parameter_columns(source.data)}
     result = emulator._predictor.predict(space.points(source, lazy=True), quantiles, noise)
-    for name in emulator.inputs:
+    for name, levels in zip(space.names, space.levels, strict=True):
         if name in present and name not in result.variables:
             variable, _ = find_input(source, name, space.holder)
-            result.coords[name] = numbers(variable, name, "Input", source.name)
+            if levels:
+                result.coords[name] = xr.Variable(
+                    variable.dims,
+                    np.asarray(variable.values) if variable.chunks is None else variable.data,
+                )
+            else:
+                result.coords[name] = numbers(variable, name, "Input", source.name)
     for key, variable in source.data.variables.items():
         along = variable.dims and set(variable.dims) <= set(result.extrapolated.dims)
         if along and key not in result.variables and is_label(key, variable):

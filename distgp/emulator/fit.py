@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,24 +14,37 @@ from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import stage
 from distgp.emulator.diagnose import RunSample, quick_findings
 from distgp.emulator.emulator import Emulator, build
+from distgp.emulator.encode import (
+    ScalarColumn,
+    field_anomalies,
+    leading_weights,
+    level_sample,
+    place_levels,
+    scalar_target,
+)
+from distgp.emulator.failures import find_failures
 from distgp.emulator.findings import warn_of_serious
-from distgp.emulator.models import ColumnFitter, Target
+from distgp.emulator.models import ColumnFitter
 from distgp.emulator.rank import fit_field
 from distgp.emulator.state import EmulatorState, provenance
 from distgp.emulator.summary import warn_of_poor_fits
+from distgp.encoding.declared import Declared
 from distgp.encoding.fields.assembly import field_grids
 from distgp.encoding.fields.basis import Basis
-from distgp.encoding.fields.decomposition import Anomalies
+from distgp.encoding.fields.subgrid import sampled_runs
+from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output
-from distgp.encoding.runs import input_space, read_runs
-from distgp.encoding.scalar import ScalarOutput
+from distgp.encoding.runs import FieldRuns, input_space, read_runs
 from distgp.encoding.schema import Schema, find_schema
-from distgp.encoding.table import ColumnSource, RunStatistics, take_rows
+from distgp.encoding.table import RunStatistics, Table, take_rows
 from distgp.errors import OptionError, check_count
 from distgp.io.sources import Source, open_source
 from distgp.methods.protocol import AnyMethod, Method, Model
 from distgp.methods.registry import checked_method
-from distgp.types import DataLike, Floats, PathLike
+from distgp.methods.vecchia.method import Vecchia
+from distgp.types import DataLike, PathLike
+
+_INPUT_SAMPLE = 2000
 
 
 def fit(
@@ -40,6 +54,9 @@ def fit(
     outputs: str | Sequence[str] | None = None,
     method: Method | AnyMethod | None = None,
     basis: Basis | None = None,
+    transforms: Mapping[str, str | tuple[float | None, float | None]] | str | None = None,
+    categorical: str | Sequence[str] | None = None,
+    noise_sd: Mapping[str, str | float] | None = None,
     run_dim: str | None = None,
     seed: int = 0,
     store: PathLike | None = None,
@@ -60,6 +77,14 @@ def fit(
         Any object with a ``fit(x, y)`` will do: see the manual.
     basis
         For outputs with further dimensions. By default ``Basis()``.
+    transforms
+        By name. For an input, ``"log"``. For an output, ``"positive"``, ``"log"``, or its bounds,
+        such as ``(0, 1)`` or ``(5, None)``. ``"none"`` takes either as an unbounded real number.
+        Those that are not named are chosen; ``transforms="none"`` chooses none.
+    categorical
+        Inputs whose numbers are codes. Text and pandas categories need no naming.
+    noise_sd
+        For scalar outputs whose noise is known: its sd, or the variable that has it for each run.
     run_dim
         By default, the dimension that the inputs share.
     seed
@@ -75,56 +100,84 @@ def fit(
         raise OptionError(f"basis must be an object such as distgp.Basis(rank=5), not {basis!r}.")
     seed = check_count("seed", seed, 0)
     source = open_source(runs, run_dim)
-    schema = find_schema(source, inputs, outputs, run_dim)
+    declared = Declared.of(transforms, categorical, noise_sd)
+    if isinstance(chosen, Vecchia) and chosen._as_published:  # The paper transforms nothing.
+        declared = replace(declared, transforms={"*": "none"} | dict(declared.transforms))
+    schema = find_schema(source, inputs, outputs, run_dim, declared)
     if store is None:
         remedy = "Pass store='model.zarr' to build the emulator out of core."
         settings.require_memory(_memory_needed(schema), f"Fitting {source.name} in memory", remedy)
-    return build(partial(fit_state, source, schema, chosen, basis, seed), chosen, store, overwrite)
+    make = partial(fit_state, source, schema, declared, chosen, basis, seed)
+    return build(make, chosen, store, overwrite)
 
 
 def fit_state(
-    source: Source, schema: Schema, method: AnyMethod, basis: Basis, seed: int, storage: ArrayStore
+    source: Source,
+    schema: Schema,
+    declared: Declared,
+    method: AnyMethod,
+    basis: Basis,
+    seed: int,
+    storage: ArrayStore,
 ) -> EmulatorState:
     """The path of a fit: read the runs into a table, encode them, and model each column."""
     grids = field_grids(source, schema, basis)
     scratch = storage.scratch()
-    table, statistics, tiles = read_runs(source, schema, basis.gaps, storage.child("runs"), scratch)
-    inputs = input_space(source, schema, statistics)
+    table, statistics, fields = read_runs(
+        source, schema, basis.gaps, storage.child("runs"), scratch
+    )
+    sample = take_rows(table.inputs, table.sample_rows(_INPUT_SAMPLE, seed), table.part)
+    inputs = input_space(source, schema, statistics, sample, declared)
+    inputs = _with_levels_placed(inputs, schema, table, fields, seed)
     fitter = ColumnFitter(method, table, inputs, seed, storage)
-    scalars = take_rows(table.scalars, fitter.rows, table.part)
-    fitted = _fit_scalars(schema, statistics, scalars, fitter)
+    fitted = _fit_scalars(schema, statistics, declared, fitter)
     for name, (grid, weights) in grids.items():
-        anomalies = Anomalies(tiles.pop(name), table.valid(), weights)
+        grid, anomalies = field_anomalies(grid, fields.pop(name), weights, basis, declared, fitter)
         fitted[name] = fit_field(list(schema.outputs).index(name), grid, anomalies, basis, fitter)
     scratch.clear()
-    outputs = tuple(fitted[name][0] for name in schema.outputs)
-    models = tuple(model for name in schema.outputs for model in fitted[name][1])
-    record = provenance(source.name, table)
     state = EmulatorState(
-        method, basis, seed, inputs, outputs, models, table, record, fitter.splitter.design
+        method,
+        basis,
+        seed,
+        inputs,
+        tuple(fitted[name][0] for name in schema.outputs),
+        tuple(model for name in schema.outputs for model in fitted[name][1]),
+        table,
+        provenance(source.name, table),
+        fitter.splitter.design,
+        declared,
+        find_failures(table, inputs, fitter.sample.x),
     )
-    warn_of_serious(quick_findings(state, RunSample(fitter.rows, inputs.decode(fitter.x), scalars)))
+    warn_of_serious(quick_findings(state, RunSample.of(fitter)))
     warn_of_poor_fits(state)
     return state
 
 
+def _with_levels_placed(
+    inputs: InputSpace, schema: Schema, table: Table, fields: dict[str, FieldRuns], seed: int
+) -> InputSpace:
+    if not inputs.categories:
+        return inputs
+    rows = level_sample(inputs, table, seed)
+    scalars = take_rows(table.scalars, rows, table.part, slice(len(schema.outputs) - len(fields)))
+    weights = [leading_weights(sampled_runs(field.tiles, rows)[0]) for field in fields.values()]
+    return place_levels(inputs, table, rows, [scalars, *weights])
+
+
 def _fit_scalars(
-    schema: Schema, statistics: RunStatistics, values: Floats, fitter: ColumnFitter
+    schema: Schema, statistics: RunStatistics, declared: Declared, fitter: ColumnFitter
 ) -> dict[str, tuple[Output, list[Model]]]:
-    table = fitter.table
     spans = np.column_stack([statistics.low, statistics.high])[len(schema.inputs) :]
-    outputs = []
-    targets = []
-    for i, name in enumerate(name for name, v in schema.outputs.items() if v.ndim == 1):
-        attrs = schema.outputs[name].attrs
-        output = ScalarOutput.of(name, attrs, i, values[:, i], spans[i], fitter.method.centred)
-        outputs.append(output)
-        if output.width:
-            place = list(schema.outputs).index(name), 0
-            source = ColumnSource(table.scalars, i, output.centre, output.scale)
-            targets.append(Target(repr(name), place, source, values[:, i]))
-    models = iter(fitter.fit(targets))
-    return {o.name: (o, [next(models) for _ in range(o.width)]) for o in outputs}
+    lacking = statistics.lacking[len(schema.inputs) :]
+    scalars = [(i, name, v) for i, (name, v) in enumerate(schema.outputs.items()) if v.ndim == 1]
+    encoded = [
+        scalar_target(
+            number, ScalarColumn(name, v.attrs, i, spans[i], not lacking[i]), declared, fitter
+        )
+        for i, (number, name, v) in enumerate(scalars)
+    ]
+    models = iter(fitter.fit([target for _, target in encoded if target]))
+    return {o.name: (o, [next(models) for _ in range(o.width)]) for o, _ in encoded}
 
 
 def _memory_needed(schema: Schema) -> float:
@@ -140,7 +193,8 @@ def fit_and_save(runs: Any, path: Any, *, overwrite: bool, **options: Any) -> Em
     """`fit` at ``path``: out of core if the runs are many, else in memory, which is faster."""
     run_dim = options.get("run_dim")
     source = open_source(runs, run_dim)
-    schema = find_schema(source, options["inputs"], options.get("outputs"), run_dim)
+    declared = Declared.of(*map(options.get, ("transforms", "categorical", "noise_sd")))
+    schema = find_schema(source, options["inputs"], options.get("outputs"), run_dim, declared)
     if _memory_needed(schema) > min(settings.memory_limit(), 4 * settings.cache_size()):
         return fit(source.data, store=path, overwrite=overwrite, **options)
     emulator = fit(source.data, **options)

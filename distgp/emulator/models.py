@@ -2,25 +2,46 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
 
 from distgp.blocks import settings
 from distgp.blocks.column import Column, Runs
-from distgp.blocks.replicates import pooled_column
+from distgp.blocks.replicates import Replicates, pooled_column
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import run
 from distgp.emulator.splitting import design_splitter, find_design, sampled_inputs
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.table import ColumnSource, Table, take_rows
 from distgp.errors import DataError, listing
+from distgp.methods.exact.trend import ExactTrend
+from distgp.methods.noise import noise_variance
 from distgp.methods.protocol import AnyMethod, ConflictError, Hints, Model
-from distgp.types import Floats
+from distgp.types import Bools, Floats, Ints
 from distgp.validation.design import SAMPLE
 from distgp.validation.validate import Validator
 
 log = logging.getLogger("distgp")
 _FEWEST_SITES = 3
 Storage = TypeVar("Storage", bound=ArrayStore)
+
+
+class Sample(NamedTuple):
+    """Of the runs that have an output, in random order."""
+
+    rows: Ints
+    x: Floats
+    size: int
+    """Of all those runs."""
+
+
+class Noise(NamedTuple):
+    """What is known of a column's noise, beyond what its model estimates."""
+
+    known: Replicates | None = None
+    log_variance: ExactTrend | None = None
 
 
 class Target(NamedTuple):
@@ -31,9 +52,11 @@ class Target(NamedTuple):
     place: tuple[int, int]
     """The number of its output, and its number within that output."""
     source: ColumnSource
+    sample: Sample
     sampled: Floats
-    """The source's values at the sampled runs."""
+    """The source's values there."""
     hints: Hints = Hints()
+    noise: Noise = Noise()
 
 
 def model_storage(storage: Storage, output: int, column: int) -> Storage:
@@ -63,24 +86,47 @@ class ColumnFitter:
         self.inputs = inputs
         self.seed = seed
         self.storage = storage
-        self.rows = table.sample_rows(method.sample_size(), seed)
-        self.x = inputs.encode(take_rows(table.inputs, self.rows, table.part))
-        whole = len(self.rows) >= min(SAMPLE, table.size)
-        design = find_design(
-            self.x[:SAMPLE] if whole else sampled_inputs(table, inputs, seed), inputs
+        self.sample = self._sample(table.sample_rows(method.sample_size(), seed), table.size)
+        self.scalars = take_rows(table.scalars, self.sample.rows, table.part)
+        whole = len(self.sample.rows) >= min(SAMPLE, table.size)
+        x = self.sample.x[:SAMPLE] if whole else sampled_inputs(table, inputs, seed)
+        self.splitter = design_splitter(find_design(x, inputs), table, inputs)
+        # The levels of categories were placed on the runs that are later held out.
+        placed = sum(e.coordinates.size - e.width - 1 for e in inputs.categories.values())
+        self._inflation = 1 + min(2 * placed / table.size, 1.5)
+
+    def _sample(self, rows: Ints, size: int) -> Sample:
+        return Sample(
+            rows, self.inputs.encode(take_rows(self.table.inputs, rows, self.table.part)), size
         )
-        self.splitter = design_splitter(design, table, inputs)
+
+    def sample_of(self, present: Bools) -> Sample:
+        """For an output that only some runs have."""
+        rows = np.flatnonzero(present)
+        if len(rows) == self.table.size:
+            return self.sample
+        count = min(self.method.sample_size(), len(rows))
+        return self._sample(
+            np.random.default_rng(self.seed).choice(rows, count, replace=False), len(rows)
+        )
 
     def _column(self, target: Target) -> tuple[Column, Validator]:
-        sample = Runs(self.x, target.source.encode(target.sampled), self.rows)
-        blocked = self.storage.shared and self.table.size > settings.block_size()
+        rows, x, size = target.sample
+        sample = Runs(x, target.source.encode(target.sampled), rows)
+        blocked = self.storage.shared and size > settings.block_size()
         storage = model_storage(self.storage, *target.place) if blocked else None
-        column = self.table.column(self.inputs, target.source, sample, storage)
+        column = self.table.column(self.inputs, target.source, sample, size, storage)
+        validator = Validator(self.splitter, None, self._inflation)
+        known, log_variance = target.noise
+        if known and self.method.pools(known.counts):
+            return column, validator._replace(replicates=known)
         if self.splitter.design.pooled:
-            means, replicates = pooled_column(column)
+            means, replicates = pooled_column(
+                column, partial(noise_variance, log_variance) if log_variance else None
+            )
             if replicates and means.size >= _FEWEST_SITES and self.method.pools(replicates.counts):
-                return means, Validator(self.splitter, replicates)
-        return column, Validator(self.splitter)
+                return means, validator._replace(replicates=replicates)
+        return column, validator
 
     def fit(self, targets: list[Target]) -> list[Model]:
         method = self.method

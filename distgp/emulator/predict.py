@@ -19,8 +19,11 @@ from distgp.distributions import Distribution, Normal
 from distgp.emulator.splitting import design_splitter, find_design, sampled_inputs
 from distgp.emulator.state import EmulatorState
 from distgp.encoding import results
-from distgp.encoding.inputs import InputSpace, Points
+from distgp.encoding.fields.aggregate import CellSum, summed_distribution, summed_field
+from distgp.encoding.inputs import InputSpace, Points, Region
 from distgp.encoding.outputs import Output
+from distgp.encoding.scalar import ScalarOutput
+from distgp.encoding.transforms import Transformed
 from distgp.methods.protocol import Model, NonGaussian
 from distgp.types import DuckArray, Floats
 from distgp.validation.design import Design
@@ -38,6 +41,30 @@ class HeldOutRuns(NamedTuple):
 
 def predict_rows(model: Model, rows: Floats) -> Floats:
     return np.column_stack(model.predict(rows))
+
+
+def physical(output: Output, location: DuckArray, moments: DuckArray, noise: bool) -> Distribution:
+    """An output's distribution, if its transform is normal. The mean is the same without noise."""
+    transform = output.transform
+    variances = moments[..., VARIANCE, :]
+    if isinstance(output, ScalarOutput) and output.stochastic and not transform.reshapes:
+        # The model's mean is that of the noisy runs already, so only its own error is clipped.
+        expected = transform.distribution(location, output.spread(variances))
+        sd = np.hypot(expected.sd, output.spread(moments[..., NOISE, :]))
+        return transform.matching(expected.mean, sd) if noise else expected
+    if transform.is_identity and not noise:
+        return Normal(location, output.spread(variances))
+    noisy = transform.distribution(location, output.spread(variances + moments[..., NOISE, :]))
+    if noise or not isinstance(noisy, Transformed):
+        return noisy
+    return transform.without_noise(noisy, output.spread(variances))
+
+
+def noise_sd(output: ScalarOutput, moments: DuckArray) -> DuckArray:
+    sd = output.spread(moments[..., NOISE, :])
+    if not output.transform.reshapes:
+        return sd + 0 * moments[..., MEAN, 0]
+    return output.transform.moments(output.location(moments[..., MEAN, :]), sd)[1]
 
 
 def _encode(values: Floats, inputs: InputSpace, runs: Floats | None) -> Floats:
@@ -70,28 +97,68 @@ class Predictor:
 
     def extrapolated(self, values: DuckArray) -> DuckArray:
         # A large store of version 1 would have to be read, to find its design.
-        known = self.state.design or isinstance(self.state.table.inputs, np.ndarray)
-        return self.state.inputs.outside(values, self.design if known else None)
+        state = self.state
+        known = state.design or isinstance(state.table.inputs, np.ndarray)
+        regions: list[Region] = [self.design.excludes] if known and self.design.supports else []
+        return state.inputs.outside(
+            values, regions + ([state.failures.contains] if state.failures else [])
+        )
+
+    def _assembled(
+        self,
+        variables: dict[str, xr.Variable],
+        coords: xr.Coordinates,
+        points: Points,
+        levels: xr.Variable | None,
+    ) -> xr.Dataset:
+        attrs = {"long_name": "outside the region of the training runs"}
+        variables["extrapolated"] = xr.Variable(
+            points.dims, self.extrapolated(points.values), attrs
+        )
+        return results.assemble(variables, coords, levels)
 
     def predict(
         self,
         points: Points,
         quantiles: float | Sequence[float] | None = None,
         noise: bool = True,
-        outputs: Sequence[tuple[Output, slice]] | None = None,
         held_out: HeldOutRuns | None = None,
     ) -> xr.Dataset:
-        outputs = outputs or self.state.columns()
         levels = results.quantile_levels(quantiles)
-        coords = results.result_coords([output for output, _ in outputs], points)
+        coords = results.result_coords(self.state.outputs, points)
         variables: dict[str, xr.Variable] = {}
-        for output, columns in outputs:
-            predicted = self.distribution(output, columns, points.values, noise, held_out)
+        for output, columns in self.state.columns():
+            moments = self.moments(points.values, columns, held_out)
+            predicted = self.decode(output, columns, points.values, moments, noise, held_out)
             variables |= results.output_variables(output, points.dims, predicted, levels)
-        outside = self.extrapolated(points.values)
-        attrs = {"long_name": "outside the region of the training runs"}
-        variables["extrapolated"] = xr.Variable(points.dims, outside, attrs)
-        return results.assemble(variables, coords, levels)
+            if isinstance(output, ScalarOutput) and output.stochastic:
+                attrs = results.spread_attrs(output, "standard deviation of the noise")
+                variables[f"{output.name}_noise_sd"] = xr.Variable(
+                    points.dims, noise_sd(output, moments), attrs
+                )
+        return self._assembled(variables, coords, points, levels)
+
+    def aggregate(
+        self,
+        points: Points,
+        sums: Sequence[tuple[CellSum, slice]],
+        mean: bool,
+        quantiles: float | Sequence[float] | None,
+        noise: bool,
+    ) -> xr.Dataset:
+        levels = results.quantile_levels(quantiles)
+        outputs = [summed_field(total) for total, _ in sums]
+        coords = results.result_coords(outputs, points)
+        variables: dict[str, xr.Variable] = {}
+        for (total, columns), output in zip(sums, outputs, strict=True):
+            moments = self.moments(points.values, columns)
+            field = output if total.field.transform.is_identity else total.field
+            predicted = self.decode(field, columns, points.values, moments, noise)
+            if isinstance(predicted, Transformed):
+                variances = moments[..., VARIANCE, :] + noise * moments[..., NOISE, :]
+                predicted = summed_distribution(total, mean, predicted, variances)
+            variables |= results.output_variables(output, points.dims, predicted, levels)
+        return self._assembled(variables, coords, points, levels)
 
     def distribution(
         self,
@@ -103,18 +170,33 @@ class Predictor:
     ) -> Distribution:
         """Of one output, in physical units."""
         moments = self.moments(values, columns, held_out)
+        return self.decode(output, columns, values, moments, noise, held_out)
+
+    def decode(
+        self,
+        output: Output,
+        columns: slice,
+        values: DuckArray,
+        moments: DuckArray,
+        noise: bool = True,
+        held_out: HeldOutRuns | None = None,
+    ) -> Distribution:
+        """From the `moments` of an output's columns."""
         means = moments[..., MEAN, :]
-        mean = output.mean(means) if held_out is None else output.held_out_mean(means, *held_out)
-        sd = output.sd(moments[..., VARIANCE, :] + (moments[..., NOISE, :] if noise else 0.0))
+        location = (
+            output.held_out_location(means, *held_out) if held_out else output.location(means)
+        )
         if not output.width:  # A constant has no model to pass on the NaN of a point.
             blank = np.where(np.isfinite(values).all(axis=-1), 0.0, np.nan)
             blank = blank[..., *(None for _ in output.dims)]
-            return Normal(mean + blank, sd + blank)
+            sd = output.spread(moments[..., VARIANCE, :])
+            return Normal(output.transform.inverse(location) + blank, sd + blank)
         # A sum over several components is nearly normal, whatever their distributions.
         model, *others = self.state.models[columns]
-        if isinstance(model, NonGaussian) and not others:
-            return model.distribution(mean, sd)
-        return Normal(mean, sd)
+        if isinstance(model, NonGaussian) and not others and output.transform.is_identity:
+            sd = output.spread(moments[..., VARIANCE, :] + noise * moments[..., NOISE, :])
+            return model.distribution(location, sd)
+        return physical(output, location, moments, noise)
 
     def moments(
         self, values: DuckArray, columns: slice, held_out: HeldOutRuns | None = None
@@ -128,7 +210,7 @@ class Predictor:
         return _stack(values.shape[:-1], *moments)
 
     def _work(self, columns: slice, held_out: HeldOutRuns | None) -> tuple[Work, Sequence[object]]:
-        models = self.state.models[columns]
+        models = self.state.predicting_models[columns]
         if held_out is None:
             return predict_rows, models
         return CrossValidation.predict, [CrossValidation(m, held_out.splitter) for m in models]

@@ -7,7 +7,7 @@ import numpy as np
 
 from distgp.blocks import settings
 from distgp.blocks.routing import map_points
-from distgp.emulator.models import ColumnFitter, Target, field_storage, model_storage
+from distgp.emulator.models import ColumnFitter, Sample, Target, field_storage, model_storage
 from distgp.encoding.fields.assembly import Grid, assemble
 from distgp.encoding.fields.basis import Basis
 from distgp.encoding.fields.decomposition import Anomalies, find_modes
@@ -22,7 +22,7 @@ from distgp.encoding.fields.truncation import (
 from distgp.encoding.table import ColumnSource, take_rows
 from distgp.errors import DataError, warn
 from distgp.methods.protocol import Hints, Model
-from distgp.types import Floats
+from distgp.types import Floats, Ints
 from distgp.validation.holdout import CrossValidation
 
 log = logging.getLogger("distgp")
@@ -50,8 +50,10 @@ def _choose_rank(
     return models, max(rank, min(most, 1))
 
 
-def held_out_correlation(models: list[Model], fitter: ColumnFitter, sampled: Floats) -> Floats:
-    rows = np.column_stack([fitter.x, fitter.rows])[:1000]
+def held_out_correlation(
+    models: list[Model], fitter: ColumnFitter, sample: Sample, sampled: Floats
+) -> Floats:
+    rows = np.column_stack([sample.x, sample.rows])[:1000]
     errors = np.empty((len(rows), len(models)))
     for k, model in enumerate(models):
         mean, variance, noise = map_points(
@@ -67,42 +69,44 @@ def fit_field(
     data: Anomalies,
     basis: Basis,
     fitter: ColumnFitter,
-    previous: Callable[[int, Floats], Model | None] = lambda component, sampled: None,
+    previous: Callable[[int, Ints, Floats], Model | None] = lambda component, rows, sampled: None,
 ) -> tuple[FieldOutput, list[Model]]:
     """``previous`` gives the model that a component with these sampled weights may start from."""
     storage = field_storage(fitter.storage, number)
     name = grid.name
     table = fitter.table
+    sample = fitter.sample_of(data.valid)
     scratch = storage.scratch()
-    modes, rank = find_modes(name, data, basis, fitter.rows, fitter.seed, scratch)
+    modes, rank = find_modes(name, data, basis, sample.rows, fitter.seed, scratch)
     part = max(settings.tile_size() // max(len(modes.energy), 1), 1)
-    sampled = take_rows(modes.scores, fitter.rows[:SAMPLE], part)
-    fold = fitter.splitter.folds(fitter.rows[:SAMPLE], fold_count(table.size))
-    folds = Folds(sampled, fold, modes.energy, modes.variance, table.size)
+    sampled = take_rows(modes.scores, sample.rows[:SAMPLE], part)
+    fold = fitter.splitter.folds(sample.rows[:SAMPLE], fold_count(sample.size))
+    folds = Folds(sampled, fold, modes.energy, modes.variance, sample.size)
 
     def fit(start: int, stop: int, unavoidable: float) -> list[Model]:
         target_rmse = np.sqrt(2 * _NEGLIGIBLE * unavoidable / modes.energy)
-        values = take_rows(modes.scores, fitter.rows, part, slice(start, stop)).T
+        values = take_rows(modes.scores, sample.rows, part, slice(start, stop)).T
         targets = [
             Target(
                 f"Component {k} of {name!r}",
                 (number, k),
                 ColumnSource(modes.scores, k, 0.0, 1.0),
+                sample,
                 weights,
-                Hints(previous(k, weights), target_rmse[k]),
+                Hints(previous(k, sample.rows, weights), target_rmse[k]),
             )
             for k, weights in enumerate(values, start)
         ]
         return fitter.fit(targets)
 
     if rank is None:
-        most = min(len(modes.energy), table.size - 2)
+        most = min(len(modes.energy), sample.size - 2)
         models, rank = _choose_rank(name, folds.errors(), most, fit)
     else:
         models = fit(0, rank, folds.errors()[rank])
     for unused in range(rank, len(models)):
         model_storage(fitter.storage, number, unused).clear()
-    correlation = held_out_correlation(models[:rank], fitter, sampled)
+    correlation = held_out_correlation(models[:rank], fitter, sample, sampled)
     field = assemble(grid, modes, folds.covariance(rank), correlation, table.part, storage)
     scratch.clear()
     if modes.gaps:

@@ -60,7 +60,7 @@ def splitter_for(predictor: Predictor, by: Groups) -> Splitter:
 
 def hold_out_text(predictor: Predictor, by: Groups = None) -> str:
     if by is None:
-        return predictor.design.hold_out(predictor.state.inputs.used_names)
+        return predictor.design.hold_out(predictor.state.inputs.coordinate_names)
     names = group_names(by)
     return f"holding out runs with the same {listing(names) if names else 'label'}"
 
@@ -145,11 +145,12 @@ def on_test_runs(predictor: Predictor, source: Source, most: int | None = None) 
 
 
 def _sums(
-    truth: Floats, baseline: DuckArray, mean: Floats, sd: Floats, family: Distribution, level: float
+    family: Distribution, level: float, truth: Floats, baseline: DuckArray, *arrays: Floats
 ) -> Floats:
     """(term, 2): the sum and the count of each term, over the values that can be compared."""
-    kept = np.isfinite(truth) & np.isfinite(mean)
-    predicted = replace(family, mean=np.asarray(mean)[kept], sd=np.asarray(sd)[kept])
+    predicted = replace(family, **dict(zip(family.arrays, arrays, strict=True)))
+    kept = np.isfinite(truth) & np.isfinite(predicted.mean)
+    predicted = predicted.map(lambda array: np.asarray(array)[kept])
     scores = pointwise(truth[kept], predicted, level)
     squares = (truth[kept] - predicted.mean) ** 2, (truth - baseline)[kept] ** 2
     terms = [*squares, *(scores[name] for name in _POINTWISE)]
@@ -161,7 +162,7 @@ def _sums_by_chunk(comparison: Comparison, level: float) -> list[Floats] | list[
     lazy = [array for array in (predicted.mean, truth) if isinstance(array, da.Array)]
     if not lazy:
         return [
-            _sums(np.asarray(truth), output.average, predicted.mean, predicted.sd, predicted, level)
+            _sums(predicted, level, np.asarray(truth), output.average, *predicted.arrays.values())
         ]
 
     def blocks(array: DuckArray) -> DuckArray:
@@ -169,8 +170,8 @@ def _sums_by_chunk(comparison: Comparison, level: float) -> list[Floats] | list[
         return aligned.to_delayed(optimize_graph=False).ravel()
 
     family = predicted.map(lambda array: None)
-    arrays = map(blocks, (truth, output.average, predicted.mean, predicted.sd))
-    return [task(_sums, *chunks, family, level) for chunks in zip(*arrays, strict=True)]
+    arrays = map(blocks, (truth, output.average, *predicted.arrays.values()))
+    return [task(_sums, family, level, *chunks) for chunks in zip(*arrays, strict=True)]
 
 
 def score_table(

@@ -24,7 +24,8 @@ def sampled_inputs(table: Table, inputs: InputSpace, seed: int, count: int = SAM
 
 
 def find_design(sample: Floats, inputs: InputSpace) -> Design:
-    return recognise(sample, np.array([e.frame for e in inputs.encoders if e.used]))
+    frames = np.array([inputs.encoders[i].frame for i in inputs.numbers]).reshape(-1, 2)
+    return recognise(sample, frames, [e.coordinates for e in inputs.categories.values()])
 
 
 def _label_part(
@@ -82,6 +83,6 @@ def named_splitter(by: Groups, default: Splitter, table: Table, inputs: InputSpa
         )
     groups = [numbers.astype(np.uint16)]
     if default.design.pooled:  # A site's mean must go, whichever group its first run is in.
-        sites = Design(default.design.inputs, count, sites=[range(default.design.inputs)])
+        sites = Design(default.design.inputs, count, sites=[range(len(inputs.owners))])
         groups += list(design_splitter(sites, table, inputs).groups)
     return Splitter(default.design, np.array(groups), default.levels, named=True)

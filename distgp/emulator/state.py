@@ -2,15 +2,20 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 
 from distgp import __version__
+from distgp.emulator.failures import FailureRegion
+from distgp.encoding.declared import Declared
 from distgp.encoding.fields.basis import Basis
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output
 from distgp.encoding.table import Table
+from distgp.methods.noise import WithNoise
 from distgp.methods.protocol import AnyMethod, Model
 from distgp.types import JSON
 from distgp.validation.design import Design
@@ -29,6 +34,14 @@ class EmulatorState:
     provenance: JSON
     design: Design | None
     """None for a store of version 1, whose design is recognised when it is needed."""
+    declared: Declared
+    failures: FailureRegion | None
+
+    @cached_property
+    def predicting_models(self) -> tuple[Any, ...]:
+        """`models`, each with its output's noise if that varies."""
+        noises = [getattr(o, "log_noise", None) for o in self.outputs for _ in range(o.width)]
+        return tuple(WithNoise(m, v) if v else m for m, v in zip(self.models, noises, strict=True))
 
     def columns(self) -> list[tuple[Output, slice]]:
         """Each output, with the slice of `models` that predicts it."""

@@ -9,18 +9,22 @@ import numpy as np
 from distgp.blocks import settings
 from distgp.blocks.index import BlockIndex, CoarseLevel, Index, MemoryIndex, MultilevelIndex
 from distgp.blocks.partition import create_blocks, write_blocks
+from distgp.emulator.failures import FailureRegion
 from distgp.emulator.models import field_storage, model_storage
 from distgp.emulator.state import EmulatorState
-from distgp.encoding.encoders import LinearEncoder
+from distgp.encoding.declared import Declared
+from distgp.encoding.encoders import restore_encoder
 from distgp.encoding.fields.basis import Basis, recorded
-from distgp.encoding.fields.decomposition import Subgrid
 from distgp.encoding.fields.field import CELL_ARRAYS, FieldOutput
+from distgp.encoding.fields.subgrid import Subgrid
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import Table
+from distgp.encoding.transforms import Transform
 from distgp.errors import StoreError
 from distgp.io.location import Location
+from distgp.methods.exact.trend import ExactTrend
 from distgp.methods.protocol import ModelState, Storable, require
 from distgp.methods.registry import METHODS
 from distgp.store.arrays import StoredArray, ZarrArrayStore
@@ -66,6 +70,14 @@ def write_model(state: ModelState, group: ZarrArrayStore) -> JSON:
     return entry | {"members": members} if members else entry
 
 
+def _write_trend(trend: ExactTrend, group: ZarrArrayStore) -> JSON:
+    return write_model(ModelState(*trend.state()), group)
+
+
+def _read_trend(entry: JSON, group: ZarrArrayStore) -> ExactTrend:
+    return ExactTrend.restore(*read_model(entry, group, True)[:2])
+
+
 def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
     """Write the arrays that are not in ``group`` yet, and return the manifest."""
     table = state.table
@@ -76,6 +88,8 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
     runs.keep("inputs", table.inputs, ("run", "input"), (rows, len(inputs.names)))
     runs.keep("scalars", table.scalars, ("run", "scalar"), (rows, 1))
     runs.keep("counts", table.counts, ("part",))
+    runs.keep("crashed", table.crashed, ("crashed_run", "input"))
+    failures = state.failures
     options: Any = state.method
     models = [
         require(m, Storable, "state to save", "Keep it in memory.").state() for m in state.models
@@ -94,6 +108,7 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
             "frame": np.transpose([encoder.frame for encoder in inputs.encoders]).tolist(),
             "attrs": inputs.attrs,
             "holder": inputs.holder,
+            "encoders": [encoder.state() for encoder in inputs.encoders],
         },
         "outputs": [
             _write_output(output, field_storage(group, i), table.part)
@@ -106,6 +121,10 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
             "labels": group.child("labels").keep_labels(table.labels),
         },
         "design": design and write_model(ModelState(*design.state()), group.child("design")),
+        "declared": state.declared.recorded(),
+        "failures": failures
+        and {"threshold": failures.threshold}
+        | _write_trend(failures.trend, group.child("failures")),
         "models": list(map(write_model, models, groups)),
     }
 
@@ -157,9 +176,14 @@ def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
     entry = manifest["runs"]
     labels = group.child("labels").labels(entry["labels"])
     counts = runs.array("counts")[...]
-    table = Table(inputs, scalars, entry["part"], counts, entry["dimension"], labels)
+    version_1 = "declared" not in manifest
+    crashed = np.empty((0, inputs.shape[1])) if version_1 else runs.array("crashed")[...]
+    table = Table(inputs, scalars, entry["part"], counts, entry["dimension"], labels, crashed)
     entry = manifest["inputs"]
-    encoders = map(LinearEncoder, entry["low"], entry["high"], zip(*entry["frame"], strict=True))
+    kinds = [{}] * len(entry["names"]) if version_1 else entry["encoders"]
+    frames = zip(*entry["frame"], strict=True)
+    encoders = map(restore_encoder, entry["low"], entry["high"], frames, kinds)
+    failed = manifest.get("failures")
     design = manifest.get("design") and read_model(manifest["design"], group.child("design"), True)
     return EmulatorState(
         method,
@@ -171,6 +195,8 @@ def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
         table,
         manifest["provenance"],
         design and Design.restore(design.attrs, design.arrays),
+        Declared.of("none") if version_1 else Declared.of(**manifest["declared"]),
+        failed and FailureRegion(_read_trend(failed, group.child("failures")), failed["threshold"]),
     )
 
 
@@ -186,7 +212,8 @@ def read_state(where: Location) -> EmulatorState:
 
 def _write_output(output: Output, group: ZarrArrayStore, part: int) -> JSON:
     if isinstance(output, ScalarOutput):
-        return asdict(output)
+        noise = output.log_noise and _write_trend(output.log_noise, group)
+        return vars(output) | {"transform": output.transform.state(), "log_noise": noise}
     cells = tuple(f"cell_{axis}" for axis in range(len(output.dims)))
     for name in CELL_ARRAYS:
         values = getattr(output, name)
@@ -201,6 +228,8 @@ def _write_output(output: Output, group: ZarrArrayStore, part: int) -> JSON:
         "attrs": output.attrs,
         "dims": output.dims,
         "scale": output.scale,
+        "transform": output.transform.state(),
+        "scaled_along": output.scaled_along,
         "strides": output.subgrid.strides,
         "labels": group.child("labels").keep_labels(output.coords),
     }
@@ -209,12 +238,19 @@ def _write_output(output: Output, group: ZarrArrayStore, part: int) -> JSON:
 def _open_arrays(entry: JSON, group: ZarrArrayStore) -> JSON:
     """The arrays that may be too large to read."""
     names = (*CELL_ARRAYS, "scores", "checks") if "dims" in entry else ()
-    return {name: group.array(name) for name in names}
+    # Version 1 has no transforms.
+    return {
+        name: group.array(name) for name in names if name != "physical_mean" or "transform" in entry
+    }
 
 
 def _read_output(entry: JSON, group: ZarrArrayStore, arrays: JSON, whole: bool) -> Output:
+    transform = Transform(**entry.get("transform", {}))
     if "dims" not in entry:
-        return ScalarOutput(**entry)
+        noise = entry.get("log_noise") and _read_trend(entry["log_noise"], group)
+        restored: JSON = {"transform": transform, "log_noise": noise}
+        return ScalarOutput(**entry | restored)
+    arrays = {"physical_mean": np.empty((0, *arrays["centre"].shape))} | arrays
     return FieldOutput(
         entry["name"],
         entry["attrs"],
@@ -225,4 +261,6 @@ def _read_output(entry: JSON, group: ZarrArrayStore, arrays: JSON, whole: bool) 
         **{name: array[...] if whole else array for name, array in arrays.items()},
         **{name: group.array(name)[...] for name in _SMALL},
         subgrid=Subgrid(group.array("checked_runs")[...], tuple(entry["strides"])),
+        transform=transform,
+        scaled_along=tuple(entry.get("scaled_along", ())),
     )

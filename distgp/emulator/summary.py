@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from distgp.emulator.state import EmulatorState
+from distgp.encoding.encoders import CategoryEncoder, InputEncoder
 from distgp.encoding.fields.basis import recorded
 from distgp.errors import warn
 from distgp.methods.automatic import Automatic
 from distgp.methods.external import ExternalMethod
 from distgp.methods.registry import METHODS
-from distgp.types import Floats
+from distgp.types import JSON, Floats
 
 
 def relevance(state: EmulatorState) -> Floats:
@@ -21,7 +22,8 @@ def relevance(state: EmulatorState) -> Floats:
     for row, (output, columns) in zip(values, state.columns(), strict=True):
         if output.width:  # A field's is the root mean square over its components, by variance.
             squares = [model.relevance() ** 2 for model in state.models[columns]]
-            row[state.inputs.used] = np.sqrt(np.average(squares, 0, output.explained))
+            mean = np.average(squares, 0, output.explained)
+            row[:] = np.sqrt(np.bincount(state.inputs.owners, mean, len(row)))
     return values
 
 
@@ -37,21 +39,33 @@ def _method(state: EmulatorState) -> dict[str, Any]:
     return {"method": " and ".join(m.name for m in methods), "chosen": reason, "options": options}
 
 
+def _input_entry(encoder: InputEncoder, attrs: JSON) -> JSON:
+    entry = {"low": float(encoder.low), "high": float(encoder.high), "units": attrs.get("units")}
+    entry |= {"kind": encoder.kind, "log": encoder.log, "summary": encoder.summary()}
+    return (
+        entry | {"levels": list(encoder.levels)} if isinstance(encoder, CategoryEncoder) else entry
+    )
+
+
 def describe(state: EmulatorState) -> dict[str, Any]:
     inputs = state.inputs
     outputs = {}
     for (output, columns), row in zip(state.columns(), relevance(state), strict=True):
         models = [dict(model.describe()) for model in state.models[columns]]
+        unit = output.scale * getattr(output, "slope", 1.0)
         for model in () if output.dims else models:
             for key in "noise_sd", "held_out_rmse":
-                model[key] *= output.scale
+                model[key] *= unit
             model["candidates"] = [
-                candidate | {key: candidate[key] * output.scale for key in ("crps", "rmse")}
+                candidate | {key: candidate[key] * unit for key in ("crps", "rmse")}
                 for candidate in model.get("candidates", [])
             ]
         outputs[output.name] = {
             "units": output.attrs.get("units"),
             "sizes": dict(zip(output.dims, output.shape, strict=True)),
+            "transform": output.transform.summary(),
+            "scaled_along": list(getattr(output, "scaled_along", ())),
+            "noise_varies": getattr(output, "log_noise", None) is not None,
             "explained_variance": output.explained.tolist(),
             "relevance": dict(zip(inputs.names, row.tolist(), strict=True)),
             "inactive": [name for name, value in zip(inputs.names, row, strict=True) if value == 0],
@@ -63,9 +77,9 @@ def describe(state: EmulatorState) -> dict[str, Any]:
         "seed": state.seed,
         "runs": state.table.size,
         "inputs": {
-            name: {"low": float(low), "high": float(high), "units": attrs.get("units")}
-            for name, low, high, attrs in zip(
-                inputs.names, inputs.low, inputs.high, inputs.attrs, strict=True
+            name: _input_entry(encoder, attrs)
+            for name, encoder, attrs in zip(
+                inputs.names, inputs.encoders, inputs.attrs, strict=True
             )
         },
         "outputs": outputs,
@@ -97,6 +111,12 @@ def _output_lines(entry: dict[str, Any]) -> list[str]:
             f"{model['summary']}, {noise}",
             f"held-out RMSE {model['held_out_rmse']:.3g}{_units(entry)}",
         ]
+    if entry["transform"]:
+        lines.append(entry["transform"])
+    if entry["scaled_along"]:
+        lines.append(f"each {' and '.join(entry['scaled_along'])} is scaled by its own spread")
+    if entry["noise_varies"]:
+        lines.append("the noise varies over the inputs")
     if entry["inactive"]:
         lines.append(f"inactive: {', '.join(entry['inactive'])}")
     return lines
@@ -137,7 +157,8 @@ def as_text(description: dict[str, Any], *, full: bool = False) -> str:
         lines.append(f"Method chosen {description['chosen']}")
     lines.append("Inputs:")
     for name, entry in description["inputs"].items():
-        lines.append(f"  {name:{width}}  {entry['low']:.6g} to {entry['high']:.6g}{_units(entry)}")
+        notes = ", whole numbers" * (entry["kind"] == "integer") + ", log scale" * entry["log"]
+        lines.append(f"  {name:{width}}  {entry['summary']}{_units(entry)}{notes}")
     lines.append("Outputs:")
     for name, entry in description["outputs"].items():
         lines += [

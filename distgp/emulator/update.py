@@ -1,36 +1,47 @@
 """An emulator with more runs: at the same parameters, or refitted from them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from distgp.blocks import settings
 from distgp.blocks.column import Runs
 from distgp.blocks.storage import ArrayStore
 from distgp.emulator.contradiction import contradictions, shuffled_runs
 from distgp.emulator.diagnose import RunSample, quick_findings, read_sample
+from distgp.emulator.encode import (
+    ScalarColumn,
+    field_anomalies,
+    level_sample,
+    place_levels,
+    scalar_target,
+)
+from distgp.emulator.failures import find_failures
 from distgp.emulator.findings import Finding, warn_of_serious
 from distgp.emulator.models import ColumnFitter, Target, field_storage, model_storage
 from distgp.emulator.rank import fit_field
 from distgp.emulator.splitting import find_design, sampled_inputs
 from distgp.emulator.state import EmulatorState, provenance
 from distgp.emulator.summary import warn_of_poor_fits
-from distgp.encoding.encoders import varies
+from distgp.encoding import transform_choice
+from distgp.encoding.encoders import NumberEncoder, varies
 from distgp.encoding.fields.assembly import Grid
-from distgp.encoding.fields.decomposition import Anomalies
 from distgp.encoding.fields.field import CELL_ARRAYS, FieldOutput
 from distgp.encoding.fields.tiles import stage_field
 from distgp.encoding.fields.truncation import SAMPLE
 from distgp.encoding.inputs import InputSpace
-from distgp.encoding.new_runs import NewRuns, longer_table, read_new_runs
+from distgp.encoding.new_runs import NewRuns, longer_table, read_new_runs, with_new_levels
 from distgp.encoding.outputs import Output
+from distgp.encoding.runs import FieldRuns
 from distgp.encoding.scalar import ScalarOutput
-from distgp.encoding.table import ColumnSource, Table, take_rows
+from distgp.encoding.table import ColumnSource, Table, is_whole, take_rows
 from distgp.errors import DataError, listing, warn
 from distgp.io.sources import Source
-from distgp.methods.protocol import ConflictError, Extendable, Hints, Model, require
-from distgp.types import DuckArray, Floats
+from distgp.methods.protocol import CannotExtend, ConflictError, Extendable, Hints, Model, require
+from distgp.types import Floats, Ints
 from distgp.validation.design import SAMPLE as DESIGN_SAMPLE
 from distgp.validation.design import Design
 
@@ -39,22 +50,72 @@ class RefitNeeded(DataError):
     """The new runs contradict what the parameters assume."""
 
 
-def _wider_space(inputs: InputSpace, new: Floats, refit: bool) -> tuple[InputSpace, bool]:
-    """Encoders that span the new runs too, and whether they still give the same coordinates."""
-    low = np.fmin(inputs.low, np.fmin.reduce(new, initial=np.inf))
-    high = np.fmax(inputs.high, np.fmax.reduce(new, initial=-np.inf))
-    now_varying = varies(low, high) & ~inputs.used
-    if now_varying.any() and not refit:
-        names = listing(np.array(inputs.names)[now_varying].tolist())
-        raise RefitNeeded(f"The input {names} was constant, and now varies. Use refit=True.")
-    frames = [encoder.frame for encoder in inputs.encoders]
-    outgrown = refit and (high - low > 1.5 * np.ptp(frames, axis=1))[inputs.used].any()
-    unchanged = not (outgrown or now_varying.any())
-    encoders = tuple(
-        encoder._replace(low=a, high=b, frame=encoder.frame if unchanged else (a, b))
-        for encoder, a, b in zip(inputs.encoders, low.tolist(), high.tolist(), strict=True)
+def _wider_encoder(
+    name: str, encoder: NumberEncoder, new: Floats, old: EmulatorState, refit: bool
+) -> NumberEncoder:
+    """One that spans the new runs too. Its frame changes only if it must."""
+    new = new[np.isfinite(new)]
+    low = float(new.min(initial=encoder.low))
+    high = float(new.max(initial=encoder.high))
+    whole = is_whole(new) and (encoder.kind != "boolean" or 0 <= low <= high <= 1)
+    wider = replace(encoder, low=low, high=high, kind=encoder.kind if whole else "real")
+    if encoder.log and low <= 0:
+        if old.declared.stated(name) == "log":
+            raise DataError(
+                f"The input {name!r} is taken by its logarithm, and new runs go down to "
+                f"{low:g}. Leave them out, or fit afresh."
+            )
+        if not refit:
+            raise RefitNeeded(f"The input {name!r} was positive, and now is not. Use refit=True.")
+        return replace(wider, frame=(low, high), log=False)
+    if not encoder.used and varies(low, high):
+        if not refit:
+            raise RefitNeeded(f"The input {name!r} was constant, and now varies. Use refit=True.")
+        return replace(wider, frame=(low, high))
+    outgrown = refit and encoder.used and np.ptp(encoder.encode(np.array([low, high]))) > 1.5
+    return replace(wider, frame=(low, high)) if outgrown else wider
+
+
+def _wider_space(old: EmulatorState, space: InputSpace, new: Floats, refit: bool) -> InputSpace:
+    return space.with_encoders(
+        {
+            i: _wider_encoder(name, encoder, new[:, i], old, refit)
+            for i, (name, encoder) in enumerate(zip(space.names, space.encoders, strict=True))
+            if isinstance(encoder, NumberEncoder)
+        }
     )
-    return replace(inputs, encoders=encoders), unchanged
+
+
+def _with_levels_placed(
+    old: EmulatorState, inputs: InputSpace, table: Table, new: NewRuns
+) -> InputSpace:
+    """Levels keep their places once there are enough runs to have set them."""
+    if not inputs.categories:
+        return inputs
+    rows = level_sample(inputs, table, old.seed)
+    if inputs.levels == old.inputs.levels and len(rows) <= old.table.size:
+        return inputs
+    count = sum(isinstance(output, ScalarOutput) for output in old.outputs)
+    columns = [take_rows(table.scalars, rows, table.part, slice(count))]
+    for field in (output for output in old.outputs if isinstance(output, FieldOutput)):
+        columns.append(np.concatenate([field.scores[:, :2], new.scores[field.name][:, :2]])[rows])
+    return place_levels(inputs, table, rows, columns)
+
+
+def _suits(output: Output, new: NewRuns, refit: bool) -> bool:
+    """Whether the output's transform can take the new runs."""
+    values = (
+        new.spans[output.name]
+        if isinstance(output, FieldOutput)
+        else new.scalars[:, output.position]
+    )
+    unsuited = values[output.transform.unsuited(values)]
+    if len(unsuited) and not refit:
+        raise RefitNeeded(
+            f"{output.name!r} is {output.transform.summary()}, and new runs reach {unsuited[0]:g}. "
+            "Use refit=True."
+        )
+    return not len(unsuited)
 
 
 def _projected(field: FieldOutput, scores: Floats, part: int, storage: ArrayStore) -> FieldOutput:
@@ -74,58 +135,83 @@ def _projected(field: FieldOutput, scores: Floats, part: int, storage: ArrayStor
 
 def _new_basis(
     old: EmulatorState,
-    field: FieldOutput,
+    number: int,
     previous: Sequence[Model],
-    values: DuckArray,
+    new: NewRuns,
+    suits: bool,
     fitter: ColumnFitter,
 ) -> tuple[FieldOutput, list[Model]]:
     """With few runs, the stored patterns hold nearly all of them, so the basis is found again."""
+    field: Any = old.outputs[number]
+    size = 24.0 * fitter.table.inputs.shape[0] * math.prod(field.shape)
+    if not suits and old.table.size > SAMPLE:
+        settings.require_memory(size, f"A new transform of {field.name!r}", "Fit afresh.")
     scores = field.scores[...]
     scratch = fitter.storage.scratch()
     patterns = np.concatenate([field.array("patterns"), field.array("spare")])[: scores.shape[1]]
     centre = field.array("centre")
-    old_runs = centre + field.scale * np.tensordot(scores, patterns, 1)
-    tiles, _ = stage_field(np.concatenate([old_runs, values + 0 * centre]), scratch)
-    lost = field.scale * np.sqrt(old.table.size / fitter.table.size), field.rest
-    grid = Grid(field.name, field.attrs, field.dims, field.coords, lost)
-    known = fitter.rows < len(scores)
+    old_runs = field.transform.inverse(centre + field.scale * np.tensordot(scores, patterns, 1))
+    tiles, _ = stage_field(np.concatenate([old_runs, new.fields[field.name] + 0 * centre]), scratch)
+    present = np.isfinite(np.append(scores.sum(axis=1), new.scores[field.name].sum(axis=1)))
+    runs = FieldRuns(tiles, present & fitter.table.valid(), old.basis.gaps == "fill")
+    grid = Grid(field.name, field.attrs, field.dims, field.coords, scaled_along=field.scaled_along)
+    weights = np.asarray(field.cell_weights[...], float)
+    kept = field.transform if suits else None
+    grid, anomalies = field_anomalies(grid, runs, weights, old.basis, old.declared, fitter, kept)
+    if suits:
+        lost = old.table.size / fitter.table.size * np.asarray(field.rest[...], float)
+        filled = grid.lost[1] * (grid.lost[0] / field.scale) ** 2 if grid.lost else 0.0
+        grid = grid._replace(lost=(field.scale, lost + filled))
 
-    def unchanged(k: int, sampled: Floats) -> Model | None:
-        same = k < len(previous) and np.std(sampled[known] - scores[fitter.rows[known], k]) < 0.1
+    def unchanged(k: int, rows: Ints, sampled: Floats) -> Model | None:
+        known = rows < len(scores)
+        same = k < len(previous) and np.std(sampled[known] - scores[rows[known], k]) < 0.1
         return previous[k] if same else None
 
-    anomalies = Anomalies(tiles, fitter.table.valid(), np.asarray(field.cell_weights[...], float))
-    fitted = fit_field(old.outputs.index(field), grid, anomalies, old.basis, fitter, unchanged)
+    fitted = fit_field(number, grid, anomalies, old.basis, fitter, unchanged)
     scratch.clear()
     return fitted
 
 
-def _scalar(output: ScalarOutput, new: Floats, fitter: ColumnFitter) -> ScalarOutput:
-    """The same encoding, unless the output has stopped being constant."""
-    values = np.append(new[np.isfinite(new)], output.centre)
-    span = np.array([values.min(), values.max()])
-    if output.width or not varies(*span):
-        return output
-    sampled = take_rows(fitter.table.scalars, fitter.rows, fitter.table.part)[:, output.position]
-    centred = fitter.method.centred
-    return ScalarOutput.of(output.name, output.attrs, output.position, sampled, span, centred)
+def _refitted_scalar(
+    old: EmulatorState, number: int, previous: Sequence[Model], suits: bool, fitter: ColumnFitter
+) -> tuple[Output, list[Model]]:
+    """Where many runs chose its encoding, that stays, and the model starts from the earlier one."""
+    output: Any = old.outputs[number]
+    values = fitter.table.scalars[:, output.position]
+    present = values[np.isfinite(values)]
+    span = np.array([present.min(), present.max()])
+    column = ScalarColumn(
+        output.name, output.attrs, output.position, span, len(present) == fitter.table.size
+    )
+    kept = (
+        suits
+        and output.width
+        and (old.table.size > transform_choice.SAMPLE or old.declared.stated(output.name) == "none")
+    )
+    output, target = scalar_target(number, column, old.declared, fitter, output if kept else None)
+    hints = Hints(previous[0] if kept and previous else None)
+    return output, fitter.fit([target._replace(hints=hints)] if target else [])
 
 
-def _refitted(
-    number: int, output: Output, previous: Sequence[Model], scalars: Floats, fitter: ColumnFitter
+def _refitted_components(
+    number: int, field: FieldOutput, previous: Sequence[Model], fitter: ColumnFitter
 ) -> list[Model]:
-    """``scalars`` are those of the fitter's sample."""
-    table = fitter.table
-    targets = []
-    for k in range(output.width):
-        if isinstance(output, FieldOutput):
-            source = ColumnSource(output.scores, k, 0.0, 1.0)
-            sampled = take_rows(output.scores, fitter.rows, table.part, slice(k, k + 1))[:, 0]
-        else:
-            source = ColumnSource(table.scalars, output.position, output.centre, output.scale)
-            sampled = scalars[:, output.position]
-        hints = Hints(previous[k] if previous else None)
-        targets.append(Target(repr(output.name), (number, k), source, sampled, hints))
+    if not field.width:
+        return []
+    sample = fitter.sample_of(np.isfinite(field.scores[:, 0]))
+    sampled = take_rows(field.scores, sample.rows, fitter.table.part, slice(field.width))
+    targets = [
+        Target(
+            f"Component {k} of {field.name!r}",
+            (number, k),
+            ColumnSource(field.scores, k, 0.0, 1.0),
+            sample,
+            sampled[:, k],
+            Hints(previous[k] if previous else None),
+        )
+        for k in range(field.width)
+    ]
     return fitter.fit(targets)
 
 
@@ -137,15 +223,25 @@ def _extended(old: EmulatorState, number: int, new: NewRuns, storage: ArrayStore
     if isinstance(output, FieldOutput):
         values = new.scores[output.name].T
     else:
-        values = (new.scalars[None, :, output.position] - output.centre) / (output.scale or 1.0)
-        if not output.width and (values[:, valid] != 0).any():
+        values = output.encode(new.scalars[None, :, output.position])
+        if output.name in old.declared.noise_sd and output.log_noise and len(x):
+            raise RefitNeeded(f"New runs bring their own noise of {output.name!r}. Use refit=True.")
+        if not output.width and np.nan_to_num(values[:, valid]).any():
             raise RefitNeeded(f"{output.name!r} was constant, and now varies. Use refit=True.")
     models = []
     for k, model in enumerate(old.models[columns]):
         extendable = require(model, Extendable, "way to add runs to a fit", "Use refit=True.")
         blocks = model_storage(storage, number, k) if storage.shared else None
         try:
-            models.append(extendable.extended(Runs(x, values[k], ids).take(valid), blocks))
+            models.append(
+                extendable.extended(
+                    Runs(x, values[k], ids).take(valid & np.isfinite(values[k])), blocks
+                )
+            )
+        except CannotExtend as error:
+            raise RefitNeeded(
+                f"The runs of {output.name!r} cannot be added, as {error}. Use refit=True."
+            ) from None
         except ConflictError as error:
             raise RefitNeeded(
                 f"{output.name!r} differs between runs with the same inputs, and the emulator "
@@ -175,6 +271,64 @@ def _appended_findings(old: EmulatorState, state: EmulatorState, new: NewRuns) -
     return quick_findings(state, sample, old.inputs)
 
 
+def _with_new_scores(
+    number: int, field: FieldOutput, new: NewRuns, table: Table, storage: ArrayStore
+) -> FieldOutput:
+    return _projected(field, new.scores[field.name], table.part, field_storage(storage, number))
+
+
+def _appended(
+    old: EmulatorState, state: EmulatorState, new: NewRuns, storage: ArrayStore
+) -> EmulatorState:
+    """``state`` has the longer table and its encoders, and the rest from ``old``."""
+    table = state.table
+    outputs = [
+        _with_new_scores(i, output, new, table, storage)
+        if isinstance(output, FieldOutput)
+        else output
+        for i, output in enumerate(old.outputs)
+    ]
+    models = [model for i in range(len(outputs)) for model in _extended(old, i, new, storage)]
+    failures = old.failures
+    if (len(new.crashed) or failures) and table.size <= DESIGN_SAMPLE:
+        failures = find_failures(table, state.inputs, sampled_inputs(table, state.inputs, old.seed))
+    design = _extended_design(old, table, state.inputs, new.inputs)
+    return replace(
+        state, outputs=tuple(outputs), models=tuple(models), design=design, failures=failures
+    )
+
+
+def _refitted(
+    old: EmulatorState, state: EmulatorState, new: NewRuns, suited: list[bool], storage: ArrayStore
+) -> EmulatorState:
+    table = state.table
+    inputs = _with_levels_placed(old, state.inputs, table, new)
+    fitter = ColumnFitter(old.method, table, inputs, old.seed, storage)
+    probe = np.array([old.inputs.low, old.inputs.high])
+    same_coordinates = np.array_equal(inputs.encode(probe), old.inputs.encode(probe))
+    fitted: list[tuple[Output, list[Model]]] = []
+    for number, ((output, columns), suits) in enumerate(zip(old.columns(), suited, strict=True)):
+        previous = old.models[columns] if same_coordinates else ()
+        if isinstance(output, ScalarOutput):
+            fitted.append(_refitted_scalar(old, number, previous, suits, fitter))
+        elif old.table.size <= SAMPLE or not suits:
+            fitted.append(_new_basis(old, number, previous, new, suits, fitter))
+        else:
+            field = _with_new_scores(number, output, new, table, storage)
+            fitted.append((field, _refitted_components(number, field, previous, fitter)))
+    state = replace(
+        state,
+        inputs=inputs,
+        outputs=tuple(output for output, _ in fitted),
+        models=tuple(model for _, models in fitted for model in models),
+        design=fitter.splitter.design,
+        failures=find_failures(table, inputs, fitter.sample.x),
+    )
+    warn_of_serious(quick_findings(state, RunSample.of(fitter)))
+    warn_of_poor_fits(state)
+    return state
+
+
 def update_state(
     old: EmulatorState,
     source: Source,
@@ -183,47 +337,21 @@ def update_state(
     on_contradiction: Callable[[str], None] = warn,
 ) -> EmulatorState:
     """Without ``refit``, ``on_contradiction`` hears of outputs that the new runs contradict."""
-    new = read_new_runs(source, old.inputs, old.outputs, old.table.run_dim, old.basis.gaps)
-    inputs, same_coordinates = _wider_space(old.inputs, new.inputs, refit)
+    space = with_new_levels(source, old.inputs)
+    if space is not old.inputs and not refit:
+        added = [a[len(b) :] for a, b in zip(space.levels, old.inputs.levels, strict=True)]
+        raise RefitNeeded(f"New runs have the level {listing(sum(added, ()))}. Use refit=True.")
+    noises = old.declared.noise_variables
+    new = read_new_runs(source, space, old.outputs, old.table.run_dim, old.basis.gaps, noises)
+    inputs = _wider_space(old, space, new.inputs, refit)
+    suited = [_suits(output, new, refit) for output in old.outputs]
     table = longer_table(old.table, new, storage.child("runs"))
-    fitter = ColumnFitter(old.method, table, inputs, old.seed, storage) if refit else None
-    scalars = take_rows(table.scalars, fitter.rows, table.part) if fitter else np.empty(0)
-    outputs: list[Output] = []
-    models: list[Model] = []
-    for number, (output, columns) in enumerate(old.columns()):
-        previous = old.models[columns] if same_coordinates else ()
-        if isinstance(output, FieldOutput) and fitter and old.table.size <= SAMPLE:
-            output, fitted = _new_basis(old, output, previous, new.fields[output.name], fitter)
-        else:
-            if isinstance(output, FieldOutput):
-                arrays = field_storage(storage, number)
-                output = _projected(output, new.scores[output.name], table.part, arrays)
-            elif fitter:
-                output = _scalar(output, new.scalars[:, output.position], fitter)
-            if fitter:
-                fitted = _refitted(number, output, previous, scalars, fitter)
-            else:
-                fitted = _extended(old, number, new, storage)
-        outputs.append(output)
-        models += fitted
     record = provenance(old.provenance["source"], table) | {"updated_with": source.name}
-    state = replace(
-        old,
-        inputs=inputs,
-        outputs=tuple(outputs),
-        models=tuple(models),
-        table=table,
-        provenance=record,
-        design=fitter.splitter.design
-        if fitter
-        else _extended_design(old, table, inputs, new.inputs),
-    )
-    if fitter:
-        sample = RunSample(fitter.rows, inputs.decode(fitter.x), scalars)
-        warn_of_serious(quick_findings(state, sample))
-        warn_of_poor_fits(state)
-    else:
-        for message in contradictions(old, new):
-            on_contradiction(message)
-        warn_of_serious(_appended_findings(old, state, new))
+    state = replace(old, inputs=inputs, table=table, provenance=record)
+    if refit:
+        return _refitted(old, state, new, suited, storage)
+    state = _appended(old, state, new, storage)
+    for message in contradictions(old, new):
+        on_contradiction(message)
+    warn_of_serious(_appended_findings(old, state, new))
     return state

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,13 +11,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from distgp.encoding.encoders import InputEncoder
-from distgp.encoding.schema import check_units, find_input, numbers, parameter_columns
-from distgp.errors import OptionError, listing, suggestion
+from distgp.encoding.categories import Level
+from distgp.encoding.encoders import BOUNDS, CategoryEncoder, InputEncoder, NumberEncoder
+from distgp.encoding.schema import check_units, find_input, input_numbers, parameter_columns
+from distgp.errors import OptionError, listing, suggestion, warn
 from distgp.io.ensemble import coordinates
 from distgp.io.sources import Source, open_source
-from distgp.types import JSON, Bools, Bounds, DuckArray, Floats
-from distgp.validation.design import Design
+from distgp.types import JSON, Bools, Bounds, DuckArray, Floats, Ints
+
+Region = Callable[[Floats], Bools]
+"""Says which points, in the unit box, lie in it."""
 
 
 class Points(NamedTuple):
@@ -44,37 +47,76 @@ class InputSpace:
         return np.array([encoder.high for encoder in self.encoders])
 
     @cached_property
+    def levels(self) -> list[tuple[Level, ...]]:
+        """Of each input. A number has none."""
+        return [e.levels if isinstance(e, CategoryEncoder) else () for e in self.encoders]
+
+    @cached_property
     def used(self) -> Bools:
         return np.array([encoder.used for encoder in self.encoders])
 
+    @cached_property
+    def owners(self) -> Ints:
+        """For each model coordinate, its input. Numbers come before categories."""
+        order = np.argsort([isinstance(e, CategoryEncoder) for e in self.encoders], kind="stable")
+        return np.repeat(order, [self.encoders[i].width for i in order])
+
     @property
-    def used_names(self) -> list[str]:
-        return [name for name, used in zip(self.names, self.used, strict=True) if used]
+    def categories(self) -> dict[int, CategoryEncoder]:
+        """Those that vary, by position among the inputs."""
+        pairs = enumerate(self.encoders)
+        return {i: e for i, e in pairs if isinstance(e, CategoryEncoder) and e.used}
+
+    @property
+    def numbers(self) -> list[int]:
+        """The positions of the other inputs that vary. Each has one coordinate."""
+        return [i for i in self.owners.tolist() if isinstance(self.encoders[i], NumberEncoder)]
+
+    @property
+    def coordinate_names(self) -> list[str]:
+        return [self.names[i] for i in self.owners]
+
+    def with_encoders(self, changed: Mapping[int, InputEncoder]) -> InputSpace:
+        return replace(self, encoders=tuple(changed.get(i, e) for i, e in enumerate(self.encoders)))
+
+    @cached_property
+    def _coordinates(self) -> list[tuple[int, slice]]:
+        inputs, starts, widths = np.unique(self.owners, return_index=True, return_counts=True)
+        return [(i, slice(a, a + n)) for i, a, n in zip(inputs, starts, widths, strict=True)]
 
     def decode(self, x: Floats) -> Floats:
-        """The inverse of `encode`, for (point, used input)."""
+        """The inverse of `encode`, for (point, coordinate)."""
         values = np.tile(self.low, (len(x), 1))
-        for column, i in enumerate(np.flatnonzero(self.used)):
-            values[:, i] = self.encoders[i].decode(x[:, column])
+        for i, columns in self._coordinates:
+            values[:, i] = self.encoders[i].decode(x[:, columns])
         return values
 
     def encode(self, values: Floats) -> Floats:
-        """From (..., input) in physical units to (..., used input) in the unit box."""
-        x = np.empty((*values.shape[:-1], self.used.sum()))
-        for column, i in enumerate(np.flatnonzero(self.used)):
-            x[..., column] = self.encoders[i].encode(values[..., i])
+        """From (..., input) in physical units to (..., coordinate) in the unit box."""
+        x = np.empty((*values.shape[:-1], len(self.owners)))
+        for i, columns in self._coordinates:
+            x[..., columns] = self.encoders[i].encode(values[..., i])
         return x
 
-    def outside(self, values: DuckArray, design: Design | None = None) -> DuckArray:
-        """Which points lie outside the box of the runs, or off the part that a design keeps to."""
+    def nearest(self, values: DuckArray) -> DuckArray:
+        """The nearest points that can occur."""
+        return np.stack([e.nearest(values[..., i]) for i, e in enumerate(self.encoders)], axis=-1)
+
+    def variables(self, dims: Any, values: Floats) -> dict[str, xr.Variable]:
+        """From (*dims, input) to the inputs as the runs had them, with categories by name."""
+        inputs = enumerate(zip(self.names, self.encoders, self.attrs, strict=True))
+        return {n: xr.Variable(dims, e.labels(values[..., i]), a) for i, (n, e, a) in inputs}
+
+    def outside(self, values: DuckArray, excluded: Sequence[Region] = ()) -> DuckArray:
+        """Which points lie outside the box of the runs, or in some regions of it."""
         if isinstance(values, da.Array):
             whole = values.rechunk({values.ndim - 1: -1})
-            outside = partial(self.outside, design=design)
+            outside = partial(self.outside, excluded=excluded)
             return whole.map_blocks(outside, drop_axis=values.ndim - 1, dtype=bool)
         flags = [e.outside(values[..., i]) for i, e in enumerate(self.encoders)]
-        if design and design.supports:
+        if excluded:
             x = self.encode(values.reshape(-1, values.shape[-1]))
-            flags.append(design.excludes(x).reshape(values.shape[:-1]))
+            flags += [contains(x).reshape(values.shape[:-1]) for contains in excluded]
         return np.any(flags, axis=0)
 
     def quantiles(self, levels: Floats) -> Floats:
@@ -82,20 +124,20 @@ class InputSpace:
         return np.stack([e.quantile(levels[..., i]) for i, e in enumerate(self.encoders)], axis=-1)
 
     def restricted(self, bounds: Bounds | None) -> InputSpace:
-        """With other spans, or one value, for some inputs."""
+        """With other spans, levels, or one value, for some inputs."""
         encoders = dict(zip(self.names, self.encoders, strict=True))
-        for name, (low, high) in checked_bounds(bounds or {}).items():
+        for name, span in checked_bounds(bounds or {}).items():
             if name not in encoders:
                 raise OptionError(
                     f"bounds names {name!r}, which is no input.{suggestion(name, self.names)} "
                     f"Inputs: {listing(self.names, 20)}."
                 )
-            encoders[name] = encoders[name]._replace(low=low, high=high)
+            encoders[name] = encoders[name].restricted(name, span)
         return replace(self, encoders=tuple(encoders.values()))
 
     def locate(self, points: Any) -> Points:
         """`points` in anything that `open_source` takes."""
-        if isinstance(points, dict) and set(points) == set(self.names):
+        if isinstance(points, dict) and set(points) == set(self.names) and not any(self.levels):
             # One point by name, as an optimiser asks for. A Dataset would cost more than the GP.
             values = [points[name] for name in self.names]
             if all(isinstance(value, float | int) and abs(value) < 1e36 for value in values):
@@ -107,13 +149,14 @@ class InputSpace:
         data = source.data
         variables = []
         present = {*data.variables, *parameter_columns(data)}
-        for name, used, value, attrs in zip(
-            self.names, self.used, self.low, self.attrs, strict=True
-        ):
+        inputs = zip(self.names, self.used, self.low, self.levels, self.attrs, strict=True)
+        for name, used, value, levels, attrs in inputs:
             if not used and name not in present:
                 variables.append(xr.Variable((), value))
                 continue
-            variable = numbers(find_input(source, name, self.holder)[0], name, "Input", source.name)
+            variable = input_numbers(
+                find_input(source, name, self.holder)[0], levels, name, source.name
+            )
             check_units(name, variable.attrs, attrs, source.name)
             variables.append(variable)
         sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
@@ -137,16 +180,23 @@ def _broadcast(variable: xr.Variable, sizes: dict[Any, int], chunks: dict[Any, A
     return da.broadcast_to(da.asarray(narrow).rechunk(axes), tuple(sizes.values()), layout)
 
 
-def checked_bounds(bounds: Any) -> dict[str, Floats]:
-    remedy = "bounds must map each name to (low, high) or to one value, such as {'a': (0, 1)}"
+def checked_bounds(bounds: Any) -> dict[str, Any]:
     if not isinstance(bounds, Mapping):
-        raise OptionError(f"{remedy}; not {bounds!r}.")
-    checked = {}
-    for name, span in bounds.items():
-        try:
-            checked[str(name)] = ends = np.broadcast_to(np.asarray(span, float), 2)
-        except (TypeError, ValueError):
-            ends = np.full(2, np.nan)
-        if not (np.isfinite(ends).all() and ends[0] <= ends[1]):
-            raise OptionError(f"{remedy}; not {name!r} to {span!r}.")
-    return checked
+        raise OptionError(f"{BOUNDS}; not {bounds!r}.")
+    return {str(name): span for name, span in bounds.items()}
+
+
+def possible_points(space: InputSpace, values: DuckArray) -> DuckArray:
+    """Candidates with their whole numbers rounded. Those in memory warn if that changes them."""
+    if not any(encoder.kind in ("integer", "boolean") for encoder in space.encoders):
+        return values
+    rounded = space.nearest(values)
+    if isinstance(values, np.ndarray):
+        changed = (np.abs(rounded - values) > 1e-6).reshape(-1, len(space.names)).any(axis=0)
+        if changed.any():
+            warn(
+                f"Rounded the candidates' {listing(np.array(space.names)[changed].tolist())}, "
+                "which the runs have only as whole numbers. If other values can occur, give the "
+                "input 'none' in the transforms of the fit."
+            )
+    return rounded

@@ -9,16 +9,19 @@ import xarray as xr
 from distgp.blocks import settings
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import compute
+from distgp.encoding.categories import count_levels, ordered, unseen_levels
+from distgp.encoding.encoders import CategoryEncoder
 from distgp.encoding.fields.basis import refuse_gaps
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output, true_values
 from distgp.encoding.scalar import ScalarOutput
-from distgp.encoding.table import Table
+from distgp.encoding.schema import find_input, noise_values
+from distgp.encoding.table import Table, thinned
 from distgp.errors import DataError, listing, warn
 from distgp.io.ensemble import coordinates
 from distgp.io.sources import Source
-from distgp.types import Floats
+from distgp.types import DuckArray, Floats
 
 _BLANKS = {"f": np.nan, "M": np.datetime64("NaT"), "m": np.timedelta64("NaT"), "b": False}
 
@@ -30,25 +33,71 @@ class NewRuns(NamedTuple):
     fields: dict[str, Any]
     """(run, *cells), perhaps lazy."""
     scores: dict[str, Floats]
-    """Their weights on the basis as it stands."""
+    """Their weights on the basis as it stands. NaN for a run that lacks the field."""
+    spans: dict[str, Floats]
+    """Of each field."""
+    crashed: Floats
     labels: dict[Any, xr.Variable]
 
 
-def _project(field: FieldOutput, values: Any) -> tuple[Any, Any]:
-    """Each run's weights, and its count of finite cells outside the mask."""
+def _modes(field: FieldOutput) -> DuckArray:
+    return np.concatenate([field.array("patterns"), field.array("spare")])[: field.scores.shape[1]]
+
+
+def _project(field: FieldOutput, values: Any) -> tuple[Any, Any, Any]:
+    """Each run's weights, its count of finite cells outside the mask, and their span."""
     centre = field.array("centre")
     axes = tuple(range(1, values.ndim))
-    patterns = np.concatenate([field.array("patterns"), field.array("spare")])
-    patterns = patterns[: field.scores.shape[1]]
+    patterns = _modes(field)
     dual = patterns * field.array("cell_weights")
     finite = np.isfinite(values) & np.isfinite(centre)
-    anomalies = np.where(finite, (values - centre) / field.scale, 0.0)
+    z = field.transform.forward(values)
+    anomalies = np.where(finite & np.isfinite(z), (z - centre) / field.scale, 0.0)
     weights = np.tensordot(anomalies, dual, (axes, axes)) / (dual * patterns).sum(axes)
-    return weights, finite.sum(axes)
+    if not values.size:
+        return weights, finite.sum(axes), (np.nan, np.nan)
+    span = np.where(finite, values, np.inf).min(), np.where(finite, values, -np.inf).max()
+    return weights, finite.sum(axes), span
+
+
+def _weights_despite_gaps(field: FieldOutput, values: DuckArray) -> Floats:
+    """Their expected values, given the cells that each run has."""
+    runs, centre, patterns, noise = compute(
+        values, field.array("centre"), _modes(field), field.array("truncation")
+    )
+    cells = np.isfinite(centre)
+    anomalies = (field.transform.forward(runs[:, cells]) - centre[cells]) / field.scale
+    sd = np.sqrt(noise[cells] + 1e-10 * np.sum(patterns[:, cells] ** 2, axis=0) + 1e-300)
+    design = patterns[:, cells] / sd
+    weights = []
+    for run in anomalies / sd:
+        seen = design[:, np.isfinite(run)]
+        weights.append(
+            np.linalg.solve(seen @ seen.T + np.eye(len(seen)), seen @ run[np.isfinite(run)])
+        )
+    return np.array(weights)
+
+
+def with_new_levels(source: Source, space: InputSpace) -> InputSpace:
+    """With the levels that only the new runs have, after the others, and not yet placed."""
+    changed = {}
+    for i, (name, levels) in enumerate(zip(space.names, space.levels, strict=True)):
+        if levels and (len(levels) > 1 or name in source.data.variables):
+            found = count_levels(find_input(source, name, space.holder)[0])
+            if added := unseen_levels(list(found), levels):
+                both = (*levels, *ordered(added))
+                as_text = any(isinstance(level, str) for level in both)
+                changed[i] = CategoryEncoder.unlearnt(tuple(map(str, both)) if as_text else both)
+    return space.with_encoders(changed) if changed else space
 
 
 def read_new_runs(
-    source: Source, space: InputSpace, outputs: Sequence[Output], run_dim: str, gaps: str
+    source: Source,
+    space: InputSpace,
+    outputs: Sequence[Output],
+    run_dim: str,
+    gaps: str,
+    noises: Sequence[str],
 ) -> NewRuns:
     points = space.points(source)
     if len(points.dims) > 1:
@@ -66,21 +115,30 @@ def read_new_runs(
     fields = [o for o in outputs if isinstance(o, FieldOutput)]
     inputs, scalars, projected, cells = compute(
         points.values.reshape(count, len(space.names)),
-        [values[o.name] for o in outputs if isinstance(o, ScalarOutput)],
+        [values[o.name] for o in outputs if isinstance(o, ScalarOutput)]
+        + [noise_values(source, name, points.dims).data.reshape(count) for name in noises],
         [_project(o, values[o.name]) for o in fields],
         [np.isfinite(o.array("centre")).sum() for o in fields],
         name="Reading runs",
     )
     scalars = np.array(scalars, float).reshape(len(scalars), count).T
-    valid = np.isfinite(inputs).all(axis=1) & np.isfinite(scalars).all(axis=1)
-    for field, (_, present), whole in zip(fields, projected, cells, strict=True):
-        short = np.flatnonzero(valid & (present > 0) & (present < whole))
-        if len(short) and gaps != "drop_runs":
+    scalars[np.isinf(scalars)] = np.nan
+    placed = np.isfinite(inputs).all(axis=1)
+    valid = placed & np.isfinite(scalars[:, : len(outputs) - len(fields)]).any(axis=1)
+    scores = {}
+    for field, (weights, present, _), whole in zip(fields, projected, cells, strict=True):
+        short = np.flatnonzero(placed & (present > 0) & (present < whole))
+        usable = placed & (present == whole)
+        if len(short) and gaps == "fill":
+            weights[short] = _weights_despite_gaps(field, values[field.name][short])
+            usable[short] = True
+        elif len(short) and gaps != "drop_runs":
             raise refuse_gaps(
                 field.name,
                 f"new runs lack cells that the emulator has. Their positions: {listing(short)}",
             )
-        valid &= present == whole
+        scores[field.name] = np.where(usable[:, None], weights, np.nan)
+        valid |= usable
 
     def masked(array: Floats) -> Floats:
         return np.where(valid[:, None], array, np.nan)
@@ -91,9 +149,10 @@ def read_new_runs(
         for name, c in points.coords.items()
         if c.size == count
     }
-    scores = {o.name: masked(weights) for o, (weights, _) in zip(fields, projected, strict=True)}
+    spans = {o.name: np.array(span, float) for o, (*_, span) in zip(fields, projected, strict=True)}
+    by_field = {o.name: values[o.name] for o in fields}
     return NewRuns(
-        masked(inputs), masked(scalars), {o.name: values[o.name] for o in fields}, scores, labels
+        masked(inputs), masked(scalars), by_field, scores, spans, inputs[placed & ~valid], labels
     )
 
 
@@ -128,11 +187,18 @@ def longer_table(table: Table, new: NewRuns, storage: ArrayStore) -> Table:
         counts,
         table.run_dim,
         _longer_labels(table, new),
+        thinned(np.concatenate([table.crashed, new.crashed])),
     )
     if len(failed := old + np.flatnonzero(~valid)):
         warn(
             f"Left out {len(failed):,} of {len(valid):,} new runs, which have NaN or infinite "
             "values. "
             f"Their {longer.naming}: {listing(longer.names(failed[:12]), total=len(failed))}."
+        )
+    lacking = np.isnan(np.column_stack([new.scalars, *new.scores.values()])).any(axis=1)
+    if len(partial := old + np.flatnonzero(valid & lacking)):
+        warn(
+            f"Left {len(partial):,} of {len(valid):,} new runs out of the outputs that they lack. "
+            f"Their {longer.naming}: {listing(longer.names(partial[:12]), total=len(partial))}."
         )
     return longer

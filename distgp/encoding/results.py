@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from distgp.blocks.chunks import lazy_if_stored
 from distgp.distributions import Distribution
-from distgp.encoding.fields.aggregate import aggregated
+from distgp.encoding.fields.aggregate import CellSum, cell_sum
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import Points
 from distgp.encoding.outputs import Output
@@ -52,9 +52,9 @@ def result_coords(outputs: Sequence[Output], points: Points) -> xr.Coordinates:
     return point_coords.assign(coordinates(extra)) if extra else point_coords
 
 
-def aggregated_outputs(
+def cell_sums(
     outputs: Sequence[tuple[Output, slice]], dim: Any, weights: Any, how: str
-) -> list[tuple[Output, slice]]:
+) -> list[tuple[CellSum, slice]]:
     check_choice("how", how, ("mean", "sum"))
     if not isinstance(weights, xr.DataArray | None):
         raise OptionError("weights are matched to cells by dimension, so they must be a DataArray.")
@@ -69,7 +69,7 @@ def aggregated_outputs(
             f"No field lies along {listing(needed) if needed else 'any cells'}. Fields: {grids}."
         )
     return [
-        (aggregated(o, dims or list(o.dims), weights, how == "mean"), columns)
+        (cell_sum(o, dims or list(o.dims), weights, how == "mean"), columns)
         for o, columns in fields
         if needed <= set(o.dims)
     ]
@@ -78,19 +78,25 @@ def aggregated_outputs(
 def basis_dataset(field: FieldOutput, table: Table) -> xr.Dataset:
     taken = {*field.dims, *field.coords, *table.labels, table.run_dim}
     component = "basis_component" if "component" in taken else "component"
-    units = {key: field.attrs[key] for key in ("units",) if key in field.attrs}
+    attrs = {} if field.transform.reshapes else field.attrs
+    units = {key: attrs[key] for key in ("units",) if key in attrs}
     centre = field.array("centre")
     patterns = field.scale * field.array("patterns") + 0 * centre  # NaN under the mask.
     scores = lazy_if_stored(field.scores, (table.part, -1))
     variables = {
-        "center": (field.dims, centre.copy(), field.attrs),
+        "center": (field.dims, centre.copy(), attrs),
         "pattern": ((component, *field.dims), patterns, units),
         "weight": ((table.run_dim, component), scores[:, : field.width].copy()),
         "explained_variance": (component, field.explained.copy()),
         "truncation_sd": (field.dims, field.scale * np.sqrt(field.array("truncation")), units),
     }
     coords = field.coords.assign(table.labels).to_dataset().drop_vars(variables, errors="ignore")
-    return xr.Dataset(variables, coords.coords).assign_coords({component: np.arange(field.width)})
+    basis = xr.Dataset(variables, coords.coords).assign_coords({component: np.arange(field.width)})
+    transform = field.transform
+    if transform.reshapes:
+        numbers = {name: getattr(transform, name) for name in ("origin", "unit", "offset")}
+        basis.attrs = {"transform": transform.kind} | numbers
+    return basis
 
 
 def spread_attrs(output: Output, what: str) -> JSON:

@@ -1,11 +1,12 @@
 """Read an ensemble once: its table, its fields' tiles, and which runs failed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distgp.blocks.storage import ArrayStore
-from distgp.encoding.encoders import LinearEncoder
+from distgp.encoding.declared import Declared, Stated
+from distgp.encoding.encoders import CategoryEncoder, InputEncoder, NumberEncoder, spans_decades
 from distgp.encoding.fields.basis import refuse_gaps
 from distgp.encoding.fields.tiles import Tiles, stage_field
 from distgp.encoding.inputs import InputSpace
@@ -14,14 +15,23 @@ from distgp.encoding.table import RunStatistics, Table, build_table
 from distgp.errors import DataError, listing, warn
 from distgp.io.ensemble import coordinates_along
 from distgp.io.sources import Source
+from distgp.types import Bools, Floats
 
 _MIN_RUNS = 3
 _USUAL_FILLS = np.array([999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e20, 1e30, 1e35, 1e36])
 
 
+class FieldRuns(NamedTuple):
+    tiles: Tiles
+    present: Bools
+    """Which runs have the field, and did not fail."""
+    has_gaps: bool = False
+    """Whether they may differ in the cells that they have."""
+
+
 def read_runs(
     source: Source, schema: Schema, gaps: str, storage: ArrayStore, scratch: ArrayStore
-) -> tuple[Table, RunStatistics, dict[str, Tiles]]:
+) -> tuple[Table, RunStatistics, dict[str, FieldRuns]]:
     dim = schema.run_dim
     if source.data.sizes[dim] == 0:
         raise DataError(f"Too few runs to fit: {source.name} has none.")
@@ -36,14 +46,27 @@ def read_runs(
     flags = [np.where(counts[n] >= needed[n], np.float16(0), np.float16(np.nan)) for n in counts]
     inputs = [v.data for v in schema.inputs.values()]
     labels = coordinates_along(source.data, [dim])
-    table, statistics = build_table(inputs, list(scalars.values()), flags, dim, labels, storage)
-    _check_runs(source, [*schema.inputs, *scalars, *tiles], table, statistics)
+    noises = [v.data for v in schema.noises.values()]
+    table, statistics = build_table(
+        inputs, list(scalars.values()), noises, flags, dim, labels, storage
+    )
+    _check_runs(source, [*schema.inputs, *scalars, *schema.noises, *tiles], table, statistics)
+    valid = table.valid() if tiles else np.empty(0, bool)
+    fields = {
+        name: FieldRuns(tiles[name], valid & (counts[name] >= needed[name]), gaps == "fill")
+        for name in tiles
+    }
+    for i, name in enumerate(scalars):
+        if statistics.lacking[len(inputs) + i]:
+            _check_output(source, name, table, np.isfinite(table.scalars[:, i]))
+    for name, field in fields.items():
+        _check_output(source, name, table, field.present)
     largest = np.maximum(-statistics.low, statistics.high)[len(inputs) :]
     _warn_of_fills(
         dict(zip(scalars, largest, strict=False)) | {n: t.largest for n, t in tiles.items()}
     )
     for name, cells in counts.items() if gaps == "refuse" else ():
-        valid = table.valid()
+        valid = fields[name].present
         short = np.flatnonzero(valid & (cells < cells[valid].max()))
         if len(short):
             named = listing(table.names(short[:12]), total=len(short))
@@ -53,7 +76,24 @@ def read_runs(
                 f"{len(short):,} of {table.size:,} runs lack up to {lacking:,} cells that others "
                 f"have. Their {table.naming}: {named}",
             )
-    return table, statistics, tiles
+    return table, statistics, fields
+
+
+def _check_output(source: Source, name: str, table: Table, present: Bools) -> None:
+    count = int(present.sum())
+    if count < _MIN_RUNS:
+        has = f"a value in only {count} usable runs" if count else "no value in any run"
+        raise DataError(
+            f"Too few runs to fit: {name!r} in {source.name} has {has}, and an emulator needs at "
+            f"least {_MIN_RUNS}. Leave it out by naming the outputs."
+        )
+    if count < table.size:
+        lacking = np.flatnonzero(table.valid() & ~present)
+        warn(
+            f"Left out of {name!r} alone {len(lacking):,} of {table.size:,} runs, which have NaN "
+            f"or infinite values in it. Their {table.naming}: "
+            f"{listing(table.names(lacking[:12]), total=len(lacking))}."
+        )
 
 
 def _warn_of_fills(largest: dict[str, float]) -> None:
@@ -87,10 +127,45 @@ def _check_runs(source: Source, names: list[str], table: Table, statistics: RunS
         )
 
 
-def input_space(source: Source, schema: Schema, statistics: RunStatistics) -> InputSpace:
-    """Choose each input's encoder."""
-    spans = np.column_stack([statistics.low, statistics.high])[: len(schema.inputs)].tolist()
-    encoders = tuple(LinearEncoder(low, high, (low, high)) for low, high in spans)
+def _encoder(
+    name: str,
+    schema: Schema,
+    span: tuple[float, float],
+    whole: bool,
+    sample: Floats,
+    stated: Stated,
+) -> InputEncoder:
+    if name in schema.levels:
+        return CategoryEncoder.unlearnt(schema.levels[name])
+    if stated == "log" and span[0] <= 0:
+        raise DataError(
+            f"transforms asks for the logarithm of {name!r}, which goes down to {span[0]:g}. Shift "
+            "it, or leave those runs out."
+        )
+    log = stated == "log" or (stated is None and span[0] > 0 and spans_decades(sample))
+    kind = "boolean" if schema.dtype_kinds[name] == "b" else "integer" if whole else "real"
+    return NumberEncoder(*span, span, log, kind)
+
+
+def input_space(
+    source: Source, schema: Schema, statistics: RunStatistics, sample: Floats, declared: Declared
+) -> InputSpace:
+    """Choose each input's encoder. ``sample`` is (run, input). Categories are yet to be placed."""
+    spans = np.column_stack([statistics.low, statistics.high]).tolist()
+    # If every input is a whole float, they are more likely the round numbers of a grid.
+    grid = statistics.whole.all() and set(schema.dtype_kinds.values()) == {"f"}
+    counted = statistics.whole & (not grid)
+    encoders = tuple(
+        _encoder(
+            name,
+            schema,
+            tuple(spans[i]),
+            counted[i] and declared.transforms.get(name) != "none",
+            sample[:, i],
+            declared.stated(name),
+        )
+        for i, name in enumerate(schema.inputs)
+    )
     attrs = tuple(plain_attrs(variable) for variable in schema.inputs.values())
     constant = [name for name, e in zip(schema.inputs, encoders, strict=True) if not e.used]
     if len(constant) == len(encoders):

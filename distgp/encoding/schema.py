@@ -1,7 +1,7 @@
 """Which variables of an ensemble are its inputs and outputs, checked once on entry."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +9,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from distgp.encoding.categories import Level, find_levels, numbered
+from distgp.encoding.declared import Declared
 from distgp.encoding.identifiers import without_identifiers
 from distgp.errors import DataError, OptionError, listing, suggestion, warn
 from distgp.io.attributes import plain
 from distgp.io.sources import Source
 from distgp.types import JSON, DuckArray
 
-RESULT_SUFFIXES = ("_sd", "_quantile")
+RESULT_SUFFIXES = ("_sd", "_quantile", "_noise_sd")
 RESULT_NAMES = ("extrapolated", "quantile", "draw")
 
 # NetCDF writes this where nothing was written, and xarray masks it only if an attribute says so.
@@ -32,6 +34,12 @@ class Schema(NamedTuple):
     """With the run dimension first."""
     holder: str | None
     """The (run, parameter) variable that holds the inputs, if any."""
+    levels: dict[str, tuple[Level, ...]]
+    """Of each category. Its variable holds the numbers of its levels."""
+    dtype_kinds: dict[str, str]
+    """Of each input, as it came."""
+    noises: dict[str, xr.Variable]
+    """The variables that hold an output's noise sd."""
 
 
 def plain_attrs(variable: xr.Variable) -> JSON:
@@ -62,6 +70,7 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["v"].variable
     if variable.dtype.kind not in "biuf":
         alternative = ", or leave it out by naming the outputs" if role == "Output" else ""
+        alternative = ", or name it in categorical=" if role == "Input" else alternative
         remedy = f"Convert it to numbers{alternative}."
         subject = f"{role} {name!r} in {source}"
         kinds = {"c": "complex numbers", "M": "dates", "m": "durations"}
@@ -88,6 +97,30 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
         meta = np.empty((0,) * variable.ndim, kind)
         data = variable.data.map_blocks(_without_fill, kind, dtype=kind, meta=meta)
     return xr.Variable(variable.dims, data, plain_attrs(variable))
+
+
+def input_numbers(
+    variable: xr.Variable, levels: Sequence[Level] | None, name: str, source: str
+) -> xr.Variable:
+    """An input as floats. Those of a category number its ``levels``."""
+    if not levels:
+        return numbers(variable, name, "Input", source)
+    if variable.dtype.kind in "iuf":
+        variable = numbers(variable, name, "Input", source)
+    return xr.Variable(
+        variable.dims, numbered(variable, levels, name, source), plain_attrs(variable)
+    )
+
+
+def noise_values(source: Source, name: str, dims: tuple[Hashable, ...]) -> xr.Variable:
+    variables = source.data.variables
+    if name not in variables or variables[name].dims != dims:
+        known = [str(other) for other, variable in variables.items() if variable.dims == dims]
+        raise DataError(
+            f"noise_sd needs {name!r} along the runs of {source.name}.{suggestion(name, known)} "
+            f"It has: {listing(known, 20)}."
+        )
+    return numbers(variables[name], name, "The noise sd", source.name)
 
 
 def _text_labels(data: xr.Dataset, dim: Hashable) -> list[str]:
@@ -160,7 +193,9 @@ def _expand(source: Source, name: str, run_dim: str | None) -> list[str]:
     return _names(f"The coordinate {labelled[0]!r}", _text_labels(data, labelled[0]))
 
 
-def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) -> Schema:
+def find_schema(
+    source: Source, inputs: Any, outputs: Any, run_dim: str | None, declared: Declared
+) -> Schema:
     data = source.data
     variables = {}
     holders = set()
@@ -181,6 +216,7 @@ def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) 
     along = dict.fromkeys(str(name) for name, v in data.variables.items() if dim in v.dims)
     if outputs is None:
         others = holders | {name for name in along if name.endswith(("_bnds", "_bounds"))}
+        others |= set(declared.noise_variables)
         outputs = [name for name in along if name in data.data_vars and name not in others]
         if not outputs:
             raise DataError(
@@ -191,12 +227,22 @@ def find_schema(source: Source, inputs: Any, outputs: Any, run_dim: str | None) 
     used = {*outputs, *variables}
     for name in outputs:
         _check_output(source, name, dim, along, holders, used)
-    input_values = {name: numbers(v, name, "Input", source.name) for name, v in variables.items()}
+    declared.check(variables, outputs, [name for name in outputs if data.variables[name].ndim == 1])
+    levels = {
+        name: found
+        for name, variable in variables.items()
+        if (found := find_levels(variable, name, source.name, name in declared.categorical))
+    }
+    input_values = {
+        n: input_numbers(v, levels.get(n), n, source.name) for n, v in variables.items()
+    }
     output_values = {
         n: numbers(data.variables[n], n, "Output", source.name).transpose(dim, ...) for n in outputs
     }
     holder = next((str(name) for name in holders if name not in variables), None)
-    return Schema(dim, input_values, output_values, holder)
+    kinds = {name: variable.dtype.kind for name, variable in variables.items()}
+    noises = {name: noise_values(source, name, (dim,)) for name in declared.noise_variables}
+    return Schema(dim, input_values, output_values, holder, levels, kinds, noises)
 
 
 def _check_output(

@@ -18,9 +18,12 @@ from distgp.blocks.column import Column, Runs
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import compute, run, share, task
 from distgp.encoding.inputs import InputSpace
+from distgp.encoding.transforms import IDENTITY, Transform
 from distgp.types import Bools, DuckArray, Floats, Ints
 
 _NAMED = 12
+FAILED_RUNS = 2000
+"""The most failed runs whose inputs are kept."""
 
 
 class RunStatistics(NamedTuple):
@@ -32,7 +35,13 @@ class RunStatistics(NamedTuple):
     missing: Ints
     """For each column, the runs in which it is not finite."""
     failed: list[int]
-    """The first few failed runs."""
+    """The first few failed runs: those that lack an input, or every output."""
+    lacking: Ints
+    """For each column, the runs that lack it and did not fail."""
+    whole: Bools
+    """For each input, whether its values are whole numbers."""
+    crashed: Floats
+    """(run, input): some failed runs that have all their inputs."""
 
 
 class ColumnSource(NamedTuple):
@@ -43,9 +52,10 @@ class ColumnSource(NamedTuple):
     position: int
     centre: float
     scale: float
+    transform: Transform = IDENTITY
 
     def encode(self, values: Floats) -> Floats:
-        return (values - self.centre) / self.scale
+        return np.asarray((self.transform.forward(values) - self.centre) / self.scale)
 
 
 def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None)) -> Floats:
@@ -71,12 +81,14 @@ class Table:
     inputs: Array
     """(run, input) in physical units. A failed run's row is NaN."""
     scalars: Array
-    """(run, scalar output)"""
+    """(run, column): the scalar outputs, then any known noise sd. NaN where a run lacks one."""
     part: int
     counts: Ints
     """The runs in each part that did not fail."""
     run_dim: str
     labels: xr.Coordinates
+    crashed: Floats
+    """(run, input): some failed runs that have all their inputs."""
 
     @property
     def size(self) -> int:
@@ -127,48 +139,79 @@ class Table:
         return np.asarray(owner * self.part + within)
 
     def column(
-        self, inputs: InputSpace, source: ColumnSource, sample: Runs, storage: ArrayStore | None
+        self,
+        inputs: InputSpace,
+        source: ColumnSource,
+        sample: Runs,
+        size: int,
+        storage: ArrayStore | None,
     ) -> Column:
+        """``size`` counts the runs that have the column."""
         readers = [partial(_read_runs, self.inputs, inputs, source, rows) for rows in self.parts()]
-        return Column(self.size, sample, readers, storage)
+        return Column(size, sample, readers, storage)
 
 
 def _read_runs(stored: Array, inputs: InputSpace, source: ColumnSource, rows: slice) -> Runs:
     y = source.encode(source.values[rows, source.position])
     runs = Runs(inputs.encode(stored[rows]), y, np.arange(rows.start, rows.stop))
-    valid = np.isfinite(runs.x[:, 0])
+    valid = np.isfinite(runs.x[:, 0] + y)
     return runs if valid.all() else runs.take(valid)
 
 
-def _statistics(start: int, columns: list[Floats]) -> tuple[RunStatistics, Any]:
+def thinned(rows: Floats) -> Floats:
+    """At most `FAILED_RUNS` of them."""
+    if len(rows) <= FAILED_RUNS:
+        return rows
+    return rows[np.sort(np.random.default_rng(0).choice(len(rows), FAILED_RUNS, replace=False))]
+
+
+def _statistics(
+    start: int, columns: list[Floats], inputs: int, outputs: list[int]
+) -> tuple[RunStatistics, Any]:
     finite = [np.isfinite(column) for column in columns]
-    valid = np.logical_and.reduce(finite)
-    kept = columns if valid.all() else [column[valid] for column in columns]
+    placed = np.logical_and.reduce(finite[:inputs])
+    valid = placed & np.logical_or.reduce([finite[i] for i in outputs])
+    present = [valid & flags for flags in finite]
+    kept = [c if flags.all() else c[flags] for c, flags in zip(columns, present, strict=True)]
+    crashed = np.flatnonzero(placed & ~valid)
     statistics = RunStatistics(
         int(valid.sum()),
         np.array([column.min(initial=np.inf) for column in kept]),
         np.array([column.max(initial=-np.inf) for column in kept]),
         np.array([len(flags) - np.count_nonzero(flags) for flags in finite]),
         (start + np.flatnonzero(~valid)[:_NAMED]).tolist(),
+        int(valid.sum()) - np.array([len(column) for column in kept]),
+        np.array([is_whole(column) for column in kept[:inputs]]),
+        thinned(np.column_stack([column[crashed] for column in columns[:inputs]])),
     )
     return statistics, valid
 
 
-def _write_part(start: int, inputs: Array, scalars: Array, *columns: Floats) -> RunStatistics:
-    statistics, valid = _statistics(start, list(columns))
-    rows = slice(start, start + len(valid))
+def is_whole(values: Floats) -> bool:
+    """Beyond 2⁵³ every float is whole, which says nothing."""
+    return all(
+        ((part == np.round(part)) & (abs(part) < 1e15)).all() for part in (values[:8], values)
+    )
+
+
+def _write_part(
+    start: int, outputs: list[int], inputs: Array, scalars: Array, *columns: Floats
+) -> RunStatistics:
     first = inputs.shape[1]
+    statistics, valid = _statistics(start, list(columns), first, outputs)
+    rows = slice(start, start + len(valid))
     values = np.stack(columns[:first], axis=1)
     values[~valid] = np.nan
     inputs[rows] = values
-    for position in range(scalars.shape[1]):
-        scalars[rows, position] = np.where(valid, columns[first + position], np.nan)
+    for position, column in enumerate(columns[first : first + scalars.shape[1]]):
+        scalars[rows, position] = np.where(valid & np.isfinite(column), column, np.nan)
     return statistics
 
 
 def build_table(
     inputs: list[Any],
     scalars: list[Any],
+    noises: list[Any],
     flags: list[Any],
     run_dim: str,
     labels: xr.Coordinates,
@@ -183,13 +226,16 @@ def build_table(
     rows = min(part, total)
     stored = (
         storage.create("inputs", {"run": total, "input": len(inputs)}, (rows, len(inputs))),
-        storage.create("scalars", {"run": total, "scalar": len(scalars)}, (rows, 1)),
+        storage.create("scalars", {"run": total, "scalar": len(scalars) + len(noises)}, (rows, 1)),
     )
-    columns = [*inputs, *scalars, *flags]
+    columns = [*inputs, *scalars, *noises, *flags]
+    outputs = [*range(len(inputs), len(inputs) + len(scalars)), *range(-len(flags), 0)]
     starts = range(0, total, part)
     if not storage.shared:
         columns = list(compute(*columns, name="Reading runs"))
-        per_part = [_write_part(i, *stored, *(c[i : i + part] for c in columns)) for i in starts]
+        per_part = [
+            _write_part(i, outputs, *stored, *(c[i : i + part] for c in columns)) for i in starts
+        ]
     else:
         pieces = [
             column.rechunk(part).to_delayed()
@@ -199,13 +245,19 @@ def build_table(
         ]
         targets = [share(array) for array in stored]
         writes = (
-            task(_write_part, i, *targets, *columns_part)
+            task(_write_part, i, outputs, *targets, *columns_part)
             for i, *columns_part in zip(starts, *pieces, strict=True)
         )
         per_part = list(compute(*writes, name="Reading runs"))
-    valid, low, high, missing, failed = zip(*per_part, strict=True)
-    named = [row for rows in failed for row in rows][:_NAMED]
+    valid, low, high, missing, failed, lacking, whole, crashed = zip(*per_part, strict=True)
     statistics = RunStatistics(
-        sum(valid), np.min(low, axis=0), np.max(high, axis=0), np.sum(missing, axis=0), named
+        sum(valid),
+        np.min(low, axis=0),
+        np.max(high, axis=0),
+        np.sum(missing, axis=0),
+        [row for rows in failed for row in rows][:_NAMED],
+        np.sum(lacking, axis=0),
+        np.all(whole, axis=0),
+        thinned(np.concatenate(crashed)),
     )
-    return Table(*stored, part, np.array(valid), run_dim, labels), statistics
+    return Table(*stored, part, np.array(valid), run_dim, labels, statistics.crashed), statistics

@@ -18,6 +18,9 @@ INDEX_LIMIT = 1_000_000
 UNNAMED = "distgp_unnamed"
 """A key in a variable's encoding, true if its labels were a table's index that had no name."""
 
+CATEGORY = "distgp_category"
+"""A key in a variable's encoding, there if it was a category of pandas."""
+
 
 class Source(NamedTuple):
     data: xr.Dataset
@@ -56,6 +59,9 @@ def from_frame(frame: pd.DataFrame, run_dim: str | None) -> xr.Dataset:
         name: (dim, _column(values), {"units": units[name]} if name in units else {})
         for name, (_, values) in zip(names, frame.items(), strict=True)
     }
+    for name, dtype in zip(names, frame.dtypes, strict=True):
+        if isinstance(dtype, pd.CategoricalDtype):
+            columns[name] += ({CATEGORY: True},)
     if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
         encoding = {UNNAMED: frame.index.name is None}
         columns.setdefault(dim, (dim, _column(frame.index), {}, encoding))

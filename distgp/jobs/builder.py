@@ -14,6 +14,7 @@ from distgp.emulator.fit import fit_and_save
 from distgp.emulator.score import hold_out_text
 from distgp.emulator.storage import read_state
 from distgp.emulator.update import RefitNeeded, update_state
+from distgp.encoding.declared import Declared
 from distgp.encoding.schema import find_schema
 from distgp.errors import DataError, StoreError, redact, warn
 from distgp.io.ensemble import open_ensemble
@@ -47,7 +48,8 @@ class VersionBuilder:
         self.current = current
         self.earlier: dict[str, Any] = (current and read_json(current / "version.json")) or {}
         self.runs = open_source(self._open(job.sources))
-        self.schema = find_schema(self.runs, job.inputs, job.outputs, job.run_dim)
+        declared = Declared.of(job.transforms, job.categorical, job.noise_sd)
+        self.schema = find_schema(self.runs, job.inputs, job.outputs, job.run_dim, declared)
         self.held_out = self._open(job.validation.sources) if job.validation.sources else None
         self.points = [self._source(target.points, None) for target in job.predictions]
         self.digests = run_digests(self.schema)

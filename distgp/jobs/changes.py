@@ -46,7 +46,7 @@ def _digests(data: DuckArray, salt: int) -> DuckArray:
 
 def run_digests(schema: Schema) -> Digests:
     """(2, run): a digest of each run's inputs, and one of its inputs and outputs."""
-    variables = (schema.inputs | schema.outputs).values()
+    variables = (schema.inputs | schema.outputs | schema.noises).values()
     digests = [_digests(v.data, (i + 1) << 40) for i, v in enumerate(variables)]
     inputs = sum(digests[1 : len(schema.inputs)], digests[0])
     everything = sum(digests[len(schema.inputs) :], inputs)
@@ -66,7 +66,7 @@ def layout_digest(source: Source, schema: Schema, weights: str | None) -> str:
         for n, v in kept.items()
     }
     shapes = [(n, v.dims[1:], v.shape[1:], v.attrs.get("units")) for n, v in variables.items()]
-    return digest([shapes, values])
+    return digest([shapes, values, *([schema.levels] if schema.levels else [])])
 
 
 class Changes(NamedTuple):

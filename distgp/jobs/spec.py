@@ -1,14 +1,17 @@
 """What a job file may say."""
 
+import math
 import os
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from distgp.errors import OptionError
 from distgp.io.files.options import File
 from distgp.toml import Section, checked, read_toml
+
+DECLARED = ("transforms", "categorical", "noise_sd")
 
 
 def _resolve_path(path: str, info: ValidationInfo) -> str:
@@ -91,6 +94,9 @@ class Job(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     method: Method = Field(default_factory=dict)
     basis: BasisOptions = BasisOptions()
+    transforms: dict[str, str | list[float]] | Literal["none"] = Field(default_factory=dict)
+    categorical: list[str] = Field(default_factory=list)
+    noise_sd: dict[str, str | float] = Field(default_factory=dict)
     destination: Path
     cluster: str | None = None
     keep: Annotated[int, Field(ge=1)] = 5
@@ -111,7 +117,19 @@ class Job(Section):
 
     def model_options(self) -> dict[str, Any]:
         """The options that the fitted emulator depends on."""
-        return self.model_dump(include={"inputs", "outputs", "run_dim", "seed", "method", "basis"})
+        # Unused ones are left out, so that a destination from before they existed stays current.
+        declared = {name for name in DECLARED if getattr(self, name)}
+        options = self.model_dump(
+            include={"inputs", "outputs", "run_dim", "seed", "method", "basis", *declared}
+        )
+        if isinstance(options.get("transforms"), dict):  # JSON has no infinity.
+            options["transforms"] = {
+                name: how
+                if isinstance(how, str)
+                else [None if math.isinf(end) else end for end in how]
+                for name, how in options["transforms"].items()
+            }
+        return options
 
 
 def read_job(path: str) -> Job:
@@ -124,6 +142,7 @@ def read_job(path: str) -> Job:
 
 def fit_options(job: Job, origin: str) -> dict[str, Any]:
     """The arguments of `distgp.fit`. This imports the methods, which is slow."""
+    from distgp.encoding.declared import Declared
     from distgp.encoding.fields.basis import Basis
     from distgp.methods.registry import make_method
 
@@ -133,6 +152,8 @@ def fit_options(job: Job, origin: str) -> dict[str, Any]:
         options[key] = make_method(str(options[key].pop("name", "")), options[key])
         key = "basis"
         options[key] = Basis(**options[key])
+        for key in DECLARED:
+            Declared.of(**{key: options.get(key)})
     except OptionError as error:
         raise OptionError(f"In {origin}, under {key!r}: {error}") from None
     return options

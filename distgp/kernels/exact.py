@@ -89,8 +89,8 @@ def whitened_products(
     block = _GROUPS * WIDTH if len(points) > WIDTH else WIDTH
     out = np.empty((3, len(points) + -len(points) % block))
     sizes = points.shape[1], factor.shape[1], _ROWS
-    work = [lane_array(size * block // WIDTH) for size in sizes]
-    _whitened_products(dense, rows, floats(points), factor, vectors, *work, out)
+    columns, b, scratch = (lane_array(size * block // WIDTH) for size in sizes)
+    _whitened_products(dense, rows, floats(points), factor, vectors, columns, b, scratch, out)
     return out[:, : len(points)]
 
 

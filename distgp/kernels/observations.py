@@ -188,3 +188,40 @@ def output_density(
     for b in range(layout[FIRST_BLOCK], layout[FIRST_BLOCK] + layout[BLOCKS]):
         value += _block_density(reduced, output, b, predicted, bias, noise, work)
     return value
+
+
+@kernel
+def batch_densities(
+    reduced: ReducedObservations,
+    designs: Floats,
+    targets: Floats,
+    truncations: Floats,
+    predicted: Floats,
+    log_sds: Floats,
+    bias: Floats,
+    work: Workspace,
+    out: Floats,
+) -> None:
+    """The log likelihood of each state. The three arrays after ``reduced`` take the place of its
+    own. They have one entry, or one for each state.
+    """
+    for i in range(len(out)):
+        at = i % len(designs)
+        own = ReducedObservations(
+            reduced.outputs,
+            reduced.blocks,
+            reduced.noise_only,
+            designs[at],
+            targets[at],
+            truncations[at],
+            reduced.projector,
+            reduced.roots,
+            reduced.vectors,
+            reduced.values,
+            reduced.nuggets,
+            reduced.log_dets,
+        )
+        fit_discrepancy(own, predicted[i], bias, work)
+        out[i] = 0.0
+        for output in range(len(own.outputs)):
+            out[i] += output_density(own, output, predicted[i], bias, log_sds[i, output], work)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from distgp.encoding.encoders import InputEncoder
 from distgp.errors import OptionError, check_choice, listing
 
 MAIN = "#1f6fb2"
@@ -70,6 +71,18 @@ def name_axis(axis: Axis, array: xr.DataArray, dim: Hashable) -> None:
         axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
 
 
-def band(ax: Axes, x: np.ndarray, mean: np.ndarray, sd: np.ndarray, **style: Any) -> None:
-    """Shade the 95% interval of a normal distribution."""
-    ax.fill_between(x, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.25, linewidth=0, **style)
+def input_axis(ax: Axes, encoder: InputEncoder) -> None:
+    """Make the x axis suit an input: logarithmic, or with whole numbers or levels as its ticks."""
+    if encoder.kind in ("category", "boolean"):
+        ticks = np.arange(encoder.low, encoder.high + 1)[:: -(-int(encoder.high + 1) // 8)]
+        names = [plain(name, 12) for name in encoder.labels(ticks)]
+        ax.set_xticks(ticks, names, rotation=30 * (sum(map(len, names)) > 24))
+        ax.set_xlim(encoder.span)
+    elif encoder.log:
+        ax.set_xscale("log")
+    else:
+        ax.locator_params(axis="x", nbins=4, integer=encoder.discrete)
+
+
+def band(ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
+    ax.fill_between(x, lower, upper, alpha=0.25, linewidth=0, **style)

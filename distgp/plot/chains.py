@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 from distgp.calibration.posterior import Calibration
 from distgp.emulator.emulator import Emulator
 from distgp.errors import OptionError
-from distgp.plot.canvas import MAIN, choose, label, panels, plain
+from distgp.plot.canvas import MAIN, choose, input_axis, label, panels, plain
+
+_SCALES = ("linear", "log")
 
 
 def _deep_traces(emulator: Emulator, output: str | None) -> dict[str, xr.DataArray]:
@@ -32,7 +34,8 @@ def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figur
     figure, axes = panels(min(len(traces), 24), 3, (3.8, 2.0))
     for ax, (name, draws) in zip(axes, traces.items(), strict=False):
         draws = draws[:, :: -(-draws.sizes["draw"] // 2000)]
-        ax.plot(draws.draw, draws.T, linewidth=0.6, alpha=0.8)
+        for chain in draws.values:
+            ax.plot(draws.draw, chain, linewidth=0.6, alpha=0.8)
         ax.set(xlabel="draw", title=label(name, draws.attrs))
         if isinstance(result, Emulator) and name != "log likelihood":
             ax.set_yscale("log")
@@ -48,7 +51,10 @@ def posterior(calibration: Calibration) -> Figure:
     setup = calibration._setup
     names = [str(name) for name in draws]
     count = len(draws)
-    values = [draws[name].values.ravel() for name in names]
+    numbers = setup.physical(calibration._states)
+    values = [numbers[name].ravel() for name in names]
+    encoders = setup.encoders()
+    logged = [name in encoders and encoders[name].log for name in names]
     labels = [label(name, draws[name].attrs) for name in names]
     if count > 6:
         figure, diagonal = panels(count, size=(2.8, 2.0))
@@ -60,16 +66,34 @@ def posterior(calibration: Calibration) -> Figure:
                 ax.remove()
             elif column < row:
                 x = values[column]
-                ax.hexbin(x, values[row], gridsize=28, mincnt=1, cmap="Blues", linewidths=0)
+                scales = {"xscale": _SCALES[logged[column]], "yscale": _SCALES[logged[row]]}
+                ax.hexbin(
+                    x, values[row], gridsize=28, mincnt=1, cmap="Blues", linewidths=0, **scales
+                )
+                if names[column] in encoders:
+                    input_axis(ax, encoders[names[column]])
+                if levels := getattr(encoders.get(names[row]), "levels", ())[:12]:
+                    ax.set_yticks(range(len(levels)), [plain(level, 12) for level in levels])
                 ax.sharex(diagonal[column])
                 ax.set(xlabel=labels[column], ylabel=labels[row])
     spans = dict(zip(setup.parameters, setup.bounds, strict=True))
     for ax, name, sample in zip(diagonal, names, values, strict=True):
-        ax.hist(sample, 36, color=MAIN)
+        encoder = encoders.get(name)
         lower, middle, upper = np.quantile(sample, [0.025, 0.5, 0.975])
+        title = f"{middle:.3g} ({lower:.3g} to {upper:.3g})"
+        if encoder and encoder.discrete and encoder.high - encoder.low < 100:
+            seen, counts = np.unique(sample, return_counts=True)
+            ax.bar(seen, counts, color=MAIN)
+            title = f"{encoder.labels(seen)[counts.argmax()]} ({counts.max() / len(sample):.0%})"
+        else:
+            spacing = np.geomspace if encoder and encoder.log else np.linspace
+            ax.hist(sample, spacing(sample.min(), sample.max(), 37), color=MAIN)
         ax.set(xlabel=label(name, draws[name].attrs), yticks=[])
-        ax.set_title(plain(f"{middle:.3g} ({lower:.3g} to {upper:.3g})"), fontsize="medium")
-        ax.locator_params(axis="x", nbins=4)
+        ax.set_title(plain(title), fontsize="medium")
+        if encoder:
+            input_axis(ax, encoder)
+        else:
+            ax.locator_params(axis="x", nbins=4)
         if name in spans and upper - lower > 0.25 * np.ptp(spans[name]):
             ax.set_xlim(spans[name])
     return figure

@@ -62,7 +62,8 @@ def draw_predicted(compared: Comparison, ax: Any) -> None:
 def draw_coverage(compared: Comparison, ax: Any) -> None:
     truth, predicted = _finite(compared)
     # The probability of the narrowest central interval that holds each true value.
-    needed = np.sort(np.abs(2 * predicted.cdf(truth) - 1)[predicted.sd > 0])
+    needed = np.maximum(2 * predicted.cdf_below(truth) - 1, 1 - 2 * predicted.cdf(truth))
+    needed = np.sort(needed[predicted.sd > 0])
     levels = np.linspace(0, 1, 101)
     held = np.searchsorted(needed, levels, "right") / max(len(needed), 1)
     chance = 1.96 * np.sqrt(levels * (1 - levels) / len(compared.truth))

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.plot.canvas import MAIN, band, choose, label, panel, panels, plain
+from distgp.plot.canvas import MAIN, band, choose, input_axis, label, panel, panels, plain
 
 
 def relevance(emulator: Emulator, *, output: str | None = None, ax: Any = None) -> Figure:
@@ -26,7 +26,7 @@ def relevance(emulator: Emulator, *, output: str | None = None, ax: Any = None) 
 
 
 def slices(
-    emulator: Emulator, *, output: str | None = None, at: Mapping[str, float] | None = None
+    emulator: Emulator, *, output: str | None = None, at: Mapping[str, Any] | None = None
 ) -> Figure:
     """The output and its 95% band along each of up to 12 inputs. A field shows its mean over cells.
 
@@ -43,16 +43,24 @@ def slices(
     for row, i in zip(values, shown, strict=True):
         row[:, i] = space.encoders[i].quantile(np.linspace(0, 1, 101))
     dims = "slice", "step along"
-    points = xr.Dataset({n: (dims, values[..., i]) for i, n in enumerate(space.names)})
-    predicted = emulator.aggregate(points) if encoded.dims else emulator.predict(points)
+    points = xr.Dataset(space.variables(dims, values))
+    predict = emulator.aggregate if encoded.dims else emulator.predict
+    predicted = predict(points, quantiles=[0.025, 0.975])
     means = predicted[name].values
-    sds = predicted[f"{name}_sd"].values
+    bands = predicted[f"{name}_quantile"].values.swapaxes(0, 1)
     figure, axes = panels(len(shown), sharey=True)
-    for ax, i, row, mean, sd in zip(axes, shown, values, means, sds, strict=True):
-        band(ax, row[:, i], mean, sd, color=MAIN)
-        ax.plot(row[:, i], mean, color=MAIN)
+    for ax, i, row, mean, ends in zip(axes, shown, values, means, bands, strict=True):
+        encoder = space.encoders[i]
+        x, first = np.unique(row[:, i], return_index=True)
+        if encoder.discrete and len(x) <= 30:
+            ax.vlines(x, *ends[:, first], color=MAIN, alpha=0.5)
+            ax.plot(x, mean[first], "o", color=MAIN, markersize=4)
+        else:
+            band(ax, x, *ends[:, first], color=MAIN)
+            ax.plot(x, mean[first], color=MAIN)
         ax.axvline(middle[i], color="0.7", linewidth=0.6)
         ax.set_xlabel(label(space.names[i], space.attrs[i]))
-        ax.locator_params(nbins=4)
+        ax.locator_params(axis="y", nbins=4)
+        input_axis(ax, encoder)
     figure.supylabel(label(name, encoded.attrs, "mean " if encoded.dims else ""), fontsize="medium")
     return figure

@@ -89,6 +89,15 @@ def _curve_names(array: xr.DataArray, dim: str, picks: Ints) -> list[str]:
     return [plain(f"{dim} = {f'{v:.4g}' if values.dtype.kind == 'f' else v}") for v in values]
 
 
+def _interval(
+    prediction: xr.Dataset, name: str, mean: xr.DataArray, sd: xr.DataArray
+) -> list[xr.DataArray]:
+    quantiles = prediction.get(f"{name}_quantile")
+    if quantiles is not None and {0.025, 0.975} <= set(np.atleast_1d(quantiles["quantile"])):
+        return [quantiles.sel(quantile=level, drop=True).squeeze() for level in (0.025, 0.975)]
+    return [mean - 1.96 * sd, mean + 1.96 * sd]
+
+
 def curves(
     prediction: xr.Dataset,
     *,
@@ -99,9 +108,11 @@ def curves(
 ) -> Figure:
     """Up to ten predicted curves with 95% bands, and any ``truth`` dashed.
 
-    They run ``along`` the last dimension by default.
+    They run ``along`` the last dimension by default. The bands are the prediction's quantiles
+    0.025 and 0.975 if it has them, and else those of a normal distribution.
     """
     name, arrays = _arrays_to_draw(prediction, output, truth, 1)
+    arrays[1:2] = _interval(prediction, name, *arrays[:2])
     dims = [str(dim) for dim in arrays[0].dims]
     if not dims:
         raise DataError(f"{name!r} is one number here. Predict it along a dimension.")
@@ -116,8 +127,8 @@ def curves(
     x = axis_values(arrays[0], along)
     figure, ax = panel(ax, (7.0, 4.0))
     rows = zip(*(np.atleast_2d(array.values) for array in arrays), strict=True)
-    for i, (mean, sd, *true) in enumerate(rows):
-        band(ax, x, mean, sd, color=f"C{i}", label="95% band" * (i == 0))
+    for i, (mean, lower, upper, *true) in enumerate(rows):
+        band(ax, x, lower, upper, color=f"C{i}", label="95% band" * (i == 0))
         ax.plot(x, mean, color=f"C{i}", label=names[i] if names else "predicted" * (i == 0))
         if true:
             ax.plot(x, true[0], "k--", linewidth=0.8, label="true" * (i == 0))
@@ -153,7 +164,8 @@ def basis(emulator: Emulator, *, output: str | None = None, components: int = 4)
     shares = field.explained_variance.values
     count = min(check_count("components", components), len(shares))
     figure, axes = panels(count + 2, 3, (3.9, 2.9))
-    draw_cells(field.center, axes[0], f"centre of {name}")
+    transform = f"the {field.attrs['transform']} of " if field.attrs else ""
+    draw_cells(field.center, axes[0], f"centre of {transform}{name}")
     for k in range(count):
         title = f"component {k}: {100 * shares[k]:.3g}%"
         draw_cells(field.pattern[k], axes[k + 1], title, signed=True)

@@ -65,8 +65,10 @@ def _weakness(errors: Floats, covered: Floats, rmse: float, runs: int) -> Weakne
 
 def _coordinates(compared: Comparison, space: InputSpace) -> Iterator[tuple[str, int, Any]]:
     """Each input and each of a field's dimensions, with its axis of the errors and its values."""
-    for name, values, used in zip(space.names, compared.inputs.T, space.used, strict=True):
-        if used:
+    for name, values, encoder in zip(space.names, compared.inputs.T, space.encoders, strict=True):
+        if encoder.used and np.isfinite(values).all():
+            yield name, 0, encoder.labels(values)
+        elif encoder.used and encoder.kind != "category":
             yield name, 0, values
     output = compared.output
     for axis, (dim, size) in enumerate(zip(output.dims, output.shape, strict=True), 1):

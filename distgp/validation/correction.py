@@ -107,17 +107,25 @@ class Correction(NamedTuple):
 
 
 def fit_correction(
-    errors: Floats, uncorrected: Floats, evidence: int, inflation: float, studentised: bool
+    errors: Floats,
+    uncorrected: Floats,
+    evidence: int,
+    inflation: float,
+    studentised: bool,
+    local: bool = True,
 ) -> Correction:
     """The coefficients that give the held-out errors their best log score.
 
     ``evidence`` counts the independent errors. The fewer they are, the less a variance may shrink.
+    Unless ``local``, the factor is the same everywhere.
     """
     _, variance, noise, local_variance = uncorrected.T[:4]
     squares = errors**2 / (variance + noise) / (local_variance if studentised else 1.0)
     least = max(1e-6, evidence**-2.0)
     if squares.mean() < least:
         return Correction.constant(least)._replace(studentised=studentised)
+    if not local:
+        return Correction.constant(squares.mean() * inflation)._replace(studentised=studentised)
     features = np.log([np.full(len(errors), math.e), variance + noise, local_variance + TINY]).T
     low, high = np.quantile(features, [0.01, 0.99], axis=0)
     features = features.clip(low, high)

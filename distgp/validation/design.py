@@ -37,7 +37,7 @@ _PLAIN = "inputs", "groups", "replication", "discrete", "sites", "clustered", "d
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Inputs are numbered among those that vary, and values are in the unit box."""
+    """Inputs are numbered among the numbers that vary, and values are in the unit box."""
 
     inputs: int
     groups: int
@@ -55,6 +55,8 @@ class Design:
     distance_ratio: float = 1.0
     """How far a held-out run is from the others, over how far a new point is from the runs."""
     supports: tuple[Support, ...] = ()
+    categories: tuple[Floats, ...] = ()
+    """The coordinates of each category's levels. In a point they follow the inputs above."""
 
     @property
     def grouped(self) -> bool:
@@ -118,7 +120,7 @@ class Design:
             x[:, continuous] += (x[:, continuous] - 0.5) / max(self.groups, 10)
         for j in self.discrete if at_levels is None else at_levels:
             x[:, j] = rng.choice(self.levels[j], len(x))
-        return x
+        return np.hstack([x, *(rng.choice(levels, len(x)) for levels in self.categories)])
 
     def state(self) -> tuple[JSON, dict[str, Floats]]:
         attrs = {name: getattr(self, name) for name in _PLAIN}
@@ -130,6 +132,7 @@ class Design:
                 f"support_{i}_projection": part.projection,
                 f"support_{i}_points": part.points,
             }
+        attrs["categories"] = [levels.tolist() for levels in self.categories]
         return attrs, arrays | {"centres": self.centres}
 
     @staticmethod
@@ -145,6 +148,7 @@ class Design:
         ]
         levels = {j: arrays[f"levels_of_{j}"] for j in attrs["levels"]}
         plain = {name: attrs[name] for name in _PLAIN}
+        plain["categories"] = tuple(np.array(levels) for levels in attrs["categories"])
         return Design(**plain, levels=levels, centres=arrays["centres"], supports=tuple(supports))
 
     def hold_out(self, names: Sequence[str]) -> str:
@@ -227,8 +231,25 @@ def _with_clusters(design: Design, x: Floats, continuous: list[int]) -> Design:
     return design
 
 
-def recognise(sample: Floats, frames: Floats) -> Design:
-    """From runs in random order. ``frames`` (input, 2) holds the physical values of 0 and 1."""
+def recognise(sample: Floats, frames: Floats, categories: Sequence[Floats] = ()) -> Design:
+    """From runs in random order. ``frames`` (input, 2) holds the physical values of 0 and 1.
+
+    Nobody predicts between the levels of a category, so only the numbers set the hold-out.
+    """
+    if not categories:
+        return _of_numbers(sample, frames)
+    numbers = sample[:, : len(frames)]
+    count = len(np.unique(fingerprints(sample)))
+    replication = len(sample) / count
+    if len(frames) and len(np.unique(fingerprints(numbers))) >= 10:
+        design = _of_numbers(numbers, frames)
+    else:
+        sites = (tuple(range(sample.shape[1])),) * (replication > 1.05)
+        design = Design(len(frames), count, sites=sites)
+    return replace(design, replication=replication, categories=tuple(categories))
+
+
+def _of_numbers(sample: Floats, frames: Floats) -> Design:
     x = sample[np.sort(np.unique(fingerprints(sample), return_index=True)[1])]
     count, inputs = x.shape
     replication = len(sample) / count

@@ -30,12 +30,15 @@ class Support(NamedTuple):
         weights = np.linalg.norm(self.projection, axis=1)
         return np.flatnonzero(weights > 0.2 * weights.max()).tolist()
 
+    def _projected(self, x: Floats) -> Floats:
+        return product(x[:, : len(self.projection)], self.projection)  # Without any categories.
+
     def excludes(self, x: Floats) -> Bools:
-        queries = make_queries(product(x, self.projection))
+        queries = make_queries(self._projected(x))
         return nearest_distances(point_index(self.points), queries) > self.radius**2
 
     def including(self, x: Floats) -> "Support":
-        added = product(x[self.excludes(x)], self.projection)
+        added = self._projected(x[self.excludes(x)])
         return support(self.kind, self.projection, np.vstack([self.points, added]), self.radius)
 
 

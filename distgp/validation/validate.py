@@ -67,6 +67,8 @@ class Validator(NamedTuple):
 
     splitter: Splitter
     replicates: Replicates | None = None
+    inflation: float = 1.0
+    """By which held-out squared errors fall short, because the encoders saw those runs."""
 
     def condition(
         self, model: Uncorrected, runs: Runs, level: int | None = None, stage: str | None = None
@@ -78,7 +80,7 @@ class Validator(NamedTuple):
 
     def _evidence(self, count: int) -> int:
         design = self.splitter.design
-        on_grid = len(design.levels) == design.inputs
+        on_grid = 0 < len(design.levels) == design.inputs
         return min(count, design.groups, *(len(v) for v in design.levels.values() if on_grid))
 
     def needs_refits(self, parameters: int) -> bool:
@@ -151,31 +153,36 @@ class Validator(NamedTuple):
         """
         design = self.splitter.design
         fixed = self.condition(model, runs, stage="Calibrating")
+        varying = self.replicates is not None and self.replicates.varying
+        if self.replicates and varying:
+            fixed[:, 2] *= self.replicates.noise_shares(runs.ids) / self.replicates.typical_share
         means = (self._refitted(*refit, runs) if refit else fixed)[:, 0]
         errors = runs.y - means
         evidence = self._evidence(len(errors))
-        inflation = 1.0 if refit else 1 + optimism
+        inflation = (1.0 if refit else 1 + optimism) * self.inflation
         count = min(len(errors), design.groups)
         uncertain = refit or design.grouped
         if uncertain:  # The factor is itself estimated, as in Student's t.
             inflation *= (stdtrit(max(count - 1, 2), 0.975) / ndtri(0.975)) ** 2
         correction = Correction.constant()
         if correct:
-            correction = fit_correction(errors, fixed, evidence, inflation, studentised)
+            correction = fit_correction(
+                errors, fixed, evidence, inflation, studentised, not varying
+            )
         if correct and uncertain:
             correction = correction.covering(errors, fixed, count)
         variance = correction.total_variance(fixed)
         if refit:
             refits = np.column_stack([runs.ids, means - fixed[:, 0]])
             correction = correction._replace(refits=refits[np.argsort(runs.ids)])
-        squared_error = float(np.mean(errors**2))
+        squared_error = self.inflation * float(np.mean(errors**2))
         if design.levels:
             correction = self._with_levels(correction, model, runs, fixed)
             squared_error += correction.between_levels.split(design.reference())[1].mean()
         noise = self.replicates.noise if self.replicates else replicate_noise
         if noise is not None and len(noise):
             correction = correction._replace(replicate_noise=noise)
-            squared_error += noise[0] - noise[1]
+            squared_error += max(noise[0] - noise[1], 0.0)
         noise_sd = math.sqrt(correction.apply(fixed, runs.x).noise.mean())
         report = {"held_out_rmse": math.sqrt(squared_error), "noise_sd": noise_sd}
         return Validation(correction, errors, np.sqrt(variance), fixed, report)

@@ -76,6 +76,21 @@ def test_every_kernel_stays_within_its_arrays(small_blocks, tmp_path):
     calibrate_a_field(SMALL)
     calibrate_a_field(LocalGP(size=7, candidates=13))  # It cannot enter the compiled loop.
 
+    fit_and_use(43, distgp.ExactGP())
+    runs = ripple.runs(31).assign(
+        h=lambda runs: np.exp(runs.h), y=lambda runs: runs.a.where(runs.b < 0.7)
+    )
+    distgp.fit(runs, inputs=["a", "b"], outputs="y", method=PAPER).predict(runs)  # Crashes.
+    positive = distgp.fit(
+        runs,
+        inputs=["a", "b"],
+        outputs="h",
+        method=PAPER,
+        basis=distgp.Basis(rank=2),
+        transforms={"h": "log"},
+    )
+    assert np.isfinite(positive.score().crps)
+
     expected = all_kernels()
     compiled = with_callees(kernel for kernel in expected if kernel.signatures)
     missed = sorted(f"{kernel.__module__}.{kernel.__name__}" for kernel in expected - compiled)

@@ -11,6 +11,7 @@ import distgp
 from distgp.store.manifest import FORMAT_VERSION
 
 METHODS = {
+    "chosen": None,
     "vecchia": distgp.Vecchia(
         geometry="warped_linear", trend="global", kernel="matern52", nugget=1e-4
     ),
@@ -29,14 +30,40 @@ def ensemble(count, seed):
     )
 
 
+def mixed(count, seed):
+    """With every kind of input and output that a store can hold."""
+    bounds = {"a": (0, 1), "b": (1, 3), "scheme": ["p", "q", "r"], "n": range(1, 4)}
+    runs = ensemble(count, seed).assign(
+        distgp.design.latin_hypercube(bounds, count, seed=seed)[["scheme", "n"]]
+    )
+    y = np.exp(6 * runs.a + (runs.scheme == "q") + 0.3 * runs.n)
+    runs = runs.assign(
+        y=y,
+        curve=np.exp(4 * runs.curve).assign_attrs(units="m"),
+        z=runs.a * runs.b,
+        error=0.01 + 0.03 * runs.a**2,
+    )
+    return runs.assign(
+        {name: runs[name].where(runs.a + runs.b < 3.3) for name in ("y", "z", "curve")}
+    )
+
+
+def fitted(name):
+    if name != "chosen":
+        options = {"method": METHODS[name], "basis": distgp.Basis(rank=2)}
+        return distgp.fit(ensemble(32, 0), inputs=["a", "b"], **options), ensemble(6, 1)
+    options = {"transforms": {"b": "log", "curve": "log"}, "noise_sd": {"z": "error"}}
+    return distgp.fit(
+        mixed(32, 0), inputs=["a", "b", "scheme", "n"], basis=distgp.Basis(rank=2), **options
+    ), mixed(6, 1)
+
+
 def main():
-    for name, method in METHODS.items():
-        emu = distgp.fit(
-            ensemble(32, 0), inputs=["a", "b"], method=method, basis=distgp.Basis(rank=2)
-        )
+    for name in METHODS:
+        emu, points = fitted(name)
         with tempfile.TemporaryDirectory() as folder:
             emu.save(Path(folder, "model.zarr"))
-            points = ensemble(6, 1)[["a", "b"]]
+            points = points[emu.inputs]
             points.merge(emu.predict(points)).to_netcdf(Path(folder, "expected.nc"))
             shutil.make_archive(
                 str(Path(__file__).with_name(f"v{FORMAT_VERSION}-{name}")), "xztar", folder

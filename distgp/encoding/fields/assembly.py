@@ -10,15 +10,17 @@ from distgp.blocks.chunks import Box, chunk_keys, sides
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run, total
 from distgp.encoding.fields.basis import Basis, cell_weights, find_weights
-from distgp.encoding.fields.decomposition import Modes
+from distgp.encoding.fields.decomposition import Anomalies, Modes, centred
 from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.fields.tiles import cell_box
+from distgp.encoding.fields.subgrid import read_subgrid
+from distgp.encoding.fields.tiles import Tiles, cell_box
 from distgp.encoding.fields.truncation import SAMPLE
 from distgp.encoding.schema import Schema
+from distgp.encoding.transforms import IDENTITY, Transform
 from distgp.errors import OptionError, listing, suggestion
 from distgp.io.ensemble import coordinates_along
 from distgp.io.sources import Source
-from distgp.types import JSON, Floats
+from distgp.types import JSON, Bools, Floats
 
 
 class Grid(NamedTuple):
@@ -27,7 +29,12 @@ class Grid(NamedTuple):
     dims: tuple[str, ...]
     coords: xr.Coordinates
     lost: tuple[float, Array] | None = None
-    """If the runs were rebuilt from an earlier basis: its scale and truncation variance."""
+    """If runs were filled, or rebuilt from an earlier basis: a scale, and the variance that they
+    lost in each cell."""
+    transform: Transform = IDENTITY
+    scaled_along: tuple[str, ...] = ()
+    physical: Tiles | None = None
+    """The runs as they came, if they were transformed or filled."""
 
 
 def _spare_count(modes: Modes, rank: int) -> int:
@@ -76,6 +83,19 @@ def _write_cells(
     return (subgrid,)
 
 
+def _write_mean(box: Box, tiles: Tiles, valid: Bools, target: Array) -> None:
+    values = tiles.read((slice(0, tiles.shape[0]), *box))[valid]
+    target[:, *box] = values.mean(axis=0).reshape(1, *sides(box))
+
+
+def _physical_mean(data: Anomalies, transform: Transform, boxes: list[Box], target: Array) -> None:
+    tiles = data.tiles.changed(transform.inverse, np.array(data.tiles.span))
+    if tiles.wide:
+        run(_write_mean, boxes, tiles, data.valid, target, local=tiles.local)
+    elif centre := centred(Anomalies(tiles, data.valid, None)).centre:
+        target[...] = centre.mean.reshape(target.shape)
+
+
 def _copy_columns(key: Box, source: Array, target: Array) -> None:
     target[key] = source[key]
 
@@ -103,6 +123,16 @@ def assemble(
     groups = [boxes[i : i + 4] for i in range(0, len(boxes), 4)]
     common = modes, covariance, grid.lost, arrays
     (checks,) = total(_write_cells, groups, *common, name="Writing the basis", local=tiles.local)
+    count = int(grid.transform.reshapes)
+    arrays["physical_mean"] = storage.create(
+        "physical_mean", {"physical_mean_0": count} | cells, (count, *box)
+    )
+    if count:
+        _physical_mean(modes.data, grid.transform, boxes, arrays["physical_mean"])
+    if grid.physical:
+        checks = read_subgrid(grid.physical, modes.subgrid)
+    elif modes.projected:
+        checks = modes.projected[1]
     columns = rank + (spare if runs <= SAMPLE else 0)
     chunks = (min(part, runs), 8)
     scores = storage.create("scores", {"run": runs, "mode": columns}, chunks)
@@ -117,7 +147,9 @@ def assemble(
         explained=modes.energy[:rank] / (modes.variance or 1.0),
         scores=scores,
         subgrid=modes.subgrid,
-        checks=checks if modes.projected is None else modes.projected[1],
+        checks=checks,
+        transform=grid.transform,
+        scaled_along=grid.scaled_along,
     )
 
 

@@ -28,10 +28,11 @@ class Basis:
         In place of ``rank``: the share of the variance to keep, such as 0.99.
     weights
         How much each cell counts, such as its area: a DataArray, or the name of a variable of the
-        runs. It applies to each field that has its dimensions.
+        runs. It applies to each field that has its dimensions. Without it, quantities of very
+        different size in one array are scaled to count alike.
     gaps
-        For cells that are missing in some runs only: ``"refuse"``, ``"drop_runs"`` or
-        ``"drop_cells"``. Gaps are never filled.
+        For cells that are missing in some runs only: ``"refuse"``, ``"drop_runs"``,
+        ``"drop_cells"``, or ``"fill"``, which estimates them from the cells that a run has.
     """
 
     rank: int | Mapping[str, int] | None = None
@@ -59,7 +60,7 @@ class Basis:
                 "weights are matched to cells by dimension, so they must be a DataArray or the "
                 f"name of a variable, not a {type(self.weights).__name__}."
             )
-        check_choice("gaps", self.gaps, ("refuse", "drop_runs", "drop_cells"))
+        check_choice("gaps", self.gaps, ("refuse", "drop_runs", "drop_cells", "fill"))
 
 
 def rank_of(basis: Basis, name: str) -> int | None:
@@ -103,7 +104,7 @@ def find_weights(basis: Basis, source: Source) -> xr.DataArray | None:
 
 def refuse_gaps(name: str, detail: str) -> DataError:
     return DataError(
-        f"{name!r} has gaps that differ from run to run: {detail}. distgp fills no gaps. Pass "
-        "Basis(gaps='drop_runs') to leave out those runs, or gaps='drop_cells' to mask those cells "
-        "in every run (--gaps); or fill them yourself."
+        f"{name!r} has gaps that differ from run to run: {detail}. Pass Basis(gaps='fill') to "
+        "estimate them from the other cells, gaps='drop_runs' to leave out those runs, or "
+        "gaps='drop_cells' to mask those cells in every run (--gaps)."
     )

@@ -6,7 +6,6 @@ Modes are then the regression of each cell on the components' weights, which als
 zero weight.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,10 +14,11 @@ import numpy as np
 import scipy.linalg
 
 from distgp.blocks import settings
-from distgp.blocks.chunks import Box, sides
+from distgp.blocks.chunks import Box
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import total
 from distgp.encoding.fields.basis import MAX_RANK, Basis, rank_of, refuse_gaps
+from distgp.encoding.fields.subgrid import Subgrid, choose_subgrid
 from distgp.encoding.fields.tiles import Tiles
 from distgp.encoding.fields.truncation import SAMPLE
 from distgp.errors import OptionError, warn
@@ -27,39 +27,6 @@ from distgp.types import Bools, Floats, Ints
 # Second moments hold nothing but rounding error below this share of the largest.
 _FLOOR = 1e-13
 _MAX_PASSES = 12
-
-
-class Subgrid(NamedTuple):
-    """Some runs at evenly spaced cells. They are kept, to score cross-validation against."""
-
-    rows: Ints
-    strides: tuple[int, ...]
-
-    def cells(self) -> Box:
-        return tuple(slice(stride // 2, None, stride) for stride in self.strides)
-
-    def blank(self, cells: tuple[int, ...]) -> Floats:
-        counts = (len(range(size)[cut]) for size, cut in zip(cells, self.cells(), strict=True))
-        return np.zeros((len(self.rows), *counts))
-
-    def fill(self, out: Floats, key: Box, values: Floats) -> None:
-        """Copy into ``out`` the values of a tile that lie on the subgrid."""
-        grid = (s // 2 + s * np.arange(n) for s, n in zip(self.strides, out.shape[1:], strict=True))
-        axes = list(zip([self.rows, *grid], key, strict=True))
-        inside = [np.flatnonzero((axis >= cut.start) & (axis < cut.stop)) for axis, cut in axes]
-        in_tile = [axis[i] - cut.start for (axis, cut), i in zip(axes, inside, strict=True)]
-        out[np.ix_(*inside)] = values.reshape(sides(key))[np.ix_(*in_tile)]
-
-
-def choose_subgrid(rows: Ints, cells: tuple[int, ...]) -> Subgrid:
-    rows = np.sort(rows[:1000])
-    strides = [1] * len(cells)
-    counts = list(cells)
-    while len(rows) * math.prod(counts) > 5e5:
-        axis = counts.index(max(counts))
-        strides[axis] += max(strides[axis] // 4, 1)
-        counts[axis] = cells[axis] // strides[axis]
-    return Subgrid(rows, tuple(strides))
 
 
 class Centre(NamedTuple):
@@ -125,7 +92,7 @@ def _sum_moments(keys: list[Box], data: Anomalies, first: Floats) -> tuple[Any, 
     return tuple(sum(parts) for parts in zip(*each, strict=True))
 
 
-def _centred(data: Anomalies) -> Anomalies:
+def centred(data: Anomalies) -> Anomalies:
     row = int(np.argmax(data.valid))
     first = data.tiles.read((slice(row, row + 1), *data.tiles.groups()[0][0][1:]))[0]
     sums = data.total(_sum_moments, first, name="Averaging fields")
@@ -249,12 +216,12 @@ def decompose(data: Anomalies, count: int, sample: Ints, seed: int, scratch: Arr
     """Up to ``count`` modes. ``sample`` holds runs that did not fail, in random order."""
     tiles = data.tiles
     runs = int(data.valid.sum())
-    data = data if tiles.wide else _centred(data)
+    data = data if tiles.wide else centred(data)
     values, vectors, trace, gaps = _spectrum(data, min(count, runs - 1, tiles.cells), seed)
     # Each mode's sign is set by its largest entry, so that it does not depend on rounding.
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
     energy = values / runs
-    subgrid = choose_subgrid(sample, tiles.shape[1:])
+    subgrid = choose_subgrid(sample[:1000], tiles.shape[1:])
     if data.centre is None:
         whole = np.full((tiles.shape[0], len(energy)), np.nan)
         whole[data.valid] = vectors * np.sqrt(runs)
@@ -281,7 +248,7 @@ def find_modes(
     count = max(2 * (rank or 0) + 32, 256 if runs <= SAMPLE else 48 if rank and not exact else 128)
     while True:
         modes = decompose(data, count, sample, seed, scratch.scratch())
-        if modes.gaps and basis.gaps != "drop_cells":
+        if modes.gaps and basis.gaps not in ("drop_cells", "fill"):
             raise refuse_gaps(name, f"{modes.gaps:,} cells are missing in some runs only")
         available = min(len(modes.energy), runs - 2)
         if rank is not None or basis.variance is None:

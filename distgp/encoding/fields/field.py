@@ -1,8 +1,8 @@
 """A field output, and the way from its components' weights back to its cells.
 
-A run is ``centre + scale * (weights @ patterns + truncation error)``. The errors of the predicted
-weights are correlated. The truncation error has a covariance on the patterns and some spare ones,
-and a rest that is independent from cell to cell.
+A run, after its transform, is ``centre + scale * (weights @ patterns + truncation error)``. The
+errors of the predicted weights are correlated. The truncation error has a covariance on the
+patterns and some spare ones, and a rest that is independent from cell to cell.
 """
 
 from __future__ import annotations
@@ -21,11 +21,12 @@ from distgp.blocks import settings
 from distgp.blocks.chunks import as_dask, bounded_chunks, lazy_if_stored
 from distgp.blocks.storage import Array
 from distgp.blocks.tasks import as_task, compute
-from distgp.encoding.fields.decomposition import Subgrid
+from distgp.encoding.fields.subgrid import Subgrid
+from distgp.encoding.transforms import IDENTITY, Transform
 from distgp.types import JSON, DuckArray, Floats
 from distgp.validation.holdout import Splitter
 
-CELL_ARRAYS = ("centre", "patterns", "spare", "truncation", "rest", "cell_weights")
+CELL_ARRAYS = ("centre", "patterns", "spare", "truncation", "rest", "cell_weights", "physical_mean")
 _MAX_EAGER_VALUES = 16_000_000
 """A result with more values than this is lazy."""
 
@@ -81,7 +82,7 @@ class FieldOutput:
     box: tuple[int, ...]
     scale: float
     centre: Array
-    """(*cells), in physical units. NaN is the mask."""
+    """(*cells). NaN is the mask."""
     patterns: Array
     """(component, *cells)"""
     spare: Array
@@ -89,6 +90,8 @@ class FieldOutput:
     """(*cells): the variance of the truncation error, NaN under the mask."""
     rest: Array
     cell_weights: Array
+    physical_mean: Array
+    """(1, *cells): the mean of the runs, if the transform reshapes them. Else (0, *cells)."""
     residual: Floats
     """The covariance of the truncation error on the patterns, then the spare ones."""
     correlation: Floats
@@ -98,7 +101,10 @@ class FieldOutput:
     """(run, component). Where runs are few, the weights of the spare patterns follow."""
     subgrid: Subgrid
     checks: Array
-    """The runs' values on the subgrid."""
+    """The runs' physical values on the subgrid."""
+    transform: Transform = IDENTITY
+    scaled_along: tuple[str, ...] = ()
+    """Dimensions of quantities of different size, which the cell weights even out."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -114,7 +120,7 @@ class FieldOutput:
 
     @property
     def average(self) -> DuckArray:
-        return self.array("centre")
+        return self.array("physical_mean")[0] if self.transform.reshapes else self.array("centre")
 
     def array(self, name: str) -> DuckArray:
         """One of `CELL_ARRAYS`, as a numpy array if in memory, or else lazy in chunks of `box`."""
@@ -122,16 +128,24 @@ class FieldOutput:
         return lazy_if_stored(values, (-1,) * (len(values.shape) - len(self.box)) + self.box)
 
     def over_cells(
-        self, function: Callable[..., Floats], columns: DuckArray, *arrays: Array
+        self,
+        function: Callable[..., Floats],
+        columns: DuckArray,
+        *arrays: Array,
+        whole: bool = False,
     ) -> DuckArray:
-        """``function(columns, *arrays)``: lazy, unless all is in memory and the result small."""
+        """``function(columns, *arrays)``: lazy, unless all is in memory and the result small.
+
+        With ``whole``, every call gets all the columns.
+        """
         points = columns.shape[:-1]
         in_memory = all(isinstance(array, np.ndarray) for array in (columns, *arrays))
         if in_memory and math.prod(points + self.shape) <= _MAX_EAGER_VALUES:
             return as_task(function, columns, *arrays)
         columns = columns if isinstance(columns, da.Array) else as_dask(columns, -1)
         size = max(settings.tile_size() // math.prod(self.box), 1)
-        columns = columns.rechunk((*bounded_chunks(columns.chunks[:-1], size, True), -1))
+        if not whole:
+            columns = columns.rechunk((*bounded_chunks(columns.chunks[:-1], size, True), -1))
         point_axes = tuple(range(len(points)))
         cells = tuple(range(len(points), len(points) + len(self.box)))
         arguments: list[Any] = [columns, (*point_axes, -1)]
@@ -143,18 +157,20 @@ class FieldOutput:
         options: dict[str, Any] = {"concatenate": True, "align_arrays": False, "token": self.name}
         return da.blockwise(partial(as_task, function), axes, *arguments, meta=meta, **options)
 
-    def mean(self, columns: DuckArray) -> DuckArray:
-        """From (..., component) to (..., *cells)."""
+    def location(self, columns: DuckArray) -> DuckArray:
+        """From (..., component) to (..., *cells), on the scale of the transform."""
         return self.over_cells(partial(_combine, self.scale), columns, self.patterns, self.centre)
 
-    def sd(self, variances: DuckArray) -> DuckArray:
+    def spread(self, variances: DuckArray) -> DuckArray:
         spread = partial(_standard_deviation, self.scale, self.correlation)
         return self.over_cells(spread, variances, self.patterns, self.truncation)
 
-    def held_out_mean(self, columns: DuckArray, rows: DuckArray, splitter: Splitter) -> DuckArray:
-        """`mean` at training runs, with the held-out runs taken out of the patterns' regression."""
+    def held_out_location(
+        self, columns: DuckArray, rows: DuckArray, splitter: Splitter
+    ) -> DuckArray:
+        """`location` at training runs, without the held-out runs in the patterns' regression."""
         if self.scores.shape[1] == self.width:
-            return self.mean(columns)
+            return self.location(columns)
         scores = self.scores[...]
         valid = np.isfinite(scores[:, 0])
         regressors = np.column_stack([valid, scores[:, : self.width]])
@@ -169,7 +185,7 @@ class FieldOutput:
             removed[i] = -(left @ (gain * (right @ predicted[i]))) @ scores[left_out, self.width :]
         combine = partial(_combine, self.scale)
         zero = self.array("centre") * 0
-        return self.mean(columns) + self.over_cells(combine, removed, self.spare, zero)
+        return self.location(columns) + self.over_cells(combine, removed, self.spare, zero)
 
     def draw(self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator) -> Floats:
         """(draw, point, *cells), from each component's standardised deviations in ``normals``."""
@@ -182,7 +198,7 @@ class FieldOutput:
         if rest.any():
             for sample in out:
                 sample += self.scale * np.sqrt(rest) * rng.standard_normal(sample.shape)
-        return out
+        return np.asarray(self.transform.inverse(out))
 
     def on_subgrid(self) -> FieldOutput:
         cells = self.subgrid.cells()

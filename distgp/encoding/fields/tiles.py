@@ -6,8 +6,9 @@ that its share of any tile is one range of bytes.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -73,14 +74,30 @@ class _Spilled:
         return out
 
 
+def _compose(
+    first: Callable[[Floats], Floats], second: Callable[[Floats], Floats], values: Floats
+) -> Floats:
+    return second(first(values))
+
+
 @dataclass(frozen=True, eq=False)
 class Tiles:
     source: Any
     shape: tuple[int, ...]
     """(run, *cells)"""
     tile: tuple[int, ...]
-    largest: float
-    """The largest finite magnitude."""
+    span: tuple[float, float]
+    """Of the finite values."""
+    change: Callable[[Floats], Floats] | None = None
+    """Applied to each tile as it is read."""
+
+    @property
+    def largest(self) -> float:
+        return max(-self.span[0], self.span[1], 0.0)
+
+    def changed(self, change: Callable[[Floats], Floats], span: Floats) -> "Tiles":
+        both = partial(_compose, self.change, change) if self.change else change
+        return replace(self, change=both, span=(float(span[0]), float(span[1])))
 
     @property
     def local(self) -> bool:
@@ -105,7 +122,7 @@ class Tiles:
         """A (run, cell) copy, which the caller may overwrite."""
         values = np.array(self.source[key], float, order="C") if self.local else self.source[key]
         flat: Floats = values.reshape(len(values), -1)
-        return flat
+        return self.change(flat) if self.change else flat
 
 
 def cell_box(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -116,16 +133,18 @@ def cell_box(shape: tuple[int, ...]) -> tuple[int, ...]:
     return box_shape(shape[1:], min(max(cells // 16, 1024), most, 65_536))
 
 
-def _statistics(values: NDArray) -> tuple[NDArray, float]:
-    """The number of finite cells in each run, and their largest magnitude."""
+def _statistics(values: NDArray) -> tuple[NDArray, tuple[float, float]]:
+    """The number of finite cells in each run, and their span."""
     finite = np.isfinite(values)
     counts = np.count_nonzero(finite.reshape(len(values), -1), axis=1).astype(np.int32)
-    low = values.min(where=finite, initial=0)
-    high = values.max(where=finite, initial=0)
-    return counts, float(max(-low, high))
+    low = values.min(where=finite, initial=np.inf)
+    high = values.max(where=finite, initial=-np.inf)
+    return counts, (float(low), float(high))
 
 
-def _spill(index: tuple[int, ...], values: NDArray, spilled: _Spilled) -> tuple[NDArray, float]:
+def _spill(
+    index: tuple[int, ...], values: NDArray, spilled: _Spilled
+) -> tuple[NDArray, tuple[float, float]]:
     spilled.write(index, values)
     return _statistics(values)
 
@@ -139,8 +158,8 @@ def stage_field(data: DuckArray, storage: ArrayStore) -> tuple[Tiles, NDArray]:
     tile = (runs, *cell_box(shape)) if cells > runs else (max(size // cells, 1), *shape[1:])
     if not storage.shared:
         (values,) = compute(data, name="Reading fields")
-        counts, largest = _statistics(values)
-        return Tiles(values, shape, tile, largest), counts
+        counts, span = _statistics(values)
+        return Tiles(values, shape, tile, span), counts
     data = da.from_array(data, tile, name=False) if isinstance(data, np.ndarray) else data
     # Small chunks are merged, as each tile costs one read for every chunk that it meets.
     data = data.rechunk(bounded_chunks(data.chunks, 8 * size // data.dtype.itemsize * 2, True))
@@ -154,4 +173,5 @@ def stage_field(data: DuckArray, storage: ArrayStore) -> tuple[Tiles, NDArray]:
     counts = np.zeros(runs, np.int32 if cells < 2**31 else np.int64)
     for index, (in_chunk, _) in zip(indices, statistics, strict=True):
         counts[spilled.chunk(index)[0]] += in_chunk
-    return Tiles(spilled, shape, tile, max(largest for _, largest in statistics)), counts
+    lows, highs = zip(*(span for _, span in statistics), strict=True)
+    return Tiles(spilled, shape, tile, (min(lows), max(highs))), counts

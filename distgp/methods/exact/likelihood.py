@@ -49,7 +49,7 @@ class Likelihood:
         variance = max(self.residual @ self.residual / max(len(y) - 1, 1), 1e-30)
         self.parameters = replace(p, variance=float(variance))
         log_det = 2 * np.log(self.lower.diagonal()).sum() + np.log(u @ u)
-        self.value = -0.5 * float((len(y) - 1) * np.log(2 * np.pi * np.e * variance) + log_det)
+        self.value = -0.5 * float((len(y) - 1) * (np.log(2 * np.pi * variance) + 1) + log_det)
 
     def _derivatives(self, family: GeometryFamily) -> tuple[Floats, Floats]:
         """``dK α`` (run, parameter) and ``tr(P dK)``, with ``P`` the restricted precision."""

@@ -152,7 +152,7 @@ def _bases(inverse: Floats, left_out: Bools) -> Iterator[tuple[Ints, Floats, boo
         columns = inverse[:, left_out[single].argmax(axis=1)]
         yield single, columns / np.linalg.norm(columns, axis=0), False
     by_set: dict[bytes, list[int]] = {}
-    for point in np.flatnonzero(counts > 1):
+    for point in np.flatnonzero(counts > 1).tolist():
         by_set.setdefault(left_out[point].tobytes(), []).append(point)
     for points in by_set.values():
         basis = qr(inverse[:, left_out[points[0]]], mode="economic", check_finite=False)[0]

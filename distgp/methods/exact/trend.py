@@ -40,10 +40,12 @@ class ExactTrend:
     """The standard deviation of the residual at other runs."""
 
     @staticmethod
-    def of(p: ExactParameters, runs: Runs) -> ExactTrend:
-        posterior = Posterior(p, runs, np.ones(len(runs.y)))
+    def of(p: ExactParameters, runs: Runs, shares: Floats | None = None) -> ExactTrend:
+        """``shares`` scale each run's nugget."""
+        shares = np.ones(len(runs.y)) if shares is None else shares
+        posterior = Posterior(p, runs, shares)
         weights, constant, errors = posterior.mean_weights()
-        shifts = weights * (p.nugget + posterior.jitter) - errors
+        shifts = weights * (p.nugget * shares + posterior.jitter) - errors
         left_out = np.column_stack([runs.ids, shifts])[np.argsort(runs.ids)]
         return ExactTrend(p, runs.x, weights, float(constant), left_out)
 
@@ -97,6 +99,17 @@ def _search(runs: Runs, size: int, nugget: float | str) -> Search:
 def _best(candidates: list[ExactParameters], runs: Runs, tested: Runs) -> ExactTrend:
     trends = [ExactTrend.of(p, runs).tested_on(tested) for p in candidates]
     return min(trends, key=lambda trend: trend.scale)
+
+
+def quick_trend(runs: Runs, shares: Floats) -> tuple[ExactTrend, Floats]:
+    """A smooth function through a few noisy runs, and its leave-one-out errors."""
+    options = ExactGPOptions(
+        kernel="matern52", structure="radial", trend="linear", nugget="estimate"
+    )
+    data = Data(runs.take(slice(300)), shares[:300])
+    search = Search(options, data, True)
+    trend = ExactTrend.of(search.run(search.guide(), True)[0], runs, shares)
+    return trend, runs.y - trend.value(runs.x) - trend.held_out_shift(runs.ids)
 
 
 def fit_exact_trend(runs: Runs, tested: Runs, nugget: float | str, rival: float) -> ExactTrend:

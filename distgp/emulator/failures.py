@@ -1,0 +1,56 @@
+"""The region in which the simulator crashes, from the inputs of the runs that failed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distgp.blocks.column import Runs
+from distgp.encoding.inputs import InputSpace
+from distgp.encoding.table import Table
+from distgp.methods.exact.trend import ExactTrend, quick_trend
+from distgp.types import Bools, Floats
+
+_FEWEST = 4
+_EACH = 400
+
+
+class FailureRegion(NamedTuple):
+    """Where an exact GP of +1 at failed runs and -1 at the others is above a threshold."""
+
+    trend: ExactTrend
+    threshold: float
+
+    def contains(self, x: Floats) -> Bools:
+        return self.trend.value(x) > self.threshold
+
+    def is_near(self, x: Floats) -> Bools:
+        """Also at its edge, where a run is as likely as not to be wasted."""
+        return self.trend.value(x) > self.threshold - 0.3 * (self.threshold + 1)
+
+
+def find_failures(table: Table, inputs: InputSpace, sound: Floats) -> FailureRegion | None:
+    """None if runs fail at random. ``sound`` is a sample of the other runs, in the unit box.
+
+    The region is the one in which most held-out runs failed.
+    """
+    rng = np.random.default_rng(0)
+    failed = inputs.encode(rng.permutation(table.crashed)[:_EACH]).clip(-3, 4)
+    if len(failed) < _FEWEST:
+        return None
+    x = np.concatenate([failed, sound[: 2 * _EACH - len(failed)]])
+    order = rng.permutation(len(x))
+    crashed = order < len(failed)
+    runs = Runs(x[order], np.where(crashed, 1.0, -1.0), np.arange(len(x)))
+    trend, errors = quick_trend(runs, np.ones(len(x)))
+    failures = table.inputs.shape[0] - table.size
+    # Sound runs that the GP never saw show best how rare they are in the region.
+    others = trend.value(sound[len(x) - len(failed) : 20_000])
+    values = np.append(runs.y - errors, others)
+    crashed = np.append(crashed, np.zeros(len(others), bool))
+    gains = np.where(crashed, failures / len(failed), -table.size / np.sum(~crashed))
+    ranked = np.argsort(-values)
+    totals = np.cumsum(gains[ranked])
+    last = int(np.argmax(totals))
+    if totals[last] < max(0.2 * failures, _FEWEST - 1) or last + 1 == len(values):
+        return None
+    return FailureRegion(trend, float(values[ranked[last : last + 2]].mean()))

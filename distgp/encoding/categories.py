@@ -1,0 +1,141 @@
+"""Which inputs are categories, what their levels are, and the number of each value's level."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from distgp.blocks.tasks import compute, task
+from distgp.errors import DataError, listing, suggestion
+from distgp.io.datasets import CATEGORY
+from distgp.types import DuckArray, Floats
+
+Level = str | int | float
+MOST_LEVELS = 5000
+_NUMBER = r"[\W_]*\d[\d\W_]*(?:[deDE][-+−]?\d+\W*)?"
+_WITH_UNITS = _NUMBER + r"[^\W\d]{1,6}[\w/^\-]{0,6}"
+_NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "<na>", "null"}
+
+
+def _level(value: Any) -> Level | None:
+    """A value as a level. A number is the same level whether it is written 2, 2.0 or "2"."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool):
+        return str(value)
+    if isinstance(value, int | float):
+        return None if not math.isfinite(value) else int(value) if value == int(value) else value
+    text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+    return None if value is None or text.lower() in _NO_VALUE else text
+
+
+def _key(level: Level) -> Level:
+    try:
+        return float(np.float32(level)) if float(level) % 1 else float(level)
+    except ValueError:
+        return level
+
+
+def _factorise(values: Any) -> tuple[NDArray, list[Level | None]]:
+    """Each value's position among the distinct ones, and those. The last stands for a gap."""
+    values = np.asarray(values).ravel()
+    if values.dtype.kind in "US" and values.dtype.itemsize:  # Far faster than as objects.
+        size = values.dtype.itemsize // (4 if values.dtype.kind == "U" else 1)
+        letters = values.view(np.uint32 if values.dtype.kind == "U" else np.uint8).reshape(-1, size)
+        weights = np.random.default_rng(0).integers(2**64, size=size, dtype=np.uint64)
+        positions, hashes = pd.factorize(letters @ weights)
+        distinct = np.empty(len(hashes), np.int64)
+        distinct[positions] = np.arange(len(values))
+        return positions, [*map(_level, values[distinct]), None]
+    positions, found = pd.factorize(
+        values.astype(object if values.dtype.kind in "OT" else values.dtype.newbyteorder("="))
+    )
+    return positions, [*map(_level, found), None]
+
+
+def _count(values: Any) -> dict[Level, int]:
+    positions, levels = _factorise(values)
+    counts: dict[Level, int] = {}
+    for level, count in zip(levels, np.bincount(positions % len(levels)), strict=False):
+        if level is not None:
+            counts[level] = counts.get(level, 0) + int(count)
+    return counts
+
+
+def count_levels(variable: xr.Variable) -> dict[Level, int]:
+    if variable.chunks is None:
+        return _count(variable.values)
+    counts: dict[Level, int] = {}
+    for part in compute(*(task(_count, b) for b in variable.data.to_delayed().ravel())):
+        counts |= {level: counts.get(level, 0) + count for level, count in part.items()}
+    return counts
+
+
+def _is_numbers(counts: dict[Level, int]) -> bool:
+    """Whether text is a column of numbers that has faults, or that has another spelling."""
+    total = sum(counts.values())
+    pattern = _NUMBER if len(counts) <= min(20, total / 2) else f"{_NUMBER}|{_WITH_UNITS}"
+    numeric = sum(count for level, count in counts.items() if re.fullmatch(pattern, str(level)))
+    return 2 * numeric >= total
+
+
+def find_levels(
+    variable: xr.Variable, name: str, source: str, named: bool
+) -> tuple[Level, ...] | None:
+    """The levels, in order; or None for a number. ``named`` says that it is a category."""
+    named = (
+        named or isinstance(variable.dtype, pd.CategoricalDtype) or CATEGORY in variable.encoding
+    )
+    if not named and variable.dtype.kind not in "OSUT":
+        return None
+    counts = count_levels(variable)
+    if not named and _is_numbers(counts):
+        return None
+    total = sum(counts.values())
+    if len(counts) > MOST_LEVELS or (len(counts) > 5 and 1.5 * len(counts) > total):
+        raise DataError(
+            f"Input {name!r} in {source} has {len(counts):,} distinct values in {total:,} runs, "
+            f"such as {next(iter(counts))!r}. A category has at most {MOST_LEVELS:,} levels, and "
+            "several runs of each. If it is a number, convert it; if it names the runs, leave it "
+            "out."
+        )
+    return ordered(list(counts))
+
+
+def ordered(levels: Sequence[Level]) -> tuple[Level, ...]:
+    if any(isinstance(level, str) for level in levels):
+        levels = [str(level) for level in levels]
+    return tuple({_key(level): level for level in sorted(levels, reverse=True)}.values())[::-1]
+
+
+def unseen_levels(found: Sequence[Level | None], levels: Sequence[Level]) -> list[Level]:
+    known = set(map(_key, levels))
+    return [level for level in found if level is not None and _key(level) not in known]
+
+
+def level_numbers(values: NDArray, levels: Sequence[Level], name: str, source: str) -> Floats:
+    """NaN for a gap."""
+    positions, found = _factorise(values)
+    numbers = {_key(level): number for number, level in enumerate(levels)}
+    if unseen := unseen_levels(found, levels):
+        raise DataError(
+            f"Input {name!r} in {source} has the level {listing(unseen, 5)}, which no run has."
+            f"{suggestion(str(unseen[0]), list(map(str, levels)))} The runs have: "
+            f"{listing(levels, 30)}."
+        )
+    table = np.array([np.nan if level is None else numbers[_key(level)] for level in found], float)
+    return np.asarray(table[positions].reshape(np.shape(values)))
+
+
+def numbered(variable: xr.Variable, levels: Sequence[Level], name: str, source: str) -> DuckArray:
+    """A category as the numbers of its levels. It is lazy if the variable is."""
+    if variable.chunks is None:
+        return level_numbers(variable.values, levels, name, source)
+    function = partial(level_numbers, levels=levels, name=name, source=source)
+    return da.map_blocks(function, variable.data, meta=np.empty((0,) * variable.ndim))
