@@ -30,7 +30,7 @@ def source(path: str, read: list[str] | None) -> File:
     options = assignments("--read", read)
     for key, value in options.items():
         check_choice("--read", key, [field.name for field in fields(File)[1:]])
-        if key in ("columns", "variables") and isinstance(value, str):
+        if key in ("columns", "variables", "missing") and isinstance(value, str):
             options[key] = names(value)
     return File(path, **options)
 

@@ -32,7 +32,7 @@ def without_identifiers(source: Source, names: list[str]) -> list[str]:
     columns = {name: variables[name] for name in names if variables[name].ndim == 1}
     heads = dask.compute(*(column[:_HEAD].data for column in columns.values()))
     identifiers = []
-    categories = []
+    categories: list[str] = []
     for (name, column), head in zip(columns.items(), heads, strict=True):
         if column.dtype.kind in "iuf":
             if _is_counter(name, column, np.asarray(head)):

@@ -12,6 +12,8 @@ from distgp.errors import DataError, listing
 RUN = "run"
 """The dimension of a table's rows, unless it is given another name."""
 
+USUAL_RUN_DIMS = (RUN, "runs", "member", "ens", "ensemble", "realization", "sample", "simulation")
+
 INDEX_LIMIT = 1_000_000
 """Labels along a longer dimension stay on disk, with no index."""
 

@@ -9,20 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from distgp.errors import DataError, listing, suggestion
-from distgp.io.datasets import INDEX_LIMIT, RUN, Source
+from distgp.io.datasets import INDEX_LIMIT, USUAL_RUN_DIMS, Source
 from distgp.io.files.options import File
 from distgp.io.matching import find_labels, match
 from distgp.io.sources import open_source
 from distgp.types import DataLike
 
-_USUAL_NAMES = (RUN, "runs", "member", "ens", "ensemble", "realization", "sample", "simulation")
-
 
 def open_ensemble(*sources: DataLike | File | Source, run_dim: str | None = None) -> xr.Dataset:
     """Open one or more sources as one Dataset, joined by run. Arrays stay on disk until needed.
 
-    A source is a path, URL or `File` of Zarr, NetCDF, Parquet, ``.npy``, ``.xlsx`` or a text table;
-    a glob of NetCDF files, one a run; or a Dataset, a DataFrame or a mapping of arrays.
+    A source is a path, URL or `File` of Zarr, NetCDF, HDF5, Parquet, NumPy arrays, a workbook or a
+    text table; a glob of NetCDF files, one a run; or a Dataset, a DataFrame or a mapping of arrays.
     Sources that both have run labels are joined by label, and the others by position. A table's
     labels are its index, or a column with a name such as ``run``, ``member`` or ``run_id``.
 
@@ -60,7 +58,7 @@ def _run_dimension(source: Source, others: list[Source], run_dim: str | None) ->
     # The first rule that picks exactly one dimension decides.
     rules = (
         [d for d in dims if any(d in table.variables or d in table.dims for table in tables)],
-        [dim for dim in dims if dim.lower() in _USUAL_NAMES],
+        [dim for dim in dims if dim.lower() in USUAL_RUN_DIMS],
         [d for d in dims if any(source.data.sizes[d] in table.sizes.values() for table in tables)],
         [dim for dim in dims if all(dim in other.data.dims for other in others)],
         dims,
@@ -92,9 +90,10 @@ def _renamed(source: Source, old: str, dim: str) -> Source:
 def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
     a = first.data
     b = second.data
-    names = find_labels(first, second, dim)
-    if names is not None and not a[names[0]].variable.equals(b[names[1]].variable):
-        a_rows, b_rows = match(first, second, names)
+    labels = find_labels(first, second, dim)
+    names = None if labels is None else labels.names
+    if labels and not a.variables[labels.names[0]].equals(b.variables[labels.names[1]]):
+        a_rows, b_rows = match(first, second, labels)
         a = a.isel({dim: a_rows}) if len(a_rows) < a.sizes[dim] else a
         b = b.isel({dim: b_rows})
     elif a.sizes[dim] != b.sizes[dim]:
@@ -111,7 +110,7 @@ def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
         elif dim in a.variables:
             b = b.drop_vars(dim, errors="ignore")
     shared = [name for name in b.variables if name in a.variables]
-    clashes = [name for name in shared if not a[name].variable.equals(b[name].variable)]
+    clashes = [name for name in shared if not a.variables[name].equals(b.variables[name])]
     clashes += [d for d in b.dims if d in a.dims and a.sizes[d] != b.sizes[d] and d not in clashes]
     if clashes:
         raise DataError(
@@ -120,8 +119,8 @@ def _join(first: Source, second: Source, dim: str) -> xr.Dataset:
             "orders, label them."
         )
     b = b.drop_vars(shared)
-    coords = {name: v.variable for data in (a, b) for name, v in data.coords.items()}
-    variables = {name: v.variable for data in (a, b) for name, v in data.data_vars.items()}
+    coords = {name: data.variables[name] for data in (a, b) for name in data.coords}
+    variables = {name: data.variables[name] for data in (a, b) for name in data.data_vars}
     return xr.Dataset(variables, coordinates(coords)).assign_attrs(b.attrs | a.attrs)
 
 

@@ -15,6 +15,7 @@ from distgp.io.datasets import RUN, Source, from_frame, table_source
 from distgp.io.files.formats import read_file
 from distgp.io.files.globs import open_glob
 from distgp.io.files.listing import is_glob, list_files
+from distgp.io.files.missing import with_conventions
 from distgp.io.files.options import File
 from distgp.io.files.reshaping import reshaped
 from distgp.io.location import Location
@@ -25,7 +26,8 @@ def open_source(source: "DataLike | File | Source", run_dim: str | None = None) 
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name="inputs" if source.name is None else source.name)
     if isinstance(source, xr.Dataset):
-        return Source(source, redact(source.encoding.get("source", "the Dataset")), None)
+        name = redact(source.encoding.get("source", "the Dataset"))
+        return Source(with_conventions(source), name, None)
     if isinstance(source, pd.DataFrame):
         return table_source(from_frame(source, run_dim), "the DataFrame")
     if isinstance(source, Mapping):

@@ -21,7 +21,7 @@ import zarr
 from distgp.blocks.tasks import compute
 from distgp.errors import OptionError, listing, size_text, storage_failure, warn
 from distgp.io import disk
-from distgp.io.files.zarr_netcdf import absent_chunks
+from distgp.io.files.zarr_groups import absent_chunks
 from distgp.io.location import Location, reaching
 from distgp.io.names import adapted, as_text_array
 from distgp.io.publishing import is_unfinished, publish

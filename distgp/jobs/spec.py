@@ -5,7 +5,14 @@ import os
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    model_serializer,
+    model_validator,
+)
 
 from distgp.errors import OptionError
 from distgp.io.files.options import File
@@ -48,6 +55,12 @@ class Reading(Section):
     scale: dict[str, float] | None = None
     prefix: str = ""
     unreadable: str = "refuse"
+    missing: Any = None
+
+    @model_serializer(mode="wrap")
+    def _without_unset_missing(self, dump: Any) -> dict[str, Any]:
+        """A job's digests are of these options, and must match those of its stored versions."""
+        return {k: v for k, v in dump(self).items() if k != "missing" or v is not None}
 
     def file(self) -> File:
         return File(**self.model_dump())

@@ -7,6 +7,10 @@ from examples import PAPER, assert_same, python, ripple
 import distgp
 from distgp import File
 from distgp.errors import DataError
+from distgp.io.files.listing import list_files
+from distgp.io.location import Location
+from distgp.jobs.snapshot import take_snapshot
+from distgp.jobs.spec import read_job
 
 RUNS = ripple.runs(12)
 
@@ -72,3 +76,38 @@ def test_more_files_than_may_be_open(pattern, tmp_path):
         ).stdout
         == "(139, 6, 7)\n"
     )
+
+
+def test_folders_that_are_links(tmp_path):
+    archive = tmp_path / "archive"
+    archive.mkdir()
+    for i in range(1, 6):
+        folder = tmp_path / ("archive" if i % 2 else "tape") / f"case{i}"
+        (folder / "out").mkdir(parents=True)
+        xr.Dataset({"y": 1.0 * i}).to_netcdf(folder / "out/h.nc")
+        if not i % 2:
+            (archive / folder.name).symlink_to(folder)
+    (archive / "actual").symlink_to(archive / "case5")
+    (archive / "case1/up").symlink_to(archive)
+    for glob in "*/out/h.nc", "**/h.nc":
+        runs = distgp.open_ensemble(archive / glob)
+        assert runs.y.values.tolist() == runs.run.values.tolist() == [1, 2, 3, 4, 5]
+    assert len(list_files(Location.of(archive))) == 5
+    (archive / "case6").symlink_to(tmp_path / "purged")
+    with pytest.warns(distgp.DistGPWarning, match="Cannot enter.*case6"):
+        distgp.open_ensemble(archive / "case*/out/h.nc")
+
+
+def test_a_job_sees_linked_folders_and_takes_markers(tmp_path):
+    (tmp_path / "runs").mkdir()
+    for i in range(1, 4):
+        (tmp_path / f"tape/{i}").mkdir(parents=True)
+        xr.Dataset({"k": 1.0 * i, "y": 2.0 - i}).to_netcdf(tmp_path / f"tape/{i}/h.nc")
+        (tmp_path / f"runs/{i}").symlink_to(tmp_path / f"tape/{i}")
+    (tmp_path / "job.toml").write_text(
+        'sources = [{path = "runs/*/h.nc", missing = {y = -1}}]\n'
+        'inputs = ["k"]\ndestination = "out"\nsettle = 0\n'
+    )
+    job = read_job(str(tmp_path / "job.toml"))
+    assert len(take_snapshot(job).used) == 3
+    np.testing.assert_array_equal(distgp.open_ensemble(job.sources[0].file()).y, [1, 0, np.nan])

@@ -85,3 +85,39 @@ def test_mismatched_runs_are_suspected_at_the_fit(runs):
     with pytest.warns(DistGPWarning) as heard:
         distgp.fit(runs.assign(y=runs.y.roll(run=1)), inputs=["a", "b", "c"])
     assert any("explain little of 'y'" in str(own.message) for own in heard)
+
+
+def members(folder, name):
+    for i in range(1, 8):
+        xr.Dataset({"y": 1.0 * i}).to_netcdf(folder / name(i))
+    return folder / "*.nc"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda i: f"r{i}i1p2_2015.nc",
+        lambda i: f"job{9000 - 13 * i}_m{i:02}.nc",
+        lambda i: f"v2.1_{i}_k0.{90 - i}.nc",
+    ],
+)
+@pytest.mark.parametrize("label", [int, float, "ens{:03}".format])
+def test_a_member_number_beside_other_numbers(tmp_path, name, label):
+    order = [4, 7, 1, 3, 2, 6, 5]
+    table = pd.DataFrame({"member": list(map(label, order)), "a": np.array(order, float)})
+    files = members(tmp_path, name)
+    for joined in open_ensemble(table, files), open_ensemble(files, table):
+        np.testing.assert_array_equal(joined.a, joined.y)
+        assert joined.a.size == 7
+
+
+def test_two_numbers_that_could_be_the_member(tmp_path):
+    files = members(tmp_path, lambda i: f"node{8 - i}_m{i}.nc")
+    with pytest.raises(DataError, match="several ways.*'file'"):
+        open_ensemble(pd.DataFrame({"member": range(1, 8), "a": 0.5}), files)
+
+
+def test_files_whose_names_sort_out_of_their_members_order(tmp_path):
+    files = members(tmp_path, lambda i: f"job{500 - 3 * i}_m{i}.nc")
+    with pytest.raises(DataError, match="cannot be joined by position.*7, 6, 5"):
+        open_ensemble(pd.DataFrame({"a": np.arange(7.0)}), files)

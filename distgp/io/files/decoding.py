@@ -1,14 +1,29 @@
 """From a file's bytes to lines of text."""
 
+import bz2
 import codecs
+import gzip
 import lzma
+import re
 import zlib
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import Any
 
-from distgp.blocks import settings
-from distgp.errors import DataError, size_text
+from distgp.errors import DataError, redact
+from distgp.io.files.limits import check_size
 from distgp.io.files.options import remedy
 from distgp.io.location import Location
 
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_KEPT_BYTES = 2**27
+# What Python takes for a line, and pandas for a cell, beside the text.
+_LINE_BYTES = 70
+_CELL_BYTES = 24
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,27 +33,33 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def check_size(size: float, where: Location) -> None:
-    if size > (limit := settings.table_limit()):
-        raise DataError(
-            f"{where} holds over {size_text(limit)}, the limit for a table that is read whole. "
-            "Convert it to Parquet or Zarr, or raise the Dask setting distgp.table-limit."
-        )
+def _pieces(where: Location) -> Iterator[bytes]:
+    """The file's content, unpacked if its first bytes say that it is compressed."""
+    try:
+        with where.fs.open(where.path, "rb") as stream:
+            head = stream.read(10)
+        unpack = next((o for mark, o in _COMPRESSIONS.items() if re.match(mark, head)), nullcontext)
+        with where.fs.open(where.path, "rb") as stream, unpack(stream) as content:
+            while piece := content.read(2**24):
+                yield piece
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise DataError(f"Cannot read {where}: {redact(error)}. Is the file whole?") from None
 
 
 def _read_bytes(where: Location) -> bytes:
-    check_size(where.fs.size(where.path), where)
-    pieces = []
+    """A large file is measured before any of it is kept, so that one past the limit costs none."""
+    check_size(where.fs.size(where.path) or 0, where)
+    kept = []
     size = 0
-    try:
-        with where.fs.open(where.path, "rb", compression="infer") as file:
-            while piece := file.read(2**24):
-                size += len(piece)
-                check_size(size, where)
-                pieces.append(piece)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(f"Cannot read {where}: {error}. Is the file whole?") from None
-    return b"".join(pieces)
+    overhead = 0
+    for piece in _pieces(where):
+        size += len(piece)
+        overhead += _LINE_BYTES * piece.count(b"\n")
+        overhead += _CELL_BYTES * sum(map(piece.count, b",;\t|\n"))
+        check_size(size, where, overhead=overhead)
+        if size <= _KEPT_BYTES:
+            kept.append(piece)
+    return b"".join(kept if size <= _KEPT_BYTES else _pieces(where))
 
 
 def _detect_encoding(content: bytes) -> str | None:
@@ -67,7 +88,8 @@ def read_lines(where: Location, encoding: str | None) -> tuple[list[str], bool]:
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise DataError(
-            f"{where} is not text. Save the table as CSV, or give it its proper suffix."
+            f"{where} is not text, nor a format that distgp knows. Save the table as CSV, or give "
+            "it its proper suffix."
         )
     for line_end in "\r\r\n", "\r\n", "\r":
         text = text.replace(line_end, "\n")

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,10 +16,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from distgp.blocks.tasks import run, task
 from distgp.errors import DataError, listing, warn
-from distgp.io.files.options import File, remedy
+from distgp.io.files.missing import masked
+from distgp.io.files.netcdf import HDF5_LOCK, check_shapes, minimum_file_size
+from distgp.io.files.options import File, number_markers, remedy
 from distgp.io.location import Location
 
-_HDF5_LOCK = threading.Lock()  # The HDF5 library is not thread-safe.
 _BATCH = 50
 _READ_ERRORS = (OSError, ValueError, RuntimeError, KeyError)
 
@@ -37,7 +37,7 @@ class _FileSummary(NamedTuple):
 def _opened(fs: AbstractFileSystem, path: str, dim: str, **options: Any) -> Iterator[xr.Dataset]:
     target = path if "file" in fs.protocol else memoryview(fs.cat_file(path))
     options |= {"decode_timedelta": False, "decode_coords": "all", "create_default_indexes": False}
-    with _HDF5_LOCK, xr.open_dataset(target, engine="netcdf4", **options) as data:
+    with HDF5_LOCK, xr.open_dataset(target, engine="netcdf4", **options) as data:
         yield data.isel({dim: 0}) if data.sizes.get(dim) == 1 else data
 
 
@@ -48,11 +48,13 @@ def _number(value: Any) -> float | None:
         return None
 
 
-def _scan(path: str, fs: AbstractFileSystem, dim: str) -> _FileSummary:
+def _scan(path: str, fs: AbstractFileSystem, dim: str, file: File) -> _FileSummary:
     try:
         with _opened(fs, path, dim, decode_times=False) as data:
-            if "file" in fs.protocol and os.path.getsize(path) < _minimum_file_size(data):
+            size = os.path.getsize(path) if "file" in fs.protocol else fs.size(path)
+            if size < minimum_file_size(data):
                 raise OSError("it is cut short")
+            check_shapes(data, size, "it")
             numeric = {str(n): v for n, v in data.variables.items() if v.dtype.kind in "biuf"}
             grid = {
                 n: f"{dict(v.sizes)} in {v.attrs.get('units')}"
@@ -62,7 +64,11 @@ def _scan(path: str, fs: AbstractFileSystem, dim: str) -> _FileSummary:
             for name in (name for name in data.coords if name in grid):
                 values = np.asarray(data.variables[name], np.float32)
                 grid[str(name)] += hashlib.sha1(values.tobytes()).hexdigest()
-            scalars = {name: float(v.values) for name, v in numeric.items() if not v.ndim}
+            scalars = {
+                name: float(masked(v, number_markers(file, name)).values)
+                for name, v in numeric.items()
+                if not v.ndim
+            }
             attrs = {str(k): _number(v) for k, v in data.attrs.items() if k not in data.variables}
             labels = {key: number for key, number in attrs.items() if number is not None}
             labels |= {name: scalars.pop(name) for name in list(scalars) if name in data.coords}
@@ -71,27 +77,27 @@ def _scan(path: str, fs: AbstractFileSystem, dim: str) -> _FileSummary:
         return _FileSummary(getattr(error, "strerror", None) or str(error), {}, {}, {})
 
 
-def _minimum_file_size(data: xr.Dataset) -> int:
-    """NetCDF-3 reads a file that was cut short as zeros. It has no chunks, and no compression."""
-    classic = [v for v in data.variables.values() if "contiguous" not in v.encoding]
-    numeric = (v for v in classic if v.dtype.kind in "biuf")
-    size = sum(v.size * np.dtype(v.encoding.get("dtype", "u1")).itemsize for v in numeric)
-    return size + 32 * bool(classic)
-
-
-def _scan_batch(paths: list[str], fs: AbstractFileSystem, dim: str) -> list[_FileSummary]:
-    return [_scan(path, fs, dim) for path in paths]
+def _scan_batch(
+    paths: list[str], fs: AbstractFileSystem, dim: str, file: File
+) -> list[_FileSummary]:
+    return [_scan(path, fs, dim, file) for path in paths]
 
 
 def _read_batch(
-    paths: list[str | None], fs: Any, dim: str, name: str, shape: tuple[int, ...], dtype: DTypeLike
+    paths: list[str | None],
+    fs: Any,
+    dim: str,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    markers: list[float],
 ) -> NDArray[Any]:
     values = np.full((len(paths), *shape), np.nan, dtype)
     for i, path in enumerate(paths):
         try:
             if path:
                 with _opened(fs, path, dim, decode_times=False) as data:
-                    values[i] = data.variables[name].values
+                    values[i] = masked(data.variables[name].load(), markers).values
         except _READ_ERRORS as error:
             raise DataError(
                 f"Cannot read {name!r} from {path}: {error}. Mend or remove the file."
@@ -127,7 +133,7 @@ def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dat
     if not paths:
         raise DataError(f"No file matches {where}.")
     batches = [paths[i : i + _BATCH] for i in range(0, len(paths), _BATCH)]
-    scanned = run(_scan_batch, batches, where.fs, dim, name="Opening files")
+    scanned = run(_scan_batch, batches, where.fs, dim, file, name="Opening files")
     scans = [scan for batch in scanned for scan in batch]
     root = os.path.dirname(re.split(r"[*?\[]", where.path)[0])
     names = [path[len(root) + 1 :] for path in paths]
@@ -152,10 +158,11 @@ def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dat
         if variable.ndim:
             dtype = np.result_type(variable.dtype, np.float32)
             step = min(max(4_000_000 // max(variable.size, 1), 1), 4 * _BATCH)
+            markers = number_markers(file, name)
             pieces = []
             for start in range(0, len(usable), step):
                 batch = usable[start : start + step]
-                read = task(_read_batch, batch, where.fs, dim, name, variable.shape, dtype)
+                read = task(_read_batch, batch, where.fs, dim, name, variable.shape, dtype, markers)
                 pieces.append(da.from_delayed(read, (len(batch), *variable.shape), dtype))
             variables[name] = (dim, *variable.dims), da.concatenate(pieces), variable.attrs
         else:

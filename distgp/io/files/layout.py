@@ -3,16 +3,17 @@
 import csv
 import re
 from collections import Counter
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
-from distgp.errors import DataError, listing
+from distgp.errors import DataError, listing, warn
 from distgp.io.files.numerals import is_missing, is_number
-from distgp.io.files.options import File, remedy
+from distgp.io.files.options import File, remedy, word_markers
 
 BLANKS = " "
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|NUM!|VALUE!)|%|!|//)+")
+COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|NUM!|VALUE!)|%|!|//)+")
 _SAMPLE_LINES = 300
+_MAX_COLUMNS = 500_000
 
 
 class Layout(NamedTuple):
@@ -31,7 +32,7 @@ def fields(line: str, separator: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return _COMMENT.match(line) is not None
+    return COMMENT.match(line) is not None
 
 
 def is_blank(line: str) -> bool:
@@ -43,7 +44,34 @@ def _trimmed(row: list[str]) -> list[str]:
 
 
 def _separator(lines: list[str], columns: int | None) -> str:
-    """Guess from lines that are neither blank nor comments. Their second half is surely data."""
+    """Guess from lines that are neither blank nor comments. Their second half is surely data.
+
+    The commonest mark may belong to notes or to decimal commas. Then the header lacks it.
+    """
+    usual = _commonest_mark(lines, columns)
+    if columns or _plain_header(lines, usual) is not None:
+        return usual
+    for mark in "\t;|, ":
+        header = _plain_header(lines, mark)
+        if header is not None and usual not in header and len(fields(header, mark)) > 1:
+            return mark
+    return usual
+
+
+def _plain_header(lines: list[str], separator: str) -> str | None:
+    """A line that has a word for each column of numbers, if ``separator`` gives any."""
+    try:
+        rows = {i: fields(line, separator) for i, line in enumerate(lines)}
+    except csv.Error:
+        return None
+    numeric, width = _number_columns(rows)
+    for i, row in rows.items():
+        if numeric and len(row) == width and not any(_is_value(row[j]) for j in numeric):
+            return lines[i]
+    return None
+
+
+def _commonest_mark(lines: list[str], columns: int | None) -> str:
     unquoted = [re.sub(r'"[^"]*"', "0", line) for line in lines]
     data = unquoted[len(unquoted) // 2 :]
     for mark in "\t;|":
@@ -75,22 +103,76 @@ def _is_value(field: str) -> bool:
     return is_number(field) or is_missing(field)
 
 
-def _first_row(rows: dict[int, list[str]]) -> tuple[int, int]:
-    """The line on which the data start, and their number of fields."""
+def _number_columns(rows: dict[int, list[str]]) -> tuple[list[int], int]:
+    """The fields that hold numbers in the second half of the rows, and the count of all."""
     body = list(rows.values())[len(rows) // 2 :]
     width = Counter(map(len, body)).most_common(1)[0][0]
-    body = [row for row in body if len(row) == width]
+    # Of three lines, the middle one may be the header.
+    body = [row for row in body if len(row) == width][-max(len(rows) // 2, 1) :]
     numeric = [
         j
         for j in range(width)
         if sum(is_number(row[j]) for row in body) > sum(not _is_value(row[j]) for row in body)
     ]
+    return numeric, width
+
+
+def _first_row(rows: dict[int, list[str]]) -> tuple[int, int]:
+    """The line on which the data start, and their number of fields."""
+    numeric, width = _number_columns(rows)
     for line, row in rows.items():
         values = [row[j] for j in numeric if j < len(row)]
         full = len(row) >= width or (all(map(is_number, row)) and len(row) > 1)
         if full and any(map(is_number, values)) and all(map(_is_value, values)):
             return line, width
     return max(rows) + 1, width
+
+
+def _second_header(lines: list[str], rows: dict[int, list[str]]) -> int | None:
+    """The line that names the runs' columns, if a smaller table lies above it.
+
+    A failed run may also have words in place of its numbers, so there must be a further sign.
+    """
+    numeric, width = _number_columns(rows)
+    found = None
+    start = min(rows)
+    for position, (before, line) in enumerate(pairwise(rows), 1):
+        row = rows[line]
+        if position > len(rows) - position - 1:
+            break
+        if len(row) != width or len(numeric) < 2 or any(_is_value(row[j]) for j in numeric):
+            continue
+        above = [rows[i] for i in rows if start <= i < line]
+        names = {name.lower() for name in row if name}
+        repeated = any(names == {name.lower() for name in other if name} for other in above)
+        units = any(name[:1] in "[(" for name in names)
+        if repeated or units or len({row[j] for j in numeric}) < len(numeric):
+            continue
+        gap = any(map(is_blank, lines[before + 1 : line]))
+        together = len(above) > 1 and not any(map(is_blank, lines[start:before]))
+        settings = [other for other in above if any(map(is_number, other))]
+        unlike = settings and not any(
+            len(other) == width and all(_is_value(other[j]) for j in numeric) for other in settings
+        )
+        if (gap and (together or unlike)) or (unlike and len(settings) > 1):
+            found = line
+            start = line
+    return found
+
+
+def _below_settings(
+    lines: list[str], rows: dict[int, list[str]], where: object
+) -> dict[int, list[str]]:
+    """The rows without a table of settings above them. One that could hold runs is named."""
+    header = _second_header(lines, rows)
+    if header is None:
+        return rows
+    if _first_row(rows)[0] < header:
+        warn(
+            f"Line {header + 1} of {where} is read as the header, and the smaller table above it "
+            f"is left out. To confirm that: {remedy('header', str(header + 1))}"
+        )
+    return {line: row for line, row in rows.items() if line >= header}
 
 
 def _header(
@@ -105,7 +187,8 @@ def _header(
         row = rows[line]
         if len(row) == 1 == width - 1 and lines[line].startswith('"'):
             return True  # R's header for one column, beside its row names.
-        needed = max(used - 1, min(used, 2), 1) - (row[:1] == [""] and used == 2)
+        row_names = row[:1] == [""] and used == 2 and any(other[0] for other in data)
+        needed = max(used - 1, min(used, 2), 1) - row_names
         fits = len(row) >= width - 1 and len(_trimmed(row)) <= width
         return fits and sum(map(bool, row)) >= needed
 
@@ -122,7 +205,7 @@ def _header(
     if above:
         return above[0], first, width
     comments = [i for i in range(first) if is_comment(lines[i])]
-    comments = [i for i in comments if _COMMENT.sub("", lines[i], 1).strip(" -=#")]
+    comments = [i for i in comments if COMMENT.sub("", lines[i], 1).strip(" -=#")]
     return (comments[-1] if comments else None), first, width
 
 
@@ -133,16 +216,28 @@ def find_layout(lines: list[str], file: File, where: object) -> Layout:
     sample = list(islice(kept, _SAMPLE_LINES))
     if not sample:
         raise DataError(f"{where} is empty. A table needs a header, then one row for each run.")
+    for i in (i for i in sample if len(lines[i]) > _MAX_COLUMNS):
+        marks = re.finditer(r"[,;\t|]| +", lines[i])
+        if next(islice(marks, 2 * _MAX_COLUMNS, None), None):
+            raise DataError(
+                f"Line {i + 1} of {where} has over {_MAX_COLUMNS:,} columns, the limit. Keep "
+                "fields of that size as arrays, in Zarr or NetCDF."
+            )
     stated = file.separator or (declared and declared[1])
     separator = stated or _separator([lines[i] for i in sample], len(file.columns or ()) or None)
-    rows = {i: fields(lines[i], separator) for i in sample}
+    words = word_markers(file)
+    rows = {
+        i: ["NA" if f.lower() in words else f for f in fields(lines[i], separator)] for i in sample
+    }
     if file.header:
         rows.pop(start, None)
         header: int | None = start
         first, width = _first_row(rows) if rows else (len(lines), 0)
     else:
+        rows = _below_settings(lines, rows, where)
         header, first, width = _header(lines, rows, separator, where)
     names = [] if header is None else _names(lines[header], separator, width)
+    names = [re.sub(r"\s*\n\s*", " ", name) for name in names]
     fits = len(_trimmed(names)) in (width, len(_trimmed(rows.get(first, []))))
     if header is not None and is_comment(lines[header]) and not file.header and not fits:
         header = None
@@ -179,7 +274,7 @@ def _are_units(row: list[str], data: list[str]) -> bool:
 def _names(line: str, separator: str, width: int) -> list[str]:
     if not is_comment(line):
         return fields(line, separator)
-    line = _COMMENT.sub("", line, 1)
+    line = COMMENT.sub("", line, 1)
     tried = (fields(line, mark) for mark in (separator, ",", BLANKS))
     return next((names for names in tried if len(names) == width), fields(line, separator))
 

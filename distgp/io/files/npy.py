@@ -1,4 +1,6 @@
-"""NumPy's .npy files, with the runs along the first axis."""
+"""NumPy's .npy and .npz files, with the runs along the first axis."""
+
+import zipfile
 
 import dask.array as da
 import numpy as np
@@ -7,8 +9,9 @@ from dask.delayed import delayed
 
 from distgp.errors import DataError
 from distgp.io.datasets import RUN, Source
-from distgp.io.files.decoding import check_size
-from distgp.io.files.options import File
+from distgp.io.files.limits import check_size
+from distgp.io.files.named_arrays import from_named_arrays
+from distgp.io.files.options import File, remedy
 from distgp.io.location import Location
 from distgp.types import DuckArray
 
@@ -19,7 +22,7 @@ def _rows(path: str, start: int, stop: int) -> DuckArray:
 
 def _load(where: Location) -> DuckArray:
     if not where.local:
-        check_size(where.fs.size(where.path), where)
+        check_size(where.fs.size(where.path) or 0, where, copies=1)
         with where.fs.open(where.path, "rb") as stream:
             return np.load(stream, allow_pickle=False)
     mapped = np.load(where.path, mmap_mode="r", allow_pickle=False)
@@ -56,3 +59,22 @@ def _as_dataset(where: Location, file: File, dim: str) -> xr.Dataset:
 
 def read_npy(where: Location, file: File, run_dim: str | None) -> Source:
     return Source(_as_dataset(where, file, run_dim or RUN), str(where), run_dim or RUN)
+
+
+def read_npz(where: Location, file: File, run_dim: str | None) -> Source:
+    with where.fs.open(where.path, "rb") as stream, zipfile.ZipFile(stream) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        check_size(sum(member.file_size for member in members), where, copies=1)
+        arrays = {}
+        for member in members:
+            name = member.filename.removesuffix(".npy")
+            with archive.open(member) as content:
+                try:
+                    arrays[name] = np.lib.format.read_array(content, allow_pickle=False)
+                except ValueError as error:
+                    if not file.variables or name in file.variables:
+                        raise DataError(
+                            f"Cannot read {name!r} in {where}: {error}. To leave it out: "
+                            f"{remedy('variables', '[...]')}"
+                        ) from None
+    return from_named_arrays(arrays, {}, where, file, run_dim)

@@ -13,6 +13,7 @@ from distgp.io.files.options import remedy
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#NUM!", "#VALUE!")
 _NANS = ("NaN", "nan", "NAN", "-nan")
 MISSING = ("", "NA", "N/A", "n/a", "null", "NULL", "None", "-", *_NANS, *_SPREADSHEET_ERRORS)
+_FOLDED_MISSING = frozenset(word.lower() for word in MISSING)
 _EXPONENT = r"(?:[eEdDqQ][-+−]?\d+|[-+]\d{3})?"
 _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _DIGITS = {
@@ -20,7 +21,8 @@ _DIGITS = {
     ",": rf"(?:\d+|{_GROUPED % '[. ’]'})(?:,\d*)?|,\d+".replace("’", "’'"),
 }
 _NUMBER = {
-    mark: rf"[-+−]?(?:(?:{digits}){_EXPONENT}|[iI]nf(?:inity)?)" for mark, digits in _DIGITS.items()
+    mark: rf"[-+−]?(?:(?:{digits}){_EXPONENT}|(?i:inf(?:inity)?))"
+    for mark, digits in _DIGITS.items()
 }
 _ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
 
@@ -31,7 +33,7 @@ def is_number(field: str) -> bool:
 
 
 def is_missing(field: str) -> bool:
-    return field in MISSING
+    return field.lower() in _FOLDED_MISSING
 
 
 def _decimal_mark(columns: dict[Hashable, pd.Series], where: object) -> str:
@@ -60,20 +62,28 @@ def _converted(values: pd.Series, mark: str) -> pd.Series:
     return pd.Series(plain.to_numpy(object, na_value=np.nan).astype(dtype))
 
 
+def holds_numbers(text: pd.Series) -> bool:
+    """Whether a column of text holds only numbers and missing values."""
+    return all(is_number(v) or is_missing(v) for v in map(str.strip, map(str, text.dropna())))
+
+
 def parse_numbers(table: pd.DataFrame, decimal: str | None, where: object) -> pd.DataFrame:
     """Convert columns of text to numbers. One that holds anything but numbers stays text."""
     columns = {
         name: text.str.strip().where(lambda v: ~v.isin(MISSING))
         for name, text in table.astype("string").items()
     }
+    # Only among numbers is "Na" or "none" a missing value. Among words, it is one of them.
     numeric = {
-        name: text
+        name: text.where(~text.str.lower().isin(_FOLDED_MISSING))
         for name, text in columns.items()
-        if (text.str.fullmatch(_ANY_NUMBER.pattern) & ~text.str.fullmatch(r"\d+[-+]\d+")).all()
+        if holds_numbers(text) and (text.isna().all() or any(map(is_number, text.dropna())))
     }
     mark = decimal or (_decimal_mark(numeric, where) if numeric else ".")
     parsed: dict[Hashable, Any] = {}
     for name, text in columns.items():
-        valid = name in numeric and text.str.fullmatch(_NUMBER[mark]).all()
-        parsed[name] = _converted(text, mark) if valid else text.to_numpy(object, na_value=np.nan)
+        if name in numeric and numeric[name].str.fullmatch(_NUMBER[mark]).all():
+            parsed[name] = _converted(numeric[name], mark).to_numpy()
+        else:
+            parsed[name] = text.to_numpy(object, na_value=np.nan)
     return pd.DataFrame(parsed)

@@ -1,12 +1,18 @@
 """How to read one file, where that cannot be told from the file."""
 
 import codecs
+import contextlib
+import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
+from typing import Any
 
 from distgp.errors import OptionError, check_choice, check_count
+
+Markers = float | str | Sequence[float | str]
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,7 @@ class File:
     header
         The line of a table that names its columns, counted from 1.
     columns
-        Names for a table that has none or has others, or for the columns of a ``.npy`` matrix.
+        Names for a table that has none or has others, or for the columns of a matrix.
     sheet
         Of a workbook.
     curves
@@ -36,6 +42,9 @@ class File:
         Goes before each variable's name, to tell it from those of another source.
     unreadable
         ``"refuse"`` a glob with a file that cannot be used, or ``"skip"`` it as a failed run.
+    missing
+        What marks a failed run: a number such as ``-1``, a word such as ``"FAILED"``, or a list of
+        them. It applies to every variable, or, as in ``{"flow": -1}``, to those that are named.
     """
 
     path: str | os.PathLike[str]
@@ -52,6 +61,7 @@ class File:
     scale: Mapping[str, float] | None = None
     prefix: str = ""
     unreadable: str = "refuse"
+    missing: Markers | Mapping[str, Markers] | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -65,15 +75,57 @@ class File:
         if self.header is not None:
             check_count("header", self.header)
         rules = {
-            "separator": ("one character", lambda v: isinstance(v, str) and len(v) == 1),
+            "separator": ("one character, and no quote or line break", _is_separator),
             "columns": ("a list of names", _are_names),
             "variables": ("a list of names", _are_names),
             "curves": ("a mapping from names to patterns or lists of columns", _are_curves),
             "scale": ("a mapping from names to numbers", _are_factors),
+            "missing": (
+                "a number, a word, a list of them, or a mapping from names to those",
+                _are_missing,
+            ),
         } | dict.fromkeys(("sheet", "along", "prefix"), ("text", lambda v: isinstance(v, str)))
         for name, (kind, test) in rules.items():
             if getattr(self, name) is not None and not test(getattr(self, name)):
                 raise OptionError(f"{name} must be {kind}, not {getattr(self, name)!r}.")
+
+
+def markers(file: File, name: object = None) -> list[float | str]:
+    """What marks a missing value in a variable; or, with no name, in any."""
+    given = file.missing
+    if not isinstance(given, Mapping):
+        return _listed(given)
+    chosen = given.values() if name is None else [given.get(str(name))]
+    return [marker for listed in chosen for marker in _listed(listed)]
+
+
+def number_markers(file: File, name: object) -> list[float]:
+    """The markers that are numbers, including those that a command line gave as text."""
+    numbers = []
+    for marker in markers(file, name):
+        with contextlib.suppress(ValueError):
+            numbers.append(float(marker))
+    return [number for number in numbers if math.isfinite(number)]
+
+
+def word_markers(file: File, name: object = None) -> set[str]:
+    """The markers that are no numbers, in lower case."""
+    texts = (marker for marker in markers(file, name) if isinstance(marker, str))
+    return {text.strip().lower() for text in texts if not re.fullmatch(r"[-+]?\d[\d.eE+-]*", text)}
+
+
+def _listed(v: Any) -> list[Any]:
+    return [] if v is None else list(v) if isinstance(v, list | tuple) else [v]
+
+
+def _are_missing(v: object) -> bool:
+    groups = v.values() if isinstance(v, Mapping) else [v]
+    every = (marker for group in groups for marker in _listed(group))
+    return all(isinstance(m, Real | str) and not isinstance(m, bool) for m in every)
+
+
+def _is_separator(v: object) -> bool:
+    return isinstance(v, str) and len(v) == 1 and v not in '"\r\n'
 
 
 def _are_names(v: object) -> bool:

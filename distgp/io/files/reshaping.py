@@ -1,16 +1,20 @@
-"""A file's options that apply once it is open: curves, a choice of variables, factors, a prefix."""
+"""A file's options that apply once it is open: missing values, curves, a choice, factors."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from distgp.errors import DataError, listing, suggestion
-from distgp.io.files.options import File
+from distgp.io.files.missing import masked, quantities, replaced
+from distgp.io.files.numerals import parse_numbers
+from distgp.io.files.options import File, markers, number_markers, word_markers
+from distgp.io.matching import is_label
 
 _NUMBER = re.compile(r"(?:(?<![A-Za-z\d])-)?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
 
@@ -37,14 +41,17 @@ def _curve_coordinate(columns: list[str]) -> NDArray[Any]:
     return np.array(columns, object)
 
 
-def _gather_curve(data: xr.Dataset, name: str, wanted: Any, dim: str, where: object) -> xr.Dataset:
+def _curve_columns(data: xr.Dataset, wanted: Any) -> list[str]:
     if isinstance(wanted, str):
-        columns = [str(n) for n in data.data_vars if fnmatchcase(str(n), wanted)]
-    else:
-        columns = list(wanted)
+        return [str(name) for name in data.data_vars if fnmatchcase(str(name), wanted)]
+    return list(wanted)
+
+
+def _gather_curve(data: xr.Dataset, name: str, wanted: Any, dim: str, where: object) -> xr.Dataset:
+    columns = _curve_columns(data, wanted)
     _check_names(columns or [wanted], data, "curves", where)
     for column in columns:
-        if data[column].ndim != 1 or data[column].dtype.kind not in "biuf":
+        if data.variables[column].ndim != 1 or data.variables[column].dtype.kind not in "biuf":
             raise DataError(
                 f"The column {column!r} of the curve {name!r} in {where} holds more than numbers."
             )
@@ -65,17 +72,54 @@ def _gather_curve(data: xr.Dataset, name: str, wanted: Any, dim: str, where: obj
     return data.drop_vars(columns).assign({name: curve}).assign_coords({dim: coordinate})
 
 
+def _without_words(
+    variable: xr.Variable, words: set[str], file: File, where: object
+) -> xr.Variable:
+    """Text with gaps for ``words``; or numbers, if only numbers are left."""
+    if not words or variable.dtype.kind not in "OSUT" or variable.ndim != 1:
+        return variable
+    text = pd.Series(
+        [v.decode() if isinstance(v, bytes) else v for v in variable.values], dtype=object
+    )
+    found = text.astype("string").str.strip().str.lower().isin(words)
+    if not found.any():
+        return variable
+    parsed = parse_numbers(text.mask(found).to_frame("v"), file.decimal, where)["v"]
+    return xr.Variable(variable.dims, parsed.to_numpy(), variable.attrs)
+
+
+def _without_missing(data: xr.Dataset, file: File, where: object) -> xr.Dataset:
+    curves = file.curves or {}
+    by_name = isinstance(file.missing, Mapping)
+    variables = quantities(data)
+    if isinstance(file.missing, Mapping):
+        named = [name for name in file.missing if name not in curves and name not in variables]
+        _check_names(named, data, "missing", where)
+    owners = {column: name for name in curves for column in _curve_columns(data, curves[name])}
+    for name, variable in variables.items():
+        owner = name if markers(file, name) else owners.get(name, name)
+        variable = _without_words(variable, word_markers(file, owner), file, where)
+        # A run may well be numbered 0 or -1.
+        exempt = not by_name and (name in data.coords or is_label(name, variable))
+        variables[name] = masked(variable, [] if exempt else number_markers(file, owner))
+    return replaced(data, variables)
+
+
 def reshaped(data: xr.Dataset, file: File, where: object) -> xr.Dataset:
+    data = _without_missing(data, file, where)
     for name, wanted in (file.curves or {}).items():
         data = _gather_curve(data, name, wanted, file.along or f"{file.prefix}{name}_at", where)
     if file.variables:
         _check_names(file.variables, data, "variables", where)
         data = data[list(file.variables)]
     _check_names(file.scale or (), data, "scale", where)
+    scaled = {}
     for name, factor in (file.scale or {}).items():
-        if data[name].dtype.kind not in "biuf":
+        variable = data.variables[name]
+        if variable.dtype.kind not in "biuf":
             raise DataError(f"{name!r} in {where} holds more than numbers, and cannot be scaled.")
-        attrs = {key: value for key, value in data[name].attrs.items() if key != "units"}
-        data = data.assign({name: (data[name].dims, float(factor) * data[name].data, attrs)})
+        attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
+        scaled[name] = xr.Variable(variable.dims, float(factor) * variable.data, attrs)
+    data = replaced(data, scaled)
     prefixed = {name: f"{file.prefix}{name}" for name in data.data_vars}
     return data.rename(prefixed) if file.prefix else data

@@ -1,23 +1,30 @@
-"""Tables in text files and workbooks."""
+"""Tables in text files."""
 
 import csv
 import io
 import re
 import warnings
-import zipfile
-from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from distgp.errors import DataError, listing, missing_extra, suggestion, warn
+from distgp.errors import DataError, listing, warn
 from distgp.io.datasets import Source, from_frame, table_source
-from distgp.io.files.decoding import check_size, read_lines
-from distgp.io.files.layout import BLANKS, Layout, fields, find_layout, is_blank, is_comment
-from distgp.io.files.numerals import MISSING, parse_numbers
-from distgp.io.files.options import File, remedy
+from distgp.io.files.decoding import read_lines
+from distgp.io.files.layout import (
+    BLANKS,
+    COMMENT,
+    Layout,
+    fields,
+    find_layout,
+    is_blank,
+    is_comment,
+)
+from distgp.io.files.numerals import MISSING, holds_numbers, is_missing, is_number, parse_numbers
+from distgp.io.files.options import File, remedy, word_markers
+from distgp.io.files.quoting import ends_within_quotes, join_quoted_lines
 from distgp.io.location import Location
 
 # Before 3.1, the default parser of pandas could be one bit off.
@@ -40,10 +47,38 @@ def _without_totals(rows: list[str], where: Location) -> list[str]:
     return rows[: -len(names)]
 
 
+def _without_note(line: str, layout: Layout) -> str:
+    """A note starts at the first '#' after a whole row. In text such as "mesh #2", none does."""
+    for mark in re.finditer(" #(?!N/A)", line, re.IGNORECASE):
+        row = fields(line[: mark.start()], layout.separator)
+        if len(row) >= len(layout.names):
+            last = row[-1]
+            apart = layout.separator == BLANKS or line[mark.end() : mark.end() + 1] in (
+                "",
+                " ",
+                "#",
+            )
+            if apart or is_number(last) or is_missing(last):
+                return line[: mark.start()]
+    return line
+
+
+def _check_quotes(line: str, number: int, layout: Layout, where: Location) -> None:
+    """A stray quote would swallow the rows up to the next one."""
+    parts = [fields(part.replace('"', ""), layout.separator) for part in line.split("\n")]
+    rows = [row for row in parts if len(row) == len(layout.names) and any(map(is_number, row))]
+    if len(rows) > 1 or ends_within_quotes(line):
+        raise DataError(
+            f"Line {number} of {where} opens a quote that its row does not close: {line[:60]!r}. "
+            "Close it, or remove it."
+        )
+
+
 def _data_rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
     """The lines of data. Pandas would pad a short one, and misplace the values after its gap."""
     separator = layout.separator
     width = len(layout.names)
+    header = [name for name in layout.names if name]
     rows = []
     for number, line in enumerate(lines[layout.first :], layout.first + 1):
         plain = separator != BLANKS and line[:1].isdigit() and '"' not in line and "#" not in line
@@ -53,11 +88,12 @@ def _data_rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
             if width == 1:  # In a lone column it is a missing value, and keeps its place.
                 rows.append("NA")
         elif not is_comment(line):
-            if '"' not in line:  # A note starts at the first '#' after a whole row.
-                cuts = (line[: mark.start()] for mark in re.finditer(" #(?!N/A)", line))
-                line = next((cut for cut in cuts if len(fields(cut, separator)) >= width), line)
+            if '"' not in line:
+                line = _without_note(line, layout)
+            elif "\n" in line or line.count('"') % 2:
+                _check_quotes(line, number, layout, where)
             row = fields(line, separator)
-            if [name for name in row if name] == [name for name in layout.names if name]:
+            if [name for name in row if name] == header:
                 continue  # A repeated header, where files were concatenated.
             if len(row) < width or any(row[width:]):
                 raise DataError(
@@ -71,15 +107,34 @@ def _data_rows(lines: list[str], layout: Layout, where: Location) -> list[str]:
     return rows if width == 1 else _without_totals(rows, where)
 
 
+def _without(text: pd.Series, words: set[str]) -> pd.Series:
+    return text.mask(text.astype("string").str.strip().str.lower().isin(words)) if words else text
+
+
+def parse_table(lines: list[str], file: File, where: Location) -> pd.DataFrame:
+    try:
+        return _parse(lines, file, where)
+    except csv.Error as error:
+        raise DataError(f"{where} is no table: {error}.") from None
+    except pd.errors.ParserError as error:
+        if "out of memory" in str(error):
+            raise MemoryError from None
+        raise
+
+
 def _parse(lines: list[str], file: File, where: Location) -> pd.DataFrame:
+    join_quoted_lines(lines, COMMENT)
     layout = find_layout(lines, file, where)
-    body = "\n".join(_data_rows(lines, layout, where))
+    rows = _data_rows(lines, layout, where)
+    count = len(rows)
+    body = "\n".join(rows).encode()
+    del rows
     width = len(layout.names)
 
     def read(**options: Any) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
             return pd.read_csv(
-                io.StringIO(body),
+                io.BytesIO(body),
                 sep=layout.separator,
                 names=range(width),
                 usecols=range(width) if body else None,
@@ -92,11 +147,19 @@ def _parse(lines: list[str], file: File, where: Location) -> pd.DataFrame:
             )
 
     frame = read(**_EXACT)
-    has_text = any(dtype.kind not in "biuf" for dtype in frame.dtypes)
-    if len(frame) and (file.decimal == "," or has_text):
-        booleans = frame.select_dtypes(bool)
-        frame = parse_numbers(read(dtype=str), file.decimal, where)
-        frame[booleans.columns] = booleans
+    if len(frame) != count:
+        raise DataError(f"{where} has {count:,} rows, of which quotes hide some. Close each quote.")
+    words = [word_markers(file, name) for name in layout.names]
+    text = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf"]
+    if count and (
+        file.decimal == "," or any(holds_numbers(_without(frame[j], words[j])) for j in text)
+    ):
+        cells = pd.DataFrame({j: _without(v, words[j]) for j, v in read(dtype=str).items()})
+        parsed = parse_numbers(cells, file.decimal, where)
+        frame = pd.DataFrame({j: v if v.dtype == bool else parsed[j] for j, v in frame.items()})
+    elif count and text:
+        stripped = parse_numbers(frame[text], file.decimal, where)
+        frame = pd.DataFrame({j: stripped.get(j, v) for j, v in frame.items()})
     names = dict(enumerate(layout.names))
     unnamed = [j for j in names if not names[j] and frame[j].notna().any()]
     if unnamed and "run" not in layout.names and not any(layout.names[: unnamed[0]]):
@@ -112,50 +175,10 @@ def _parse(lines: list[str], file: File, where: Location) -> pd.DataFrame:
 
 def read_text(where: Location, file: File, run_dim: str | None) -> Source:
     lines, guessed = read_lines(where, file.encoding)
-    try:
-        frame = _parse(lines, file, where)
-    except csv.Error as error:
-        raise DataError(f"{where} is no table: {error}.") from None
+    frame = parse_table(lines, file, where)
     if guessed and (non_ascii := [name for name in frame if not name.isascii()]):
         warn(
             f"{where} is not UTF-8, and was read as Windows-1252, with the names "
             f"{listing(non_ascii)}. If those are wrong: {remedy('encoding', repr('cp1250'))}"
         )
-    return table_source(from_frame(frame, run_dim), str(where))
-
-
-def read_workbook(where: Location, file: File, run_dim: str | None) -> Source:
-    """A sheet is read as text, so that its titles and gaps are dealt with in the same way."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise missing_extra("openpyxl", "excel", f"Reading {where}") from None
-    with where.fs.open(where.path, "rb") as stream, warnings.catch_warnings(action="ignore"):
-        try:
-            members = zipfile.ZipFile(stream).infolist()
-        except zipfile.BadZipFile:
-            raise DataError(f"{where} is not a whole .xlsx workbook. Save it again.") from None
-        check_size(sum(member.file_size for member in members), where)
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        names = [
-            sheet.title
-            for sheet in book.worksheets
-            if any(any(c is not None for c in row) for row in sheet.values)
-        ]
-        if file.sheet not in names and (file.sheet or len(names) != 1):
-            hint = suggestion(file.sheet, names) if file.sheet else ""
-            raise DataError(
-                f"The sheets with data in {where}: {listing(names)}.{hint} "
-                f"{remedy('sheet', 'NAME')}"
-            )
-        text = io.StringIO()
-        rows = [
-            ["" if c is None else " ".join(str(c).split()) for c in row]
-            for row in book[file.sheet or names[0]].values
-        ]
-        width = max(map(len, rows))
-        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-        writer.writerows(row + [""] * (width - len(row)) for row in rows)
-    options = replace(file, separator="\t")
-    frame = _parse(text.getvalue().split("\n"), options, where)
     return table_source(from_frame(frame, run_dim), str(where))
