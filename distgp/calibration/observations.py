@@ -1,5 +1,6 @@
 """Measurements, matched to an emulator's inputs, outputs and cells."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -93,10 +94,19 @@ def _places(
     return pairs
 
 
+def _folded(name: object) -> str:
+    return re.sub(r"[\s._-]+", "_", str(name).casefold())
+
+
 def _warn_of_unused(source: Source, outputs: list[str], parameters: Sequence[str]) -> None:
+    spellings = {_folded(output): output for output in outputs}
     for name, variable in source.data.variables.items():
-        output, _, suffix = str(name).rpartition("_")
-        like_sd = output in outputs and suffix.lower() in _SD_SUFFIXES
+        meant = spellings.get(_folded(name))
+        if meant and meant not in source.data.variables and name not in outputs:
+            warn(f"{name!r} in {source.name} is not used. If it was measured, name it {meant!r}.")
+        stem, _, suffix = _folded(name).rpartition("_")
+        output = spellings.get(stem, "")
+        like_sd = output in source.data.variables and suffix in _SD_SUFFIXES
         if like_sd and f"{output}_sd" not in source.data:
             warn(
                 f"{name!r} in {source.name} is not used. If it is the standard deviation of the "
@@ -223,7 +233,7 @@ def read_observations(
             f"It has: {listing(known, 20)}."
         )
     measured, rows = zip(*pairs, strict=True)
-    _warn_of_unused(source, [m.output.name for m in measured], parameters)
+    _warn_of_unused(source, [output.name for output in state.outputs], parameters)
     settings, inverse = np.unique(np.concatenate(rows), axis=0, return_inverse=True)
     experiments = np.split(inverse.ravel(), np.cumsum(list(map(len, rows)))[:-1])
     numbered = [m._replace(experiment=e) for m, e in zip(measured, experiments, strict=True)]

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 
 import distgp
 from distgp import File
+from distgp.encoding.schema import find_schema
 from distgp.errors import DataError
+from distgp.io.sources import open_source
 
 NAMES = ["alpha", "béta", "y"]
 habits = st.fixed_dictionaries(
@@ -202,6 +204,10 @@ def test_closing_statistics_go_only_with_a_mean_or_a_total(read):
 
 def test_a_hash_within_a_row_is_text(read):
     assert read("name,a\nrun #1,1\nrun #2,2 # odd\n").a.values.tolist() == [1, 2]
+    assert read("a,grid\n1,mesh #1\n2,mesh #2 # odd\n").grid.values.tolist() == [
+        "mesh #1",
+        "mesh #2",
+    ]
 
 
 def test_a_pattern_that_catches_a_column_off_the_curve(read):
@@ -209,3 +215,78 @@ def test_a_pattern_that_catches_a_column_off_the_curve(read):
     with pytest.raises(DataError, match=r"'v_max'.*'v_\[0-9\]\*'"):
         read(text, curves={"v": "v_*"})
     assert read(text, curves={"v": "v_[0-9]*"}).v_at.values.tolist() == [10, 2]
+
+
+RUNS = "k,m,q\n" + "".join(f"{i}.5,{i},-{i}\n" for i in range(8))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "parameter,min,max\nk,0,9\nm,0,7\n\n",
+        "parameter,min,max\nk,0,9\nm,0,7\n",
+        "nx,ny,dt\n64,32,0.1\n\n",
+        "solver,gmres,\ntolerance,1e-8,\n,,\n",
+        "name,kind,unit\nk,real,m\n\n",
+        "name,min,max,prior\nk,0,9,flat\n\n",
+        "nx,64\nny,32\n\nname,min,max\nk,0,9\n\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Line .* is read as the header")
+def test_a_table_of_settings_above_the_runs(read, settings):
+    xr.testing.assert_equal(read(settings + RUNS), read(RUNS))
+
+
+def test_rows_that_may_be_runs_are_not_dropped_in_silence(read):
+    with pytest.warns(distgp.DistGPWarning, match="Line 4.*header=4"):
+        read("a,b,c\n1,2,3\n\n" + RUNS)
+    crashed = read("id,a,b\nr0,1,2\nr1,killed,timeout\n" + "r2,3,4\n" * 6)
+    assert crashed.a.size == 8
+
+
+def test_quoted_cells_that_hold_line_breaks(read):
+    text = 'a,"wall\ntime",note\n1,2,"first\n\n# said ""no"", 3"\n4,5,5" pipe\n6,7,"x\ny"\n'
+    runs = read(text.replace("\n", "\r\n"))
+    assert runs["wall time"].values.tolist() == [2, 5, 7]
+    assert runs.note.values.tolist() == ['first\n\n# said "no", 3', '5" pipe', "x\ny"]
+    with pytest.raises(DataError, match="Line 9 "):
+        read(text + "8,9\n")
+
+
+@pytest.mark.parametrize("rest", ['3,4,"\n5,6,c\n', "3,4,b\n5,6,c\n"])
+def test_a_stray_quote_swallows_no_row(read, rest):
+    with pytest.raises(DataError, match="Line 3.*quote"):
+        read('a,b,note\n0,0,a\n1,2,"\n' + rest)
+
+
+def test_missing_values_in_any_case_and_text_that_resembles_them(read):
+    runs = read("a,salt\nNan,Na\nINF,K\nna,none\n2,Na\n")
+    np.testing.assert_array_equal(runs.a, [np.nan, np.inf, np.nan, 2])
+    assert runs.salt.values.tolist() == ["Na", "K", "none", "Na"]
+
+
+def test_no_column_is_looked_up_by_walking_all_the_others(tmp_path, monkeypatch):
+    """``dataset[name]`` does that, which makes a wide table quadratic."""
+    table = pd.DataFrame(np.random.default_rng(0).random((5, 300))).add_prefix("c")
+    table.to_csv(tmp_path / "wide.csv", index=False)
+    table.add_prefix("d").to_parquet(tmp_path / "wide.parquet")
+    lookups = []
+    original = xr.Dataset.__getitem__
+    monkeypatch.setattr(xr.Dataset, "__getitem__", lambda d, k: lookups.append(k) or original(d, k))
+    curve = File(tmp_path / "wide.parquet", curves={"v": "dc1*"})
+    runs = distgp.open_ensemble(tmp_path / "wide.csv", curve)
+    assert len(find_schema(open_source(runs), ["c0"], None, None).outputs) > 400
+    assert len(lookups) < 20
+
+
+@pytest.mark.parametrize(
+    ("header", "meant"), [("lift,Lift SD", "'lift_sd'"), ("lift,DRAG", "'drag'")]
+)
+def test_a_measurement_spelt_another_way_is_not_ignored_in_silence(read, header, meant):
+    k = np.linspace(0, 1, 12)
+    method = distgp.Vecchia(kernel="matern52", geometry="scaled", trend="constant", nugget=0)
+    emulator = distgp.fit({"k": k, "lift": np.sin(k), "drag": k**2}, inputs="k", method=method)
+    with pytest.warns(distgp.DistGPWarning, match=f"is not used.*name it {meant}"):
+        distgp.history_match(
+            emulator, read(f"{header}\n0.5,0.1\n"), {"k": k}, model_sd={"lift": 0.1}
+        )
