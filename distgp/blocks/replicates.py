@@ -41,10 +41,13 @@ class Replicates(NamedTuple):
     """Of a run about its site's mean."""
     varying: bool = False
     """Whether the noise varies over the inputs. A count is then `variance` over the mean's."""
+    filled: bool = False
+    """Whether these are runs whose gaps were filled. They are noisier than a new run, and are not
+    used to validate."""
 
     @property
     def typical_share(self) -> float:
-        return float(np.mean(1 / self.counts))
+        return 1.0 if self.filled else float(np.mean(1 / self.counts))
 
     @property
     def noise(self) -> Floats:
@@ -59,14 +62,15 @@ class Replicates(NamedTuple):
 
     def arrays(self) -> dict[str, Floats]:
         sites = np.column_stack([self.ids, self.counts])
-        return {"sites": sites, "site_variance": np.array([self.variance])}
+        return {"sites": sites, "site_variance": np.array([self.variance, self.filled])}
 
 
 def restore_replicates(arrays: Mapping[str, Floats]) -> Replicates | None:
     if "sites" not in arrays:
         return None
     ids, counts = arrays["sites"].T
-    return Replicates(ids.astype(np.int64), counts, float(arrays["site_variance"][0]))
+    variance, filled = arrays["site_variance"].tolist()
+    return Replicates(ids.astype(np.int64), counts, variance, filled=bool(filled))
 
 
 def _pool_part(read: Callable[[], Runs]) -> Sites:

@@ -152,5 +152,6 @@ def _as_field(scalar: ScalarOutput, count: int) -> FieldOutput:
         scores=unused,
         subgrid=unused,
         checks=unused,
+        filled=unused,
         transform=scalar.transform,
     )

@@ -52,7 +52,7 @@ def joint_draws(
         errors = np.empty((draws, len(x), output.width))
         drawn = np.full((draws, count, *output.shape), np.nan)
         with serial_blas:
-            for k, model in enumerate(models[columns] if len(x) else ()):
+            for k, model in enumerate(state.predicting_models[columns] if len(x) else ()):
                 errors[..., k] = model.joint_errors(x, draws, rng).T
             if noise:
                 errors += np.sqrt(moments[:, NOISE]) * rng.standard_normal(errors.shape)

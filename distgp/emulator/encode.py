@@ -207,7 +207,9 @@ def field_anomalies(
         )
         grid = grid._replace(scaled_along=along)
     if has_gaps:
-        tiles, lost = fill_gaps(name, tiles, sample.rows, scales, fitter.seed)
-        grid = grid._replace(lost=(tiles.largest, lost))
+        tiles, lost, filled = fill_gaps(name, tiles, sample.rows, scales, fitter.seed)
+        grid = grid._replace(
+            lost=(tiles.largest, lost), filled=filled[present[filled[:, 0].astype(int)]]
+        )
     grid = grid._replace(transform=transform, physical=None if tiles is physical else physical)
     return grid, Anomalies(tiles, present, scales if weights is None else weights)

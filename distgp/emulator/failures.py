@@ -9,6 +9,7 @@ from distgp.encoding.inputs import InputSpace
 from distgp.encoding.table import Table
 from distgp.methods.exact.trend import ExactTrend, quick_trend
 from distgp.types import Bools, Floats
+from distgp.validation.clusters import nearest_centres
 
 _FEWEST = 4
 _EACH = 400
@@ -19,13 +20,18 @@ class FailureRegion(NamedTuple):
 
     trend: ExactTrend
     threshold: float
+    crashed: list[bool]
+    """For each of the GP's runs."""
 
     def contains(self, x: Floats) -> Bools:
         return self.trend.value(x) > self.threshold
 
     def is_near(self, x: Floats) -> Bools:
         """Also at its edge, where a run is as likely as not to be wasted."""
-        return self.trend.value(x) > self.threshold - 0.3 * (self.threshold + 1)
+        embed = self.trend.geometry.embed
+        nearest = nearest_centres(embed(self.trend.x), embed(x))
+        edge = self.trend.value(x) > self.threshold - 0.3 * (self.threshold + 1)
+        return np.asarray(edge | np.array(self.crashed)[nearest])
 
 
 def find_failures(table: Table, inputs: InputSpace, sound: Floats) -> FailureRegion | None:
@@ -53,4 +59,6 @@ def find_failures(table: Table, inputs: InputSpace, sound: Floats) -> FailureReg
     last = int(np.argmax(totals))
     if totals[last] < max(0.2 * failures, _FEWEST - 1) or last + 1 == len(values):
         return None
-    return FailureRegion(trend, float(values[ranked[last : last + 2]].mean()))
+    return FailureRegion(
+        trend, float(values[ranked[last : last + 2]].mean()), (runs.y > 0).tolist()
+    )

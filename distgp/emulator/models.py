@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -118,7 +119,11 @@ class ColumnFitter:
         column = self.table.column(self.inputs, target.source, sample, size, storage)
         validator = Validator(self.splitter, None, self._inflation)
         known, log_variance = target.noise
-        if known and self.method.pools(known.counts):
+        if known and known.filled:
+            validator = validator._replace(splitter=replace(self.splitter, inexact=known.ids))
+        if known and self.method.pools(
+            np.append(known.counts, [1] * known.filled * len(known.ids))
+        ):
             return column, validator._replace(replicates=known)
         if self.splitter.design.pooled:
             means, replicates = pooled_column(

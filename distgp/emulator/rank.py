@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from distgp.blocks import settings
+from distgp.blocks.column import Runs
 from distgp.blocks.routing import map_points
-from distgp.emulator.models import ColumnFitter, Sample, Target, field_storage, model_storage
+from distgp.emulator.models import ColumnFitter, Noise, Sample, Target, field_storage, model_storage
 from distgp.encoding.fields.assembly import Grid, assemble
 from distgp.encoding.fields.basis import Basis
 from distgp.encoding.fields.decomposition import Anomalies, find_modes
@@ -21,6 +22,7 @@ from distgp.encoding.fields.truncation import (
 )
 from distgp.encoding.table import ColumnSource, take_rows
 from distgp.errors import DataError, warn
+from distgp.methods.noise import filled_noise
 from distgp.methods.protocol import Hints, Model
 from distgp.types import Floats, Ints
 from distgp.validation.holdout import CrossValidation
@@ -63,6 +65,17 @@ def held_out_correlation(
     return error_correlation(errors)
 
 
+def component_noise(filled: Floats, explained: float, sample: Sample, weights: Floats) -> Noise:
+    """A quarter of what is uncertain in a filled run is taken to lie along any one component."""
+    if not len(filled):
+        return Noise()
+    ids, shares = filled.T
+    runs = Runs(sample.x, weights, sample.rows)
+    return Noise(
+        filled_noise(runs, ids.astype(np.int64), np.minimum(0.25 * shares / explained, 100))
+    )
+
+
 def fit_field(
     number: int,
     grid: Grid,
@@ -94,6 +107,7 @@ def fit_field(
                 sample,
                 weights,
                 Hints(previous(k, sample.rows, weights), target_rmse[k]),
+                component_noise(grid.filled, modes.energy[k] / modes.variance, sample, weights),
             )
             for k, weights in enumerate(values, start)
         ]

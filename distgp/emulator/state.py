@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from distgp import __version__
+from distgp.emulator.adjusted import Adjusted
 from distgp.emulator.failures import FailureRegion
 from distgp.encoding.declared import Declared
 from distgp.encoding.fields.basis import Basis
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output
 from distgp.encoding.table import Table
-from distgp.methods.noise import WithNoise
 from distgp.methods.protocol import AnyMethod, Model
 from distgp.types import JSON
 from distgp.validation.design import Design
@@ -39,9 +39,13 @@ class EmulatorState:
 
     @cached_property
     def predicting_models(self) -> tuple[Any, ...]:
-        """`models`, each with its output's noise if that varies."""
+        """`models`, as predictions use them."""
+        supports = [s for s in self.design.supports if s.kind != "paths"] if self.design else []
         noises = [getattr(o, "log_noise", None) for o in self.outputs for _ in range(o.width)]
-        return tuple(WithNoise(m, v) if v else m for m, v in zip(self.models, noises, strict=True))
+        return tuple(
+            Adjusted(m, v, supports) if v or supports else m
+            for m, v in zip(self.models, noises, strict=True)
+        )
 
     def columns(self) -> list[tuple[Output, slice]]:
         """Each output, with the slice of `models` that predicts it."""

@@ -123,7 +123,7 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
         "design": design and write_model(ModelState(*design.state()), group.child("design")),
         "declared": state.declared.recorded(),
         "failures": failures
-        and {"threshold": failures.threshold}
+        and {"threshold": failures.threshold, "crashed": failures.crashed}
         | _write_trend(failures.trend, group.child("failures")),
         "models": list(map(write_model, models, groups)),
     }
@@ -196,7 +196,10 @@ def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
         manifest["provenance"],
         design and Design.restore(design.attrs, design.arrays),
         Declared.of("none") if version_1 else Declared.of(**manifest["declared"]),
-        failed and FailureRegion(_read_trend(failed, group.child("failures")), failed["threshold"]),
+        failed
+        and FailureRegion(
+            _read_trend(failed, group.child("failures")), failed["threshold"], failed["crashed"]
+        ),
     )
 
 
@@ -220,7 +223,7 @@ def _write_output(output: Output, group: ZarrArrayStore, part: int) -> JSON:
         lead = values.shape[: len(values.shape) - len(cells)]
         group.keep(name, values, (f"{name}_0",) * len(lead) + cells, lead + output.box)
     group.keep("scores", output.scores, ("run", "mode"), (min(part, output.scores.shape[0]), 8))
-    small = {name: getattr(output, name) for name in (*_SMALL, "checks")}
+    small = {name: getattr(output, name) for name in (*_SMALL, "checks", "filled")}
     for name, values in (small | {"checked_runs": output.subgrid.rows}).items():
         group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(len(values.shape))))
     return {
@@ -262,5 +265,6 @@ def _read_output(entry: JSON, group: ZarrArrayStore, arrays: JSON, whole: bool) 
         **{name: group.array(name)[...] for name in _SMALL},
         subgrid=Subgrid(group.array("checked_runs")[...], tuple(entry["strides"])),
         transform=transform,
+        filled=group.array("filled")[...] if "transform" in entry else np.empty((0, 2)),
         scaled_along=tuple(entry.get("scaled_along", ())),
     )

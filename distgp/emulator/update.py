@@ -22,7 +22,7 @@ from distgp.emulator.encode import (
 from distgp.emulator.failures import find_failures
 from distgp.emulator.findings import Finding, warn_of_serious
 from distgp.emulator.models import ColumnFitter, Target, field_storage, model_storage
-from distgp.emulator.rank import fit_field
+from distgp.emulator.rank import component_noise, fit_field
 from distgp.emulator.splitting import find_design, sampled_inputs
 from distgp.emulator.state import EmulatorState, provenance
 from distgp.emulator.summary import warn_of_poor_fits
@@ -158,6 +158,7 @@ def _new_basis(
     weights = np.asarray(field.cell_weights[...], float)
     kept = field.transform if suits else None
     grid, anomalies = field_anomalies(grid, runs, weights, old.basis, old.declared, fitter, kept)
+    grid = grid._replace(filled=np.concatenate([field.filled, grid.filled]))
     if suits:
         lost = old.table.size / fitter.table.size * np.asarray(field.rest[...], float)
         filled = grid.lost[1] * (grid.lost[0] / field.scale) ** 2 if grid.lost else 0.0
@@ -209,6 +210,7 @@ def _refitted_components(
             sample,
             sampled[:, k],
             Hints(previous[k] if previous else None),
+            component_noise(field.filled, field.explained[k], sample, sampled[:, k]),
         )
         for k in range(field.width)
     ]
@@ -342,7 +344,10 @@ def update_state(
         added = [a[len(b) :] for a, b in zip(space.levels, old.inputs.levels, strict=True)]
         raise RefitNeeded(f"New runs have the level {listing(sum(added, ()))}. Use refit=True.")
     noises = old.declared.noise_variables
-    new = read_new_runs(source, space, old.outputs, old.table.run_dim, old.basis.gaps, noises)
+    fills = refit and old.table.size <= SAMPLE
+    new = read_new_runs(
+        source, space, old.outputs, old.table.run_dim, old.basis.gaps, noises, fills
+    )
     inputs = _wider_space(old, space, new.inputs, refit)
     suited = [_suits(output, new, refit) for output in old.outputs]
     table = longer_table(old.table, new, storage.child("runs"))

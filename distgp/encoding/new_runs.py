@@ -60,24 +60,6 @@ def _project(field: FieldOutput, values: Any) -> tuple[Any, Any, Any]:
     return weights, finite.sum(axes), span
 
 
-def _weights_despite_gaps(field: FieldOutput, values: DuckArray) -> Floats:
-    """Their expected values, given the cells that each run has."""
-    runs, centre, patterns, noise = compute(
-        values, field.array("centre"), _modes(field), field.array("truncation")
-    )
-    cells = np.isfinite(centre)
-    anomalies = (field.transform.forward(runs[:, cells]) - centre[cells]) / field.scale
-    sd = np.sqrt(noise[cells] + 1e-10 * np.sum(patterns[:, cells] ** 2, axis=0) + 1e-300)
-    design = patterns[:, cells] / sd
-    weights = []
-    for run in anomalies / sd:
-        seen = design[:, np.isfinite(run)]
-        weights.append(
-            np.linalg.solve(seen @ seen.T + np.eye(len(seen)), seen @ run[np.isfinite(run)])
-        )
-    return np.array(weights)
-
-
 def with_new_levels(source: Source, space: InputSpace) -> InputSpace:
     """With the levels that only the new runs have, after the others, and not yet placed."""
     changed = {}
@@ -98,7 +80,9 @@ def read_new_runs(
     run_dim: str,
     gaps: str,
     noises: Sequence[str],
+    fills: bool,
 ) -> NewRuns:
+    """``fills`` says that the basis will be found again, which can then use runs with gaps."""
     points = space.points(source)
     if len(points.dims) > 1:
         raise DataError(
@@ -130,8 +114,8 @@ def read_new_runs(
         short = np.flatnonzero(placed & (present > 0) & (present < whole))
         usable = placed & (present == whole)
         if len(short) and gaps == "fill":
-            weights[short] = _weights_despite_gaps(field, values[field.name][short])
-            usable[short] = True
+            valid[short] = True
+            usable[short] = fills
         elif len(short) and gaps != "drop_runs":
             raise refuse_gaps(
                 field.name,

@@ -1,18 +1,17 @@
 """How the noise varies over the inputs: an exact GP on the logarithm of its variance."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import digamma, polygamma
 
 from distgp.blocks.column import Runs
-from distgp.blocks.replicates import pool
-from distgp.blocks.routing import TASK_SIZE, Routed
+from distgp.blocks.replicates import Replicates, pool
+from distgp.methods.exact.likelihood import Data
+from distgp.methods.exact.options import ExactGPOptions
+from distgp.methods.exact.search import Search
 from distgp.methods.exact.trend import ExactTrend, quick_trend
 from distgp.types import Floats, Ints
-from distgp.validation.holdout import HeldOut
 
 _SITES = 1000
 
@@ -56,20 +55,14 @@ def noise_variance(log_variance: ExactTrend, x: Floats) -> Floats:
     return np.asarray(np.exp(log_variance.value(x.clip(-0.05, 1.05))))
 
 
-@dataclass(frozen=True, eq=False)
-class WithNoise:
-    """A model's predictions, with a noise variance that varies over the inputs."""
+def filled_noise(sample: Runs, ids: Ints, variances: Floats) -> Replicates | None:
+    """For a column in which filled gaps add these ``variances`` to the runs ``ids``.
 
-    model: Any
-    log_variance: ExactTrend
-
-    @property
-    def task_size(self) -> int:
-        return getattr(self.model, "task_size", TASK_SIZE)
-
-    def route(self, x: Floats) -> Ints:
-        return self.model.route(x) if isinstance(self.model, Routed) else np.arange(len(x))
-
-    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Sequence[Floats]:
-        mean, variance, _ = self.model.predict(x, held_out)
-        return mean, variance, noise_variance(self.log_variance, x)
+    A quick fit to the other runs finds the noise that all of them have. None if they are too few.
+    """
+    whole = sample.take(~np.isin(sample.ids, ids)).take(slice(200))
+    if not len(ids) or len(whole.y) < 10:
+        return None
+    p = Search(ExactGPOptions(), Data(whole, np.ones(len(whole.y))), False).guide()
+    noise = max(0.3 * p.variance * p.nugget, 1e-6 * float(np.median(variances)))
+    return Replicates(ids, noise / (noise + variances), noise, filled=True)

@@ -56,10 +56,13 @@ class BetweenLevels(NamedTuple):
         return share, added
 
 
-def _single_gap_ratio(modelled: Floats, levels: int) -> Floats:
-    """The squared error in a single gap over that in a double one, given the model's ratio."""
-    # A smooth kernel expects far more from halving a gap than few levels can show.
-    return np.asarray((modelled**0.7).clip((0.75 / levels) ** 2, 1.0))
+def _single_gap_ratio(modelled: Floats, least: float) -> Floats:
+    """The squared error in a single gap over that in a double one, given the model's ratio.
+
+    A smooth kernel expects far more from halving a gap than few levels can show. A ratio above 1
+    says that the model sees the levels line up, as when a wave is aliased.
+    """
+    return np.asarray(np.maximum(modelled**0.7, modelled).clip(least))
 
 
 def _bin_means(values: Floats, bins: Ints, count: int) -> Floats:
@@ -90,11 +93,14 @@ def measure_between_levels(
     splitter: Splitter,
     condition: Callable[[Runs, int], Floats],
     variance_at: Callable[[Floats], Floats],
+    least_ratio: float,
 ) -> BetweenLevels:
-    """``before`` holds the runs' held-out predictions with their levels in place."""
+    """``before`` holds the runs' held-out predictions with their levels in place.
+
+    The squared error in a single gap is at least ``least_ratio`` times that in a double one.
+    """
     rows = [BetweenLevels().table]
     design = splitter.design
-    two_levelled = sum(len(levels) == 2 for levels in design.levels.values())
     points = design.reference(list(design.levels))[:_RUNS]
     at_levels = variance_at(points)
     for j, levels in design.levels.items():
@@ -110,13 +116,14 @@ def measure_between_levels(
         sides = [variance_at(_moved(points, j, levels, numbers - k)) - at_levels for k in (1, 0)]
         single = _by_gap(numbers, len(levels), *sides)
         if len(levels) == 2:
-            # No curvature is seen. It is taken to be a third of the input's effect, and of the
-            # output's variation.
-            middles = 0.1 * by_gap(squares, squares) + 0.1 * runs.y.var() / two_levelled
+            # No curvature is seen. It is taken to be a third of the input's effect, and that of all
+            # such inputs together to be like the output's variation.
+            middles = 0.1 * by_gap(squares, squares) + runs.y.var() / design.inputs
         else:
             double = by_gap(variance_after - variance, variance_after - variance)
-            ratio = _single_gap_ratio(single / (double + 1e-300), len(levels))
-            middles = by_gap(squares, squares) * ratio / _MEAN_SHAPE
+            least = max(least_ratio, (0.75 / len(levels)) ** 2)
+            ratio = _single_gap_ratio(single / (double + 1e-300), least)
+            middles = np.minimum(by_gap(squares, squares) * ratio / _MEAN_SHAPE, 4 * runs.y.var())
         table = np.zeros((len(levels), 6))
         table[:, _INPUT] = j
         table[:, _LEVEL] = levels

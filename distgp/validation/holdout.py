@@ -71,6 +71,8 @@ class Splitter:
     levels: Labels
     """(input with levels, run)"""
     named: bool = False
+    inexact: Ints | None = None
+    """Runs that do not validate, if enough others can."""
 
     @staticmethod
     def leave_one_out(design: Design) -> Splitter:
@@ -117,6 +119,8 @@ class Splitter:
 
     def validation_runs(self, sample: Runs, count: int) -> Runs:
         """From the end of the sample, which estimation uses last."""
+        if self.inexact is not None and (exact := ~np.isin(sample.ids, self.inexact)).sum() >= 10:
+            sample = sample.take(exact)
         if not len(self.groups):
             return sample.take(slice(-count, None))
         backwards = sample.take(slice(None, None, -1))

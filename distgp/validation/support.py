@@ -1,5 +1,6 @@
 """Parts of the box that the runs keep to: subspaces, curves, axes and paths."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from distgp.types import Bools, Floats
 _MARGIN = 0.02
 """How far, in the unit box, a point may lie from a subspace and still count as on it."""
 _POINTS = 1000
+_UNSEEN_RANGE = 0.3
+"""This far off a support, an output may differ by its own sd."""
 
 
 class Support(NamedTuple):
@@ -33,9 +36,13 @@ class Support(NamedTuple):
     def _projected(self, x: Floats) -> Floats:
         return product(x[:, : len(self.projection)], self.projection)  # Without any categories.
 
-    def excludes(self, x: Floats) -> Bools:
+    def beyond(self, x: Floats) -> Floats:
+        """How far each point lies outside. It is negative inside."""
         queries = make_queries(self._projected(x))
-        return nearest_distances(point_index(self.points), queries) > self.radius**2
+        return np.sqrt(nearest_distances(point_index(self.points), queries)) - self.radius
+
+    def excludes(self, x: Floats) -> Bools:
+        return self.beyond(x) > 0
 
     def including(self, x: Floats) -> "Support":
         added = self._projected(x[self.excludes(x)])
@@ -48,6 +55,15 @@ def support(kind: str, projection: Floats, projected: Floats, radius: float) -> 
     count = min(int(np.sum(gaps > (radius / 2) ** 2)), _POINTS)
     reach = 1.2 * np.sqrt(gaps[count]) if count < len(gaps) else 0.0
     return Support(kind, projection, projected[order[:count]], float(max(radius, reach)))
+
+
+def unseen_variance(supports: Sequence[Support], x: Floats) -> Floats:
+    """The variance, as a share of the output's, of effects that no run could show.
+
+    A model fitted within a subspace knows nothing of the ranges across it.
+    """
+    distances = [part.beyond(x).clip(0, 1) for part in supports]
+    return np.asarray(np.minimum(np.sum(np.square(distances), axis=0) / _UNSEEN_RANGE**2, 2.0))
 
 
 def find_axes(x: Floats) -> Support | None:

@@ -196,6 +196,8 @@ class Validator(NamedTuple):
             self.splitter,
             partial(self.condition, model),
             lambda x: map_points(_condition, model, x)[:, 1],
+            # A local design may take fewer levels for a new point than for a held-out one.
+            0.4 * correction.studentised,
         )
         return correction._replace(between_levels=between)
 

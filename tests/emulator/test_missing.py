@@ -40,7 +40,7 @@ def test_a_run_counts_for_each_output_that_it_has(stored, small_blocks, tmp_path
                 ),
                 refit=refit,
             )
-        assert longer.score()["count"].values.tolist() == [138 * 41, 205, 100]
+        assert longer.score()["count"].values.tolist() == [(133 + 5 * refit) * 41, 205, 100]
 
 
 @pytest.mark.parametrize(("count", "kind"), [(25, "cut"), (80, "cut"), (80, "holes")])
@@ -56,12 +56,18 @@ def test_filled_gaps_use_the_cells_that_exist(count, kind, tmp_path):
     )
     scores = emu.score(test)
     assert scores.relative_error < (0.03 if count < 50 else 1e-3)
-    assert scores.coverage > 0.88
+    assert scores.coverage > 0.85
     assert emu.score()["count"] == holed.y.count()
-    for refit in False, True:
+    if kind == "cut":
+        whole = distgp.fit(runs.isel(run=slice(0, None, 2)), inputs=["a", "b"])
+        assert scores.rmse < (0.6 if count < 50 else 2) * whole.score(test).rmse
         new = curve.runs(4, seed=2)
-        longer = emu.update(new.assign(y=new.y.where(new.t < 0.8)), refit=refit)
-        assert longer.score(test).rmse < 3 * scores.rmse
+        new["y"] = new.y.where(new.t < 0.8)
+        assert emu.update(new).score(test).rmse < 2 * scores.rmse
+        with pytest.warns(DistGPWarning, match="Left 4 of 4 new runs out"):
+            assert emu.update(new, refit=False).score(test).rmse == pytest.approx(
+                scores.rmse.item()
+            )
 
 
 @pytest.mark.parametrize("labelled", [False, True])

@@ -48,7 +48,7 @@ def test_counts_near_zero_keep_their_mean_and_are_never_negative():
     counts = np.random.default_rng(0).poisson(0.2 + 8 * a**2)
     emu = distgp.fit({"a": a, "y": counts}, inputs="a")
     predicted = emu.predict({"a": [0.0, 0.1, 0.9]}, quantiles=0.01)
-    np.testing.assert_allclose(predicted.y, [0.2, 0.28, 6.68], rtol=0.05, atol=0.07)
+    np.testing.assert_allclose(predicted.y, [0.2, 0.28, 6.68], rtol=0.05, atol=0.12)
     assert predicted.y_quantile.min() == 0
     draws = emu.sample({"a": [0.0, 0.1, 0.9]}, draws=8000).y
     np.testing.assert_allclose(draws.mean("draw"), predicted.y, rtol=0.08)

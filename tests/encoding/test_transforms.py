@@ -7,8 +7,8 @@ from examples import assert_same
 from scipy import stats
 
 import distgp
-from distgp import DataError, OptionError
 from distgp.encoding.transforms import Transform
+from distgp.errors import DataError, OptionError
 from distgp.testing import Simulator
 
 BOX = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
@@ -142,6 +142,7 @@ def test_calibration_to_a_positive_field_is_that_with_the_true_simulator():
     assert found.sd.item() == pytest.approx(a.weighted(density).std().item(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::distgp.DistGPWarning")
 @pytest.mark.parametrize("simulator", [decades, decay])
 def test_new_runs_that_a_chosen_transform_cannot_take_need_a_refit(simulator):
     emu = distgp.fit(simulator.runs(40), inputs=["a", "b"])
@@ -149,9 +150,7 @@ def test_new_runs_that_a_chosen_transform_cannot_take_need_a_refit(simulator):
     new["y"] = new.y - new.y.min() - 1e-3
     with pytest.raises(DataError, match="refit=True"):
         emu.update(new, refit=False)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(distgp.DistGPWarning)
-        assert "at least" not in repr(emu.update(new))
+    assert "at least" not in repr(emu.update(new))
 
 
 @pytest.mark.parametrize(

@@ -158,8 +158,8 @@ def test_between_the_sizes_the_held_out_score_chooses(monkeypatch):
 
 
 def test_too_many_runs_are_refused(emu, monkeypatch):
-    with pytest.raises(distgp.OptionError, match="at most 5,000 runs.*Vecchia"):
+    with pytest.raises(distgp.errors.OptionError, match="at most 5,000 runs.*Vecchia"):
         distgp.fit(wave.runs(5001), inputs=INPUTS, method=distgp.ExactGP())
     monkeypatch.setattr(exact_model, "MOST_RUNS", 410)
-    with pytest.raises(distgp.DataError, match="refit=True"):
+    with pytest.raises(distgp.errors.DataError, match="refit=True"):
         emu.update(wave.runs(20, seed=3), refit=False)

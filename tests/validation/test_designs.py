@@ -56,9 +56,9 @@ def test_neighbours_span_the_inputs(method):
     [
         ("hypercube", "leave-one-out"),
         ("rounded", "leave-one-out"),
-        ("grid", "whole levels of 'a', 'b' and 'c'"),
-        ("jittered grid", "whole levels of 'a', 'b' and 'c'"),
-        ("long table", "runs with the same 'a', 'b' and 'c'"),
+        ("grid", "whole levels of 'a', 'b', 'c'"),
+        ("jittered grid", "whole levels of 'a', 'b', 'c'"),
+        ("long table", "runs with the same 'a', 'b', 'c'"),
         ("clusters", "clusters of runs"),
         ("replicates", "runs with the same inputs"),
     ],

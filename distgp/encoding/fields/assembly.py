@@ -33,6 +33,7 @@ class Grid(NamedTuple):
     lost in each cell."""
     transform: Transform = IDENTITY
     scaled_along: tuple[str, ...] = ()
+    filled: Floats = np.empty((0, 2))
     physical: Tiles | None = None
     """The runs as they came, if they were transformed or filled."""
 
@@ -148,6 +149,7 @@ def assemble(
         scores=scores,
         subgrid=modes.subgrid,
         checks=checks,
+        filled=grid.filled,
         transform=grid.transform,
         scaled_along=grid.scaled_along,
     )

@@ -102,6 +102,8 @@ class FieldOutput:
     subgrid: Subgrid
     checks: Array
     """The runs' physical values on the subgrid."""
+    filled: Floats
+    """The `Filled.runs` of any gaps."""
     transform: Transform = IDENTITY
     scaled_along: tuple[str, ...] = ()
     """Dimensions of quantities of different size, which the cell weights even out."""

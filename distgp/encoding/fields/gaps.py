@@ -11,6 +11,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh, solve_triangular
 
 from distgp.blocks import settings
+from distgp.blocks.chunks import Box
+from distgp.blocks.tasks import run
 from distgp.encoding.fields.tiles import Tiles
 from distgp.types import Bools, Floats, Ints
 
@@ -37,22 +39,34 @@ class Components(NamedTuple):
         roots = np.sqrt(values[::-1][:count].clip(0))[:, None]
         return Components(centre, leading @ anomalies if wide else roots * leading, noise)
 
+    def fill_variances(self, runs: Floats) -> Floats:
+        """For each run, summed over its gaps."""
+        gram = self.patterns @ self.patterns.T + self.noise * np.eye(len(self.patterns))
+        variances = np.zeros(len(runs))
+        for i in np.flatnonzero(~np.isfinite(runs).all(axis=1)):
+            missing = self.patterns[:, ~np.isfinite(runs[i])]
+            inner = missing @ missing.T
+            variances[i] = self.noise * (
+                np.trace(np.linalg.solve(gram - inner, inner)) + missing.shape[1]
+            )
+        return variances
+
     def filled(self, runs: Floats, rng: np.random.Generator | None = None) -> Floats:
         """With ``rng``, a draw in place of the expected value."""
         out = runs.copy()
         count = len(self.patterns)
         gram = self.patterns @ self.patterns.T + self.noise * np.eye(count)
-        for run in out:
-            gaps = ~np.isfinite(run)
+        for values in out:
+            gaps = ~np.isfinite(values)
             if not gaps.any():
                 continue
             missing = self.patterns[:, gaps]
             factor = cho_factor(gram - missing @ missing.T, lower=True, check_finite=False)
-            weights = cho_solve(factor, self.patterns @ np.where(gaps, 0.0, run - self.centre))
+            weights = cho_solve(factor, self.patterns @ np.where(gaps, 0.0, values - self.centre))
             if rng:
                 normals = np.sqrt(self.noise) * rng.standard_normal(count)
                 weights += solve_triangular(factor[0], normals, lower=True, trans=1)
-            run[gaps] = self.centre[gaps] + weights @ missing
+            values[gaps] = self.centre[gaps] + weights @ missing
         return out
 
 
@@ -106,12 +120,22 @@ class GapFiller:
         return runs
 
 
-def fill_gaps(
-    name: str, tiles: Tiles, rows: Ints, weights: Floats | None, seed: int
-) -> tuple[Tiles, Floats]:
-    """Tiles without gaps, and the variance that filling takes from each cell, in units of their
-    ``largest``. ``rows`` are runs that have the field, in random order.
-    """
+class Filled(NamedTuple):
+    tiles: Tiles
+    lost: Floats
+    """The variance that filling takes from each cell, in units of the tiles' ``largest``."""
+    runs: Floats
+    """A row for each run with gaps: its position, and the share of the field's variance that is
+    uncertain in it."""
+
+
+def _fill_variances(keys: list[Box], tiles: Tiles, filler: GapFiller) -> Floats:
+    runs = (tiles.read(key)[:, filler.cells] * filler.scales for key in keys)
+    return np.concatenate([filler.components.fill_variances(values) for values in runs])
+
+
+def fill_gaps(name: str, tiles: Tiles, rows: Ints, weights: Floats | None, seed: int) -> Filled:
+    """``rows`` are some of the runs that have the field, in random order."""
     count = tiles.shape[0] if tiles.wide else min(len(rows), _SAMPLE)
     remedy = "Coarsen the field, or use gaps='drop_cells' or 'drop_runs'."
     settings.require_memory(48.0 * count * tiles.cells, f"Filling the gaps of {name!r}", remedy)
@@ -127,7 +151,7 @@ def fill_gaps(
         sample = np.concatenate([tiles.read(key) for key in keys])
     cells = np.isfinite(sample).sum(axis=0) >= _FEWEST_RUNS
     if len(rows) <= _SAMPLE and np.isfinite(sample[:, cells]).all():
-        return tiles, np.zeros(tiles.shape[1:])
+        return Filled(tiles, np.zeros(tiles.shape[1:]), np.empty((0, 2)))
     roots = np.sqrt(np.broadcast_to(1.0 if weights is None else weights, tiles.shape[1:])).ravel()
     scales = roots[cells] / (tiles.largest or 1.0)
     sample = np.where(np.isfinite(sample), sample, np.nan)[:, cells] * scales
@@ -138,7 +162,13 @@ def fill_gaps(
     lost[cells] = np.mean(deviations**2, axis=0)
     filler = GapFiller(cells, scales, components)
     if tiles.wide:
+        variances = components.fill_variances(whole[:, cells] * scales)
         filled = Tiles(filler(whole).reshape(tiles.shape), tiles.shape, tiles.tile, tiles.span)
     else:
+        variances = np.concatenate(
+            run(_fill_variances, tiles.groups(), tiles, filler, local=tiles.local)
+        )
         filled = tiles.changed(filler, np.array(tiles.span))
-    return filled, lost.reshape(tiles.shape[1:])
+    shares = variances / (np.nanvar(sample, axis=0).sum() + 1e-300)
+    runs = np.column_stack([np.arange(len(shares)), shares])[shares > 0]
+    return Filled(filled, lost.reshape(tiles.shape[1:]), runs)

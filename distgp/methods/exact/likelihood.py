@@ -32,7 +32,16 @@ class Data(NamedTuple):
     shares: Floats
     """Each run's noise variance, over that of a single replicate."""
     rigid: tuple[int, ...] = ()
-    """Inputs that are not warped."""
+    """Inputs with few levels. They are not warped."""
+
+    def may_alias(self, p: ExactParameters) -> bool:
+        """Whether a range is shorter than the gaps between an input's few levels.
+
+        A map that mixes the inputs can then fold a wave so that the levels line up.
+        """
+        gaps = [np.diff(np.unique(self.runs.x[:, j])).max(initial=0.0) for j in self.rigid]
+        steps = p.geometry.relevance()[list(self.rigid)] * gaps
+        return bool((steps > 1.2 * half_distance(p.smoothness)).any())
 
 
 class Likelihood:

@@ -90,7 +90,8 @@ class ExactGP(ExactGPOptions):
         if hints.target_rmse:
             errors = Posterior(guide, search.data.runs, search.data.shares).leave_one_out_errors()
             thorough = math.sqrt(np.mean(errors**2)) > hints.target_rmse
-        return search.run(guide, thorough)[:_CANDIDATES]
+        # Runs on a few levels can give a poor model an evidence that no other comes near.
+        return search.run(guide, thorough)[: None if search.data.rigid else _CANDIDATES]
 
     def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Estimate:
         if len(sample.y) > MOST_RUNS:

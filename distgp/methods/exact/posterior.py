@@ -94,7 +94,10 @@ class Posterior:
         """The mean as weights on the runs' covariances and a constant; leave-one-out errors."""
         _, inverse, residual = self._inverse()
         weights = residual @ inverse
-        return weights, self._constant[1] / self._constant[0], weights / np.sum(inverse**2, axis=0)
+        precisions = (
+            np.sum(inverse**2, axis=0) - (self.vectors[0] @ inverse) ** 2 / self._constant[0]
+        )
+        return weights, self._constant[1] / self._constant[0], weights / precisions
 
     def leave_one_out_errors(self) -> Floats:
         return self.mean_weights()[2]

@@ -153,7 +153,8 @@ class Search:
                 if options.geometry != "auto":
                     p = self.fit(p, linear=True)
                 elif thorough:
-                    candidates.append(self.fit(p, p.evidence, linear=True))
+                    mixed = self.fit(p, p.evidence, linear=True)
+                    candidates += [] if self.data.may_alias(mixed) else [mixed]
             candidates.append(p)
         candidates.sort(key=self.merit, reverse=True)
         return [without_inactive(self.data, p) for p in candidates]
