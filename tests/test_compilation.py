@@ -1,10 +1,14 @@
+import importlib
 import platform
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import pytest
 from conftest import ROOT
 from examples import python
 
+from distgp import kernels
+from distgp.errors import OptionError
 from distgp.kernels import jit
 
 SMALL_KERNEL = """
@@ -66,3 +70,44 @@ def test_no_intrinsic_is_for_x86_only():
 def test_the_users_own_numba_code_still_compiles():
     code = "import numba, distgp.kernels.jit\nown = {}\nexec('def f(x): return x + 1', own)\n"
     assert python("-c", code + "print(numba.njit(own['f'])(1))").stdout == "2\n"
+
+
+DAMAGED_CACHE = """
+import builtins, errno, pathlib, sys
+from distgp.kernels import jit, rowwise
+import numpy as np
+
+def multiply():
+    kernel = jit.kernel(rowwise._product.py_func)
+    out = np.zeros((1, 1))
+    kernel(np.ones((1, 2)), np.ones((1, 2)), out)
+    print(out.item(), len(kernel.stats.cache_hits))
+
+def full(path, mode="r", *rest, open=open, **options):
+    if ".nb" in str(path) and "w" in mode:
+        raise OSError(errno.ENOSPC, "No space left on device")
+    return open(path, mode, *rest, **options)
+
+builtins.open, usual = full, open
+multiply()
+builtins.open = usual
+multiply()
+for suffix in "nbc", "nbi":
+    for file in pathlib.Path(sys.argv[1]).rglob(f"*.{suffix}"):
+        file.write_bytes(file.read_bytes()[:40])
+    multiply()
+    multiply()
+"""
+
+
+def test_a_full_disk_or_a_truncated_file_costs_only_a_compilation(tmp_path):
+    done = python("-c", DAMAGED_CACHE, tmp_path, NUMBA_CACHE_DIR=tmp_path)
+    assert done.stdout.splitlines() == [f"2.0 {hits}" for hits in (0, 0, 0, 1, 0, 1)]
+    assert "Cannot keep compiled kernels" in done.stderr
+
+
+def test_an_untried_numba_is_refused(monkeypatch):
+    assert f'"{kernels.NUMBA_REQUIREMENT}"' in (ROOT / "pyproject.toml").read_text()
+    monkeypatch.setattr(numba, "__version__", "0.99.0rc1")
+    with pytest.raises(OptionError, match="numba 0.99.0rc1.*pip install"):
+        importlib.reload(kernels)

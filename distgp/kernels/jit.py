@@ -1,5 +1,6 @@
 """Numba's options and its cache, set in one place."""
 
+import contextlib
 import hashlib
 import logging
 import os
@@ -16,6 +17,7 @@ import numpy as np
 from numba.core import event
 from numpy.typing import ArrayLike
 
+from distgp.kernels.cache import TolerantCache
 from distgp.types import Floats, Ints
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -99,13 +101,17 @@ event.register("numba:compile", _CompileNotice())
 
 def kernel(function: _F) -> _F:
     """Compile a function that Python calls, on first use, and cache it on disk."""
-    previous = _config.CACHE_DIR
-    if _CACHE:  # Numba reads this setting once, as it decorates.
+    dispatcher = _njit(**_OPTIONS)(function)
+    if _CACHE and not _config.DISABLE_JIT:
+        previous = _config.CACHE_DIR
+        # Numba reads this setting once, as it makes a cache.
         _config.CACHE_DIR = str(_CACHE / _fingerprint(function.__module__))
-    try:
-        return cast(_F, _njit(cache=_CACHE is not None, **_OPTIONS)(function))
-    finally:
-        _config.CACHE_DIR = previous
+        try:
+            with contextlib.suppress(OSError, RuntimeError):  # It found no folder to write to.
+                dispatcher._cache = TolerantCache(function)
+        finally:
+            _config.CACHE_DIR = previous
+    return cast(_F, dispatcher)
 
 
 def step(function: _F) -> _F:
