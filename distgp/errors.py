@@ -1,14 +1,17 @@
 """The errors and warnings that distgp raises."""
 
+import contextlib
 import difflib
 import errno
 import inspect
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Real
 
 __all__ = ["DataError", "DistGPError", "DistGPWarning", "OptionError", "StoreError"]
+
+_CLIENTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko", "urllib3"}
 
 
 class DistGPError(Exception):
@@ -33,6 +36,10 @@ class WriteError(StoreError):
 
 class Unreachable(WriteError, OSError):
     """A file system or an object store gave no answer."""
+
+
+class ClusterError(DistGPError):
+    """A cluster failed after it had started."""
 
 
 class DistGPWarning(DistGPError, UserWarning):
@@ -120,3 +127,35 @@ def storage_failure(where: object, error: OSError) -> WriteError:
         f"Could not write {where}: {reason}. Nothing is left half written. {remedy}, or choose "
         "another place, and run again."
     )
+
+
+def unreachable(where: object, error: Exception) -> Unreachable:
+    checked = "the address and the credentials" if "://" in f"{where}{error}" else "the path"
+    return Unreachable(
+        f"Cannot reach {where}: {redact(error).rstrip('.')}. Check {checked}, or try again later."
+    )
+
+
+@contextlib.contextmanager
+def reaching(where: object) -> Iterator[None]:
+    """Turn the errors of cloud clients, which have classes of their own, into `Unreachable`."""
+    try:
+        yield
+    except Exception as error:
+        if any(kind.__module__.partition(".")[0] in _CLIENTS for kind in type(error).__mro__):
+            raise unreachable(where, error) from None
+        raise
+
+
+@contextlib.contextmanager
+def storage_errors() -> Iterator[None]:
+    """Explain a failure of storage that arose where its place was not known, as in a task."""
+    try:
+        with reaching("the remote storage"):
+            yield
+    except DistGPError:
+        raise
+    except OSError as error:
+        raise WriteError(
+            f"A file operation failed: {redact(error)}. Check it, and run again."
+        ) from None

@@ -17,6 +17,7 @@ from distgp.calibration.priors import Distribution
 from distgp.calibration.problem import Setup, set_up
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.errors import check_count, warn
+from distgp.io.names import renamed, zarr_name
 from distgp.mixing import effective_size, poor_mixing, r_hat
 from distgp.types import DataLike, Floats
 
@@ -49,8 +50,12 @@ class Calibration:
         posterior = xr.Dataset({name: (dims, draws[name], attrs[name]) for name in draws}, coords)
         stats = xr.Dataset({name: (dims, values) for name, values in self._stats.items()}, coords)
         observed = {m.output.name: (f"{m.output.name}_dim_0", m.values) for m in measured}
-        groups = {"posterior": posterior, "sample_stats": stats}
-        return xr.DataTree.from_dict(groups | {"observed_data": xr.Dataset(observed)})
+        groups = {
+            "posterior": posterior,
+            "sample_stats": stats,
+            "observed_data": xr.Dataset(observed),
+        }
+        return xr.DataTree.from_dict({k: renamed(v, zarr_name)[0] for k, v in groups.items()})
 
     def summary(self) -> xr.Dataset:
         """Along "parameter": ``mean``, ``sd``, 95% ``lower``, ``upper``, ``ess``, ``r_hat``.

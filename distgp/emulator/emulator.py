@@ -37,7 +37,7 @@ from distgp.methods.protocol import AnyMethod
 from distgp.methods.registry import check_storable
 from distgp.store.arrays import StoredArray
 from distgp.store.manifest import atomic_save, check_replaceable, read_manifest
-from distgp.store.versions import current_model
+from distgp.store.versions import read_current
 from distgp.types import JSON, DataLike, PathLike
 
 
@@ -243,7 +243,7 @@ class Emulator:
 
 def load(path: PathLike) -> Emulator:
     """Open a saved emulator, or a job's current one. A large one is read as it is needed."""
-    return Emulator(read_state(current_model(Location.of(path))))
+    return Emulator(read_current(Location.of(path), read_state))
 
 
 def build(
@@ -259,7 +259,7 @@ def build(
         check_storable(method)
         with atomic_save(Location.of(store), overwrite) as draft:
             draft.manifest = write_state(make(draft.folder), draft.folder)
-    return Emulator(read_state(current_model(Location.of(store))))
+    return Emulator(read_current(Location.of(store), read_state))
 
 
 def state_of(emulator: object) -> EmulatorState:

@@ -56,16 +56,18 @@ def _write_index(index: Index, group: ZarrArrayStore) -> None:
     group.keep("boxes", boxes, ("block", "bound", "coordinate"))
 
 
-def write_model(state: ModelState, group: ZarrArrayStore) -> JSON:
+def write_model(state: ModelState, group: ZarrArrayStore, prefix: str = "") -> JSON:
+    """``prefix`` keeps a member's dimensions apart from its parent's, as xarray needs."""
     if state.runs:
         _write_index(state.runs, group)
     for name, values in state.arrays.items():
-        group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(values.ndim)))
+        group.keep(name, values, tuple(f"{prefix}{name}_{axis}" for axis in range(values.ndim)))
     entry = {"state": state.attrs, "arrays": list(state.arrays), "indexed": bool(state.runs)}
     if isinstance(state.runs, MultilevelIndex):
         entry["coarse_gaps"] = [level.gap for level in state.runs.levels]
     members = [
-        write_model(m, group.make().child(f"member-{i}")) for i, m in enumerate(state.members)
+        write_model(m, group.make().child(f"member-{i}"), f"member_{prefix}")
+        for i, m in enumerate(state.members)
     ]
     return entry | {"members": members} if members else entry
 

@@ -52,7 +52,7 @@ class Holder:
 
         def keep_renewing() -> None:
             while not stop.wait(seconds / 10):
-                with contextlib.suppress(OSError, StoreError):  # An outage may pass.
+                with contextlib.suppress(Exception):  # An outage must not end the renewals.
                     renew()
 
         thread = threading.Thread(target=keep_renewing, daemon=True)

@@ -6,35 +6,14 @@ import contextlib
 import os
 import shutil
 import stat
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from distgp.errors import DistGPError, OptionError, Unreachable, missing_extra, redact
+from distgp.errors import DistGPError, OptionError, missing_extra, reaching, redact, unreachable
 from distgp.io import disk
-
-_CLIENTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko", "urllib3"}
-
-
-def _unreachable(where: object, error: Exception) -> Unreachable:
-    return Unreachable(
-        f"Cannot reach {where}: {redact(error).rstrip('.')}. Check the address and the "
-        "credentials, or try again later."
-    )
-
-
-@contextlib.contextmanager
-def reaching(where: object) -> Iterator[None]:
-    """Turn the errors of cloud clients, which have classes of their own, into `Unreachable`."""
-    try:
-        yield
-    except Exception as error:
-        if any(kind.__module__.partition(".")[0] in _CLIENTS for kind in type(error).__mro__):
-            raise _unreachable(where, error) from None
-        raise
 
 
 @dataclass(frozen=True)
@@ -54,6 +33,8 @@ class Location:
                 f"Expected a path or a URL, and got {type(url).__name__} {url!r:.60}."
             )
         text = os.fspath(url)
+        if "\0" in text:
+            raise OptionError(f"The path {redact(text)!r:.80} holds a NUL character. Remove it.")
         if "://" not in text:
             return Location(LocalFileSystem(), os.path.abspath(os.path.expanduser(text)), text)
         try:
@@ -98,7 +79,7 @@ class Location:
         except DistGPError:
             raise
         except Exception as error:
-            raise _unreachable(self, error) from None
+            raise unreachable(self, error) from None
 
     def exists(self) -> bool:
         """Only "not found" means no. Any other error is raised."""

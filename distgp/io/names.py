@@ -4,12 +4,16 @@ import json
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from distgp.io.attributes import plain
+from distgp.types import DuckArray
 
 _ORIGINALS = "distgp_names"
 """The attribute that maps each changed name to the original, as JSON."""
@@ -80,22 +84,35 @@ def _label_text(label: Any) -> str:
     return "" if label is None or label is np.nan else str(plain(label))
 
 
-def as_text_array(values: Any) -> Any:
-    return np.frompyfunc(_label_text, 1, 1)(values.astype(object))
+def each(function: Callable[[Any], Any], values: DuckArray) -> DuckArray:
+    """An array of objects, with ``function`` applied to each value."""
+    if isinstance(values, da.Array):
+        return values.map_blocks(partial(each, function), meta=np.empty((0,) * values.ndim, object))
+    return np.asarray(np.frompyfunc(function, 1, 1)(values.astype(object)), object)
+
+
+def as_text_array(values: DuckArray) -> DuckArray:
+    return each(_label_text, values)
+
+
+def label_values(variable: xr.Variable) -> NDArray[Any]:
+    """The values, as objects where numpy has no type for them, as for times with a zone."""
+    if isinstance(variable.dtype, np.dtype):
+        return variable.values
+    return np.asarray(variable.to_index(), object)
 
 
 def _storable(variable: xr.Variable, netcdf: bool) -> xr.Variable:
     """Labels that are neither numbers nor dates become text, the only other kind there is."""
     if not isinstance(variable.dtype, np.dtype):
-        variable = variable.to_base_variable().copy(data=np.asarray(variable.to_index()))
+        variable = xr.Variable(variable.dims, as_text_array(label_values(variable)), variable.attrs)
     variable = variable.to_base_variable().copy(deep=False)
     first = variable.values.flat[0] if variable.size and variable.chunks is None else None
     dates = (
         variable.dtype.kind == "M" or hasattr(first, "calendar") or "calendar" in variable.encoding
     )
     if variable.dtype.kind in "OSUTc" and not dates:
-        text = as_text_array(variable.data if variable.ndim else variable.values.reshape(1))
-        variable = variable.copy(data=text.reshape(variable.shape))
+        variable = variable.copy(data=as_text_array(variable.data))
     elif variable.dtype.kind in "iuf":
         native = np.float32 if variable.dtype == np.float16 else variable.dtype.type
         variable = variable if variable.dtype == native else variable.astype(native)
@@ -106,22 +123,24 @@ def _storable(variable: xr.Variable, netcdf: bool) -> xr.Variable:
     return variable
 
 
-def adapted(data: xr.Dataset, *, netcdf: bool) -> tuple[xr.Dataset, dict[Any, str]]:
-    """The data as NetCDF or else Zarr can hold them, and the names that had to change."""
-    changes = _changes([*data.variables, *data.dims], netcdf_name if netcdf else zarr_name)
-    variables = {}
-    for name, variable in data.variables.items():
-        variable = _storable(variable, netcdf)
-        variable.dims = tuple(changes.get(dim, dim) for dim in variable.dims)
-        if name in changes:
-            variable.attrs.setdefault("long_name", str(name))
-        variables[changes.get(name, name)] = variable
-    coords = {new: variables.pop(new) for new in (changes.get(n, n) for n in data.coords)}
-    attrs = _attributes(data.attrs, netcdf)
-    attrs.pop(_ORIGINALS, None)
+def renamed(data: xr.Dataset, legal: Callable[[str], str]) -> tuple[xr.Dataset, dict[Any, str]]:
+    """The data under legal names, and the names that had to change."""
+    changes = _changes([*data.variables, *data.dims], legal)
+    data = data.rename(changes).copy()
+    data.attrs = {key: value for key, value in data.attrs.items() if key != _ORIGINALS}
     if changes:
-        attrs[_ORIGINALS] = json.dumps({new: str(old) for old, new in changes.items()})
-    return xr.Dataset(variables, xr.Coordinates(coords, indexes={}), attrs), changes
+        data.attrs[_ORIGINALS] = json.dumps({new: str(old) for old, new in changes.items()})
+    for old, new in changes.items():
+        if new in data.variables:
+            data.variables[new].attrs.setdefault("long_name", str(old))
+    return data, changes
+
+
+def storable(data: xr.Dataset, *, netcdf: bool) -> xr.Dataset:
+    """The data with labels and attributes that NetCDF, or else Zarr, can hold."""
+    variables = {name: _storable(variable, netcdf) for name, variable in data.variables.items()}
+    coords = xr.Coordinates({name: variables.pop(name) for name in data.coords}, indexes={})
+    return xr.Dataset(variables, coords, _attributes(data.attrs, netcdf))
 
 
 def with_original_names(data: xr.Dataset) -> xr.Dataset:
@@ -129,6 +148,8 @@ def with_original_names(data: xr.Dataset) -> xr.Dataset:
     try:
         originals = json.loads(data.attrs[_ORIGINALS])
         present = {*data.variables, *data.dims}
-        return data.rename({new: str(old) for new, old in originals.items() if new in present})
+        data = data.rename({new: str(old) for new, old in originals.items() if new in present})
+        data.attrs = {key: value for key, value in data.attrs.items() if key != _ORIGINALS}
+        return data
     except (KeyError, TypeError, ValueError, AttributeError):
         return data

@@ -7,12 +7,15 @@ import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import xarray as xr
 import zarr
 
+from distgp.errors import DataError
 from distgp.io import disk, leases
 from distgp.io.location import Location
 from distgp.types import JSON
 
+_CODECS = {"bytes", "zstd", "vlen-utf8"}
 _UNFINISHED = "distgp-unfinished"
 """Marks a folder that is being filled, so that it is known as a result before it has a root."""
 
@@ -45,6 +48,28 @@ def _read_root(where: Location) -> JSON | None:
 
 def _nodes(root: JSON | None) -> dict[str, JSON]:
     return dict(((root or {}).get("consolidated_metadata") or {}).get("metadata", {}))
+
+
+def open_interrupted(where: Location) -> xr.Dataset | None:
+    """A result whose replacement has not finished, by its root alone. None for anything else."""
+    try:
+        names = where.children() if where.name.lower().endswith(".zarr") else []
+    except OSError:  # The reader says what is wrong.
+        return None
+    if not any(name == _UNFINISHED or leases.is_bookkeeping(name) for name in names):
+        return None
+    try:
+        root = _read_root(where)
+        nodes = _nodes(root).values()
+        codecs = {codec["name"] for node in nodes for codec in node.get("codecs", ())}
+        if root and nodes and "distgp_result" in root["attributes"] and codecs <= _CODECS:
+            return xr.open_zarr(where.zarr_store(read_only=True), consolidated=True)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        pass
+    else:
+        if _UNFINISHED not in names:
+            return None
+    raise DataError(f"{where} is a result that has not been written to its end. Write it again.")
 
 
 def _replace_in_place(finished: Location, where: Location) -> None:

@@ -19,6 +19,8 @@ from distgp.io.files.missing import with_conventions
 from distgp.io.files.options import File
 from distgp.io.files.reshaping import reshaped
 from distgp.io.location import Location
+from distgp.io.names import with_original_names
+from distgp.io.publishing import open_interrupted
 from distgp.types import DataLike
 
 
@@ -73,8 +75,10 @@ def open_file(file: File, run_dim: str | None, matches: list[str] | None = None)
     if is_glob(where):
         matches = [entry.path for entry in list_files(where)] if matches is None else matches
         source = Source(open_glob(where, file, matches, run_dim or RUN), str(where), run_dim or RUN)
+    elif (result := open_interrupted(where)) is not None:
+        source = Source(result, str(where), None)
     else:
         source = read_file(where, file, run_dim)
-    data = reshaped(source.data, file, where)
+    data = reshaped(with_original_names(source.data), file, where)
     data.encoding["source"] = source.name
     return source._replace(data=data)

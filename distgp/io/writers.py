@@ -19,11 +19,19 @@ import xarray as xr
 import zarr
 
 from distgp.blocks.tasks import compute
-from distgp.errors import OptionError, listing, size_text, storage_failure, warn
+from distgp.errors import OptionError, listing, reaching, size_text, storage_failure, warn
 from distgp.io import disk
 from distgp.io.files.zarr_groups import absent_chunks
-from distgp.io.location import Location, reaching
-from distgp.io.names import adapted, as_text_array
+from distgp.io.location import Location
+from distgp.io.names import (
+    as_text_array,
+    label_values,
+    netcdf_name,
+    renamed,
+    storable,
+    with_original_names,
+    zarr_name,
+)
 from distgp.io.publishing import is_unfinished, publish
 
 # Smaller results come back to this process, so they need no file system that the workers share.
@@ -33,13 +41,13 @@ _MAX_TABLE_ROWS = 2e9
 
 
 def _adapted(data: xr.Dataset, suffix: str) -> xr.Dataset:
-    data, changes = adapted(data, netcdf=suffix == ".nc")
+    data, changes = renamed(data, netcdf_name if suffix == ".nc" else zarr_name)
     if changes:
         warn(
             f"A {suffix} result cannot hold the names {listing(changes)}, so there they are "
             f"{listing(changes.values())}. distgp.open_ensemble gives the original names back."
         )
-    return data
+    return storable(data, netcdf=suffix == ".nc")
 
 
 @contextlib.contextmanager
@@ -98,10 +106,14 @@ def _write_netcdf(data: xr.Dataset | xr.DataTree, path: str) -> None:
         raise OSError(errno.ENOSPC, f"{error}, as when the disk is full") from None
 
 
-def _as_column(values: Any) -> Any:
-    if values.dtype.kind in "OSUTc":
-        return pd.array(as_text_array(values), "string")
-    return values.astype(values.dtype.newbyteorder("="), copy=False)
+def _column(variable: xr.Variable, sizes: dict[Any, int]) -> Any:
+    values = label_values(variable)
+    text = values.dtype.kind in "OSUTc"
+    values = (
+        as_text_array(values) if text else values.astype(values.dtype.newbyteorder("="), copy=False)
+    )
+    flat = xr.Variable(variable.dims, values).set_dims(sizes).values.ravel()
+    return pd.array(flat, "string") if text else flat
 
 
 def _frames(data: xr.Dataset) -> Iterator[pd.DataFrame]:
@@ -125,8 +137,7 @@ def _frames(data: xr.Dataset) -> Iterator[pd.DataFrame]:
         if dims[0] not in piece.coords:
             piece = piece.assign_coords({dims[0]: start + np.arange(piece.sizes[dims[0]])})
         sizes = {dim: piece.sizes[dim] for dim in dims}
-        flat = {str(name): piece[name].variable.set_dims(sizes).values.ravel() for name in columns}
-        yield pd.DataFrame({name: _as_column(values) for name, values in flat.items()})
+        yield pd.DataFrame({str(name): _column(piece[name].variable, sizes) for name in columns})
 
 
 def as_text(value: object) -> object:
@@ -185,16 +196,24 @@ def check_destination(where: Location, overwrite: bool, source: Location | None 
         raise OptionError(f"Cannot tell the format of {where}. End it with {listing(_WRITERS)}.")
     if source is not None and where.same(source):
         raise OptionError(f"{where} is also the source, which would be lost. Choose another path.")
-    if where.writable().exists() and not (suffix == ".zarr" and is_unfinished(where)):
-        if not overwrite:
-            raise OptionError(f"{where} exists. Pass --force to replace it.")
-        marker = where / "zarr.json"
-        result = suffix == ".zarr" and marker.exists() and b'"distgp_result"' in marker.read()
-        if where.is_folder() and not result:
-            raise OptionError(
-                f"{where} is a folder that holds no results of distgp. Choose another path."
-            )
+    try:
+        _check_replaceable(where.writable(), suffix == ".zarr", overwrite)
+    except OSError as error:
+        raise storage_failure(where, error) from None
     return suffix
+
+
+def _check_replaceable(where: Location, is_group: bool, overwrite: bool) -> None:
+    if not where.exists() or (is_group and is_unfinished(where)):
+        return
+    if not overwrite:
+        raise OptionError(f"{where} exists. Pass --force to replace it.")
+    marker = where / "zarr.json"
+    result = is_group and marker.exists() and b'"distgp_result"' in marker.read()
+    if where.is_folder() and not result:
+        raise OptionError(
+            f"{where} is a folder that holds no results of distgp. Choose another path."
+        )
 
 
 @contextlib.contextmanager
@@ -242,11 +261,11 @@ def _write_group(where: Location, write: Callable[[Location], object], overwrite
 def write_tree(tree: xr.DataTree, where: Location, *, overwrite: bool = False) -> None:
     """Write a tree of groups. A table format gets only the first group."""
     suffix = check_destination(where, overwrite)
+    groups = {node.path: with_original_names(node.to_dataset(False)) for node in tree.subtree}
     if suffix not in (".zarr", ".nc"):
-        write_result(next(iter(tree.children.values())).to_dataset(), where, overwrite=overwrite)
+        write_result(list(groups.values())[1], where, overwrite=overwrite)
         return
-    groups = {node.path: _adapted(node.to_dataset(inherit=False), suffix) for node in tree.subtree}
-    tree = xr.DataTree.from_dict(groups)
+    tree = xr.DataTree.from_dict({path: _adapted(data, suffix) for path, data in groups.items()})
     tree.attrs["distgp_result"] = 1
     if suffix == ".nc":
         check = functools.partial(check_destination, where, overwrite)

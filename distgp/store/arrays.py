@@ -23,10 +23,10 @@ from zarr.storage import WrapperStore
 from distgp.blocks.chunks import as_dask, box_shape, chunk_keys
 from distgp.blocks.storage import Array
 from distgp.blocks.tasks import compute, run
-from distgp.errors import DistGPError, StoreError, WriteError, redact
+from distgp.errors import DistGPError, StoreError, WriteError, reaching, redact
 from distgp.io.datasets import INDEX_LIMIT
 from distgp.io.ensemble import coordinates
-from distgp.io.location import Location, reaching
+from distgp.io.location import Location
 from distgp.store import checks
 from distgp.store.labels import decode, decode_version_1, encode
 from distgp.store.readers import start_reading, stop_reading
@@ -94,6 +94,8 @@ class Content:
         path = array.path.removeprefix(f"{self.where.path}/")
         if self._checksums is None:
             checks.check_version_1(path, metadata, self._sizes)
+            if 0 in metadata["shape"] and (array / "c").exists():
+                raise ValueError("it has chunks, though its shape is empty")
         elif self._checksums.get(path) != checks.checksum(metadata):
             raise ValueError("its metadata do not match their checksum")
 

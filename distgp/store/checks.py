@@ -39,10 +39,11 @@ def check_encoding(metadata: JSON) -> None:
         codec.get("configuration", {}).get("endian", "little") for codec in metadata["codecs"]
     }
     sizes = [*metadata["shape"], *(size - 1 for size in chunk_shape(metadata))]
+    fill = metadata["fill_value"]
     usual = (
         isinstance(kind, str)
-        and kind.startswith("float") == isinstance(metadata["fill_value"], float)
-        and orders == {"little"},
+        and kind.startswith("float") == (type(fill) is float or fill == "NaN"),
+        orders == {"little"},
         metadata["codecs"][-1]["name"] == "crc32c",
         metadata["chunk_key_encoding"] == _KEYS and not metadata.get("storage_transformers"),
         all(type(size) is int and size >= 0 for size in sizes),

@@ -17,6 +17,7 @@ import xarray as xr
 
 from distgp.io.attributes import plain
 from distgp.io.datasets import INDEX_LIMIT
+from distgp.io.names import each, label_values
 from distgp.types import JSON, DuckArray
 
 
@@ -58,7 +59,7 @@ def _time(text: str, zone: str | None) -> pd.Timestamp:
 
 def _calendar_date(calendar: str, year_zero: bool, *parts: int) -> Any:
     # xarray knows a calendar by the date's class, which this function chooses.
-    kind = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    kind: Any = type(cftime.num2date(0, "days since 2000-01-01", calendar))
     return kind(*parts, has_year_zero=year_zero)
 
 
@@ -79,26 +80,33 @@ def _untagged(value: Any) -> Any:
     return _CLASSES[value[0]](*value[1:]) if isinstance(value, list) else value
 
 
-def _each(function: Callable[[Any], Any], values: DuckArray) -> DuckArray:
-    return np.frompyfunc(function, 1, 1)(values)
-
-
 def _is_text(label: Any) -> bool:
     # Zarr's strings are UTF-8, and numpy's lose a NUL at their end.
     return isinstance(label, str) and label.isprintable()
 
 
+def _pandas_type(dtype: Any) -> JSON | None:
+    """For a type that only pandas has: what cannot be inferred from the labels."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return {"categories": list(map(_tagged, dtype.categories)), "ordered": bool(dtype.ordered)}
+    return None if isinstance(dtype, np.dtype) else {}
+
+
+def _pandas_index(labels: list[Any], kind: JSON) -> pd.Index:
+    if not kind:
+        return pd.Index(labels, tupleize_cols=False)
+    return pd.CategoricalIndex(labels, list(map(_untagged, kind["categories"])), kind["ordered"])
+
+
 def encode(name: object, variable: xr.Variable) -> tuple[DuckArray, JSON]:
     """An array of at least one dimension to store, and its description."""
     lazy = variable.chunks is not None and variable.size > INDEX_LIMIT
-    values = variable.data if lazy else np.atleast_1d(variable.values)
     native = isinstance(variable.dtype, np.dtype) and variable.dtype.kind not in "OTV"
-    if not isinstance(variable.dtype, np.dtype):
-        values = np.asarray(variable.to_index(), object)
+    values = variable.data if lazy else np.atleast_1d(label_values(variable))
     dtype = values.dtype.newbyteorder("=") if native else np.dtype(object)
     tagged = dtype.kind in "OSU" and (lazy or not all(map(_is_text, values.flat)))
     if tagged:
-        values = _each(lambda label: json.dumps(_tagged(label)), values.astype(object))
+        values = each(lambda label: json.dumps(_tagged(label)), values.astype(object))
     else:
         values = values.astype({"M": np.int64, "m": np.int64, "U": object}.get(dtype.kind, dtype))
     return values, {
@@ -106,6 +114,7 @@ def encode(name: object, variable: xr.Variable) -> tuple[DuckArray, JSON]:
         "sizes": [[str(dim), size] for dim, size in variable.sizes.items()],
         "dtype": dtype.str,
         "tagged": tagged,
+        "pandas": _pandas_type(variable.dtype),
         "attrs": plain(dict(variable.attrs)),
         "encoding": plain(dict(variable.encoding)),
     }
@@ -113,15 +122,17 @@ def encode(name: object, variable: xr.Variable) -> tuple[DuckArray, JSON]:
 
 def decode(values: DuckArray, entry: JSON) -> xr.Variable:
     if entry["tagged"]:
-        values = _each(lambda text: _untagged(json.loads(text)), values)
+        values = each(lambda text: _untagged(json.loads(text)), values)
     sizes = dict(entry["sizes"])
     values = values.astype(entry["dtype"]).reshape(tuple(sizes.values()))
+    if entry["pandas"] is not None:
+        values = _pandas_index(list(np.asarray(values)), entry["pandas"])
     return xr.Variable(tuple(sizes), values, entry["attrs"], entry["encoding"])
 
 
 def decode_version_1(variable: xr.Variable) -> xr.Variable:
     """Undo what xarray's writer did, and no more. It gave every date a ``calendar``."""
-    if variable.dtype.kind in "fc":
+    if variable.dtype.kind in "fc":  # Zarr holds it as encoded text.
         variable.attrs.pop("_FillValue", None)
     options: JSON = {
         "mask_and_scale": False,

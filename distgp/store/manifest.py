@@ -14,9 +14,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from distgp.errors import OptionError, StoreError, storage_failure
+from distgp.errors import OptionError, StoreError, reaching, storage_failure
 from distgp.io import disk, leases
-from distgp.io.location import Location, reaching
+from distgp.io.location import Location
 from distgp.store.arrays import Content, ZarrArrayStore, damaged, reading
 from distgp.store.checks import checksum
 from distgp.store.readers import is_being_read

@@ -6,14 +6,17 @@ import contextlib
 import json
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from distgp.errors import OptionError, StoreError
+from distgp.errors import OptionError, StoreError, redact, unreachable, warn
 from distgp.io.location import Location
+from distgp.store.readers import is_being_read
 
 if TYPE_CHECKING:
     from distgp.types import JSON
 
+_T = TypeVar("_T")
 POINTER = "current.json"
 FORMAT_VERSION = 1
 _VERSION = re.compile(r"\d{6,}-[0-9a-f]{8}")
@@ -26,7 +29,7 @@ def read_json(where: Location) -> Any:
         return json.loads(where.read())
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except ValueError:
+    except (ValueError, RecursionError):
         raise StoreError(f"{where} is damaged. Restore it, or use a new destination.") from None
 
 
@@ -53,12 +56,19 @@ class Destination:
                     "own."
                 )
             return {"distgp_job": FORMAT_VERSION, "current": None, "history": [], "published": 0}
-        if state["distgp_job"] > FORMAT_VERSION:
+        if isinstance(state["distgp_job"], int) and state["distgp_job"] > FORMAT_VERSION:
             raise StoreError(f"{self.where} was written by a newer distgp. Upgrade.")
+        history = state.get("history")
+        listed = isinstance(history, list) and all(isinstance(name, str) for name in history)
+        counted = isinstance(state.get("published"), int)
+        if not (listed and counted and state.get("current", 0) in [None, *state["history"]]):
+            raise StoreError(
+                f"{self.where / POINTER} is damaged. Restore it, or use a new destination."
+            )
         return state
 
     def _holds_other_files(self) -> bool:
-        if not self.where.fs.isdir(self.where.path):
+        if not self.where.is_folder():
             return True
         return any(n != "lock" and not n.endswith(".partial") for n in self.where.children())
 
@@ -87,16 +97,28 @@ class Destination:
         return set(filter(_VERSION.fullmatch, folder.children())) <= set(state["history"])
 
     def sweep(self, kept: list[str]) -> None:
-        """Remove expired versions, and the work of jobs that will not be resumed."""
-        folder = self.where / "versions"
-        for name in filter(_VERSION.fullmatch, folder.children() if folder.exists() else []):
-            if name not in kept:
-                (folder / name).remove()
+        """Remove expired versions, and the work of jobs that will not be resumed.
+
+        One that is being read, or that cannot be removed, is left for a later job.
+        """
+        for name in filter(_VERSION.fullmatch, (self.where / "versions").children()):
+            folder = self.version(name)
+            try:
+                if name not in kept and not _is_in_use(folder / "model.zarr"):
+                    (folder / "steps.json").remove()  # What is half removed must not be resumed.
+                    folder.remove()
+            except OSError as error:
+                reason = redact(error.strerror or error)
+                warn(f"Could not remove the old version {folder}: {reason}. Remove it by hand.")
 
 
-def current_model(where: Location) -> Location:
+def _is_in_use(model: Location) -> bool:
+    return any(is_being_read(model / name) for name in model.children())
+
+
+def _current_model(where: Location) -> Location:
     """The emulator at ``where``, or the one in it if it is a job's destination or version."""
-    with contextlib.suppress(OSError):
+    try:
         if (where / POINTER).exists():
             name = Destination(where).state()["current"]
             if name is None:
@@ -104,5 +126,20 @@ def current_model(where: Location) -> Location:
             return Destination(where).version(name) / "model.zarr"
         if (where / "version.json").exists():
             where = where / "model.zarr"
+    except StoreError:
+        raise
+    except OSError as error:
+        raise unreachable(where, error) from None
     # The link may be repointed while the emulator is in use.
     return Location(where.fs, os.path.realpath(where.path), where.shown) if where.local else where
+
+
+def read_current(where: Location, read: Callable[[Location], _T]) -> _T:
+    """``read`` the emulator that ``where`` leads to; again, if a job replaces it meanwhile."""
+    while True:
+        model = _current_model(where)
+        try:
+            return read(model)
+        except StoreError:
+            if _current_model(where).path == model.path:
+                raise

@@ -3,13 +3,23 @@ import json
 import shutil
 import signal
 
+import numpy as np
 import pytest
 import xarray as xr
 from examples import INPUTS, PAPER, assert_same, python
 
 import distgp
+from distgp.emulator.storage import write_model
 from distgp.errors import OptionError, StoreError
 from distgp.io.location import Location
+from distgp.methods.protocol import ModelState
+from distgp.store.arrays import ZarrArrayStore
+from distgp.store.manifest import FORMAT_VERSION
+
+
+@pytest.fixture(scope="module")
+def emu(runs):
+    return distgp.fit(runs, inputs=INPUTS, method=PAPER)
 
 
 @pytest.fixture
@@ -36,8 +46,16 @@ def test_everything_survives_a_round_trip(emu, saved, points, tmp_path):
 
 def test_xarray_opens_the_store(saved, runs):
     tree = xr.open_datatree(saved, engine="zarr", consolidated=False)
-    assert tree.attrs["format_version"] == 1
+    assert tree.attrs["format_version"] == FORMAT_VERSION
     assert (tree[tree.attrs["content"]]["runs/inputs"][:, 0] == runs.a.values).all()
+
+
+def test_xarray_opens_a_model_that_holds_models(tmp_path):
+    inner = ModelState({}, {"weights": np.ones(3)}, None, [])
+    group = ZarrArrayStore(Location.of(tmp_path))
+    write_model(ModelState({}, {"weights": np.ones(1)}, None, [inner]), group)
+    tree = xr.open_datatree(tmp_path, engine="zarr", consolidated=False)
+    assert tree["member-0/weights"].size == 3
 
 
 def test_only_an_emulator_is_replaced_and_only_on_request(emu, saved, tmp_path):
@@ -88,7 +106,7 @@ def test_a_full_disk_is_named_and_leaves_no_half_store(
 
     monkeypatch.setattr(Location, "write", full)
     with pytest.raises(StoreError, match="No space left.*Free some space"):
-        distgp.fit(runs, inputs=INPUTS, store=path, overwrite=True)
+        distgp.fit(runs, inputs=INPUTS, method=PAPER, store=path, overwrite=True)
     assert [p.name for p in saved.parent.iterdir()] == ["m.zarr"]
     assert_same(distgp.load(saved).predict(points), emu.predict(points), 0)
 
@@ -148,7 +166,7 @@ def test_a_foreign_store(runs, tmp_path):
 
 
 def test_a_lazy_emulator_reports_a_missing_chunk(runs, points, small_blocks, tmp_path):
-    distgp.fit(runs, inputs=INPUTS, store=tmp_path / "m")
+    distgp.fit(runs, inputs=INPUTS, method=PAPER, store=tmp_path / "m")
     chunk(tmp_path / "m").unlink()
     emu = distgp.load(tmp_path / "m")
     with pytest.raises(StoreError, match="missing"):
