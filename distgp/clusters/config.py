@@ -69,13 +69,15 @@ class TLS(Section):
         for role in "scheduler", "worker":
             if f"{role}_cert" not in files:
                 files |= {f"{role}_cert": self.client_cert, f"{role}_key": self.client_key}
+        for role in "client", "scheduler", "worker":  # With no key file, the certificate holds it.
+            files[f"{role}_key"] = files.get(f"{role}_key") or files[f"{role}_cert"]
         options = {f"tls_{key}": value for key, value in files.items() if value}
         return options | {"require_encryption": True}
 
 
 class Config(Section):
     wait: Annotated[float, Field(gt=0)] = 600
-    """Seconds to wait for the first worker."""
+    """Seconds to wait for a worker: at the start, and whenever none is left."""
 
 
 class Running(Config):

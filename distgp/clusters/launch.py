@@ -1,6 +1,10 @@
 """From a cluster file to a client, on Dask's own deployment packages."""
 
 import logging
+import math
+import os
+import re
+import shlex
 import shutil
 import signal
 import uuid
@@ -17,12 +21,18 @@ from dask.utils import parse_bytes
 
 from distgp.blocks.tasks import stage
 from distgp.clusters.config import PBS, SSH, Config, Kubernetes, Local, Running, Slurm
+from distgp.clusters.watch import BatchJobs, wait_for_worker, watching
 from distgp.errors import OptionError, missing_extra, redact
 
 # Dask serves health checks even with no dashboard, and would do so on every interface.
 _NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 # Dask has glibc return every freed array at once, and page faults then take a quarter of the time.
 _MALLOC = {"MALLOC_MMAP_THRESHOLD_": 2_000_000, "MALLOC_TRIM_THRESHOLD_": 4_000_000}
+_JOB_NAME = "distgp"
+_LIST_JOBS = {
+    "slurm": ["squeue", "--all", "--noheader", "--format=%i", f"--name={_JOB_NAME}"],
+    "pbs": ["qselect", "-N", _JOB_NAME],
+}
 
 
 def _import_extra(module: str, extra: str, purpose: str) -> ModuleType:
@@ -39,6 +49,11 @@ def _import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 def _drop_none(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _is_loopback(host: str | None) -> bool:
+    """Workers of a scheduler on loopback are on its machine, and need listen nowhere else."""
+    return bool(re.fullmatch(r"localhost|127(\.\d+){3}", host or ""))
 
 
 def _security(config: Config) -> distributed.Security | None:
@@ -65,7 +80,8 @@ def _local_cluster(config: Local) -> distributed.LocalCluster:
 def _ssh_cluster(config: SSH) -> distributed.SpecCluster:
     _import_extra("asyncssh", "hpc", "An SSH cluster")
     secure = {"security": config.tls.options(), "protocol": "tls"} if config.tls else {}
-    workers = {"n_workers": config.workers_per_host, "nthreads": config.threads}
+    workers: dict[str, Any] = {"n_workers": config.workers_per_host, "nthreads": config.threads}
+    workers |= {"host": config.scheduler} if _is_loopback(config.scheduler) else {}
     return distributed.SSHCluster(
         [config.scheduler, *config.hosts],
         connect_options=_drop_none(
@@ -75,9 +91,35 @@ def _ssh_cluster(config: SSH) -> distributed.SpecCluster:
             known_hosts=config.known_hosts,
         ),
         scheduler_options={"host": config.scheduler, "port": 0} | _NO_DASHBOARD | secure,
-        worker_options=workers | _drop_none(memory_limit=config.memory) | secure,
+        worker_options=workers | _drop_none(memory_limit=config.memory) | _NO_DASHBOARD | secure,
         **_drop_none(security=_security(config)),
     )
+
+
+def _scheduler_options(config: Slurm | PBS) -> dict[str, Any]:
+    if config.host or not config.interface:
+        return _drop_none(host=config.host) | _NO_DASHBOARD
+    interface = os.path.expandvars(config.interface)
+    if "$" in interface:
+        raise OptionError(
+            f"The scheduler runs here, where 'interface' = {config.interface!r} names a variable "
+            "that is not set. Set it, or give the scheduler's address as 'host'."
+        )
+    return {"interface": interface} | _NO_DASHBOARD
+
+
+def _worker_options(config: Slurm | PBS) -> dict[str, Any]:
+    """What the job script needs, after whatever the user's configuration of Dask adds."""
+    # A job may not inherit the environment. Its own value of a variable comes first.
+    names = [name for name in re.findall(r"\$(\w+)", config.interface or "") if name in os.environ]
+    defaults = [f'[ -n "${n}" ] || {n}={shlex.quote(os.environ[n])}' for n in names]
+    flags = ["--no-dashboard", "--dashboard-address", str(_NO_DASHBOARD["dashboard_address"])]
+    if not config.interface and _is_loopback(config.host):
+        flags += ["--host", str(config.host)]
+    return {
+        key: [*(dask.config.get(f"jobqueue.{config.kind}.{key}", None) or ()), *added]
+        for key, added in (("job_script_prologue", defaults), ("worker_extra_args", flags))
+    }
 
 
 def batch_cluster(config: Slurm | PBS) -> Any:
@@ -94,8 +136,9 @@ def batch_cluster(config: Slurm | PBS) -> Any:
         local_directory=config.local_directory,
         log_directory=config.log_directory,
         security=_security(config),
-        job_name="distgp",
-        scheduler_options=_drop_none(host=config.host) | _NO_DASHBOARD,
+        job_name=_JOB_NAME,
+        scheduler_options=_scheduler_options(config),
+        **_worker_options(config),
     )
     if isinstance(config, PBS):
         return jobqueue.PBSCluster(**options | _drop_none(resource_spec=config.resources))
@@ -129,7 +172,11 @@ def _start(config: Config, stack: ExitStack) -> Any:
     if isinstance(config, Kubernetes):
         spec = kubernetes_spec(config)
         cluster = import_module("dask_kubernetes.operator").KubeCluster(
-            custom_cluster_spec=spec, namespace=config.namespace, shutdown_on_close=True, quiet=True
+            custom_cluster_spec=spec,
+            namespace=config.namespace,
+            shutdown_on_close=True,
+            quiet=True,
+            resource_timeout=math.ceil(min(config.wait, 1e9)),
         )
         return stack.enter_context(cluster)
     assert isinstance(config, Slurm | PBS)
@@ -154,6 +201,12 @@ async def _await_submission(cluster: distributed.SpecCluster) -> None:
         raise
 
 
+def _batch_jobs(config: Config, cluster: Any) -> BatchJobs | None:
+    if not isinstance(config, Slurm | PBS):
+        return None
+    return BatchJobs({job.job_id for job in cluster.workers.values()}, _LIST_JOBS[config.kind])
+
+
 @contextmanager
 def connect(config: Config) -> Iterator[distributed.Client]:
     """A client with at least one worker. What was started is stopped, however the block ends."""
@@ -161,19 +214,17 @@ def connect(config: Config) -> Iterator[distributed.Client]:
         with stage("Starting the cluster"):
             try:
                 options = _drop_none(security=_security(config))
-                client = stack.enter_context(distributed.Client(_start(config, stack), **options))
+                cluster = _start(config, stack)
+                jobs = _batch_jobs(config, cluster)
+                client = stack.enter_context(distributed.Client(cluster, **options))
             except OptionError:
                 raise
             except Exception as error:  # Each deployment package has errors of its own.
                 reason = " ".join(redact(error).split()[-60:])
                 raise OptionError(f"Could not start or reach the cluster: {reason}") from None
-            try:
-                client.wait_for_workers(1, timeout=config.wait)
-            except TimeoutError:
-                raise OptionError(
-                    f"No worker joined within {config.wait:g} s. Read the workers' logs, or raise "
-                    "'wait' in the cluster file if the queue is long."
-                ) from None
-        yield client
-        if isinstance(config, Local):  # A heartbeat that meets the closing would log a traceback.
+            wait_for_worker(client, config.wait, jobs)
+        with watching(client, config.wait, jobs):
+            yield client
+        # A heartbeat that meets the closing would log a traceback.
+        if isinstance(config, Local) and client.status == "running":
             client.run(logging.disable, on_error="ignore")

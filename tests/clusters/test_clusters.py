@@ -4,16 +4,20 @@ import os
 import signal
 import subprocess
 import threading
+import time
 
+import dask
+import distributed
 import psutil
 import pytest
 from conftest import ROOT
 from examples import INPUTS, assert_same
 
 import distgp
-from distgp.clusters import launch
+from distgp.blocks.tasks import run
+from distgp.clusters import launch, watch
 from distgp.clusters.config import read_config
-from distgp.errors import OptionError
+from distgp.errors import ClusterError, OptionError
 
 CONFIGS = ROOT / "cluster_configs"
 
@@ -147,7 +151,10 @@ def test_the_ssh_file_runs_the_main_job(ssh_server, written, runs, points, emu):
     )
     for node in "node1.example.org", "node2.example.org":
         text = text.replace(node, "127.0.0.1")
-    with launch.connect(written(text + ssh_server)):
+    with launch.connect(written(text + ssh_server)) as client:
+        for pid in client.run(os.getpid).values():
+            sockets = psutil.Process(pid).net_connections()
+            assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
         predicted = distgp.fit(runs, inputs=INPUTS).predict(points.chunk(run=50)).compute()
     assert_same(predicted, emu.predict(points))
 
@@ -167,3 +174,77 @@ def test_variables_take_their_values_where_a_shell_would_give_them(tmp_path, mon
     monkeypatch.delenv("SCRATCH")
     with pytest.raises(OptionError, match="not set"):
         read_config(str(path))
+
+
+def job_script(written, lines, kind="slurm"):
+    pytest.importorskip("dask_jobqueue")
+    config = written(f"kind = '{kind}'\njobs = 1\nmemory = '1GB'\n{lines}")
+    with launch.batch_cluster(config) as cluster:
+        return cluster.scheduler_address, cluster.job_script()
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_batch_workers_serve_http_on_loopback_only(written, kind):
+    with dask.config.set({f"jobqueue.{kind}.worker-extra-args": ["--lifetime", "55m"]}):
+        _, script = job_script(written, "host = '127.0.0.1'", kind)
+    assert "--lifetime 55m --no-dashboard --dashboard-address 127.0.0.1:0" in script
+
+
+def test_a_certificate_that_holds_its_key_serves_batch_workers(written, tmp_path):
+    authority = pytest.importorskip("trustme").CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    both = tmp_path / "both.pem"
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(both)
+    tls = f"[tls]\nca_file = '{tmp_path}/ca.pem'\nclient_cert = '{both}'"
+    _, script = job_script(written, f"host = '127.0.0.1'\n{tls}")
+    assert f"--tls-key {both}" in script
+    assert "None" not in script
+
+
+def test_each_side_gives_the_interface_its_value(written, monkeypatch):
+    loopback = next(n for n, a in psutil.net_if_addrs().items() if a[0].address == "127.0.0.1")
+    monkeypatch.setenv("NIC", loopback)
+    address, script = job_script(written, "interface = '$NIC'")
+    assert address.startswith("tcp://127.0.0.1:")
+    echo = script.replace(script.strip().splitlines()[-1].split()[0], "echo")
+    for environment, expected in ({"NIC": "ib7"}, "ib7"), ({}, loopback):
+        done = subprocess.run(["/bin/sh", "-c", echo], env=environment, capture_output=True)
+        assert done.stdout.decode().split()[-2:] == ["--interface", expected]
+    monkeypatch.delenv("NIC")
+    with pytest.raises(OptionError, match="not set.*'host'"):
+        job_script(written, "interface = '$NIC'")
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_kubernetes_waits_as_long_as_the_file_says(written, monkeypatch):
+    def refuse(resource_timeout, **options):
+        raise TimeoutError(f"nothing after {resource_timeout} s")
+
+    monkeypatch.setattr(pytest.importorskip("dask_kubernetes.operator"), "KubeCluster", refuse)
+    config = written("kind = 'kubernetes'\nimage = 'x'\nworkers = 1\nmemory = '1GB'\nwait = 1234")
+    with pytest.raises(OptionError, match="after 1234 s"), launch.connect(config):
+        pass
+
+
+@pytest.mark.parametrize("busy", [True, False])
+def test_work_ends_when_no_worker_is_left(written, monkeypatch, busy):
+    monkeypatch.setattr(watch, "_POLL_SECONDS", 0.05)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    quiet = {"dashboard_address": "127.0.0.1:0"}
+
+    def work(cluster):
+        with launch.connect(written(f"kind='running'\naddress='{address}'\nwait=0.3")) as client:
+            assert run(abs, [-1, -2]) == [1, 2]
+            cluster.scale(0)
+            while client.status == "running" and (not busy or cluster.scheduler.workers):
+                time.sleep(0.02)
+            time.sleep(0 if busy else 0.3)
+            run(abs, [-3, -4])
+
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, scheduler_kwargs=quiet, **options
+    ) as cluster:
+        address = cluster.scheduler_address
+        with pytest.raises(ClusterError, match="lost its workers.*0.3 s"):
+            work(cluster)
+    assert run(abs, [-5, -6]) == [5, 6]

@@ -1,5 +1,6 @@
 """On a real one-node SLURM, which the tests start on loopback."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 
+import psutil
 import pytest
 from conftest import ROOT
 from examples import python
@@ -77,6 +79,8 @@ def slurm(tmp_path_factory):
             yield folder / "slurm.toml"
         finally:
             output("scancel", "--partition=all")
+            with contextlib.suppress(AssertionError):  # slurmd stays while a job is ending.
+                wait_until(lambda: not output("squeue", "-h"))
             for daemon in daemons:
                 daemon.terminate()
                 daemon.wait(30)
@@ -112,3 +116,28 @@ def test_a_refused_job_is_reported_at_once(slurm, tmp_path):
     )
     assert done.returncode == 2
     assert "partition" in done.stderr.splitlines()[-1]
+
+
+WAITING = """
+import sys, time
+from distgp.blocks.tasks import run
+from distgp.clusters.config import read_config
+from distgp.clusters.launch import connect
+with connect(read_config(sys.argv[1])) as client:
+    print(*client.run(__import__("os").getpid).values(), flush=True)
+    run(time.sleep, [600, 600])
+"""
+
+
+def test_the_work_ends_soon_after_its_last_job(slurm, tmp_path):
+    (tmp_path / "one.toml").write_text(slurm.read_text().replace("jobs = 2", "jobs = 1"))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", WAITING, "one.toml"]
+    with subprocess.Popen(command, cwd=tmp_path, **pipes) as process:
+        try:
+            sockets = psutil.Process(int(process.stdout.readline())).net_connections()
+            assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
+            output("scancel", "--partition=all")
+            assert "Every batch job has ended" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
