@@ -1,6 +1,7 @@
 """Settings files: TOML, checked against a schema before anything is done."""
 
 import os
+import re
 import tomllib
 from typing import Any, TypeVar, get_args
 
@@ -9,6 +10,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from distgp.errors import OptionError, listing, redact, size_text, suggestion
 
 _MAX_BYTES = 1_000_000
+_MAX_DEPTH = 32
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 
 
 class Section(BaseModel):
@@ -20,6 +23,20 @@ class Section(BaseModel):
 _S = TypeVar("_S", bound=Section)
 
 
+def _parse(text: str) -> dict[str, Any]:
+    # The parser's memory grows with the square of the number of parts in a dotted key.
+    if re.search(f"(?:{_KEY_PART}){{{_MAX_DEPTH}}}", text):
+        raise RecursionError
+    values = tomllib.loads(text)
+    level: list[Any] = [values]
+    for _ in range(_MAX_DEPTH):
+        holders = [v.values() if isinstance(v, dict) else v for v in level]
+        level = [v for holder in holders for v in holder if isinstance(v, dict | list)]
+    if level:
+        raise RecursionError
+    return values
+
+
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:
@@ -28,12 +45,18 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
             raise OptionError(f"{path} is over {size_text(_MAX_BYTES)}, so it is no settings file.")
         utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
         text = content.decode("utf-16" if utf16 else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return _parse(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OptionError:
+        raise
+    except RecursionError:
+        raise OptionError(
+            f"{path} is nested over {_MAX_DEPTH} levels deep, so it is no settings file."
+        ) from None
     except OSError as error:
         raise OptionError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise OptionError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise OptionError(f"{path} is not valid TOML: {error}.") from None
 
 

@@ -4,7 +4,7 @@ import json
 
 import fsspec
 import pytest
-from examples import INPUTS, assert_same, python
+from examples import INPUTS, PAPER, assert_same, python, wave
 
 import distgp
 from distgp.errors import OptionError, StoreError
@@ -118,3 +118,46 @@ def test_an_error_of_the_cloud_client_is_explained(s3, monkeypatch):
     monkeypatch.setattr(s3, "exists", refuse)
     with pytest.raises(StoreError, match="Check the address and the credentials"):
         distgp.load(Location(s3, "bucket/model.zarr", "s3://bucket/model.zarr"))
+
+
+@pytest.mark.parametrize("command", ["info", "predict", "write", "fit", "run"])
+def test_an_outage_in_mid_command_is_one_message(s3, tmp_path, monkeypatch, capsys, command):
+    from botocore.exceptions import EndpointConnectionError
+
+    from distgp.cli.main import run
+
+    monkeypatch.chdir(tmp_path)
+    runs = wave.runs(20)
+    runs.to_netcdf("runs.nc")
+    if not s3.exists("bucket/outage/model.zarr/zarr.json"):
+        distgp.fit(runs, inputs=INPUTS, method=PAPER).save("s3://bucket/outage/model.zarr")
+        runs.to_zarr("s3://bucket/outage/runs.zarr", consolidated=False)
+    distgp.fit(runs, inputs=INPUTS, method=PAPER).save("model.zarr")
+    url = "s3://bucket/outage"
+    job = f"sources = ['runs.nc']\ninputs = ['a']\nsettle = 0\ndestination = '{url}/job'"
+    (tmp_path / "job.toml").write_text(job)
+    words = {
+        "info": f"info {url}/model.zarr",
+        "predict": f"predict model.zarr {url}/runs.zarr -o o.csv",
+        "write": f"predict model.zarr runs.nc -o {url}/o.zarr",
+        "fit": f"fit runs.nc --inputs a,b,c --set kernel=matern52 --set geometry=scaled -o {url}/m",
+        "run": "run job.toml",
+    }
+    call = type(s3)._call_s3
+
+    async def failing(self, method, *arguments, **options):
+        if method == "put_object" or "/c/" in options.get("Key", ""):
+            raise EndpointConnectionError(endpoint_url=self.endpoint_url)
+        return await call(self, method, *arguments, **options)
+
+    monkeypatch.setattr(type(s3), "_call_s3", failing)
+    assert run(words[command].split()) == 1
+    assert "Could not connect" in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_zarr_result_is_replaced(s3):
+    for count in 5, 3, 4:
+        data = wave.runs(count)
+        write_result(data, Location.of("s3://bucket/again.zarr"), overwrite=True)
+        assert_same(distgp.open_ensemble("s3://bucket/again.zarr"), data, 0)
+    assert len(s3.find("bucket/again.zarr/y")) == 2

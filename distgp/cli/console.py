@@ -72,6 +72,13 @@ def _show_warning(message: Any, category: type[Warning], *origin: Any) -> None:
 
 
 @contextmanager
+def plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings(action="always", category=DistGPWarning):
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
 def working(cluster: str | None = None) -> Iterator[None]:
     """Report the progress of the work inside, and run it on the cluster, if one is named."""
     from distgp.blocks.tasks import reporter
@@ -84,8 +91,7 @@ def working(cluster: str | None = None) -> Iterator[None]:
     log = logging.getLogger("distgp")
     handler = _LogHandler(logging.WARNING)
     with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings(action="always", category=DistGPWarning))
-        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        stack.enter_context(plain_warnings())
         log.addHandler(handler)
         stack.callback(log.removeHandler, handler)
         if not progress.disable:

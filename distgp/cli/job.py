@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from distgp.cli.console import print_json, working
+from distgp.cli.console import plain_warnings, print_json, working
 from distgp.cli.options import Json
-from distgp.errors import DistGPError
+from distgp.errors import DistGPError, storage_errors
 
 
 def run(
@@ -26,7 +26,8 @@ def run(
     from distgp.jobs.runner import run_job
 
     try:
-        summary = run_job(job, working, dry_run=dry_run, force=force, rollback=rollback)
+        with storage_errors(), plain_warnings():
+            summary = run_job(job, working, dry_run=dry_run, force=force, rollback=rollback)
     except DistGPError as error:
         if json:
             print_json({"status": "error", "reason": str(error)})

@@ -1,8 +1,6 @@
 """The ``distgp`` command. Its modules import the library late, so that help is quick."""
 
 import gc
-import os
-import signal
 import sys
 from typing import Annotated
 
@@ -12,7 +10,8 @@ from distgp import __version__
 from distgp.cli import emulate, job, learn
 from distgp.cli.console import say
 from distgp.cli.demo import demo
-from distgp.errors import DistGPError, WriteError
+from distgp.cli.signals import run_until_stopped
+from distgp.errors import ClusterError, DistGPError, WriteError, storage_errors
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -49,18 +48,14 @@ def _root(
     """Emulate large simulation ensembles with Gaussian processes."""
 
 
-def _stop(signal_number: int, frame: object) -> None:
-    # An exception unwinds the work, which cancels batch jobs and removes half-written stores.
-    raise SystemExit(128 + signal_number)
-
-
 def run(arguments: list[str] | None = None) -> int:
     """The exit status: 2 for the user's mistake, 1 for a failure, 0 otherwise."""
     try:
-        app(arguments, prog_name="distgp")
+        with storage_errors():
+            app(arguments, prog_name="distgp")
     except DistGPError as error:
         say(f"Error: {error}")
-        return 1 if isinstance(error, WriteError) else 2
+        return 1 if isinstance(error, WriteError | ClusterError) else 2
     except SystemExit as stop:
         return int(stop.code or 0)
     return 0
@@ -69,13 +64,6 @@ def run(arguments: list[str] | None = None) -> int:
 def main() -> None:
     # Importing the libraries makes many objects and no garbage, so collect it less often.
     gc.set_threshold(10_000)
-    for name in "SIGTERM", "SIGHUP":
-        # Under nohup a hang-up is ignored, and must stay so.
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-            signal.signal(getattr(signal, name), _stop)
-    status = run()
-    if status > 128:  # All is cleaned up, and Python would wait for threads deep in a kernel.
-        sys.stdout.flush()
-        os._exit(status)
+    status = run_until_stopped(run)
     gc.freeze()  # Skips the garbage collection at exit.
     sys.exit(status)

@@ -23,6 +23,7 @@ from distgp.io.sources import Source, open_file, open_source
 from distgp.jobs import gate
 from distgp.jobs.changes import Digests, compare, layout_digest, run_digests
 from distgp.jobs.paired import Version, paired_crps
+from distgp.jobs.restore import count_files
 from distgp.jobs.snapshot import Snapshot, digest
 from distgp.jobs.spec import Job, Reading
 from distgp.store.versions import read_json, write_json
@@ -58,10 +59,7 @@ class VersionBuilder:
                 [job.model_options(), layout_digest(self.runs, self.schema, job.basis.weights)]
             ),
             "held_out": snapshot.key(job.validation.sources),
-            "results": snapshot.key(
-                [t.points for t in job.predictions],
-                job.model_dump(include={"predictions", "validation"}),
-            ),
+            "results": snapshot.results_key(job),
         }
 
     def _source(self, reading: Reading, run_dim: str | None) -> Source:
@@ -200,7 +198,7 @@ class VersionBuilder:
 
     def _sealed(self, record: dict[str, Any], plan: Plan, folder: Location) -> dict[str, Any]:
         results = folder / "predictions"
-        for name in results.children() if results.exists() else ():
+        for name in results.children():
             if name.startswith("."):  # What a killed job was writing.
                 (results / name).remove()
         write_json(folder / "files.json", sorted(self.snapshot.used))
@@ -223,6 +221,7 @@ class VersionBuilder:
             else self.earlier["fitted_runs"],
             "options": self.job.model_options(),
             "sources": sources,
+            "prediction_files": {name: count_files(results / name) for name in results.children()},
             "keys": self.keys,
         }
 
@@ -236,15 +235,13 @@ def _refuse_append(contradiction: str) -> None:
 
 
 def _write_digests(folder: Location, digests: Digests) -> None:
-    (folder / "runs.digests").write(
+    (folder / "runs.digests").commit(
         np.ascontiguousarray(digests, "<u8").reshape(-1).view(np.uint8).data
     )
 
 
 def _read_digests(folder: Location) -> Digests:
     try:
-        return np.frombuffer(folder.fs.cat_file((folder / "runs.digests").path), "<u8").reshape(
-            2, -1
-        )
+        return np.frombuffer((folder / "runs.digests").read(), "<u8").reshape(2, -1)
     except (FileNotFoundError, ValueError):
         return np.zeros((2, 1), np.uint64)  # No run has this digest, so the job fits afresh.

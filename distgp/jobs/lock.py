@@ -7,82 +7,42 @@ last holder has let go, has died on this machine, or has not renewed its lease.
 from __future__ import annotations
 
 import contextlib
-import json
-import os
-import socket
-import threading
-import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
-
-import psutil
 
 from distgp.errors import DistGPError
+from distgp.io.leases import LEASE, Holder, holder_of
 from distgp.io.location import Location
-
-if TYPE_CHECKING:
-    from distgp.types import JSON
-
-LEASE = 600.0
 
 
 class Busy(DistGPError):
     """Another job holds the destination."""
 
 
-def _machine() -> str:
-    # Containers may share a host's name without seeing each other's processes.
-    namespace = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
-    return f"{socket.gethostname()} {namespace}"
-
-
-def _still_holds(holder: JSON) -> bool:
-    if holder.get("released"):
-        return False
-    if holder.get("machine") == _machine():
-        try:
-            process = psutil.Process(holder["pid"])
-            if process.status() == psutil.STATUS_ZOMBIE:
-                return False
-        except psutil.NoSuchProcess:
-            return False
-    return bool(time.time() < holder["renewed"] + LEASE)
-
-
 class Lock:
     def __init__(self, folder: Location) -> None:
         self._folder = folder
         self._number = 0
+        self._holder = Holder()
 
     def _numbers(self) -> list[int]:
-        names = self._folder.children() if self._folder.exists() else []
-        return sorted(int(name) for name in names if name.isdigit())
-
-    def _record(self, released: bool = False) -> bytes:
-        holder = {"machine": _machine(), "pid": os.getpid(), "renewed": time.time()}
-        return json.dumps(holder | {"released": released}).encode()
+        return sorted(int(name) for name in self._folder.children() if name.isdecimal())
 
     def _acquire(self) -> None:
         numbers = self._numbers()
         folder = self._folder
-        taken = Busy(f"Another job has just taken {folder}.")
-        try:
-            holder = json.loads((folder / str(numbers[-1])).read()) if numbers else None
-        except FileNotFoundError:
-            raise taken from None
-        except ValueError:
-            holder = None
-        if holder and _still_holds(holder):
+        if numbers and (holder := holder_of(folder / str(numbers[-1]), LEASE)):
             raise Busy(
-                f"Process {holder['pid']} on {holder['machine'].split()[0]} holds {folder}. If it "
-                f"has died, its lock lapses within {LEASE / 60:g} minutes."
+                f"{holder} holds {folder}. If it has died, its lock lapses within "
+                f"{LEASE / 60:g} minutes."
             )
-        self._number = max(numbers, default=0) + 1
-        created = (folder / str(self._number)).create(self._record())
-        if not created or self._numbers()[-1] != self._number:
-            raise taken
-        for number in numbers:
-            (folder / str(number)).remove()
+        number = max(numbers, default=0) + 1
+        created = (folder / str(number)).create(self._holder.record())
+        self._number = number if created else 0
+        if not created or self._numbers()[-1:] != [number]:
+            raise Busy(f"Another job has just taken {folder}.")
+        for earlier in numbers:
+            with contextlib.suppress(OSError):  # Only the last one counts.
+                (folder / str(earlier)).remove()
 
     def check(self) -> None:
         """Raise `Busy` if the lock was lost. Call this before publishing anything."""
@@ -92,27 +52,19 @@ class Lock:
                 "published."
             )
 
-    def _renew(self, released: bool) -> None:
-        # An outage must not end the renewals, and cloud clients have errors of their own.
-        with contextlib.suppress(Exception):
+    def _renew(self, released: bool = False) -> None:
+        with contextlib.suppress(Exception):  # An outage may pass, and a lease lapses anyway.
             self.check()
-            (self._folder / str(self._number)).write(self._record(released))
+            (self._folder / str(self._number)).write(self._holder.record(released))
 
     @contextlib.contextmanager
     def held(self) -> Iterator[Lock]:
-        self._acquire()
-        stop = threading.Event()
-
-        def keep_renewing() -> None:
-            while not stop.wait(LEASE / 10):
-                self._renew(released=False)
-
-        thread = threading.Thread(target=keep_renewing, daemon=True)
+        self._number = 0
+        self._holder = Holder()
         try:
-            thread.start()
-            yield self
+            with self._holder.renewing(self._renew, LEASE):
+                self._acquire()
+                yield self
         finally:
-            stop.set()
-            if thread.is_alive():
-                thread.join()
-            self._renew(released=True)
+            if self._number:
+                self._renew(released=True)

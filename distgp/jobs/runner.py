@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from distgp.errors import DataError, DistGPWarning, OptionError, listing, storage_failure, warn
 from distgp.io.location import Location
 from distgp.jobs.lock import Busy, Lock
+from distgp.jobs.restore import lost_predictions, restore
 from distgp.jobs.snapshot import Snapshot, take_snapshot
 from distgp.jobs.spec import Job, fit_options, read_job
 from distgp.store.versions import Destination, read_json, write_json
@@ -46,6 +47,14 @@ def _recording_warnings(warned: list[str]) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = note  # type: ignore[assignment]
         yield
+
+
+@contextmanager
+def _failures(destination: Destination) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise storage_failure(destination.where, error) from None
 
 
 def _update(
@@ -136,6 +145,26 @@ def _roll_back(destination: Destination, wanted: str) -> JSON:
     return {"status": "rolled back", "reason": reason}
 
 
+def _restored(
+    job: Job, snapshot: Snapshot, summary: JSON, working: WorkContext, lock: Lock | None
+) -> JSON:
+    """Write again the predictions that the current version has lost; with no lock, only plan it."""
+    destination = Destination(Location.of(job.destination))
+    current = destination.state()["current"]
+    lost = lost_predictions(job, snapshot, destination.version(current)) if current else []
+    if lost and lock:
+        with lock.held(), working(job.cluster):
+            if destination.state()["current"] != current:
+                return summary
+            restore(lost, snapshot, destination.version(current))
+    files = [target.file for target in lost]
+    if not lost or summary["status"] == "rejected":
+        return summary
+    outcome = {"status": "restored"} if lock else {"status": "planned", "action": "restore"}
+    reason = f"the current version had lost {listing(files)}"
+    return summary | outcome | {"reason": reason, "predictions": files}
+
+
 def run_job(
     path: str,
     working: WorkContext,
@@ -148,10 +177,11 @@ def run_job(
     job = read_job(path)
     now = time.time()
     destination = Destination(Location.of(job.destination))
-    state = destination.state()
     lock = Lock(destination.where / "lock")
     if rollback and (dry_run or force):
         raise OptionError("--rollback does not go with --dry-run or --force.")
+    with _failures(destination):
+        state = destination.state()
     snapshot = Snapshot({}, [], False, set(), set()) if rollback else take_snapshot(job, now)
     warned: list[str] = []
     try:
@@ -162,7 +192,7 @@ def run_job(
             summary = idle
             # A job may have been killed just after it published.
             if not dry_run and not snapshot.blocked and not destination.is_tidy(state):
-                with lock.held():
+                with lock.held(), _recording_warnings(summary["warnings"]):
                     destination.link(state := destination.state())
                     destination.sweep(state["history"])
         elif dry_run:
@@ -173,11 +203,14 @@ def run_job(
             options = _checked_options(job, path)
             with lock.held(), working(job.cluster), _recording_warnings(warned):
                 summary = _update(job, options, snapshot, now, force, lock, warned)
+        if summary["status"] in ("unchanged", "rejected"):
+            summary = _restored(job, snapshot, summary, working, None if dry_run else lock)
     except Busy as error:
         summary = {"status": "busy", "reason": str(error)}
     except OSError as error:
         raise storage_failure(destination.where, error) from None
-    first = {"status": summary["status"], "version": destination.state()["current"]}
+    with _failures(destination):
+        first = {"status": summary["status"], "version": destination.state()["current"]}
     summary.setdefault("warnings", warned)
     return first | summary | {"pending": snapshot.pending, "seconds": round(time.time() - now, 3)}
 

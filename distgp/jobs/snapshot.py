@@ -29,6 +29,10 @@ class Snapshot(NamedTuple):
     def key(self, readings: list[Reading], *extras: object) -> str:
         return digest([[(r.model_dump(), self.files[r.path]) for r in readings], *extras])
 
+    def results_key(self, job: Job) -> str:
+        points = [target.points for target in job.predictions]
+        return self.key(points, job.model_dump(include={"predictions", "validation"}))
+
     def job_key(self, job: Job) -> str:
         return self.key(job.readings(), job.model_dump(exclude={"cluster", "settle"}))
 

@@ -17,6 +17,7 @@ from examples import INPUTS, assert_same, python, ripple, wave
 
 import distgp
 from distgp.cli.main import run
+from distgp.io import leases
 from distgp.io.location import Location
 from distgp.jobs import lock
 
@@ -220,11 +221,11 @@ def test_two_jobs_at_once(job, tmp_path):
 def test_a_lock_from_another_machine_lapses_and_fences_its_holder(tmp_path, monkeypatch):
     first, second = (lock.Lock(Location.of(tmp_path)) for _ in range(2))
     with first.held():
-        monkeypatch.setattr(lock, "_machine", lambda: "elsewhere")
+        monkeypatch.setattr(leases, "_MACHINE", "elsewhere")
         with pytest.raises(lock.Busy, match="holds"), second.held():
             pass
         later = time.time() + lock.LEASE + 1
-        monkeypatch.setattr(lock.time, "time", lambda: later)
+        monkeypatch.setattr(leases.time, "time", lambda: later)
         with second.held(), pytest.raises(lock.Busy, match="Nothing was published"):
             first.check()
 
