@@ -74,7 +74,7 @@ def each_failure(folder, action, depth=99, modules="distgp."):
 
         def fail(name, *arguments, seen=seen, failed=failed):
             seen.append(name)
-            key = len(seen) if LONG else (name in CHANGES, _call_site(depth, modules))
+            key = len(seen) if LONG else (name in CHANGES and depth > 1, _call_site(depth, modules))
             if not failed and key not in tried:
                 tried.add(key)
                 failed.append(key)

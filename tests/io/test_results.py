@@ -2,7 +2,6 @@
 
 import csv
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -114,20 +113,24 @@ def test_a_trace_with_a_slash_in_a_name(tmp_path, suffix, monkeypatch):
     path = tmp_path / f"t.{suffix}"
     runs = wave.runs(20).rename(a="m/s", b="m_s", y="L/D")
     emu = distgp.fit(runs, inputs=["m/s", "m_s", "c"], method=PAPER)
-    draws = {"m/s": np.array([[0.25]]), "m_s": np.array([[7.0]])}
-    measured = SimpleNamespace(output=emu._state.outputs[0], values=np.ones(2))
-    observations = SimpleNamespace(measured=[measured])
-    setup = SimpleNamespace(fitted=emu._state, observations=observations, physical=lambda _: draws)
-    trace = distgp.Calibration(emu, setup, np.zeros((1, 1, 2)), {}).trace
+    observed = runs[["c", "L/D"]].isel(run=slice(4)).assign({"L/D_sd": 0.3})
+    with warnings.catch_warnings(action="ignore", category=DistGPWarning):
+        mode = distgp.calibrate_map(emu, observed, parameters=["m/s", "m_s"], starts=1)
+    first, second = mode.summary()["mean"].values
+    trace = mode.trace
     for _ in range(2):
         with pytest.warns(DistGPWarning, match="cannot hold the names"):
             write_tree(trace, Location.of(path), overwrite=True)
     with xr.open_datatree(path) as tree:
         found = tree["posterior"].load()
-        assert (found.m_s_2.item(), found.m_s_2.long_name, found.m_s.item()) == (0.25, "m/s", 7)
-        assert tree["observed_data"].L_D.size == 2
+        assert (found.m_s_2.item(), found.m_s_2.long_name, found.m_s.item()) == (
+            first,
+            "m/s",
+            second,
+        )
+        assert tree["observed_data"].L_D.size == 4
     write_tree(trace, Location.of(tmp_path / "t.csv"))
-    assert pd.read_csv(tmp_path / "t.csv")["m/s"].item() == 0.25
+    assert pd.read_csv(tmp_path / "t.csv")["m/s"].item() == pytest.approx(first)
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc", "parquet"])

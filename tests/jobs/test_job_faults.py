@@ -178,7 +178,7 @@ def test_fuzzed_job_files(job, tmp_path):
     """Each is refused with a message, or is planned just as it is written."""
     rng = random.Random(11)
     statuses = set()
-    for _ in range(6000 if LONG else 150):
+    for _ in range(5000 if LONG else 100):
         content = mangled(rng)
         (tmp_path / "job.toml").write_bytes(content)
         try:

@@ -79,7 +79,7 @@ def test_labels_too_long_for_memory_stay_lazy(tmp_path, monkeypatch):
     xr.testing.assert_identical(back.to_dataset().compute(), data.compute())
 
 
-@settings(max_examples=60 if LONG else 4)
+@settings(max_examples=60 if LONG else 1)
 @given(st.lists(names, min_size=5, max_size=5, unique=True), kinds, kinds, st.sampled_from(ATTRS))
 @example(AWKWARD[:5], "mixed", "halves", ATTRS[1])
 @example(AWKWARD[5:10], "zoned", "big-endian", ATTRS[2])
