@@ -5,7 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 
-from distgp.errors import DataError, DistGPError, redact, suggestion
+from distgp.errors import DataError, DistGPError, reaching, redact, suggestion
 from distgp.io.datasets import Source
 from distgp.io.files.hdf5 import read_hdf5
 from distgp.io.files.netcdf import read_classic, read_netcdf
@@ -15,7 +15,7 @@ from distgp.io.files.parquet import read_parquet
 from distgp.io.files.tables import read_text
 from distgp.io.files.workbooks import read_workbook
 from distgp.io.files.zarr_groups import read_zarr
-from distgp.io.location import Location, reaching
+from distgp.io.location import Location
 
 Reader = Callable[[Location, File, str | None], Source]
 """Takes the path, the user's options, and the name of the run dimension if one was given."""

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-from distgp.errors import DataError, listing, warn
-from distgp.io.location import Location, reaching
+from distgp.errors import DataError, listing, reaching, warn
+from distgp.io.location import Location
 
 MAX_FILES = 1_000_000
 _WILDCARD = re.compile(r"[*?\[]")
