@@ -44,6 +44,7 @@ class _SerialBlas:
                 self._controller = ThreadpoolController()
             if self._depth == 0:
                 self._limit = self._controller.limit(limits=1, user_api="blas")
+                self._release_control()
             self._depth += 1
 
     def __exit__(self, *exception: object) -> None:
@@ -51,6 +52,13 @@ class _SerialBlas:
             self._depth -= 1
             if self._depth == 0:
                 self._limit.restore_original_limits()
+                self._release_control()
+
+    def _release_control(self) -> None:
+        """From threadpoolctl 3.8, other threads cannot change a limit until its setter lets go."""
+        for library in self._controller.lib_controllers if self._controller else ():
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
 
 
 serial_blas = _SerialBlas()

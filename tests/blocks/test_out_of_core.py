@@ -3,6 +3,7 @@
 import os
 import signal
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import numpy as np
@@ -13,9 +14,11 @@ from distributed import SchedulerPlugin
 from examples import INPUTS, PAPER, assert_same, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info
 
 import distgp
 from distgp.blocks import index
+from distgp.blocks.tasks import as_task, serial_blas
 from distgp.errors import OptionError
 
 cases = st.tuples(
@@ -143,3 +146,15 @@ def test_a_killed_worker_changes_no_result(client, cluster, tmp_path, during):
         cluster.scheduler.remove_plugin("killer")
     client.wait_for_workers(2, timeout=180)
     assert set(client.run(os.getpid).values()) != set(before.values())
+
+
+def test_any_thread_can_hold_blas_to_one_thread_and_let_it_go():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with serial_blas:
+        pass
+    before = counts()
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(as_task, counts).result() == {1}
+        assert counts() == before

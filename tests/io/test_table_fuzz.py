@@ -1,6 +1,6 @@
 """Tables that are saved in other ways, or damaged: the right result, or an error of distgp's.
 
-For a longer search, set DISTGP_FUZZ to the number of tables, such as 20000.
+For a longer search, set DISTGP_LONG_TESTS=1.
 """
 
 import csv
@@ -15,7 +15,7 @@ import pytest
 
 import distgp
 
-COUNT = int(os.environ.get("DISTGP_FUZZ", 300))
+COUNT = 9000 if os.environ.get("DISTGP_LONG_TESTS") else 300
 NOTES = ["ok", "rerun, twice", 'a 3" gap', "two\nlines", "semi;colon", "naïve", "n° 7 #2"]
 SETTINGS = [["name", "low", "high"], ["depth", "0", "12"], ["flow", "1", "3"], []]
 
