@@ -1,4 +1,4 @@
-"""The scaled Vecchia paper's benchmark: 100,000 runs, 20,000 test points, five seeds."""
+"""The scaled Vecchia paper's benchmark: 100,000 runs, 20,000 test points, ten seeds."""
 
 import numpy as np
 from common import PAPER, report, timed
@@ -24,9 +24,14 @@ def measure(simulator, method, seed):
 def main():
     measure(piston, None, 9)
     for name, simulator in zip(R_CODE, (borehole, robot_arm, piston), strict=True):
-        paper, default = (
-            np.median([measure(simulator, method, seed) for seed in range(5)], axis=0)
-            for method in (PAPER, None)
+        results = np.array(
+            [[measure(simulator, m, seed) for m in (PAPER, None)] for seed in range(10)]
+        )
+        paper, default = np.median(results, axis=0)
+        report(
+            f"{name}, default, worst RMSE over the median",
+            results[:, 1, 0].max() / default[0],
+            most=2,
         )
         report(f"{name}, paper's settings, RMSE", paper[0], most=1.1 * R_CODE[name])
         report(f"{name}, paper's settings, coverage", paper[1], least=0.93, most=0.97)
