@@ -52,7 +52,7 @@ def beam(x, level):
 
 
 def circuit(x, level):
-    """The OTL circuit with its feedback resistor and gain at 4 × 3 levels, after Zhang et al. (2020)."""
+    """The OTL circuit with its resistor and gain at 4 × 3 levels, after Zhang et al. (2020)."""
     rb1, rb2, rc1, rc2 = (np.array([50, 25, 1.2, 0.25]) + x * [100, 45, 1.3, 0.95]).T
     feedback = np.array([0.5, 1.2, 2.1, 2.9])[level % 4]
     gain = np.array([50, 150, 300])[level // 4] * (rc2 + 9)
@@ -130,7 +130,7 @@ def categories():
 
 
 def epidemic(x, rng):
-    """The share infected in a Reed–Frost epidemic among 2,000, by its reproduction number and seeds."""
+    """The share that a Reed–Frost epidemic infects, by its reproduction number and seeds."""
     infected = np.round(5 + 95 * x[:, 1]).astype(int)
     susceptible = 2000 - infected
     while infected.any():

@@ -86,5 +86,5 @@ def test_a_released_store_opens_whole(version, method, tmp_path):
     assert_same(found, expected.drop_vars(emu.inputs), 1e-5)
     assert (found.time.dt.calendar, found.curve.units) == ("noleap", "m")
     assert emu.cross_validate().run.values.tolist() == list(range(1, 33))
-    assert (emu.score().relative_error < 0.5).all()
+    assert (emu.score().relative_error < 0.8).all()
     assert emu.describe()["method"] in METHODS

@@ -162,8 +162,8 @@ class Emulator:
         A field's cells count alike. Its cross-validation uses up to 1,000 runs and 500,000 values.
 
         The attribute ``hold_out`` says what was held out. Where that is groups or levels that
-        distgp chose, or where a few runs would mislead by a factor near two, the errors are scaled
-        to the gaps that points anywhere in the box meet. ``by`` is as in `cross_validate`.
+        distgp chose, the errors are scaled to the gaps that points anywhere in the box meet. ``by``
+        is as in `cross_validate`.
         """
         level = check_level(level)
         if held_out is None:

@@ -7,12 +7,17 @@ import numpy as np
 from distgp.blocks.column import Runs
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.table import Table
+from distgp.methods.exact.options import ExactGPOptions
 from distgp.methods.exact.trend import ExactTrend, quick_trend
 from distgp.types import Bools, Floats
 from distgp.validation.clusters import nearest_centres
 
 _FEWEST = 4
 _EACH = 400
+_MODEL = ExactGPOptions(
+    kernel="matern12", structure="radial", geometry="scaled", trend="linear", nugget="estimate"
+)
+"""Rough, so that it follows a step without overshooting."""
 
 
 class FailureRegion(NamedTuple):
@@ -47,7 +52,7 @@ def find_failures(table: Table, inputs: InputSpace, sound: Floats) -> FailureReg
     order = rng.permutation(len(x))
     crashed = order < len(failed)
     runs = Runs(x[order], np.where(crashed, 1.0, -1.0), np.arange(len(x)))
-    trend, errors = quick_trend(runs, np.ones(len(x)))
+    trend, errors = quick_trend(runs, np.ones(len(x)), _MODEL)
     failures = table.inputs.shape[0] - table.size
     # Sound runs that the GP never saw show best how rare they are in the region.
     others = trend.value(sound[len(x) - len(failed) : 20_000])

@@ -58,6 +58,8 @@ class Target(NamedTuple):
     """The source's values there."""
     hints: Hints = Hints()
     noise: Noise = Noise()
+    summed: bool = True
+    """Whether it is a component of a field."""
 
 
 def model_storage(storage: Storage, output: int, column: int) -> Storage:
@@ -117,7 +119,7 @@ class ColumnFitter:
         blocked = self.storage.shared and size > settings.block_size()
         storage = model_storage(self.storage, *target.place) if blocked else None
         column = self.table.column(self.inputs, target.source, sample, size, storage)
-        validator = Validator(self.splitter, None, self._inflation)
+        validator = Validator(self.splitter, None, self._inflation, target.summed)
         known, log_variance = target.noise
         if known and known.filled:
             validator = validator._replace(splitter=replace(self.splitter, inexact=known.ids))

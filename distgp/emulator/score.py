@@ -24,8 +24,6 @@ from distgp.validation.holdout import Splitter
 
 _STRUCTURED_RUNS = 10_000
 """Runs that score a structured design. A search past a whole group takes long."""
-_FEW_RUNS = 2000
-_CHANCE = 1.8
 _POINTWISE = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 
 
@@ -68,8 +66,7 @@ def hold_out_text(predictor: Predictor, by: Groups = None) -> str:
 def _at_new_points(comparison: Comparison, predictor: Predictor, columns: slice) -> Comparison:
     """With the scale from the held-out runs' errors to those of points anywhere in the box.
 
-    With a level held out, a run lies in a gap twice as wide as any that a new point meets. After
-    leave-one-out a scale is used only where chance put a few runs, or none, in the widest gaps.
+    With a level held out, a run lies in a gap twice as wide as any that a new point meets.
     """
     output, _, truth, predicted, _ = comparison
     design = predictor.design
@@ -82,8 +79,7 @@ def _at_new_points(comparison: Comparison, predictor: Predictor, columns: slice)
     with np.errstate(invalid="ignore", divide="ignore"):
         calibration = np.nanmean(np.minimum(np.square(errors / predicted.sd), 25))
         scale = math.sqrt(calibration * np.nanmean(np.square(new.sd)) / np.nanmean(errors**2))
-    needed = design.structured or not 1 / _CHANCE < scale < _CHANCE
-    return comparison._replace(scale=scale) if needed and 0 < scale < math.inf else comparison
+    return comparison._replace(scale=scale) if 0 < scale < math.inf else comparison
 
 
 def cross_validation(
@@ -92,7 +88,7 @@ def cross_validation(
     """Scalars at ``rows``, by default all runs. Fields on their subgrid."""
     table = predictor.state.table
     splitter = splitter_for(predictor, by)
-    rescaled = by is None and (splitter.design.structured or table.size <= _FEW_RUNS)
+    rescaled = by is None and splitter.design.structured
     if rows is None and rescaled and table.size > _STRUCTURED_RUNS:
         rows = np.sort(table.sample_rows(_STRUCTURED_RUNS, predictor.state.seed))
     values, runs = table.select(table.inputs, rows)

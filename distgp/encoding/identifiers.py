@@ -30,6 +30,12 @@ def without_identifiers(source: Source, names: list[str]) -> list[str]:
     """Those of ``names`` that are results. If that leaves none, all are kept."""
     variables = source.data.variables
     columns = {name: variables[name] for name in names if variables[name].ndim == 1}
+    # A chunk may be beyond memory, so lazy floats are read only if their name suggests it.
+    columns = {
+        name: column
+        for name, column in columns.items()
+        if column.chunks is None or column.dtype.kind != "f" or _NAME.fullmatch(name)
+    }
     heads = dask.compute(*(column[:_HEAD].data for column in columns.values()))
     identifiers = []
     categories: list[str] = []

@@ -84,7 +84,7 @@ def _check_output(source: Source, name: str, table: Table, present: Bools) -> No
     if count < _MIN_RUNS:
         has = f"a value in only {count} usable runs" if count else "no value in any run"
         raise DataError(
-            f"Too few runs to fit: {name!r} in {source.name} has {has}, and an emulator needs at "
+            f"Too few runs to fit: {name!r} has {has} of {source.name}, and an emulator needs at "
             f"least {_MIN_RUNS}. Leave it out by naming the outputs."
         )
     if count < table.size:

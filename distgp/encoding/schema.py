@@ -194,8 +194,9 @@ def _expand(source: Source, name: str, run_dim: str | None) -> list[str]:
 
 
 def find_schema(
-    source: Source, inputs: Any, outputs: Any, run_dim: str | None, declared: Declared
+    source: Source, inputs: Any, outputs: Any, run_dim: str | None, declared: Declared | None = None
 ) -> Schema:
+    declared = declared or Declared()
     data = source.data
     variables = {}
     holders = set()

@@ -42,7 +42,7 @@ class ExternalMethod:
         folds = np.zeros(runs.ids.max() + 1, np.int64)
         folds[order] = np.arange(len(order)) % FOLDS
         model = ExternalModel(self.name, self.method, runs, folds)
-        model.predict(runs.x[:1])  # This fits it to all the runs.
+        model.predictor(np.ones(len(runs.y), bool))
         validation = validator.calibrate(
             model, validator.splitter.validation_runs(column.sample, 3000)
         )
@@ -72,7 +72,8 @@ class ExternalModel:
         noise = arrays[2] if arrays[2:] else np.zeros(len(x))
         return np.column_stack([arrays[0], np.maximum(arrays[1], 1e-30), noise, np.ones(len(x))])
 
-    def _predictor(self, kept: Bools) -> Predictor:
+    def predictor(self, kept: Bools) -> Predictor:
+        """The method, fitted once to these runs."""
         key = hashlib.sha256(np.packbits(kept).data).digest()
         if key not in self.predictors:
             predictor = self.method.fit(self.runs.x[kept], self.runs.y[kept])
@@ -87,13 +88,13 @@ class ExternalModel:
     def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
         """A hold-out is done by folds: the method is fitted again without some of the groups."""
         if held_out is None:
-            return self._moments(self._predictor(np.ones(len(self.runs.y), bool)), x)
+            return self._moments(self.predictor(np.ones(len(self.runs.y), bool)), x)
         folds = [np.unique(row, return_inverse=True)[1] % FOLDS for row in held_out.groups]
         labels = np.array(folds or [self.folds])
         combinations, owners = np.unique(labels[:, held_out.runs].T, axis=0, return_inverse=True)
         moments = np.empty((len(x), 4))
         for number, fold in enumerate(combinations):
-            predictor = self._predictor((fold != labels[:, self.runs.ids].T).all(axis=1))
+            predictor = self.predictor((fold != labels[:, self.runs.ids].T).all(axis=1))
             moments[owners.ravel() == number] = self._moments(
                 predictor, x[owners.ravel() == number]
             )

@@ -14,6 +14,7 @@ from distgp.methods.exact.trend import ExactTrend, quick_trend
 from distgp.types import Floats, Ints
 
 _SITES = 1000
+_MODEL = ExactGPOptions(kernel="matern52", structure="radial", trend="linear", nugget="estimate")
 
 
 def _fit(x: Floats, variances: Floats, dof: Floats) -> ExactTrend | None:
@@ -26,7 +27,7 @@ def _fit(x: Floats, variances: Floats, dof: Floats) -> ExactTrend | None:
     runs = Runs(x, logs - logs.mean(), np.arange(len(x))).take(slice(_SITES))
     if runs.y.std() < 1e-6:
         return None
-    trend, errors = quick_trend(runs, shares[:_SITES] / shares.mean())
+    trend, errors = quick_trend(runs, shares[:_SITES] / shares.mean(), _MODEL)
     if np.mean(errors**2) > 0.9 * runs.y.var():
         return None
     # Noise that is not normal has another bias in its logarithm.

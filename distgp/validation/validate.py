@@ -69,6 +69,8 @@ class Validator(NamedTuple):
     replicates: Replicates | None = None
     inflation: float = 1.0
     """By which held-out squared errors fall short, because the encoders saw those runs."""
+    summed: bool = False
+    """Whether the column is one of a field's. In their sum, the doubts about each factor cancel."""
 
     def condition(
         self, model: Uncorrected, runs: Runs, level: int | None = None, stage: str | None = None
@@ -161,7 +163,7 @@ class Validator(NamedTuple):
         evidence = self._evidence(len(errors))
         inflation = (1.0 if refit else 1 + optimism) * self.inflation
         count = min(len(errors), design.groups)
-        uncertain = refit or design.grouped
+        uncertain = (refit and not self.summed) or design.grouped or count < FOLDS
         if uncertain:  # The factor is itself estimated, as in Student's t.
             inflation *= (stdtrit(max(count - 1, 2), 0.975) / ndtri(0.975)) ** 2
         correction = Correction.constant()

@@ -47,7 +47,8 @@ def compare_with_one_block(case, folder):
             assert_same(blocked.predict(points.chunk(point=chunk // 4)).compute(), expected[0])
             assert_same(blocked.cross_validate().compute(), expected[1])
             assert_same(blocked.sample(points, draws=3), expected[2])
-    assert len(blocked._state.models[0].index.counts) > 2
+    index = blocked._state.models[0].index
+    assert len(getattr(index, "fine", index).counts) > 2
     assert not list(folder.rglob("scratch*"))
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 
 import distgp
 from distgp import Basis, LocalGP, Vecchia
+from distgp.calibration.density import Density
 from distgp.calibration.problem import set_up
 from distgp.calibration.sampler import Sampler
 from distgp.cli.main import run
@@ -77,7 +78,7 @@ def test_the_reduced_likelihood_equals_the_dense_one(ball, known, count):
 @pytest.mark.parametrize(
     "method",
     [
-        None,
+        Vecchia(),
         FLAGP,
         Vecchia(trend="global", geometry="warped_linear", neighbors=21),
         replace(PAPER, trend="linear", nugget=1e-4),
@@ -90,15 +91,13 @@ def test_the_compiled_loop_predicts_as_the_emulator_does(method):
         inputs=["a", "b"],
         method=method,
         basis=Basis(rank=4),
+        transforms="none",
     )
     observed = ripple.runs(3, seed=5).drop_vars("b").assign(rough=("run", [0.1, 0.2, 0.3]))
     problem = set_up(emu._state, observed, "b", None, None, "refuse").problem
-    compiled, plain = Sampler(problem), Sampler(problem)
-    assert compiled.packed
-    plain.packed = None
-    for sampler in compiled, plain:
-        sampler.go_to(np.array([0.4, -2, -2]))
-    found, expected = compiled.chain.predicted[0].T, plain.chain.predicted[0].T
+    compiled, batched, state = Sampler(problem), Density(problem), np.array([[0.4, -2, -2]])
+    assert compiled.go_to(state[0]) == pytest.approx(batched.log_likelihood(state)[0], rel=1e-4)
+    found, expected = compiled.chain.predicted[0].T, batched._predict(state)[0].T
     np.testing.assert_allclose(found[0], expected[0], atol=1e-6)
     # The least variances are differences of nearly equal numbers, and hold their rounding.
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-6, atol=1e-13)
@@ -164,9 +163,10 @@ def test_a_discrepancy_mends_a_biased_simulator(ball):
     assert distgp.scores.coverage(reality(new), mended.time, mended.time_sd) > 0.85
     # The 200 measurements fix their sd to 5%, and the emulator's error takes a share of it.
     assert fit.trace.posterior.time_sd.mean() == pytest.approx(0.03, rel=0.2)
-    sampler, smoother = Sampler(fit._setup.problem), fit._setup.smoothers[0]
-    expected = smoother.predict(sampler.residual_weights(np.array([0.3, -3])), smoother.x)
-    np.testing.assert_allclose(sampler.chain.bias[0].T, expected, rtol=1e-5)
+    density, smoother = Density(fit._setup.problem), fit._setup.smoothers[0]
+    expected = smoother.predict(density.residual_weights(np.array([0.3, -3])), smoother.x)
+    density.log_likelihood(np.array([[0.3, -3]]))
+    np.testing.assert_allclose(density._bias.T, expected, rtol=1e-5)
     own = xr.concat([1 + 0 * observed.distance, observed.distance], "function")
     given = distgp.calibrate_map(ball, observed, parameters="C", discrepancy={"time": own})
     assert distgp.scores.rmse(reality(new), given.predict({"R": new}).time) < 0.05

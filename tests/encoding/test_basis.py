@@ -80,7 +80,7 @@ def test_weighted_modes_equal_the_dense_svd_even_where_the_weight_is_zero(shape)
 def test_truncation_errors_equal_refitting_without_each_run():
     values = matrix(20, 50, 0.7)
     modes, _, patterns = modes_of(values, MemoryArrayStore(), 50)
-    folds, errors = Folds(modes.scores, modes.energy, modes.variance, 20), []
+    folds, errors = Folds(modes.scores, np.arange(20), modes.energy, modes.variance, 20), []
     for i, own in enumerate(values):
         others = np.delete(values, i, axis=0)
         basis = np.linalg.svd(others - others.mean(axis=0))[2][:4]

@@ -78,7 +78,9 @@ def test_the_default_finds_the_geometry_that_pays(simulator, geometry):
 @pytest.mark.parametrize("seed", range(6))
 def test_few_noisy_runs_keep_the_simple_model(seed):
     plane = Simulator("y", BOX, lambda a, b, c: a * a + np.sin(3 * b))
-    emu = distgp.fit(plane.runs(40, seed=seed, noise=0.2), inputs=list("abc"))
+    emu = distgp.fit(
+        plane.runs(40, seed=seed, noise=0.2), inputs=list("abc"), method=distgp.Vecchia()
+    )
     assert model_of(emu)["geometry"] == "scaled"
 
 

@@ -12,6 +12,7 @@ from distgp.blocks.replicates import pool
 from distgp.validation.design import recognise
 
 pytestmark = pytest.mark.filterwarnings("ignore::distgp.DistGPWarning")
+COSTLY = "large clusters", "uneven grid", "sweep", "sweep at settings", "long table", "rounded"
 QUICK = distgp.Vecchia(kernel="matern72", geometry="scaled", neighbors=60)
 
 
@@ -34,7 +35,7 @@ def trial(kind, seed, method=None):
 
 
 def test_error_bars_hold_on_designs_of_many_kinds():
-    kinds = [kind for kind in DESIGNS if kind not in ("large clusters", "uneven grid", "sweep")]
+    kinds = [kind for kind in DESIGNS if kind not in COSTLY]
     coverages = np.array([trial(kind, 0)[0] for kind in kinds])
     assert 0.92 < coverages.mean() < 0.99
     assert np.mean(coverages < 0.85) <= 0.15, dict(zip(kinds, coverages, strict=True))

@@ -21,7 +21,7 @@ from distgp.methods.exact.search import Search
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.types import JSON, Floats
 from distgp.validation.stacking import stacking_weights
-from distgp.validation.validate import Validator
+from distgp.validation.validate import Validator, optimism
 
 _VALIDATION_RUNS = 600
 _UNSEEN = 250
@@ -81,7 +81,7 @@ class ExactGP(ExactGPOptions):
     def _without_fold(
         self, p: ExactParameters, data: Data, validator: Validator
     ) -> ExactParameters:
-        fitted = maximise(data, p, fit_nugget=isinstance(self.nugget, str), iterations=6)
+        fitted = maximise(data, p, fit_nugget=isinstance(self.nugget, str), iterations=10)
         return _with_replicate_noise(fitted, validator)
 
     def _candidates(self, search: Search, hints: Hints) -> list[ExactParameters]:
@@ -134,7 +134,9 @@ class ExactGP(ExactGPOptions):
             runs = duplicates.distinct(runs)
         model = ExactModel(members, weights, runs, validator.replicates)
         refit = (lambda fold, _: replace(model, members=by_fold[fold]), runs) if by_fold else None
-        validation = validator.calibrate(model, tested, refit=refit)
+        seen = np.isin(tested.ids, runs.ids[: self.fit_size]).mean()
+        shortfall = seen * optimism(members[0].parameter_count, len(runs.y[: self.fit_size]))
+        validation = validator.calibrate(model, tested, optimism=shortfall, refit=refit)
         report = validation.report | {
             "warnings": [],
             "candidates": candidates,

@@ -101,11 +101,8 @@ def _best(candidates: list[ExactParameters], runs: Runs, tested: Runs) -> ExactT
     return min(trends, key=lambda trend: trend.scale)
 
 
-def quick_trend(runs: Runs, shares: Floats) -> tuple[ExactTrend, Floats]:
+def quick_trend(runs: Runs, shares: Floats, options: ExactGPOptions) -> tuple[ExactTrend, Floats]:
     """A smooth function through a few noisy runs, and its leave-one-out errors."""
-    options = ExactGPOptions(
-        kernel="matern52", structure="radial", trend="linear", nugget="estimate"
-    )
     data = Data(runs.take(slice(300)), shares[:300])
     search = Search(options, data, True)
     trend = ExactTrend.of(search.run(search.guide(), True)[0], runs, shares)
