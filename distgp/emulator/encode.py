@@ -158,7 +158,9 @@ def scalar_target(
         noise = Noise(None, replicate_log_variance(runs._replace(y=output.encode(values))))
     output = replace(output, stochastic=stochastic, log_noise=noise.log_variance)
     source = ColumnSource(table.scalars, position, output.centre, output.scale, output.transform)
-    return output, Target(repr(name), (number, 0), source, sample, values, noise=noise, summed=False)
+    return output, Target(
+        repr(name), (number, 0), source, sample, values, noise=noise, summed=False
+    )
 
 
 def _unit(values: Floats, span: Floats) -> Floats:

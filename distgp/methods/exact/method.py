@@ -27,6 +27,7 @@ _VALIDATION_RUNS = 600
 _UNSEEN = 250
 """With this many runs beyond those that set the parameters, they alone validate."""
 _CANDIDATES = 4
+_RUNS_PER_PARAMETER = 12
 
 
 class Estimate(NamedTuple):
@@ -60,7 +61,8 @@ class ExactGP(ExactGPOptions):
     nugget
         The noise variance as a share of the process variance, or ``"estimate"``.
     fit_size
-        Runs that estimate the parameters, or None for all. Predictions always use all.
+        Runs that the search uses, or None for all. A model with many parameters is then refined on
+        up to twice as many. Predictions always use all.
     """
 
     name: ClassVar[str] = "ExactGP"
@@ -127,6 +129,15 @@ class ExactGP(ExactGPOptions):
         by_fold = [[fold[i] for i in kept] for fold in by_fold]
         return Estimate([members[i] for i in kept], weights[kept], by_fold, tested, records)
 
+    def _refined(self, p: ExactParameters, runs: Runs, validator: Validator) -> ExactParameters:
+        """A member with many parameters gains from up to twice the runs of the search."""
+        size = self.fit_size or len(runs.y)
+        if len(runs.y) <= size or p.parameter_count * _RUNS_PER_PARAMETER < size:
+            return p
+        data = replace(self, fit_size=2 * size)._data(runs, validator)
+        fitted = maximise(data, p, fit_nugget=isinstance(self.nugget, str), iterations=12)
+        return _with_replicate_noise(fitted, validator)
+
     def finish(self, estimate: Estimate, column: Column, validator: Validator) -> ExactModel:
         members, weights, by_fold, tested, candidates = estimate
         runs = column.sample
@@ -134,6 +145,13 @@ class ExactGP(ExactGPOptions):
             runs = duplicates.distinct(runs)
         model = ExactModel(members, weights, runs, validator.replicates)
         refit = (lambda fold, _: replace(model, members=by_fold[fold]), runs) if by_fold else None
+        if not by_fold:
+            # The runs that validate may now set parameters, so their errors come from before that.
+            searched = model
+            refined = [self._refined(p, runs, validator) for p in members]
+            if any(p is not q for p, q in zip(refined, members, strict=True)):
+                model = replace(model, members=refined)
+                refit = lambda fold, _: searched, runs
         seen = np.isin(tested.ids, runs.ids[: self.fit_size]).mean()
         shortfall = seen * optimism(members[0].parameter_count, len(runs.y[: self.fit_size]))
         validation = validator.calibrate(model, tested, optimism=shortfall, refit=refit)
