@@ -69,10 +69,7 @@ def fit(
             outputs=None if outputs is None else options.names(outputs),
             method=chosen,
             basis=basis,
-            transforms={
-                name: "none" if how is None else how
-                for name, how in options.assignments("--transform", transform).items()
-            },
+            transforms=options.transforms(transform),
             categorical=options.names(categorical or ""),
             noise_sd=options.assignments("--noise-sd", noise_sd),
             run_dim=run_dim,

@@ -64,6 +64,19 @@ def assignments(option: str, items: list[str] | None) -> dict[str, Any]:
     return values
 
 
+def transforms(items: list[str] | None) -> dict[str, Any]:
+    """An open end of some bounds is empty, ``none`` or infinite."""
+    stated: dict[str, Any] = {}
+    for item in items or ():
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise OptionError(f"--transform takes NAME=VALUE, not {item!r}.")
+        ends = [end.strip(" ()[]") for end in text.split(",")]
+        bounds = [None if end.lower() in ("", "none") else end for end in ends]
+        stated[name] = bounds if len(ends) > 1 else text.lower()
+    return stated
+
+
 def destination(out: str | None, force: bool, source: str | None = None) -> Any:
     """The place for a result, checked before any work."""
     from distgp.io.location import Location

@@ -30,10 +30,10 @@ def write_predictions(
     space = emulator._state.inputs
     present = {*source.data.variables, *parameter_columns(source.data)}
     result = emulator._predictor.predict(space.points(source, lazy=True), quantiles, noise)
-    for name, levels in zip(space.names, space.levels, strict=True):
+    for name, encoder in zip(space.names, space.encoders, strict=True):
         if name in present and name not in result.variables:
             variable, _ = find_input(source, name, space.holder)
-            if levels:
+            if encoder.kind == "category" or (encoder.discrete and variable.dtype.kind in "biu"):
                 result.coords[name] = xr.Variable(
                     variable.dims,
                     np.asarray(variable.values) if variable.chunks is None else variable.data,

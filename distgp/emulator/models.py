@@ -96,7 +96,7 @@ class ColumnFitter:
         self.splitter = design_splitter(find_design(x, inputs), table, inputs)
         # The levels of categories were placed on the runs that are later held out.
         placed = sum(e.coordinates.size - e.width - 1 for e in inputs.categories.values())
-        self._inflation = 1 + min(2 * placed / table.size, 1.5)
+        self._inflation = (1 - min(placed / table.size, 0.5)) ** -2
 
     def _sample(self, rows: Ints, size: int) -> Sample:
         return Sample(

@@ -85,4 +85,8 @@ def named_splitter(by: Groups, default: Splitter, table: Table, inputs: InputSpa
     if default.design.pooled:  # A site's mean must go, whichever group its first run is in.
         sites = Design(default.design.inputs, count, sites=[range(len(inputs.owners))])
         groups += list(design_splitter(sites, table, inputs).groups)
-    return Splitter(default.design, np.array(groups), default.levels, named=True)
+    category = None
+    for i, encoder in inputs.categories.items():
+        if names == [inputs.names[i]]:
+            category = np.flatnonzero(inputs.owners == i), encoder.coordinates
+    return Splitter(default.design, np.array(groups), default.levels, True, category=category)

@@ -25,7 +25,7 @@ _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "<na>", "null"}
 
 
 def _level(value: Any) -> Level | None:
-    """A value as a level. A number is the same level whether it is written 2, 2.0 or "2"."""
+    """A value as a level, or None for a gap."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bool):
         return str(value)
@@ -35,11 +35,30 @@ def _level(value: Any) -> Level | None:
     return None if value is None or text.lower() in _NO_VALUE else text
 
 
-def _key(level: Level) -> Level:
+def _spellings(level: Level) -> list[Level]:
+    """From the most exact. A number may have passed through text or float32, and text through the
+    guard against formulas in a CSV file."""
+    text = str(level)
     try:
-        return float(np.float32(level)) if float(level) % 1 else float(level)
+        with np.errstate(over="ignore"):
+            return [text, float(text), float(np.float32(text)) if float(text) % 1 else text]
     except ValueError:
-        return level
+        return [text, text.removeprefix("'")]
+
+
+def _numbers(found: Sequence[Level | None], levels: Sequence[Level]) -> Floats:
+    """NaN for a gap, and -1 for a value that is not clearly one of the levels."""
+    exact = {str(level): number for number, level in enumerate(levels)}
+    loose: dict[Level, int] = {}
+    for number, level in enumerate(levels):
+        for spelling in set(_spellings(level)):
+            loose[spelling] = -1 if spelling in loose else number
+
+    def number_of(level: Level) -> int:
+        matches = (loose[spelling] for spelling in _spellings(level) if spelling in loose)
+        return exact.get(str(level), next(matches, -1))
+
+    return np.array([np.nan if level is None else number_of(level) for level in found], float)
 
 
 def _factorise(values: Any) -> tuple[NDArray, list[Level | None]]:
@@ -92,7 +111,7 @@ def find_levels(
     named = (
         named or isinstance(variable.dtype, pd.CategoricalDtype) or CATEGORY in variable.encoding
     )
-    if not named and variable.dtype.kind not in "OSUT":
+    if variable.dtype.kind == "b" or (not named and variable.dtype.kind not in "OSUT"):
         return None
     counts = count_levels(variable)
     if not named and _is_numbers(counts):
@@ -111,26 +130,24 @@ def find_levels(
 def ordered(levels: Sequence[Level]) -> tuple[Level, ...]:
     if any(isinstance(level, str) for level in levels):
         levels = [str(level) for level in levels]
-    return tuple({_key(level): level for level in sorted(levels, reverse=True)}.values())[::-1]
+    return tuple(sorted(set(levels)))
 
 
 def unseen_levels(found: Sequence[Level | None], levels: Sequence[Level]) -> list[Level]:
-    known = set(map(_key, levels))
-    return [level for level in found if level is not None and _key(level) not in known]
+    pairs = zip(found, _numbers(found, levels), strict=True)
+    return [level for level, number in pairs if level is not None and number < 0]
 
 
 def level_numbers(values: NDArray, levels: Sequence[Level], name: str, source: str) -> Floats:
     """NaN for a gap."""
     positions, found = _factorise(values)
-    numbers = {_key(level): number for number, level in enumerate(levels)}
     if unseen := unseen_levels(found, levels):
         raise DataError(
             f"Input {name!r} in {source} has the level {listing(unseen, 5)}, which no run has."
             f"{suggestion(str(unseen[0]), list(map(str, levels)))} The runs have: "
             f"{listing(levels, 30)}."
         )
-    table = np.array([np.nan if level is None else numbers[_key(level)] for level in found], float)
-    return np.asarray(table[positions].reshape(np.shape(values)))
+    return np.asarray(_numbers(found, levels)[positions].reshape(np.shape(values)))
 
 
 def numbered(variable: xr.Variable, levels: Sequence[Level], name: str, source: str) -> DuckArray:

@@ -123,6 +123,10 @@ class NumberEncoder:
             )
         if self.discrete and math.ceil(low) <= high:
             return replace(self, low=float(math.ceil(low)), high=float(math.floor(high)))
+        if self.discrete and low < high:
+            raise OptionError(
+                f"{name!r} is a whole number, and none lies from {low:g} to {high:g}."
+            )
         return replace(self, low=low, high=high, kind="real")
 
     def labels(self, values: Floats) -> NDArray:
@@ -177,7 +181,7 @@ class CategoryEncoder:
 
     def encode(self, values: Floats) -> Floats:
         known = np.isfinite(values)
-        numbers = np.where(known, values, 0).astype(np.int64)
+        numbers = np.where(known, values, 0).clip(0, self.high).astype(np.int64)
         return np.where(known[..., None], self.coordinates[numbers], np.nan)
 
     def decode(self, x: Floats) -> Floats:

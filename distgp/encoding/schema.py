@@ -105,7 +105,7 @@ def input_numbers(
     """An input as floats. Those of a category number its ``levels``."""
     if not levels:
         return numbers(variable, name, "Input", source)
-    if variable.dtype.kind in "iuf":
+    if variable.dtype.kind in "iuf" and _STORAGE_ATTRS & set(variable.attrs):
         variable = numbers(variable, name, "Input", source)
     return xr.Variable(
         variable.dims, numbered(variable, levels, name, source), plain_attrs(variable)

@@ -42,6 +42,8 @@ def _column(values: pd.Series | pd.Index) -> NDArray[Any]:
         return np.asarray(values)
     if isinstance(values.dtype, np.dtype):
         return values.infer_objects().to_numpy()
+    if pd.api.types.is_bool_dtype(values.dtype) and not values.hasnans:
+        return values.to_numpy(bool)
     if pd.api.types.is_numeric_dtype(values.dtype):
         integers = pd.api.types.is_integer_dtype(values.dtype) and not values.hasnans
         return values.to_numpy(np.int64) if integers else values.to_numpy(float, na_value=np.nan)

@@ -80,14 +80,20 @@ def unpack_factor(factor: Floats, size: int) -> Floats:
 
 
 def whitened_products(
-    rows: Floats, points: Floats, dense: DenseKernel, factor: Floats, vectors: Floats
+    rows: Floats,
+    points: Floats,
+    dense: DenseKernel,
+    factor: Floats,
+    vectors: Floats,
+    whole: bool = False,
 ) -> Floats:
     """(3, point): with ``w = L⁻¹ k``, the products ``w'w`` and ``w'v`` for both of ``vectors``.
 
-    Each point has a lane, so its result does not depend on the others.
+    With ``whole``, the entries of ``w`` follow as further rows. Each point has a lane, so its
+    result does not depend on the others.
     """
     block = _GROUPS * WIDTH if len(points) > WIDTH else WIDTH
-    out = np.empty((3, len(points) + -len(points) % block))
+    out = np.empty((3 + whole * len(rows), len(points) + -len(points) % block))
     sizes = points.shape[1], factor.shape[1], _ROWS
     columns, b, scratch = (lane_array(size * block // WIDTH) for size in sizes)
     _whitened_products(dense, rows, floats(points), factor, vectors, columns, b, scratch, out)
@@ -308,6 +314,8 @@ def _whitened_products(
                 squares += w * w
                 with_first += w * vectors[0, i]
                 with_second += w * vectors[1, i]
+            for i in range(len(out) - 3):
+                store(out[3 + i], first // WIDTH + group, load(b, i * groups + group))
             store(out[0], first // WIDTH + group, squares)
             store(out[1], first // WIDTH + group, with_first)
             store(out[2], first // WIDTH + group, with_second)

@@ -16,6 +16,9 @@ from distgp.types import Floats, Ints
 
 _BLOCK = 250
 _MOST_COORDINATES = 3
+_SPARE_COORDINATES = 8
+"""With few runs, the search starts in this many, where it meets fewer local optima."""
+_LEAST_SPAN = 0.03
 _LEAST_GAP = 0.004
 """Levels that seem alike keep this far apart, so that more runs can still tell them apart."""
 
@@ -51,11 +54,18 @@ class _Likelihood:
     """Parameters: every level's coordinates; then for each output, the logs of the numbers'
     relevances, of each category's scale, and of the nugget."""
 
-    def __init__(self, x: Floats, codes: Ints, y: Floats, counts: Sequence[int]) -> None:
+    def __init__(
+        self,
+        x: Floats,
+        codes: Ints,
+        y: Floats,
+        counts: Sequence[int],
+        most: int = _MOST_COORDINATES,
+    ) -> None:
         self.x = x
         self.codes = codes
         self.y = y
-        self.shapes = [(count, min(count - 1, _MOST_COORDINATES)) for count in counts]
+        self.shapes = [(count, min(count - 1, most)) for count in counts]
         self.ends = np.cumsum([count * width for count, width in self.shapes])
         widths = [1] * x.shape[1] + [width for _, width in self.shapes]
         self.owner = np.repeat(np.arange(len(widths)), widths)
@@ -97,10 +107,13 @@ class _Likelihood:
         by_log[:, :-1] += logs[:, :-1] / 9
         return total, np.concatenate([*gradients, by_log.ravel()])
 
-    def maximise(self, levels: list[Floats], iterations: int) -> tuple[float, Floats]:
+    def first_logs(self, relevance: float) -> Floats:
         logs = np.zeros((self.y.shape[1], self.owner[-1] + 2))
-        logs[:, : self.x.shape[1]] = np.log(3 / np.sqrt(max(self.x.shape[1], 1)))
+        logs[:, : self.x.shape[1]] = np.log(relevance / np.sqrt(max(self.x.shape[1], 1)))
         logs[:, -1] = -5
+        return logs
+
+    def maximise(self, levels: list[Floats], logs: Floats, iterations: int) -> tuple[float, Floats]:
         bounds = [(-np.inf, np.inf)] * self.ends[-1]
         bounds += ([(-7, 5)] * (logs.shape[1] - 1) + [(-19, 2)]) * len(logs)
         start = np.concatenate([*(coordinates.ravel() for coordinates in levels), logs.ravel()])
@@ -134,7 +147,9 @@ def _by_regression(x: Floats, codes: Ints, y: Floats, shape: tuple[int, int]) ->
 def _in_unit_box(coordinates: Floats, rng: np.random.Generator) -> Floats:
     axes = _principal_axes(coordinates, coordinates.shape[1])
     axes /= np.ptp(axes[:, 0]) + 1e-12
-    axes = axes[:, np.ptp(axes, axis=0) > 0.01 * np.ptp(axes[:, 0])] if axes.any() else axes[:, :1]
+    # Estimated places are never exact. A little room in every coordinate lets a model mend that.
+    flat = np.ptp(axes, axis=0) < _LEAST_SPAN
+    axes[:, flat] += _LEAST_SPAN * rng.random(axes[:, flat].shape)
     for _ in range(20):
         gaps = np.linalg.norm(axes[:, None] - axes, axis=-1) + np.tril(np.ones((len(axes),) * 2))
         close = (gaps < _LEAST_GAP / len(axes)).any(axis=0)
@@ -154,17 +169,25 @@ def learn_coordinates(x: Floats, codes: Ints, y: Floats, counts: Sequence[int]) 
     """
     likelihood = _Likelihood(x, codes, y, counts)
     rng = np.random.default_rng(0)
-    regressed = [
-        _by_regression(x, column, y, shape)
-        for column, shape in zip(codes.T, likelihood.shapes, strict=True)
-    ]
-    small = y.size <= _BLOCK
-    starts = (0.05, 0.3, 0.3, 1.0) if small else (0.05,)
-    fits = [
-        likelihood.maximise(
-            [c + rng.normal(0, sd, c.shape) for c in regressed], 200 if small else 100
-        )
-        for sd in starts
-    ]
+
+    def start(shapes: list[tuple[int, int]], sd: float) -> list[Floats]:
+        pairs = zip(codes.T, shapes, strict=True)
+        return [
+            _by_regression(x, column, y, shape) + rng.normal(0, sd, shape)
+            for column, shape in pairs
+        ]
+
+    if y.size > _BLOCK:
+        fits = [likelihood.maximise(start(likelihood.shapes, 0.05), likelihood.first_logs(3), 100)]
+    else:
+        fits = []
+        roomy = _Likelihood(x, codes, y, counts, _SPARE_COORDINATES)
+        for relevance, sd in (3, 0.1), (12, 0.1), (3, 0.5), (12, 0.5):
+            first = roomy.maximise(start(roomy.shapes, sd), roomy.first_logs(relevance), 150)
+            levels, logs = roomy.unpack(first[1])
+            pairs = zip(levels, likelihood.shapes, strict=True)
+            fits.append(
+                likelihood.maximise([_principal_axes(c, k) for c, (_, k) in pairs], logs, 150)
+            )
     levels, _ = likelihood.unpack(min(fits, key=lambda fit: fit[0])[1])
     return [_in_unit_box(coordinates, rng) for coordinates in levels]

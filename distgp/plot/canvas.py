@@ -71,17 +71,18 @@ def name_axis(axis: Axis, array: xr.DataArray, dim: Hashable) -> None:
         axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
 
 
-def input_axis(ax: Axes, encoder: InputEncoder) -> None:
-    """Make the x axis suit an input: logarithmic, or with whole numbers or levels as its ticks."""
+def input_axis(axis: Any, encoder: InputEncoder) -> None:
+    """Make an axis suit an input: logarithmic, or with whole numbers or levels as its ticks."""
+    which = axis.axis_name
     if encoder.kind in ("category", "boolean"):
         ticks = np.arange(encoder.low, encoder.high + 1)[:: -(-int(encoder.high + 1) // 8)]
         names = [plain(name, 12) for name in encoder.labels(ticks)]
-        ax.set_xticks(ticks, names, rotation=30 * (sum(map(len, names)) > 24))
-        ax.set_xlim(encoder.span)
+        axis.set_ticks(ticks, names, rotation=30 * (which == "x" and sum(map(len, names)) > 24))
+        axis.axes.set(**{f"{which}lim": encoder.span})
     elif encoder.log:
-        ax.set_xscale("log")
+        axis.axes.set(**{f"{which}scale": "log"})
     else:
-        ax.locator_params(axis="x", nbins=4, integer=encoder.discrete)
+        axis.axes.locator_params(axis=which, nbins=4, integer=encoder.discrete, min_n_ticks=1)
 
 
 def band(ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:

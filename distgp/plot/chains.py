@@ -2,14 +2,15 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from distgp.calibration.posterior import Calibration
 from distgp.emulator.emulator import Emulator
+from distgp.encoding.encoders import InputEncoder
 from distgp.errors import OptionError
 from distgp.plot.canvas import MAIN, choose, input_axis, label, panels, plain
-
-_SCALES = ("linear", "log")
+from distgp.types import Floats
 
 
 def _deep_traces(emulator: Emulator, output: str | None) -> dict[str, xr.DataArray]:
@@ -37,9 +38,36 @@ def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figur
         for chain in draws.values:
             ax.plot(draws.draw, chain, linewidth=0.6, alpha=0.8)
         ax.set(xlabel="draw", title=label(name, draws.attrs))
-        if isinstance(result, Emulator) and name != "log likelihood":
+        logged = isinstance(result, Calibration) and getattr(
+            result._setup.encoders().get(name), "log", 0
+        )
+        if logged or (isinstance(result, Emulator) and name != "log likelihood"):
             ax.set_yscale("log")
     return figure
+
+
+def _draw_pair(
+    ax: Axes, x: Floats, y: Floats, across: InputEncoder | None, up: InputEncoder | None
+) -> None:
+    rng = np.random.default_rng(0)
+    x, y = (
+        v + rng.uniform(-0.3, 0.3, len(v)) if e and e.discrete else v
+        for v, e in ((x, across), (y, up))
+    )
+    xscale, yscale = ("log" if e and e.log else "linear" for e in (across, up))
+    ax.hexbin(
+        x,
+        y,
+        gridsize=28,
+        mincnt=1,
+        cmap="Blues",
+        linewidths=0,
+        xscale=xscale,
+        yscale=yscale,
+        vmin=-1,
+    )
+    if up:
+        input_axis(ax.yaxis, up)
 
 
 def posterior(calibration: Calibration) -> Figure:
@@ -54,8 +82,8 @@ def posterior(calibration: Calibration) -> Figure:
     numbers = setup.physical(calibration._states)
     values = [numbers[name].ravel() for name in names]
     encoders = setup.encoders()
-    logged = [name in encoders and encoders[name].log for name in names]
     labels = [label(name, draws[name].attrs) for name in names]
+    pairs = []
     if count > 6:
         figure, diagonal = panels(count, size=(2.8, 2.0))
     else:
@@ -66,15 +94,10 @@ def posterior(calibration: Calibration) -> Figure:
                 ax.remove()
             elif column < row:
                 x = values[column]
-                scales = {"xscale": _SCALES[logged[column]], "yscale": _SCALES[logged[row]]}
-                ax.hexbin(
-                    x, values[row], gridsize=28, mincnt=1, cmap="Blues", linewidths=0, **scales
+                _draw_pair(
+                    ax, x, values[row], encoders.get(names[column]), encoders.get(names[row])
                 )
-                if names[column] in encoders:
-                    input_axis(ax, encoders[names[column]])
-                if levels := getattr(encoders.get(names[row]), "levels", ())[:12]:
-                    ax.set_yticks(range(len(levels)), [plain(level, 12) for level in levels])
-                ax.sharex(diagonal[column])
+                pairs.append((ax, diagonal[column]))
                 ax.set(xlabel=labels[column], ylabel=labels[row])
     spans = dict(zip(setup.parameters, setup.bounds, strict=True))
     for ax, name, sample in zip(diagonal, names, values, strict=True):
@@ -91,9 +114,11 @@ def posterior(calibration: Calibration) -> Figure:
         ax.set(xlabel=label(name, draws[name].attrs), yticks=[])
         ax.set_title(plain(title), fontsize="medium")
         if encoder:
-            input_axis(ax, encoder)
+            input_axis(ax.xaxis, encoder)
         else:
             ax.locator_params(axis="x", nbins=4)
         if name in spans and upper - lower > 0.25 * np.ptp(spans[name]):
             ax.set_xlim(spans[name])
+    for ax, histogram in pairs:
+        ax.sharex(histogram)
     return figure

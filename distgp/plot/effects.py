@@ -61,6 +61,6 @@ def slices(
         ax.axvline(middle[i], color="0.7", linewidth=0.6)
         ax.set_xlabel(label(space.names[i], space.attrs[i]))
         ax.locator_params(axis="y", nbins=4)
-        input_axis(ax, encoder)
+        input_axis(ax.xaxis, encoder)
     figure.supylabel(label(name, encoded.attrs, "mean " if encoded.dims else ""), fontsize="medium")
     return figure

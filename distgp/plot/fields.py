@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from distgp.emulator.emulator import Emulator
+from distgp.encoding.encoders import spans_decades
 from distgp.errors import DataError, check_choice, check_count, listing
 from distgp.plot.canvas import (
     MAIN,
@@ -135,6 +136,8 @@ def curves(
     title = f"{len(picks)} of {count:,} curves" if count > len(picks) else ""
     ax.set(ylabel=label(name, arrays[0].attrs), title=title)
     name_axis(ax.xaxis, arrays[0], along)
+    if x.dtype.kind == "f" and x.min() > 0 and spans_decades(x):
+        ax.set_xscale("log")
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 

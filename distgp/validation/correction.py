@@ -121,7 +121,7 @@ def fit_correction(
     """
     _, variance, noise, local_variance = uncorrected.T[:4]
     squares = errors**2 / (variance + noise) / (local_variance if studentised else 1.0)
-    least = max(1e-6, evidence**-2.0)
+    least = max(1e-6, evidence**-2.0) if len(errors) > 4 else 1.0
     if squares.mean() < least:
         return Correction.constant(least)._replace(studentised=studentised)
     if not local:

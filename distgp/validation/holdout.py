@@ -11,10 +11,11 @@ from distgp.blocks.column import Runs
 from distgp.blocks.routing import TASK_SIZE, Routed
 from distgp.kernels.search import Queries, make_queries
 from distgp.types import Bools, Floats, Ints, Labels
-from distgp.validation.clusters import evenly_by_group
+from distgp.validation.clusters import evenly_by_group, nearest_centres
 from distgp.validation.design import Design
 
 FOLDS = 5
+_OTHER_LEVELS = 12
 
 
 class HeldOut(NamedTuple):
@@ -73,6 +74,8 @@ class Splitter:
     named: bool = False
     inexact: Ints | None = None
     """Runs that do not validate, if enough others can."""
+    category: tuple[Ints, Floats] | None = None
+    """If the groups are the levels of a category: its columns, and each level's coordinates."""
 
     @staticmethod
     def leave_one_out(design: Design) -> Splitter:
@@ -156,6 +159,23 @@ class CrossValidation:
 
     def predict(self, rows: Floats) -> Floats:
         """(run, 3): the `Moments`, each with the hold-out that is assigned to its run."""
+        if self.splitter.category is None:
+            return self._at_own_inputs(rows)
+        # A level's place was learnt from its runs. Without them it is like any other level.
+        columns, levels = self.splitter.category
+        own = nearest_centres(levels, rows[:, columns])
+        moments = []
+        for shift in np.unique(np.linspace(1, len(levels) - 1, _OTHER_LEVELS).astype(int)):
+            moved = rows.copy()
+            moved[:, columns] = levels[(own + shift) % len(levels)]
+            moments.append(self._at_own_inputs(moved))
+        mixture: Floats = np.mean(moments, axis=0)
+        # One more degree of freedom, with the output's own variance, allows for few levels.
+        squares = len(moments) * np.var(moments, axis=0)[:, 0] + 1
+        mixture[:, 1] += squares / len(moments) * (1 + 1 / len(moments))
+        return mixture
+
+    def _at_own_inputs(self, rows: Floats) -> Floats:
         runs = rows[:, -1].astype(np.int64)
         assigned = self.splitter.assigned_levels(runs)
         moments = np.empty((len(rows), 3))

@@ -1,5 +1,9 @@
 """Inputs over decades, whole numbers, switches and categories."""
 
+import json
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +11,7 @@ import xarray as xr
 from examples import assert_same
 
 import distgp
+from distgp.cli.main import run
 from distgp.errors import DataError
 from distgp.methods.latent_levels import _Likelihood
 
@@ -167,3 +172,56 @@ def test_a_hypercube_takes_whole_numbers_and_levels():
     points = distgp.design.latin_hypercube({"n": range(1, 4), "s": ["p", "q"], "a": (0, 1)}, 12)
     assert np.bincount(points.n).tolist() == [0, 4, 4, 4]
     assert (points.s == "p").sum() == 6
+
+
+def test_a_held_out_level_is_predicted_without_its_learnt_place(mixed):
+    scores = mixed.score(by="scheme")
+    assert scores.relative_error > 0.3
+    assert scores.coverage > 0.9
+
+
+def test_levels_that_look_alike_stay_apart():
+    names = dict(zip(PHASES, ["1.1", "1.10", "+1", "-x"], strict=True))
+    runs = ensemble(40).assign(y=lambda runs: runs.scheme.map(PHASES) + np.log(runs.rate))
+    emu = distgp.fit(runs.replace(names), inputs=INPUTS[:2], outputs="y", categorical="scheme")
+    predicted = emu.predict({"rate": 1e-4, "scheme": ["1.1", "1.10", "'-x"]}).y
+    np.testing.assert_allclose(predicted - np.log(1e-4), [0, 0.9, 2.2], atol=0.01)
+    with pytest.raises(DataError, match="'1.100', which no run has"):
+        emu.predict({"rate": 1e-4, "scheme": "1.100"})
+
+
+def test_the_commands_and_a_job_take_mixed_inputs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runs = ensemble(60).assign(code=lambda runs: runs.pop("layers"))
+    runs.to_csv("runs.csv", index=False)
+    inputs = "--inputs rate,scheme,code,wet --categorical code"
+    assert run(f"fit runs.csv {inputs} --transform y=-3,inf --noise-sd y=0.01 -o m".split()) == 0
+    assert "at least -3" in capsys.readouterr().out
+    assert run(["propose", "m", "-n", "4", "--bounds", "scheme=heun,rk4", "-o", "next.csv"]) == 0
+    assert run(["predict", "m", "next.csv", "-o", "out.csv"]) == 0
+    written = pd.read_csv("out.csv")
+    assert set(written.scheme) <= {"heun", "rk4"}
+    assert (written.wet.dtype, written.y_noise_sd[0]) == (bool, pytest.approx(0.01))
+    Path("job.toml").write_text(
+        'sources = ["runs.csv"]\ninputs = ["rate", "scheme", "code", "wet"]\ndestination = "out"\n'
+        "settle = 0\ntransforms = { y = [-3, inf] }\n[validation]\nmax_worsening = 0\n"
+    )
+    assert run(["run", "job.toml"]) == 0
+    added = runs[:6].assign(scheme="adams", y=[0.5, -2, 1, 0, 1.5, -1])
+    pd.concat([runs, added]).to_csv("runs.csv", index=False)
+    capsys.readouterr()
+    run(["run", "job.toml", "--json"])
+    assert json.loads(capsys.readouterr().out)["status"] == "rejected"
+
+
+def test_pictures_follow_the_inputs(mixed):
+    observed = ensemble(1, 7)[["y", "layers"]].assign(y_sd=0.3)
+    fit = distgp.calibrate(
+        mixed, observed, parameters=["rate", "scheme", "wet"], draws=200, chains=2
+    )
+    for figure in distgp.plot.slices(mixed), distgp.plot.posterior(fit):
+        figure.canvas.draw()
+        axes = {ax.get_xlabel(): ax for ax in figure.axes}
+        assert axes["rate"].get_xscale() == "log"
+        assert [tick.get_text() for tick in axes["scheme"].get_xticklabels()] == list(PHASES)
+        plt.close(figure)

@@ -83,16 +83,16 @@ class Posterior:
         matrix = covariances(rows, rows, p.dense) - w.T @ w + self.jitter * np.eye(len(x))
         return p.variance * (matrix + np.outer(shortfall, shortfall) / self._constant[0])
 
-    def _inverse(self) -> tuple[Floats, Floats, Floats]:
-        """``L``, its inverse, and the whitened residual about the constant."""
+    def _inverse(self) -> tuple[Floats, Floats]:
+        """The inverse of ``L``, and the whitened residual about the constant."""
         lower = unpack_factor(self.factor, len(self.rows))
         u, r = self.vectors
         residual = r - u * self._constant[1] / self._constant[0]
-        return lower, lapack.dtrtri(lower, lower=True)[0], residual
+        return lapack.dtrtri(lower, lower=True)[0], residual
 
     def mean_weights(self) -> tuple[Floats, float, Floats]:
         """The mean as weights on the runs' covariances and a constant; leave-one-out errors."""
-        _, inverse, residual = self._inverse()
+        inverse, residual = self._inverse()
         weights = residual @ inverse
         precisions = (
             np.sum(inverse**2, axis=0) - (self.vectors[0] @ inverse) ** 2 / self._constant[0]
@@ -104,7 +104,7 @@ class Posterior:
 
     def squared_residuals(self) -> Floats:
         """Each run's leave-one-out error, in standard deviations."""
-        _, inverse, residual = self._inverse()
+        inverse, residual = self._inverse()
         return np.asarray(
             (residual @ inverse) ** 2 / np.sum(inverse**2, axis=0) / self.parameters.variance
         )
@@ -117,46 +117,50 @@ class Posterior:
         factorised again.
         """
         rows = self.parameters.rows(x)
-        lower, inverse, residual = self._inverse()
-        w = whiten(lower, covariances(self.rows, rows, self.parameters.dense))
-        products = np.array(Products.of(w, *self.vectors[..., None]))
+        inverse, residual = self._inverse()
+        whitened = whitened_products(
+            self.rows, rows, self.parameters.dense, self.factor, self.vectors, True
+        )
+        w = whitened[3:]
+        products = np.array(np.broadcast_arrays(*whitened[:3], *self._constant))
         errors = (residual @ inverse)[neighbours]
         precisions = np.sum(inverse**2, axis=0)[neighbours]
         floor = 1e-9 * precisions
-        u, r = self.vectors
-        for points, basis, shared in _bases(inverse, left_out):
-            along = [basis.T @ vector for vector in (u, r, residual)]
-            if shared:
-                along = [vector[:, None] for vector in along]
-                along_w = basis.T @ w[:, points]
-            else:
-                along = [vector[None] for vector in along]
-                along_w = np.sum(basis * w[:, points], axis=0)[None]
+        vectors = np.array([*self.vectors, residual])
+        for points, along, along_w, along_near in _projections(
+            inverse, left_out, vectors, w, neighbours
+        ):
             products[:, points] -= Products.of(along_w, *along[:2])
-            if neighbours.size:
-                used, near = np.unique(neighbours[points], return_inverse=True)
-                near = near.reshape(len(points), -1)
-                columns = basis.T @ inverse[:, used]
-                columns = columns[:, near] if shared else np.take_along_axis(columns, near, 1)[None]
-                errors[points] -= np.sum(columns * along[2][..., None], axis=0)
-                precisions[points] -= np.sum(columns**2, axis=0)
+            errors[points] -= np.sum(along_near * along[2][..., None], axis=0)
+            precisions[points] -= np.sum(along_near**2, axis=0)
         squares = errors**2 / np.maximum(precisions, floor) / self.parameters.variance
         return self._moments(rows, Products(*products)), squares
 
 
-def _bases(inverse: Floats, left_out: Bools) -> Iterator[tuple[Ints, Floats, bool]]:
-    """Points, an orthonormal basis of their left-out columns, and whether they share all of it.
+def _projections(
+    inverse: Floats, left_out: Bools, vectors: Floats, w: Floats, neighbours: Ints
+) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
+    """Some points; and in an orthonormal basis of their left-out columns, the coordinates of the
+    ``vectors`` (vector, entry, point), of ``w`` (entry, point) and of the neighbours' columns.
 
-    Points that each leave out one run come together, with one column of the basis each.
+    Where one run is left out, a point's rounding does not depend on the other points.
     """
     counts = left_out.sum(axis=1)
     single = np.flatnonzero(counts == 1)
     if len(single):
-        columns = inverse[:, left_out[single].argmax(axis=1)]
-        yield single, columns / np.linalg.norm(columns, axis=0), False
+        runs = left_out[single].argmax(axis=1)
+        columns = np.ascontiguousarray(inverse.T)
+        norms = np.linalg.norm(columns, axis=1)[runs]
+        basis = columns[runs] / norms[:, None]
+        along_w = np.sum(basis * np.ascontiguousarray(w.T)[single], axis=1)
+        near = [np.sum(basis * columns[j], axis=1) for j in neighbours[single].T]
+        along_near = np.reshape(near, (len(near), len(single))).T
+        yield single, (vectors @ inverse)[:, None, runs] / norms, along_w[None], along_near[None]
     by_set: dict[bytes, list[int]] = {}
     for point in np.flatnonzero(counts > 1).tolist():
         by_set.setdefault(left_out[point].tobytes(), []).append(point)
     for points in by_set.values():
         basis = qr(inverse[:, left_out[points[0]]], mode="economic", check_finite=False)[0]
-        yield np.array(points), basis, True
+        used, places = np.unique(neighbours[points], return_inverse=True)
+        along_near = (basis.T @ inverse[:, used])[:, places.reshape(neighbours[points].shape)]
+        yield np.array(points), (vectors @ basis)[..., None], basis.T @ w[:, points], along_near
