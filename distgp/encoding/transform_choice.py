@@ -109,6 +109,7 @@ class _Trial:
         self.x = sample.x[kept]
         rows = sample.rows[kept]
         assigned = splitter.assigned_levels(rows)
+        self._guides: dict[bytes, ExactParameters] = {}
         self.sets: dict[bytes, list[int]] = {}
         for j in np.unique(assigned).tolist():
             runs = np.flatnonzero(assigned == j)
@@ -139,7 +140,9 @@ class _Trial:
         count = max(_FITTED, min(6 * self.x.shape[1], 300))
         runs = Runs(self.x, weights / weights.std(), np.arange(len(weights))).take(slice(count))
         search = Search(ExactGPOptions(), Data(runs, np.ones(len(runs.y))), False)
-        guide = search.guide()
+        if (key := runs.y.tobytes()) not in self._guides:
+            self._guides[key] = search.guide()
+        guide = self._guides[key]
         return search.first_fits(guide)[:2] if thorough else [guide]
 
     def crps(self, transform: Transform, thorough: bool) -> float:

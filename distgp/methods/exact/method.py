@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -80,18 +81,26 @@ class ExactGP(ExactGPOptions):
         shares = noise_shares(validator.replicates, runs)
         return Data(runs, shares, validator.splitter.design.few_levelled)
 
-    def _without_fold(
-        self, p: ExactParameters, data: Data, validator: Validator
-    ) -> ExactParameters:
-        fitted = maximise(data, p, fit_nugget=isinstance(self.nugget, str), iterations=10)
-        return _with_replicate_noise(fitted, validator)
+    def _by_fold(
+        self, members: Sequence[ExactParameters], runs: Runs, validator: Validator
+    ) -> list[list[ExactParameters]]:
+        """The members, estimated again without each fold."""
+        refit = partial(
+            maximise,
+            fit_nugget=isinstance(self.nugget, str),
+            iterations=4 if validator.summed else 10,
+        )
+        folds = (self._data(training, validator) for training in validator.training_sets(runs))
+        return [
+            [_with_replicate_noise(refit(data, p), validator) for p in members] for data in folds
+        ]
 
     def _candidates(self, search: Search, hints: Hints) -> list[ExactParameters]:
         guide = search.guide()
         thorough = True
         if hints.target_rmse:
             errors = Posterior(guide, search.data.runs, search.data.shares).leave_one_out_errors()
-            thorough = math.sqrt(np.mean(errors**2)) > hints.target_rmse
+            thorough = math.sqrt(np.mean(errors**2)) > 1.5 * hints.target_rmse
         # Runs on a few levels can give a poor model an evidence that no other comes near.
         return search.run(guide, thorough)[: None if search.data.rigid else _CANDIDATES]
 
@@ -111,23 +120,27 @@ class ExactGP(ExactGPOptions):
         members = [_with_replicate_noise(p, validator) for p in self._candidates(search, hints)]
         splitter = validator.splitter
         unseen = runs.take(slice(len(data.runs.y), None))
-        by_fold = []
+        refits = False
         if len(unseen.y) >= _UNSEEN and not splitter.design.structured:
             tested = splitter.validation_runs(unseen, _VALIDATION_RUNS)
         else:
             tested = splitter.validation_runs(runs, _VALIDATION_RUNS)
-            if validator.needs_refits(max(p.parameter_count for p in members)):
-                for training in validator.training_sets(runs):
-                    data = self._data(training, validator)
-                    by_fold.append([self._without_fold(p, data, validator) for p in members])
+            refits = validator.needs_refits(max(p.parameter_count for p in members))
+        # A field has many columns, so only the members that it keeps are refitted.
+        by_fold = self._by_fold(members, runs, validator) if refits and not validator.summed else []
         even = np.full(len(members), 1 / len(members))
         models = [ExactModel(m, even, runs, validator.replicates) for m in by_fold or [members]]
         errors = validator.member_errors(models, runs, tested)
+        if refits and not by_fold:
+            errors *= np.sqrt([1 + optimism(p.parameter_count, len(runs.y)) for p in members])
         weights = stacking_weights(errors)
         kept = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
         records = [_record(*triple) for triple in zip(members, errors.T, weights, strict=True)]
+        members = [members[i] for i in kept]
         by_fold = [[fold[i] for i in kept] for fold in by_fold]
-        return Estimate([members[i] for i in kept], weights[kept], by_fold, tested, records)
+        if refits and not by_fold:
+            by_fold = self._by_fold(members, runs, validator)
+        return Estimate(members, weights[kept], by_fold, tested, records)
 
     def _refined(self, p: ExactParameters, runs: Runs, validator: Validator) -> ExactParameters:
         """A member with many parameters gains from up to twice the runs of the search."""

@@ -36,6 +36,8 @@ _LEAST_GAIN = 0.02
 _SMALL_NOISE = 0.15
 """Below this noise sd the fit is repeated with no noise, as a weak input can pass for noise."""
 _TREND_TESTS = 300
+_NEGLIGIBLE_RMSE = 1e-3
+"""In a large archive, an error that is not worth the time of an exact trend."""
 LONGER_RANGES = "longer ranges"
 _SMOOTHNESSES = sorted(SMOOTHNESS.values())
 
@@ -229,6 +231,8 @@ class Search:
         size = len(self.sample.y)
         plain = not self.design.structured and not self.validator.replicates
         if not ("trend" in self.automatic and plain and size > TREND_RUNS):
+            return best
+        if size > 10 * TREND_RUNS and best.rmse < _NEGLIGIBLE_RMSE:
             return best
         # The latest runs stay out of the trend, to choose it.
         runs = self.sample.take(slice(-_TREND_TESTS))
