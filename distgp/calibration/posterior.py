@@ -10,6 +10,7 @@ import xarray as xr
 
 from distgp.blocks.tasks import run, serial_blas
 from distgp.calibration import sampler, smc
+from distgp.calibration.checks import warn_of_bounds, warn_of_misfit
 from distgp.calibration.density import Density
 from distgp.calibration.discrepancy import Discrepancy
 from distgp.calibration.prediction import calibrated_prediction
@@ -113,18 +114,11 @@ class Calibration:
         )
 
 
-def _warn_of_bounds(setup: Setup, states: Floats) -> None:
-    draws = setup.physical(states)
-    for name, encoder in setup.encoders().items():
-        low = encoder.low
-        high = encoder.high
-        for side, bound in () if encoder.discrete else (("lower", low), ("upper", high)):
-            gaps = np.abs(encoder.encode(draws[name]) - encoder.encode(np.array(bound)))
-            if np.mean(gaps < 0.02 * np.ptp(encoder.encode(np.array([low, high])))) > 0.2:
-                warn(
-                    f"The posterior of {name!r} presses on the {side} bound of the runs, "
-                    f"{bound:.6g}. Add runs beyond it, or allow for a discrepancy."
-                )
+def _check(setup: Setup, states: Floats, densities: Floats) -> None:
+    best = states[np.unravel_index(np.argmax(densities), densities.shape)]
+    with serial_blas:
+        warn_of_misfit(setup, best)
+        warn_of_bounds(setup, states, best)
 
 
 def _metropolis_chains(
@@ -178,7 +172,7 @@ def calibrate(
         steps a draw. By default that is one more than twice the parameters; and if the chains then
         mix poorly, they continue with five times as many. Where the emulator has no compiled
         form, a chain is a population of tempered sequential Monte Carlo, whose particles by default
-        move between draws until they have forgotten the last.
+        move between draws until they have largely forgotten the last.
     """
     draws = check_count("draws", draws, 4)
     chains = check_count("chains", chains)
@@ -198,7 +192,7 @@ def calibrate(
     varying = {name: values for name, values in setup.physical(states).items() if np.ptp(values)}
     if varying and (fault := poor_mixing(varying, 1.05, 100)):
         warn(f"{fault} Raise draws or thin, and look at the trace for several modes.")
-    _warn_of_bounds(setup, states)
+    _check(setup, states, densities)
     stats = {"log_density": densities, "acceptance_rate": np.repeat(rates[:, None], draws, axis=1)}
     return Calibration(emulator, setup, states, stats)
 
@@ -225,5 +219,5 @@ def calibrate_map(
     find_mode = sampler.find_mode if sampler.compiled_forms(setup.problem) else smc.find_mode
     modes = run(find_mode, seeds, setup.problem, name="Searching")
     _, state, density = max(modes, key=lambda mode: mode[0])
-    _warn_of_bounds(setup, state[None, None])
+    _check(setup, state[None, None], np.array([[density]]))
     return Calibration(emulator, setup, state[None, None], {"log_density": np.array([[density]])})

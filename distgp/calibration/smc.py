@@ -109,7 +109,7 @@ class _Particles:
     def reach_posterior(self, steps: int) -> None:
         for _ in range(_MOST_STAGES):
             self.temper()
-            self.move(steps, 0.5)
+            self.move(steps, 0.75)
             if self.power == 1:
                 return
         self.power = 1.0
@@ -118,18 +118,18 @@ class _Particles:
 def run_population(
     seed: np.random.SeedSequence, problem: Problem, draws: int, burn: int, thin: int | None
 ) -> Population:
-    """Without ``thin``, particles move between draws until they have forgotten the last."""
+    """Without ``thin``, particles move between draws until they have largely forgotten the last."""
     particles = _Particles(Density(problem), np.random.default_rng(seed))
     count = len(particles.states)
     steps = 2 * particles.dims + 3
     particles.reach_posterior(max(steps, thin or 0))
-    particles.move(thin or steps, 0.0 if thin else 0.3)
+    particles.move(thin or steps, 0.0 if thin else 0.5)
     particles.move(burn // count)
     tuned = len(particles.rates)
     states = []
     densities = []
     for _ in range(-(-draws // count)):
-        particles.move(thin or 3 * steps, 0.0 if thin else 0.4)
+        particles.move(thin or steps, 0.0 if thin else 0.6)
         states.append(particles.states.copy())
         densities.append(particles.likelihoods.copy())
     order = particles.rng.permutation(count)

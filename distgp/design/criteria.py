@@ -38,12 +38,16 @@ def _distances(rows: slice, stored: Array, space: InputSpace, scales: Floats, z:
     return distances
 
 
-def maximin(state: EmulatorState, scales: Floats, x: Floats, count: int) -> Batch:
+def distances_to_runs(state: EmulatorState, scales: Floats, x: Floats) -> Floats:
+    """Squared, from each candidate to its nearest run."""
     table = state.table
-    z = x * scales
     local = isinstance(table.inputs, np.ndarray)
-    distances = run(_distances, table.parts(), table.inputs, state.inputs, scales, z, local=local)
-    order, lengths = maximin_order(z, np.min(distances, axis=0))
+    arguments = table.inputs, state.inputs, scales, x * scales
+    return np.asarray(np.min(run(_distances, table.parts(), *arguments, local=local), axis=0))
+
+
+def maximin(state: EmulatorState, scales: Floats, x: Floats, count: int) -> Batch:
+    order, lengths = maximin_order(x * scales, distances_to_runs(state, scales, x))
     return order[:count], np.sqrt(lengths[:count])
 
 

@@ -114,8 +114,12 @@ def propose(
     values = _distinct_points(values)
     if state.failures:
         values = values[~state.failures.is_near(space.encode(values))]
+    if criterion == "ei":
+        gaps = criteria.distances_to_runs(state, np.ones(len(space.owners)), space.encode(values))
+        values = values[gaps > 1e-12]
     if len(values) < n:
         outside = " where runs do not fail" * bool(state.failures)
+        outside += " that were not run" * (criterion == "ei")
         raise DataError(
             f"There are {len(values):,} distinct finite candidates{outside}, and n={n}. Give more."
         )

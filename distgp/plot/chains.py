@@ -1,8 +1,9 @@
 """Markov chains and posteriors."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from distgp.calibration.posterior import Calibration
@@ -39,7 +40,7 @@ def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figur
             ax.plot(draws.draw, chain, linewidth=0.6, alpha=0.8)
         ax.set(xlabel="draw", title=label(name, draws.attrs))
         logged = isinstance(result, Calibration) and getattr(
-            result._setup.encoders().get(name), "log", 0
+            result._setup.encoders().get(name), "log", False
         )
         if logged or (isinstance(result, Emulator) and name != "log likelihood"):
             ax.set_yscale("log")
@@ -47,7 +48,7 @@ def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figur
 
 
 def _draw_pair(
-    ax: Axes, x: Floats, y: Floats, across: InputEncoder | None, up: InputEncoder | None
+    ax: Any, x: Floats, y: Floats, across: InputEncoder | None, up: InputEncoder | None
 ) -> None:
     rng = np.random.default_rng(0)
     x, y = (

@@ -240,6 +240,7 @@ def test_chains_are_tasks_with_the_same_draws_anywhere(client, emu):
     assert found.posterior.a.mean() == pytest.approx(0.4, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The best parameters do not match")
 def test_warnings_name_poor_mixing_and_a_pressed_bound(ball):
     with pytest.warns(
         distgp.DistGPWarning, match="mix poorly in 'C'.*R-hat.*effective sample size"
@@ -305,3 +306,20 @@ def test_the_commands(ball, emu, tmp_path, monkeypatch, capsys):
     assert run(["sensitivity", "m.zarr", "-o", "s.nc"]) == 0
     assert "total_order" in capsys.readouterr().out
     assert xr.load_dataset("s.nc").time_first_order.shape == (2, 25)
+
+
+@pytest.mark.parametrize("sd", [{}, {"time_sd": 0.1}])
+def test_a_measurement_that_nothing_reaches_is_named(ball, sd):
+    observed = drops().assign(sd)
+    observed.time.values[0, 1] = -777
+    with pytest.warns(distgp.DistGPWarning) as caught:
+        distgp.calibrate_map(ball, observed, parameters="C", starts=2)
+    assert any("do not match" in str(w.message) and "-777" in str(w.message) for w in caught)
+
+
+def test_a_mode_at_the_bound_of_an_idle_parameter_gives_no_warning():
+    runs = ball_drop.runs(60).assign(idle=("run", np.random.default_rng(0).random(60)))
+    emu = distgp.fit(runs, inputs=["R", "C", "idle"], basis=Basis(rank=3))
+    priors = {"idle": stats.expon(scale=0.3)}
+    mode = distgp.calibrate_map(emu, drops(), parameters=["C", "idle"], priors=priors, starts=2)
+    assert mode.trace.posterior.idle < runs.idle.min() + 0.01

@@ -146,3 +146,10 @@ def test_the_command_prints_a_table(few, tmp_path, capsys):
     np.testing.assert_allclose(
         table, propose(few, 3, criterion="alc", bounds={"c": (11, 12)})[INPUTS].to_dataframe()
     )
+
+
+def test_expected_improvement_leaves_out_the_runs_that_exist():
+    x = np.linspace(0, 1, 9)
+    emu = distgp.fit({"a": x, "y": 2 + x + np.cos(40 * x) / 50}, inputs="a")
+    new = distgp.design.propose(emu, 2, criterion="ei", candidates={"a": [0.0, 0.125, 0.7, 0.95]})
+    assert sorted(new.a.values) == [0.7, 0.95]
