@@ -44,7 +44,7 @@ def positive_field():
 
 
 def beam(x, level):
-    """Roustant et al. (2020): a cantilever with twelve cross-sections."""
+    """A cantilever with twelve cross-sections, after Roustant et al. (2020)."""
     inertia = np.array(
         [0.0833, 0.139, 0.380, 0.0796, 0.133, 0.363, 0.0859, 0.136, 0.360, 0.0922, 0.138, 0.369]
     )
@@ -61,7 +61,7 @@ def circuit(x, level):
 
 
 def cosines(x, level):
-    """Roustant et al. (2020): thirteen waves in two groups."""
+    """Thirteen waves in two groups, after Roustant et al. (2020)."""
     u = level + 1
     return np.cos(3.5 * np.pi * x[:, 0] + (0.4 + u / 15) * np.pi * (u > 9) - u / 20)
 
