@@ -125,7 +125,10 @@ def _columns(output: Output, table: Table, sample: RunSample) -> Floats:
     """(run, column), as the models see them."""
     if isinstance(output, FieldOutput):
         return take_rows(output.scores, sample.rows, table.part, slice(output.width))
-    return output.encode(sample.scalars[:, [output.position]])
+    values = sample.scalars[:, [output.position]]
+    if output.transform.kind == "asinh":  # Wild runs may be why it was chosen, and it hides them.
+        return (values - output.transform.origin) / output.transform.unit
+    return output.encode(values)
 
 
 def _run_values(output: Output, sample: RunSample) -> tuple[Ints, Floats]:
@@ -202,7 +205,12 @@ def _wrong_outputs(
             marks = marks._replace(runs=sample.rows[marked])
             yield _failure_value(output, value, table, marks, len(values))
         suspects = contradicted_runs(z[sound], y[sound] * np.sqrt(output.explained))
-        if predictor and sound.all() and not len(suspects.runs):
+        if (
+            predictor
+            and output.transform.kind != "asinh"
+            and sound.all()
+            and not len(suspects.runs)
+        ):
             suspects = _mispredicted(predictor, columns, sample, z, y, output.explained)
         if len(suspects.runs):
             suspects = suspects._replace(runs=sample.rows[sound][suspects.runs])

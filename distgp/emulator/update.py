@@ -40,6 +40,8 @@ from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import ColumnSource, Table, is_whole, take_rows
 from distgp.errors import DataError, listing, warn
 from distgp.io.sources import Source
+from distgp.methods.automatic import Automatic
+from distgp.methods.exact.model import MOST_RUNS, ExactModel
 from distgp.methods.protocol import CannotExtend, ConflictError, Extendable, Hints, Model, require
 from distgp.types import Floats, Ints
 from distgp.validation.design import SAMPLE as DESIGN_SAMPLE
@@ -48,6 +50,10 @@ from distgp.validation.design import Design
 
 class RefitNeeded(DataError):
     """The new runs contradict what the parameters assume."""
+
+
+class _ChoiceOutgrown(Exception):
+    """The new runs do not suit something that distgp chose, so it chooses again unasked."""
 
 
 def _wider_encoder(
@@ -66,7 +72,7 @@ def _wider_encoder(
                 f"{low:g}. Leave them out, or fit afresh."
             )
         if not refit:
-            raise RefitNeeded(f"The input {name!r} was positive, and now is not. Use refit=True.")
+            raise _ChoiceOutgrown(f"The input {name!r} was positive, and now is not.")
         return replace(wider, frame=(low, high), log=False)
     if not encoder.used and varies(low, high):
         if not refit:
@@ -111,10 +117,8 @@ def _suits(output: Output, new: NewRuns, refit: bool) -> bool:
     )
     unsuited = values[output.transform.unsuited(values)]
     if len(unsuited) and not refit:
-        raise RefitNeeded(
-            f"{output.name!r} is {output.transform.summary()}, and new runs reach {unsuited[0]:g}. "
-            "Use refit=True."
-        )
+        summary = output.transform.summary()
+        raise _ChoiceOutgrown(f"{output.name!r} is {summary}, and new runs reach {unsuited[0]:g}.")
     return not len(unsuited)
 
 
@@ -331,6 +335,11 @@ def _refitted(
     return state
 
 
+def _outgrows_exact(old: EmulatorState, new: NewRuns) -> bool:
+    sizes = [len(model.runs.y) for model in old.models if isinstance(model, ExactModel)]
+    return bool(sizes) and max(sizes) + len(new.inputs) > MOST_RUNS
+
+
 def update_state(
     old: EmulatorState,
     source: Source,
@@ -348,8 +357,14 @@ def update_state(
     new = read_new_runs(
         source, space, old.outputs, old.table.run_dim, old.basis.gaps, noises, fills
     )
-    inputs = _wider_space(old, space, new.inputs, refit)
-    suited = [_suits(output, new, refit) for output in old.outputs]
+    try:
+        inputs = _wider_space(old, space, new.inputs, refit)
+        suited = [_suits(output, new, refit) for output in old.outputs]
+        if not refit and isinstance(old.method, Automatic) and _outgrows_exact(old, new):
+            raise _ChoiceOutgrown(f"An exact GP takes at most {MOST_RUNS:,} runs.")
+    except _ChoiceOutgrown as reason:
+        on_contradiction(f"{reason} So the emulator is fitted again, as with refit=True.")
+        return update_state(old, source, True, storage)
     table = longer_table(old.table, new, storage.child("runs"))
     record = provenance(old.provenance["source"], table) | {"updated_with": source.name}
     state = replace(old, inputs=inputs, table=table, provenance=record)

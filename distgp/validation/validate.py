@@ -20,6 +20,7 @@ from distgp.validation.holdout import FOLDS, CrossValidation, HeldOut, Splitter
 
 _RUNS_PER_PARAMETER = 30
 """With fewer runs or groups, parameters are estimated again without each fold."""
+_FEW_ERRORS = 20
 _SINGLE_GAP = 0.25
 """The error between levels, as a share of that with a level held out, for comparing candidates."""
 
@@ -166,6 +167,8 @@ class Validator(NamedTuple):
         uncertain = (refit and not self.summed) or design.grouped or count < FOLDS
         if uncertain:  # The factor is itself estimated, as in Student's t.
             inflation *= (stdtrit(max(count - 1, 2), 0.975) / ndtri(0.975)) ** 2
+        if refit and count < _FEW_ERRORS:  # The model itself was chosen on these few errors.
+            inflation *= _FEW_ERRORS / count
         correction = Correction.constant()
         if correct:
             correction = fit_correction(

@@ -148,9 +148,8 @@ def test_new_runs_that_a_chosen_transform_cannot_take_need_a_refit(simulator):
     emu = distgp.fit(simulator.runs(40), inputs=["a", "b"])
     new = simulator.runs(3, seed=1)
     new["y"] = new.y - new.y.min() - 1e-3
-    with pytest.raises(DataError, match="refit=True"):
-        emu.update(new, refit=False)
-    assert "at least" not in repr(emu.update(new))
+    with pytest.warns(distgp.DistGPWarning, match="fitted again, as with refit=True"):
+        assert "at least" not in repr(emu.update(new, refit=False))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Exact GPs against dense algebra, and the choice between them and Vecchia."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -163,3 +164,10 @@ def test_too_many_runs_are_refused(emu, monkeypatch):
     monkeypatch.setattr(exact_model, "MOST_RUNS", 410)
     with pytest.raises(distgp.errors.DataError, match="refit=True"):
         emu.update(wave.runs(20, seed=3), refit=False)
+
+
+def test_error_bars_hold_with_a_dozen_runs():
+    test = wave.runs(300, seed=99)
+    with warnings.catch_warnings(action="ignore", category=distgp.DistGPWarning):
+        fits = [distgp.fit(wave.runs(12, seed=seed), inputs=INPUTS) for seed in range(10)]
+    assert np.mean([emu.score(test).coverage for emu in fits]) > 0.88

@@ -19,6 +19,8 @@ from distgp.types import Floats
 _SMOOTHNESSES = (0.5, 1.5, 2.5, 3.5, 4.5, np.inf)
 _NOISE_MARGIN = 2.0
 """The evidence by which a nugget must beat none."""
+_SLIGHT_NOISE = 0.02
+_FEW_RUNS = 50
 _POOLING = 6.0
 _MANY_INPUTS = 4
 
@@ -33,7 +35,11 @@ class Search:
         self.tried: list[ExactParameters] = []
 
     def merit(self, p: ExactParameters) -> float:
-        return p.evidence - _NOISE_MARGIN * (self.optional_noise and p.nugget > 0)
+        if not self.optional_noise or not p.nugget:
+            return p.evidence
+        # Slight noise is often a misfit. Clear noise that is taken for signal narrows error bars.
+        clear = p.nugget * p.variance > _SLIGHT_NOISE and len(self.data.runs.y) < _FEW_RUNS
+        return p.evidence + (_NOISE_MARGIN / 2 if clear else -_NOISE_MARGIN)
 
     def fit(
         self, start: ExactParameters, rival: float = -np.inf, linear: bool = False
@@ -105,7 +111,7 @@ class Search:
 
     def _allows(self, change: str) -> bool:
         runs, inputs = self.data.runs.x.shape
-        possible = runs >= 5 * inputs and (inputs > 1 or change == "warped")
+        possible = runs >= max(5 * inputs, 20) and (inputs > 1 or change == "warped")
         return change in self.options.geometry or (self.options.geometry == "auto" and possible)
 
     def try_warps(self, best: ExactParameters) -> ExactParameters:
@@ -117,7 +123,7 @@ class Search:
 
     def try_noise(self, best: ExactParameters) -> ExactParameters:
         """A better structure may explain what passed for noise."""
-        if not self.optional_noise or not 0 < best.nugget * best.variance < 0.02:
+        if not self.optional_noise or not 0 < best.nugget * best.variance < _SLIGHT_NOISE:
             return best
         return self.better(best, replace(best, nugget=0.0))
 
