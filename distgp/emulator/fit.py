@@ -66,38 +66,83 @@ def fit(
     store: PathLike | None = None,
     overwrite: bool = False,
 ) -> Emulator:
-    """Fit an emulator to an ensemble.
+    """Fit an emulator to an ensemble of simulation runs.
+
+    Each scalar output gets a Gaussian process. A curve or a field is first reduced to its principal
+    components, which get one each. The error bars are then calibrated on runs that are held out.
+    Give all values in their physical units.
 
     Parameters
     ----------
-    runs
-        A Dataset, a DataFrame, a mapping of arrays, or a path.
-    inputs
-        Variables along the run dimension, or one (run, parameter) variable whose labels name them.
-    outputs
-        Scalars, curves or fields. By default, every other data variable along the run dimension.
-    method
-        By default `ExactGP` or `Vecchia`, chosen by the number of runs and by held-out score.
-        Any object with a ``fit(x, y)`` will do: see the manual.
-    basis
-        For outputs with further dimensions. By default ``Basis()``.
-    transforms
-        By name. For an input, ``"log"``. For an output, ``"positive"``, ``"log"``, or its bounds,
-        such as ``(0, 1)`` or ``(5, None)``. ``"none"`` takes either as an unbounded real number.
-        Those that are not named are chosen; ``transforms="none"`` chooses none.
-    categorical
-        Inputs whose numbers are codes. Text and pandas categories need no naming.
-    noise_sd
-        For scalar outputs whose noise is known: its sd, or the variable that has it for each run.
-    run_dim
-        By default, the dimension that the inputs share.
-    seed
-        Picks the runs on which parameters are estimated and error bars are calibrated.
-    store
-        A path or URL. The emulator is built there, out of core, and stays saved there. If a
-        large fit is killed, the same call goes on from its finished parts.
-    overwrite
+    runs : Dataset, DataFrame, mapping or path
+        The inputs and outputs of every run. To join several sources, use `open_ensemble`.
+    inputs : str or list of str
+        The names of the inputs. They are variables or coordinates along the run dimension. One
+        variable of shape (run, parameter), whose labels name the inputs, also serves.
+    outputs : str or list of str, optional
+        The names of the scalars, curves and fields to emulate. By default, these are all other data
+        variables along the run dimension, except identifiers and text.
+    method : ExactGP, Vecchia, LocalGP, DeepGP or object, optional
+        By default, `ExactGP` is used for up to 1,000 runs and `Vecchia` for over 2,000. In between,
+        the one with the better held-out score is used. An object of your own with a method ``fit(x,
+        y)`` also serves: see "Your own method" in the manual.
+    basis : Basis, optional
+        How curves and fields are reduced to components. By default, ``Basis()``.
+    transforms : mapping or "none", optional
+        The scale on which each named variable is modelled. An input takes ``"log"``. An output
+        takes ``"positive"``, ``"log"``, or its bounds, such as ``(0, 1)`` or ``(5, None)``. Either
+        takes ``"none"``, which makes it an unbounded real number. For variables that are not named,
+        a transform is chosen from the runs, unless ``transforms="none"``.
+    categorical : str or list of str, optional
+        Inputs whose numbers are codes for categories. Text and pandas categories are recognised
+        without this.
+    noise_sd : mapping, optional
+        For each scalar output whose noise is known: its standard deviation, or the name of the
+        variable that holds it for each run.
+    run_dim : str, optional
+        The dimension that counts the runs. By default, it is the one that the inputs share.
+    seed : int, default 0
+        Picks the runs on which parameters are estimated and error bars are calibrated. The same
+        runs and seed give the same emulator.
+    store : path or URL, optional
+        Where to build the emulator if the runs do not fit in memory. It stays saved there. If a
+        large fit is killed, the same call goes on from its finished parts. By default, the emulator
+        is built in memory.
+    overwrite : bool, default False
         Whether ``store`` may replace an emulator. Nothing else is ever replaced.
+
+    Returns
+    -------
+    Emulator
+        The fitted emulator. Print it to see what was chosen for each input and output.
+
+    Raises
+    ------
+    DataError
+        If a name is not in the runs, if there are under three usable runs, or if the runs cannot be
+        read.
+    OptionError
+        If an option is not valid, or if the fit needs more memory than there is.
+    StoreError
+        If ``store`` cannot be written, or already exists and may not be replaced.
+
+    Warns
+    -----
+    DistGPWarning
+        If failed runs are left out, if an input is constant, if some runs look wrong, or if the
+        inputs explain little of an output.
+
+    Examples
+    --------
+    Emulate the period of a pendulum from twelve runs, and predict it at two other lengths.
+
+    >>> import numpy as np
+    >>> import distgp
+    >>> length = np.linspace(0.5, 2.0, 12)
+    >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+    >>> emu = distgp.fit(runs, inputs="length")
+    >>> emu.predict({"length": [1.0, 1.44]}).period.values.round(2)
+    array([2. , 2.4])
     """
     chosen = checked_method(method)
     basis = Basis() if basis is None else basis

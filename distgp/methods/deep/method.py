@@ -27,38 +27,61 @@ Start = DeepModel | WarpedModel | tuple[Floats, float]
 
 @dataclass(frozen=True, kw_only=True)
 class DeepGP(DeepGPOptions):
-    """A deep Gaussian process (Sauer, Gramacy and Higdon), for regimes and sharp changes.
+    """A deep Gaussian process, for outputs with regimes or sharp changes.
 
-    It is exact for up to 256 runs, and uses Vecchia's approximation in every layer beyond that.
-    Past ``fit_size`` runs, the latent layers are sampled on a subset, and all runs pass through
-    their mean into a `Vecchia` model, which works out of core.
+    Latent layers, which are Gaussian processes themselves, warp the inputs before the last layer
+    models the output (Sauer, Gramacy and Higdon). They are sampled by Markov chains. Every layer is
+    exact for up to 256 runs, and uses Vecchia's approximation beyond that. Past ``fit_size`` runs,
+    the latent layers are sampled on a subset, and all runs pass through their mean into a `Vecchia`
+    model, which works out of core. Pass it to `fit` as ``method``.
 
     Parameters
     ----------
-    layers
-        1, 2 or 3. Each latent layer has a node for each input.
-    kernel
-        ``"matern12"`` to ``"matern92"``, or ``"squared_exponential"``.
-    nugget
-        The noise variance as a share of the process variance. ``"auto"`` and ``"estimate"`` sample
-        it.
-    separable
-        For one layer: whether each input has its own lengthscale.
-    draws
-        Kept by each chain. A prediction's cost grows with the draws of all chains.
-    burn
-        Sweeps that are discarded first. By default from 5,000 for few runs to 200 for many.
-    thin
-        Sweeps for each draw. By default the draws span as many sweeps as the default ``burn``.
-    chains
-        Each is a Dask task.
-    neighbors
-        For Vecchia's approximation. The output's prediction uses twice as many.
-    mean_map
-        Whether a point passes each latent layer by its mean. If not, it is sampled there, which
-        widens the error bars between the runs.
-    fit_size
-        Runs on which the latent layers are sampled, or None for all.
+    layers : int, default 2
+        1, 2 or 3, counting the output's layer. Each latent layer has a node for each input.
+    kernel : str, default "matern52"
+        The covariance function: ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"matern72"``,
+        ``"matern92"`` or ``"squared_exponential"``.
+    nugget : float or str, default "auto"
+        The variance of the noise, as a share of the variance of the Gaussian process. With
+        ``"auto"`` or ``"estimate"``, the chains sample it.
+    separable : bool, default False
+        For ``layers=1``, whether each input has its own lengthscale.
+    draws : int, default 50
+        The number of draws that each chain keeps. The cost of a prediction grows with ``draws *
+        chains``.
+    burn : int, optional
+        The number of sweeps that each chain discards first. A sweep updates every unknown once. The
+        default falls from 5,000 for up to 100 runs to 200 for 2,500 or more.
+    thin : int, optional
+        The number of sweeps for each draw. By default, the draws span as many sweeps as the default
+        ``burn``.
+    chains : int, default 2
+        The number of independent chains. Each is a Dask task.
+    neighbors : int, default 25
+        The number of neighbours in Vecchia's approximation. The prediction of the output's layer
+        uses twice as many.
+    mean_map : bool, default True
+        Whether a point passes through each latent layer by its mean. If not, its latent values are
+        sampled, which widens the error bars between the runs.
+    fit_size : int or None, default 2000
+        The number of runs on which the latent layers are sampled, or None for all.
+
+    Raises
+    ------
+    OptionError
+        If an option is not valid, or contradicts another.
+
+    Examples
+    --------
+    These chains are short, to keep the example quick. The defaults suit real work.
+
+    >>> import distgp
+    >>> from distgp.testing import higdon
+    >>> method = distgp.DeepGP(draws=3, burn=200, thin=5)
+    >>> emu = distgp.fit(higdon.runs(40), inputs="x", method=method)
+    >>> emu.predict({"x": [0.8, 0.9]}).y.values.round(1)
+    array([0.6, 0.8])
     """
 
     name: ClassVar[str] = "DeepGP"

@@ -42,28 +42,49 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ExactGP(ExactGPOptions):
-    """Exact Gaussian processes, for up to 5,000 runs. Several structures are fitted and averaged.
+    """Exact Gaussian processes, for up to 5,000 runs.
 
-    With every option given, it is a single Gaussian process. `Emulator.describe` lists what was
-    tried.
+    This is usually the most accurate method where runs are few. Each option that is ``"auto"`` is
+    searched, and the best models are averaged with weights from their held-out errors. With every
+    option given, it is a single Gaussian process. `Emulator.describe` lists what was tried. Pass it
+    to `fit` as ``method``.
 
     Parameters
     ----------
-    kernel
-        ``"matern12"`` to ``"matern92"``, or ``"squared_exponential"``.
-    structure
-        ``"radial"`` applies the kernel to the distance, and ``"product"`` to each input.
-        ``"anova"`` also weights each input's factor, and so learns additive effects and sparse
-        interactions.
-    geometry
-        As in `Vecchia`. One that mixes the inputs needs a radial structure.
-    trend
-        ``"constant"``, or ``"linear"`` or ``"quadratic"`` with coefficients shrunk towards zero.
-    nugget
-        The noise variance as a share of the process variance, or ``"estimate"``.
-    fit_size
-        Runs that the search uses, or None for all. A model with many parameters is then refined on
-        up to twice as many. Predictions always use all.
+    kernel : str, default "auto"
+        The covariance function. From rough to smooth, the choices are ``"matern12"``,
+        ``"matern32"``, ``"matern52"``, ``"matern72"``, ``"matern92"`` and
+        ``"squared_exponential"``.
+    structure : str, default "auto"
+        ``"radial"`` applies the kernel to the distance between two runs. ``"product"`` applies it
+        to each input, and multiplies the factors. ``"anova"`` also weights each factor, and so
+        learns additive effects and sparse interactions.
+    geometry : str, default "auto"
+        How distance is measured: ``"scaled"``, ``"warped"``, ``"linear"`` or ``"warped_linear"``,
+        as in `Vecchia`. The last two mix the inputs, and need a radial structure.
+    trend : str, default "auto"
+        The mean of the process: ``"constant"``, or ``"linear"`` or ``"quadratic"`` with
+        coefficients that are shrunk towards zero.
+    nugget : float or str, default "auto"
+        The variance of the noise, as a share of the variance of the Gaussian process. Give 0 for a
+        deterministic simulator, or ``"estimate"`` for a noisy one.
+    fit_size : int or None, default 500
+        The number of runs that the search uses, or None for all. A model with many parameters is
+        then refined on up to twice as many. Predictions always use every run.
+
+    Raises
+    ------
+    OptionError
+        If an option is not valid. `fit` raises it for more than 5,000 runs.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> from distgp.testing import higdon
+    >>> method = distgp.ExactGP(kernel="matern52", trend="constant", nugget=0)
+    >>> emu = distgp.fit(higdon.runs(40), inputs="x", method=method)
+    >>> emu.predict({"x": [0.8, 0.9]}).y.values.round(1)
+    array([0.6, 0.8])
     """
 
     name: ClassVar[str] = "ExactGP"

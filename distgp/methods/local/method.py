@@ -29,44 +29,66 @@ _NOISE = 1e-7
 
 @dataclass(frozen=True, kw_only=True)
 class LocalGP(LocalGPOptions):
-    """A small Gaussian process around each point (Gramacy and Apley, arXiv:1303.0383).
+    """A small Gaussian process around each point, for outputs whose detail varies over the inputs.
 
-    With a `Basis`, ``LocalGP(design="nearest", local_mle=False)`` is FlaGP's emulator.
+    Each point is predicted from a local design, which is a small set of runs chosen for that point
+    (Gramacy and Apley, arXiv:1303.0383). The kernel is ``exp(-distance² / theta)``, and a scalar's
+    predictions follow Student's t distribution. With a `Basis`, ``LocalGP(design="nearest",
+    local_mle=False)`` is the emulator of FlaGP (Hutchings, Bingham and Lawrence, arXiv:2405.16298).
+    Pass it to `fit` as ``method``.
 
     Parameters
     ----------
-    design
-        ``"nearest"``, or grown greedily by ``"alc"`` or ``"mspe"``.
-    size
-        Runs in a local design.
-    scaled
-        Whether the inputs are first stretched by global lengthscales.
-    local_mle
-        Whether each point's lengthscale is estimated on its design.
-    stages
-        How often the design is grown. A later stage uses the local estimates.
-    smooth
-        Whether those estimates are smoothed in space, over fixed anchor points.
-    nugget
-        The noise variance as a share of the process variance, or ``"estimate"``. ``"auto"``
-        estimates it if the runs look noisy.
-    start
-        Nearest runs from which a design grows.
-    candidates
-        Nearest runs among which it grows.
-    scaling
-        How global lengthscales are estimated: by ``"vecchia"``, or on subsamples that are
+    design : str, default "alc"
+        How a local design is chosen. ``"nearest"`` takes the nearest runs. ``"alc"`` adds, one at a
+        time, the run that most lowers the variance at the point. ``"mspe"`` also allows for the
+        error of the estimated lengthscale.
+    size : int, default 50
+        The number of runs in a local design, from 6 to 500.
+    scaled : bool, default True
+        Whether the inputs are first divided by global lengthscales.
+    local_mle : bool, default True
+        Whether each point's lengthscale is estimated on its design, by maximum likelihood.
+    stages : int, default 1
+        How many times the design is grown, up to 10. Each later stage uses the local estimates of
+        the stage before.
+    smooth : bool, default False
+        Whether those estimates are smoothed between stages, over fixed anchor points. It needs two
+        or more stages.
+    nugget : float or str, default "auto"
+        The variance of the noise, as a share of the variance of the Gaussian process. Give 0 for a
+        deterministic simulator, or ``"estimate"`` for a noisy one. ``"auto"`` estimates it if the
+        runs look noisy.
+    start : int, default 6
+        The number of nearest runs from which a design grows.
+    candidates : int, default 1000
+        The number of nearest runs among which it grows.
+    scaling : str, default "vecchia"
+        How the global lengthscales are estimated: by ``"vecchia"``, or on subsamples that are
         ``"blhs"`` (block Latin hypercubes) or ``"stratified"``.
-    theta
-        The first value in ``exp(-distance² / theta)``, with the inputs in the unit box. By default
-        1 if they are scaled, and else the first decile of the squared distances between runs.
-    separable
-        Whether a local estimate has a lengthscale for each input.
-    scaling_size
-        Runs that estimate the global lengthscales: by default 3,000 for ``"vecchia"``, and about
-        256 in each subsample for the others.
-    scaling_repeats
-        The number of subsamples, whose median estimate is used. By default 5.
+    theta : float, optional
+        The starting value of ``theta``, for inputs in the unit box. By default, it is 1 if they are
+        scaled, and otherwise the first decile of the squared distances between runs.
+    separable : bool, default False
+        Whether a local estimate has a lengthscale for each input. It needs ``local_mle``.
+    scaling_size : int, optional
+        The number of runs that estimate the global lengthscales. By default, it is 3,000 for
+        ``"vecchia"``, and about 256 in each subsample for the others.
+    scaling_repeats : int, optional
+        The number of subsamples, whose median estimate is used. By default, 5.
+
+    Raises
+    ------
+    OptionError
+        If an option is not valid, or contradicts another.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> from distgp.testing import higdon
+    >>> emu = distgp.fit(higdon.runs(300), inputs="x", method=distgp.LocalGP(size=20))
+    >>> emu.predict({"x": [0.8, 0.9]}).y.values.round(1)
+    array([0.6, 0.8])
     """
 
     name: ClassVar[str] = "LocalGP"

@@ -46,35 +46,61 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Vecchia(VecchiaOptions):
-    """Scaled Vecchia (Katzfuss, Guinness and Lawrence, arXiv:2005.00386), and more geometries.
+    """The scaled Vecchia approximation, for thousands to many millions of runs.
 
-    Each ``"auto"`` is settled on held-out runs. `Emulator.describe` lists what was tried.
+    It is one Gaussian process, in which each run or point is conditioned only on its nearest
+    neighbours (Katzfuss, Guinness and Lawrence, arXiv:2005.00386). Each option that is ``"auto"``
+    is settled on held-out runs, and `Emulator.describe` lists what was tried. Pass it to `fit` as
+    ``method``.
 
     Parameters
     ----------
-    kernel
-        ``"matern12"`` to ``"matern92"``, ``"squared_exponential"``, or ``"matern"``.
-    geometry
-        ``"scaled"`` has a range for each input. ``"warped"`` first bends each input's axis,
+    kernel : str, default "auto"
+        The covariance function. From rough to smooth, the choices are ``"matern12"``,
+        ``"matern32"``, ``"matern52"``, ``"matern72"``, ``"matern92"`` and
+        ``"squared_exponential"``. ``"matern"`` takes any ``smoothness``.
+    geometry : str, default "auto"
+        How distance is measured. ``"scaled"`` divides each input by its own range, the distance
+        over which the output stays correlated. ``"warped"`` first bends each input's axis,
         ``"linear"`` mixes the inputs, and ``"warped_linear"`` does both.
-    trend
-        ``"zero"``, ``"constant"``, ``"linear"``, or ``"global"``: a smooth term fitted first.
-        A list of inputs gives a trend that is linear in those alone.
-    nugget
-        The noise variance as a share of the process variance, or ``"estimate"``.
-    neighbors
-        Runs that each prediction is conditioned on. The cost grows with its cube.
-    fit_neighbors
-        The same for the likelihood.
-    fit_size
-        Runs that estimate the parameters, or None for all. Predictions always use all. Beyond
-        100,000 runs, ``geometry="auto"`` goes on with more, while the held-out score improves.
-    smoothness
-        For ``kernel="matern"``: from 0.2 to 8, or None to estimate it.
-    conditioning
+    trend : str or list of str, default "auto"
+        The mean of the process: ``"zero"``, ``"constant"``, ``"linear"``, or ``"global"``, which is
+        a smooth term that is fitted first. A list of inputs gives a trend that is linear in those
+        alone.
+    nugget : float or str, default "auto"
+        The variance of the noise, as a share of the variance of the Gaussian process. Give 0 for a
+        deterministic simulator, or ``"estimate"`` for a noisy one.
+    neighbors : int, default 140
+        The number of runs on which each prediction is conditioned, up to 2,000. The cost grows with
+        its cube.
+    fit_neighbors : int, default 30
+        The number of runs on which each run is conditioned in the likelihood.
+    fit_size : int or None, default 5000
+        The number of runs that estimate the parameters, or None for all. Predictions always use
+        every run. Beyond 100,000 runs, ``geometry="auto"`` goes on with larger samples while the
+        held-out score improves.
+    smoothness : float, optional
+        For ``kernel="matern"``, a value from 0.2 to 8. By default, it is estimated.
+    conditioning : str, default "auto"
         With ``"nearest"``, each point has its own ``neighbors`` nearest runs. ``"auto"`` lets
-        nearby points share theirs, and changes the default number, where the held-out score allows.
-        If the other options are all the paper's, it is ``"nearest"``.
+        nearby points share their neighbours, and changes the default number of them, where the
+        held-out score allows. If the other options are all the paper's, it means ``"nearest"``.
+
+    Raises
+    ------
+    OptionError
+        If an option is not valid.
+
+    Examples
+    --------
+    These options give the method as it was published.
+
+    >>> import distgp
+    >>> from distgp.testing import higdon
+    >>> method = distgp.Vecchia(kernel="matern72", geometry="scaled", trend="constant", nugget=0)
+    >>> emu = distgp.fit(higdon.runs(200), inputs="x", method=method)
+    >>> emu.predict({"x": [0.8, 0.9]}).y.values.round(1)
+    array([0.6, 0.8])
     """
 
     name: ClassVar[str] = "Vecchia"
