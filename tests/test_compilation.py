@@ -6,7 +6,7 @@ import numba
 import pytest
 import record_signatures
 from conftest import ROOT
-from examples import python
+from examples import INPUTS, python, wave
 
 import distgp
 from distgp import kernels
@@ -16,7 +16,7 @@ from distgp.kernels import ahead, jit, signatures
 SMALL_KERNEL = """
 import numpy as np
 from distgp.kernels.rowwise import product
-print(product(np.ones((1, 2)), np.ones((2, 1))))
+print(product(np.ones((200, 2)), np.ones((2, 1)))[:1])
 """
 
 
@@ -38,19 +38,19 @@ def test_rival_processes_compile_a_kernel_once(tmp_path):
 
 SIDE_BY_SIDE = """
 import time, numpy as np, psutil
-from distgp.kernels import ahead, correction, rowwise, signatures
+from distgp.kernels import ahead, rowwise, signatures
 
-(entry,) = signatures.read_table()["correction._factors"]
+(entry,) = signatures.read_table()["rowwise._regression"]
 for _ in range(2):
-    with ahead.side_by_side(["correction._factors"], 1):
-        rowwise.product(np.ones((1, 2)), np.ones((2, 1)))
+    with ahead.side_by_side(["rowwise._regression"], 1):
+        rowwise.product(np.ones((200, 2)), np.ones((2, 1)))
         helpers = psutil.Process().children()
-        while not correction._factors._cache.holds(tuple(map(signatures.decode, entry))):
+        while not rowwise._regression._cache.holds(tuple(map(signatures.decode, entry))):
             assert helpers[0].status() != psutil.STATUS_ZOMBIE
             time.sleep(0.02)
     print(len(helpers), len(psutil.Process().children()))
-correction.correction_factor(np.zeros((3, 3)), np.ones(1), np.ones(1))
-print(len(correction._factors.stats.cache_hits))
+rowwise.regression(np.ones((1, 1)), np.ones(2))
+print(len(rowwise._regression.stats.cache_hits))
 """
 
 
@@ -103,6 +103,29 @@ def test_a_process_loads_only_what_it_uses(tmp_path):
     assert done.stdout.endswith("\n[]\n")
     done = python("-c", LOADED.format(f"distgp.fit({runs}, inputs='a')"))
     assert done.stdout == "['numba', 'dask']\n"
+
+
+SMALL_FIT = """
+import numpy as np, distgp
+from distgp.kernels.jit import KERNELS
+from distgp.testing import piston
+
+runs = piston.runs(100).assign(scheme=("run", ["wet", "dry"] * 50))
+emu = distgp.fit(runs, inputs=[*piston.inputs, "scheme"])
+print(emu.describe()["method"], repr(emu.score().rmse.item()))
+print([name for name, kernel in KERNELS.items() if kernel.overloads])
+"""
+
+
+def test_a_small_fit_needs_no_kernel_and_gives_the_same_once_they_are_loaded(tmp_path, capsys):
+    done = python("-c", SMALL_FIT, NUMBA_CACHE_DIR=tmp_path)
+    result, loaded = done.stdout.splitlines()
+    assert (loaded, done.stderr) == ("[]", "")
+    distgp.fit(wave.runs(200), inputs=INPUTS)
+    exec(SMALL_FIT, {})
+    again, loaded = capsys.readouterr().out.splitlines()
+    assert "search_each" in loaded
+    assert again == result
 
 
 def test_no_writable_cache_folder(tmp_path):

@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from distgp.blocks.storage import Array
 from distgp.blocks.sweep import overlapping, sweep_order
 from distgp.kernels import search
 from distgp.kernels.boxes import count_visitors, nearest_box
-from distgp.kernels.jit import floats
+from distgp.kernels.jit import FEW_RUNS, floats, is_loaded
 from distgp.kernels.search import Queries, make_queries
 from distgp.kernels.tree import Tree, build_tree, kd_order
 from distgp.types import Floats, Ints
+
+_FEW_POINTS = 5_000
 
 
 class Neighbourhood(NamedTuple):
@@ -40,10 +43,15 @@ class MemoryIndex:
     """Points for one task."""
 
     def __init__(self, rows: Floats, dims: int, *, ordered: bool = False) -> None:
-        self.rows = floats(rows if ordered else rows[kd_order(rows[:, :dims])])
+        if not ordered:
+            rows = rows.copy() if len(rows) <= FEW_RUNS else rows[kd_order(rows[:, :dims])]
+        self.rows = floats(rows)
         self.dims = dims
         self.size = len(rows)
-        self._tree = build_tree(self.rows, dims)
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return build_tree(self.rows, self.dims)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The tree is quicker to build than to send.
@@ -51,7 +59,13 @@ class MemoryIndex:
 
     def route(self, points: Floats) -> Ints:
         """An order in which consecutive points share neighbours."""
-        return kd_order(points)
+        return kd_order(points) if self.size > FEW_RUNS else np.arange(len(points))
+
+    def nearest(self, queries: Queries, count: int) -> tuple[Ints, Floats]:
+        few = self.size <= FEW_RUNS and len(queries.points) <= _FEW_POINTS
+        if few and not is_loaded(search.search_each):
+            return search.nearest_among_few(self.rows, self.dims, queries, count)
+        return search.nearest(self._tree, queries, count)
 
     def search(self, queries: Queries, count: int) -> Iterator[Neighbourhood]:
         points = queries.points
@@ -59,7 +73,7 @@ class MemoryIndex:
         batch = max(400_000 // count, 8)
         for start in range(0, len(order), batch):
             which = order[start : start + batch]
-            sets, distances = search.nearest(self._tree, queries.take(which), count)
+            sets, distances = self.nearest(queries.take(which), count)
             yield Neighbourhood(which, self.rows, sets, distances)
 
 
@@ -203,7 +217,7 @@ class MultilevelIndex:
 
 
 def _search_whole(index: MemoryIndex, queries: Queries, count: int) -> Neighbourhood:
-    sets, distances = search.nearest(index._tree, queries, min(count, index.size))
+    sets, distances = index.nearest(queries, min(count, index.size))
     return Neighbourhood(np.arange(len(sets)), index.rows, sets, distances)
 
 

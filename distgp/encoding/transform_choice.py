@@ -139,7 +139,8 @@ class _Trial:
     def _models(self, weights: Floats, thorough: bool) -> list[ExactParameters]:
         count = max(_FITTED, min(6 * self.x.shape[1], 300))
         runs = Runs(self.x, weights / weights.std(), np.arange(len(weights))).take(slice(count))
-        search = Search(ExactGPOptions(), Data(runs, np.ones(len(runs.y))), False)
+        data = Data(runs, np.ones(len(runs.y)), compiled=self.values.shape[1] > 1)
+        search = Search(ExactGPOptions(), data, False)
         if (key := runs.y.tobytes()) not in self._guides:
             self._guides[key] = search.guide()
         guide = self._guides[key]

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import dask.array as da
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from distgp.distributions import Distribution, Normal
-from distgp.kernels import transform as kernels
+from distgp.encoding.inverse_transform import Inverse
 from distgp.types import JSON, Bools, DuckArray, Floats
 
 
@@ -32,7 +32,7 @@ def _elementwise(
 
 @dataclass(frozen=True)
 class Transform:
-    """See `distgp.kernels.transform`. The default changes nothing."""
+    """See `distgp.encoding.inverse_transform`. The default changes nothing."""
 
     kind: str = "none"
     origin: float = 0.0
@@ -83,42 +83,30 @@ class Transform:
 
     def slope(self, z: Floats) -> Floats:
         """Of the output in ``z``, without the bounds."""
-        z = z if self.unit > 0 else -z
-        with np.errstate(over="ignore"):
-            rising = np.exp(np.minimum(z, self.top))
-            falling = np.exp(np.minimum(-z, self.top))
-            slopes = {
-                "none": np.ones_like(z),
-                "sqrt": 2 * np.abs(z),
-                "log": rising,
-                "logit": (1 + 2 * self.offset) / (2 + rising + falling),
-                "asinh": 0.5 * (rising + falling),
-            }
-        return np.asarray(abs(self.unit) * slopes[self.kind])
+        return self._inverse.slope(z)
 
     @cached_property
-    def _inverse(self) -> kernels.Inverse:
+    def _inverse(self) -> Inverse:
         ends = np.array([self.low, self.high])
         ends = np.where(np.isfinite(ends), self.forward(np.nan_to_num(ends)), ends)
         numbers = self.origin, self.unit, self.offset, self.top, self.low, self.high, *ends
-        return kernels.Inverse(kernels.KINDS.index(self.kind), *map(float, numbers))
+        return Inverse(self.kind, *map(float, numbers))
 
     def inverse(self, z: DuckArray) -> DuckArray:
         if self.is_identity:
             return z
-        return _elementwise(partial(kernels.inverse_values, self._inverse), z)
+        return _elementwise(self._inverse.values, z)
 
     def moments(self, location: DuckArray, scale: DuckArray) -> tuple[DuckArray, DuckArray]:
         """The output's mean and sd, if its transform is normal."""
         if self.is_identity:
             return location, scale
-        both = _elementwise(partial(kernels.moments, self._inverse), location, scale, pairs=True)
+        both = _elementwise(self._inverse.moments, location, scale, pairs=True)
         return both[..., 0], both[..., 1]
 
     def mean_slopes(self, location: DuckArray, scale: DuckArray) -> tuple[DuckArray, DuckArray]:
         """The derivatives of the mean of `moments`, in the location and in the scale."""
-        slopes = partial(kernels.mean_slopes, self._inverse)
-        both = _elementwise(slopes, location, scale, pairs=True)
+        both = _elementwise(self._inverse.mean_slopes, location, scale, pairs=True)
         return both[..., 0], both[..., 1]
 
     def distribution(self, location: DuckArray, scale: DuckArray) -> Distribution:
@@ -245,4 +233,4 @@ class Transformed(Normal):
         return np.where(exact, np.nan, density)
 
     def crps(self, values: Floats) -> Floats:
-        return kernels.crps(self.transform._inverse, self.location, self.scale, values)
+        return self.transform._inverse.crps(self.location, self.scale, values)

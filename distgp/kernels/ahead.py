@@ -21,13 +21,12 @@ from distgp.kernels.signatures import decode, find_kernel, read_table
 # what it needs after those. Kernels that share their steps stand together.
 _EXACT = ("exact._covariances", "exact._derivative_products", "exact._whitened_products")
 _VECCHIA = ("likelihood._accumulate", "conditional._condition", "adjoint._sensitivities")
-_SCORES = ("transform._moments", "transform._crps", "correction._factors")
 _TRENDS = ("radial._features", "radial._sum", "exact._weighted_sums", "maximin._order")
 LATER_KERNELS = {
-    "ExactGP": (*_EXACT, *_SCORES, "warp.fill_warp", "nearby._nearby_mean"),
-    "Vecchia": (*_VECCHIA, *_TRENDS, *_SCORES),
-    "LocalGP": ("local._local_gp", "greedy._alc", *_VECCHIA[:2], *_SCORES),
-    "DeepGP": ("gibbs.sweep", *_VECCHIA[:2], *_SCORES),
+    "ExactGP": (*_EXACT, "warp.fill_warp", "nearby._nearby_mean"),
+    "Vecchia": (*_VECCHIA, *_TRENDS),
+    "LocalGP": ("local._local_gp", "greedy._alc", *_VECCHIA[:2]),
+    "DeepGP": ("gibbs.sweep", *_VECCHIA[:2]),
 }
 
 

@@ -33,7 +33,7 @@ TABLE_PARTS = 4
 TABLE_TERMS = 13
 
 # Correlations past this exponent are set to zero. Their products would be subnormal, and slow.
-_CUTOFF = 80.0
+CUTOFF = 80.0
 _LOOKAHEAD = 8
 
 
@@ -67,7 +67,7 @@ def polynomial(c: tuple[float, float, float, float, float], r: Lane) -> Lane:
 
 @inline
 def half_integer_matern(c: tuple[float, float, float, float, float], r: Lane) -> Lane:
-    return if_less(r, _CUTOFF, polynomial(c, r) * decay(r), 0.0)
+    return if_less(r, CUTOFF, polynomial(c, r) * decay(r), 0.0)
 
 
 @step
@@ -110,11 +110,11 @@ def apply_curve(curve: Curve, a: Floats, start: int, stop: int) -> None:
     elif curve.form == GAUSSIAN:
         for i in range(start, stop):
             r2 = c[1] * load(a, i)
-            store(a, i, if_less(r2, _CUTOFF, c[0] * decay(r2), 0.0))
+            store(a, i, if_less(r2, CUTOFF, c[0] * decay(r2), 0.0))
     elif curve.form == OVER_DISTANCE:
         for i in range(start, stop):
             r = maximum(sqrt(load(a, i)), 1e-30)
-            store(a, i, if_less(r, _CUTOFF, decay(minimum(r, _CUTOFF)) / r, 0.0))
+            store(a, i, if_less(r, CUTOFF, decay(minimum(r, CUTOFF)) / r, 0.0))
     else:
         _look_up(c, a, start * WIDTH, stop * WIDTH)
 

@@ -38,7 +38,7 @@ Triple: TypeAlias = tuple[Lane, Lane, Lane]
 _GROUPS = 3
 """Lane vectors of points that are solved together."""
 _ROWS = 64
-_NEGLIGIBLE = 1e-35
+NEGLIGIBLE = 1e-35
 """Products of smaller correlations could be subnormal, and slow."""
 
 
@@ -175,7 +175,7 @@ def _matern_product(
             store(sums, i * groups + group, distance)
     for at in range(len(rows) * groups):
         value = if_less(load(sums, at), 700.0, load(out, at) * decay(load(sums, at)), 0.0)
-        store(out, at, if_less(value, _NEGLIGIBLE, 0.0, value))
+        store(out, at, if_less(value, NEGLIGIBLE, 0.0, value))
 
 
 @step

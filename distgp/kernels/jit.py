@@ -46,6 +46,8 @@ def _lane_width() -> int:
 
 
 LANES = _lane_width()
+FEW_RUNS = 128
+"""An exact GP of up to this many runs is fitted without any kernel."""
 
 
 @cache
@@ -128,6 +130,11 @@ def inline(function: _F) -> _F:
     """Compile a small function into its callers, so that its lanes stay in registers."""
     options = {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": InlineCompiler}
     return cast(_F, _njit(**options, **_OPTIONS)(function))
+
+
+def is_loaded(dispatcher: Any) -> bool:
+    """Until it is, a small job goes to NumPy code that gives the same result, bit for bit."""
+    return bool(getattr(dispatcher, "overloads", True))
 
 
 def _required(values: Any, dtype: type) -> Any:

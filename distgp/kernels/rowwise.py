@@ -5,8 +5,8 @@ BLAS is avoided, because it would round a row differently according to the rows 
 
 import numpy as np
 
-from distgp.kernels.jit import floats, inline, kernel
-from distgp.kernels.warp import fill_warp
+from distgp.kernels.jit import FEW_RUNS, floats, is_loaded, kernel
+from distgp.kernels.warp import warp
 from distgp.types import Floats
 
 CENTRE = 0.5
@@ -16,15 +16,18 @@ CENTRE = 0.5
 def product(rows: Floats, matrix: Floats) -> Floats:
     """``rows @ matrix``"""
     out = np.empty((len(rows), matrix.shape[1]))
+    if len(rows) <= FEW_RUNS and not is_loaded(_product) and np.isfinite(rows).all():
+        out[:] = 0.0
+        for column, row in zip(rows.T, matrix, strict=True):
+            out += column[:, None] * row
+        return out
     _product(floats(rows), floats(matrix.T), out)
     return out
 
 
 def embed(x: Floats, shapes: Floats, matrix: Floats) -> Floats:
     """Warp the inputs by ``shapes``, centre them, and multiply them by ``matrix``."""
-    z = np.empty((len(x), matrix.shape[1]))
-    fill_embedding(floats(x), floats(shapes), floats(matrix.T), np.empty(x.shape), z)
-    return z
+    return product(warp(x, shapes, CENTRE), matrix)
 
 
 def regression(x: Floats, coefficients: Floats) -> Floats:
@@ -45,20 +48,9 @@ def _product(rows: Floats, columns: Floats, out: Floats) -> None:
 
 
 @kernel
-def fill_embedding(x: Floats, shapes: Floats, columns: Floats, centred: Floats, z: Floats) -> None:
-    fill_warp(x, shapes, CENTRE, centred)
-    _product(centred, columns, z)
-
-
-@inline
-def regression_at(point: Floats, coefficients: Floats) -> float:
-    value: float = coefficients[0] if len(coefficients) else 0.0
-    for k in range(1, len(coefficients)):
-        value += (point[k - 1] - CENTRE) * coefficients[k]
-    return value
-
-
-@kernel
 def _regression(x: Floats, coefficients: Floats, out: Floats) -> None:
     for i in range(len(x)):
-        out[i] = regression_at(x[i], coefficients)
+        value = coefficients[0] if len(coefficients) else 0.0
+        for k in range(1, len(coefficients)):
+            value += (x[i, k - 1] - CENTRE) * coefficients[k]
+        out[i] = value

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from distgp.kernels.jit import floats, inline, kernel
+from distgp.kernels.jit import FEW_RUNS, floats, inline, is_loaded, kernel
 from distgp.types import Floats
 
 # Far enough out to be uncorrelated with every run, and near enough for distances to stay finite.
@@ -21,9 +21,26 @@ _LIMIT = 1e20
 
 def warp(u: Floats, shapes: Floats, origin: float = 0.0) -> Floats:
     """Warp each column of ``u`` by its row of ``shapes``, if any. Subtract ``origin``."""
+    if len(u) <= FEW_RUNS and not is_loaded(fill_warp) and (np.abs(u) < _LIMIT).all():
+        return _warp_in_numpy(floats(u), shapes) - origin
     out = np.empty(u.shape)
     fill_warp(floats(u), floats(shapes), origin, out)
     return out
+
+
+def _warp_in_numpy(u: Floats, shapes: Floats) -> Floats:
+    """The operations of `fill_warp`, in its order, and with the C library's logarithm."""
+    if not len(shapes):
+        return u
+    rows = map(getattr(_shape, "py_func", _shape), shapes.tolist())
+    a, c, b, low, high = np.array(list(rows)).T
+    inside = np.where((u >= 0) & (u <= 1), u, np.minimum(np.maximum(u, low), high))
+    x = c * inside
+    rounded = 1.0 + x
+    logs = np.fromiter(map(math.log, rounded.ravel().tolist()), float).reshape(u.shape)
+    h = (logs + (x - (rounded - 1.0)) / rounded) / a
+    slope = (1 + b * (1 - 6 * h * (1 - h))) * c / (a * rounded)
+    return np.asarray(h + b * h * (1 - h) * (1 - 2 * h) + (u - inside) * slope)
 
 
 def warp_derivative(u: Floats, shapes: Floats) -> Floats:
@@ -54,20 +71,21 @@ def _log1p(x: float) -> float:
 
 
 @inline
-def _shape(row: Floats) -> tuple[float, float, float, float]:
+def _shape(row: Floats) -> tuple[float, float, float, float, float]:
     """The arguments of `_warped` that all points share."""
     a = 1e-9 if abs(row[0]) < 1e-9 else row[0]
-    return a, math.expm1(a), row[1], row[2] if len(row) > 2 else 0.0
+    c = math.expm1(a)
+    b = row[1]
+    reach = row[2] if len(row) > 2 else 0.0
+    if b < 0:
+        reach = min(reach, (1 + b) / (-14 * b))  # The slope stays above half that at the ends.
+    return a, c, b, math.expm1(-reach * a) / c, math.expm1((1 + reach) * a) / c
 
 
 @inline
-def _warped(u: float, a: float, c: float, b: float, reach: float) -> tuple[float, float]:
-    """The value and its derivative. ``c`` is ``exp(a) - 1``."""
-    inside = u
-    if not 0.0 <= u <= 1.0:
-        if b < 0:
-            reach = min(reach, (1 + b) / (-14 * b))  # The slope stays above half that at the ends.
-        inside = min(max(u, math.expm1(-reach * a) / c), math.expm1((1 + reach) * a) / c)
+def _warped(u: float, a: float, c: float, b: float, low: float, high: float) -> tuple[float, float]:
+    """The value and its derivative. ``c`` is ``exp(a) - 1``. It is straight beyond the bounds."""
+    inside = u if 0.0 <= u <= 1.0 else min(max(u, low), high)
     h = _log1p(c * inside) / a
     slope = (1 + b * (1 - 6 * h * (1 - h))) * c / (a * (1 + c * inside))
     return h + b * h * (1 - h) * (1 - 2 * h) + (u - inside) * slope, slope
@@ -80,14 +98,14 @@ def fill_warp(u: Floats, shapes: Floats, origin: float, out: Floats) -> None:
             value = min(max(u[i, k], -_LIMIT), _LIMIT)
             out[i, k] = value if len(shapes) else value - origin
     for k in range(len(shapes)):
-        a, c, b, reach = _shape(shapes[k])
+        a, c, b, low, high = _shape(shapes[k])
         for i in range(len(u)):
-            out[i, k] = _warped(out[i, k], a, c, b, reach)[0] - origin
+            out[i, k] = _warped(out[i, k], a, c, b, low, high)[0] - origin
 
 
 @kernel
 def _fill_derivative(u: Floats, shapes: Floats, out: Floats) -> None:
     for k in range(len(shapes)):
-        a, c, b, reach = _shape(shapes[k])
+        a, c, b, low, high = _shape(shapes[k])
         for i in range(len(u)):
-            out[i, k] = _warped(u[i, k], a, c, b, reach)[1]
+            out[i, k] = _warped(u[i, k], a, c, b, low, high)[1]

@@ -14,10 +14,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
-from distgp.kernels.correction import TINY, correction_factor
 from distgp.types import Floats
 from distgp.validation.between_levels import BetweenLevels
 from distgp.validation.holdout import HeldOut
+
+TINY = 1e-300
+"""Added to a local variance, which can be zero, before its log is taken."""
 
 
 class Moments(NamedTuple):
@@ -48,7 +50,11 @@ class Correction(NamedTuple):
 
     def factor(self, uncorrected: Floats) -> Floats:
         _, variance, noise, local_variance = uncorrected.T[:4]
-        factor = correction_factor(self.table, variance + noise, local_variance)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            features = np.log([variance + noise, local_variance + TINY])
+        coefficients, low, high = self.table[1:].T[..., None]
+        terms = coefficients * features.clip(low, high)
+        factor: Floats = np.exp(self.table[0, 0] + terms[0] + terms[1])
         return factor * local_variance if self.studentised else factor
 
     def total_variance(self, uncorrected: Floats) -> Floats:

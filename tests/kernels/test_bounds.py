@@ -83,7 +83,7 @@ def test_every_kernel_stays_within_its_arrays(small_blocks, tmp_path):
     fit_and_use(259, SHORT_CHAINS)  # Past 256 runs, the layers use Vecchia's approximation.
     calibrate_a_field(SMALL)
 
-    fit_and_use(43, distgp.ExactGP())
+    fit_and_use(131, distgp.ExactGP())  # Fewer would be fitted in NumPy.
     runs = ripple.runs(31).assign(
         h=lambda runs: np.exp(runs.h), y=lambda runs: runs.a.where(runs.b < 0.7)
     )
