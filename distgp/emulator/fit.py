@@ -178,10 +178,8 @@ def fit_state(
 ) -> EmulatorState:
     """The path of a fit: read the runs into a table, encode them, and model each column."""
     grids = field_grids(source, schema, basis)
-    scratch = storage.scratch()
-    table, statistics, fields = read_runs(
-        source, schema, basis.gaps, storage.child("runs"), scratch
-    )
+    spills = {name: storage.resumable(f"field {name}") for name in grids}
+    table, statistics, fields = read_runs(source, schema, basis.gaps, storage.child("runs"), spills)
     storage = for_runs(storage, statistics.digest)
     sample = kept_sample(table, method.sample_size(), seed, storage)
     values = sample.inputs[:_INPUT_SAMPLE]
@@ -194,7 +192,8 @@ def fit_state(
     for name, (grid, weights) in grids.items():
         grid, anomalies = field_anomalies(grid, fields.pop(name), weights, basis, declared, fitter)
         fitted[name] = fit_field(list(schema.outputs).index(name), grid, anomalies, basis, fitter)
-    scratch.clear()
+    for scratch, _ in spills.values():
+        scratch.clear()
     state = EmulatorState(
         method,
         basis,

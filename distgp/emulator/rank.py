@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -96,6 +97,7 @@ def fit_field(
     table = fitter.table
     sample = fitter.sample_of(data.valid)
     scratch = storage.scratch()
+    data = replace(data, journal=storage.resumable("basis")[1])
     modes, rank = find_modes(name, data, basis, sample.rows, fitter.seed, scratch)
     part = max(settings.tile_size() // max(len(modes.energy), 1), 1)
     sampled = take_rows(modes.scores, sample.rows[:SAMPLE], part)

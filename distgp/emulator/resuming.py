@@ -21,9 +21,10 @@ def fit_key(
 ) -> str:
     """Empty for a fit that is too small to be worth resuming, or cannot be told from others."""
     variables = schema.inputs | schema.outputs | schema.noises
-    has_fields = any(variable.ndim > 1 for variable in schema.outputs.values())
+    field_values = sum(variable.size for variable in schema.outputs.values() if variable.ndim > 1)
     part = settings.part_size(len(schema.inputs) + 2)
-    if source.data.sizes[schema.run_dim] <= part or (has_fields and not source.stamp):
+    large = source.data.sizes[schema.run_dim] > part or field_values > 8 * settings.tile_size()
+    if not large or (field_values and not source.stamp):
         return ""
     return digest(
         __version__,

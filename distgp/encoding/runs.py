@@ -1,9 +1,11 @@
 """Read an ensemble once: its table, its fields' tiles, and which runs failed."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from distgp.blocks.journal import Journal
 from distgp.blocks.storage import ArrayStore
 from distgp.encoding.declared import Declared, Stated
 from distgp.encoding.encoders import CategoryEncoder, InputEncoder, NumberEncoder, spans_decades
@@ -22,6 +24,10 @@ _MIN_RUNS = 3
 _USUAL_FILLS = np.array([999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e20, 1e30, 1e35, 1e36])
 
 
+Spills = Mapping[str, tuple[ArrayStore, Journal]]
+"""For each field, where its runs are kept during the fit."""
+
+
 class FieldRuns(NamedTuple):
     tiles: Tiles
     present: Bools
@@ -31,7 +37,7 @@ class FieldRuns(NamedTuple):
 
 
 def read_runs(
-    source: Source, schema: Schema, gaps: str, storage: ArrayStore, scratch: ArrayStore
+    source: Source, schema: Schema, gaps: str, storage: ArrayStore, spills: Spills
 ) -> tuple[Table, RunStatistics, dict[str, FieldRuns]]:
     dim = schema.run_dim
     if source.data.sizes[dim] == 0:
@@ -40,7 +46,7 @@ def read_runs(
     tiles: dict[str, Tiles] = {}
     counts: dict[str, Any] = {}
     for name in (name for name in schema.outputs if name not in scalars):
-        tiles[name], counts[name] = stage_field(schema.outputs[name].data, scratch.scratch())
+        tiles[name], counts[name] = stage_field(schema.outputs[name].data, *spills[name])
     needed = {
         name: max(cells.max() if gaps == "drop_runs" else 1, 1) for name, cells in counts.items()
     }

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from examples import INPUTS, assert_same, wave
+from examples import INPUTS, assert_same, ripple, wave
 from faults import each_kill
 
 import distgp
@@ -18,6 +18,7 @@ from distgp.blocks import partition, shuffle
 from distgp.emulator import predict
 from distgp.emulator.export import write_predictions
 from distgp.encoding import table_building
+from distgp.encoding.fields import decomposition, tiles
 from distgp.io import leases, writers
 from distgp.io.location import Location
 from distgp.io.sources import stamp_of
@@ -29,6 +30,8 @@ RUNS = wave.runs(600)
 POINTS = wave.points(40, seed=1)
 STEPS = {
     "read": (table_building, "_write_part"),
+    "spill": (tiles, "_statistics"),
+    "moments": (decomposition, "_second_moments"),
     "estimate": (distgp.Vecchia, "estimate"),
     "route": (shuffle, "_read_part"),
     "sort": (partition, "kd_order"),
@@ -98,6 +101,32 @@ def test_only_what_is_left_is_done(steps, archive, tmp_path, step, left):
     emu = fit(archive, tmp_path / "m")
     assert +steps == left
     assert_as_undisturbed(emu, tmp_path / "m")
+
+
+@pytest.mark.parametrize("run_count", [25, 140])  # Fewer than the cells, and more.
+def test_a_field_keeps_its_chunks_and_the_passes_for_its_basis(steps, tmp_path, run_count):
+    ripple.runs(run_count).chunk(run=5).to_zarr(tmp_path / "runs.zarr", consolidated=False)
+
+    def fit_field(name):
+        options = {"method": METHOD, "basis": distgp.Basis(rank=2), "store": tmp_path / name}
+        return distgp.fit(tmp_path / "runs.zarr", inputs=["a", "b"], outputs="h", **options)
+
+    with dask.config.set({"distgp.tile-size": 100, "distgp.exact-size": 4}):
+        expected = fit_field("whole").predict(POINTS)
+        whole = steps.copy()
+        for step, after, redone in [
+            ("spill", 3, {"spill": whole["spill"] - 2}),
+            ("moments", whole["moments"] - 1, {"spill": 1}),
+            ("estimate", 1, {"spill": 1, "moments": 0, "estimate": 1}),
+        ]:
+            steps.clear()
+            steps.interrupt(step, after, fit_field, step)
+            spilled = sorted((tmp_path / step).glob("*/progress/*/(*)"))
+            spilled[0].write_bytes(bytes(spilled[0].stat().st_size))
+            assert_same(fit_field(step).predict(POINTS), expected, 0)
+            assert {name: steps[name] for name in redone} == redone
+            assert step == "spill" or steps["moments"] <= whole["moments"] / 2
+            assert not list((tmp_path / step).glob("*/progress"))
 
 
 def test_a_kill_at_each_kind_of_change(steps, archive, tmp_path):

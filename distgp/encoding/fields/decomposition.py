@@ -7,7 +7,7 @@ zero weight.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import scipy.linalg
 
 from distgp.blocks import settings
 from distgp.blocks.chunks import Box
+from distgp.blocks.journal import Journal, NoJournal, digest
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import total
 from distgp.encoding.fields.basis import MAX_RANK, Basis, rank_of, refuse_gaps
@@ -60,6 +61,8 @@ class Anomalies:
     weights: Floats | None
     centre: Centre | None = None
     """The centre of all cells. None for wide tiles, each of which holds every run."""
+    journal: Journal = field(default_factory=NoJournal)
+    """Of the passes that write nothing."""
 
     @property
     def scale(self) -> float:
@@ -86,6 +89,17 @@ class Anomalies:
         tiles = self.tiles
         return total(function, tiles.groups(), self, *common, name=name, local=tiles.local)
 
+    def kept_total(self, function: Callable[..., Any], given: Floats | None, name: str) -> Any:
+        """`total`, unless a killed fit has recorded it."""
+        if not self.journal.active:
+            return self.total(function, given, name=name)
+        key = digest(name, given, self.tiles.span, self.valid, self.weights)
+        if record := self.journal.read(key):
+            return tuple(values[()] for values in record.values())
+        sums = self.total(function, given, name=name)
+        self.journal.write(key, {f"sum{i}": np.asarray(part) for i, part in enumerate(sums)})
+        return sums
+
 
 def _sum_moments(keys: list[Box], data: Anomalies, first: Floats) -> tuple[Any, ...]:
     each = [_moments(data.keep_valid(key, data.tiles.read(key)), first) for key in keys]
@@ -95,7 +109,7 @@ def _sum_moments(keys: list[Box], data: Anomalies, first: Floats) -> tuple[Any, 
 def centred(data: Anomalies) -> Anomalies:
     row = int(np.argmax(data.valid))
     first = data.tiles.read((slice(row, row + 1), *data.tiles.groups()[0][0][1:]))[0]
-    sums = data.total(_sum_moments, first, name="Averaging fields")
+    sums = data.kept_total(_sum_moments, first, name="Averaging fields")
     return replace(data, centre=_centre(first, int(data.valid.sum()), *sums))
 
 
@@ -128,7 +142,7 @@ def _spectrum(data: Anomalies, count: int, seed: int) -> tuple[Floats, Floats, f
     """Leading eigenvalues and vectors along the short side, the trace, and the cells with gaps."""
     short = int(data.valid.sum()) if data.tiles.wide else data.tiles.cells
     if short <= settings.exact_size():
-        matrix, trace, gaps = data.total(_second_moments, None, name="Finding the basis")
+        matrix, trace, gaps = data.kept_total(_second_moments, None, name="Finding the basis")
         return *_leading(matrix, count), trace, gaps
     settings.require_memory(
         8.0 * 5 * short * count,
@@ -138,7 +152,7 @@ def _spectrum(data: Anomalies, count: int, seed: int) -> tuple[Floats, Floats, f
     vectors = np.random.default_rng(seed).standard_normal((short, count))
     errors = np.full(count // 2, np.inf)
     for _ in range(_MAX_PASSES):
-        product, trace, gaps = data.total(_second_moments, vectors, name="Finding the basis")
+        product, trace, gaps = data.kept_total(_second_moments, vectors, name="Finding the basis")
         # Nyström's approximation gains half a pass over the eigenvalues of the subspace alone.
         values, rotation = _leading(vectors.T @ product, count)
         vectors, roots, _ = np.linalg.svd(product @ rotation / np.sqrt(values), full_matrices=False)

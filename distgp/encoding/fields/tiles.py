@@ -18,8 +18,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from distgp.blocks import settings
 from distgp.blocks.chunks import Box, bounded_chunks, box_shape, chunk_keys, sides
+from distgp.blocks.journal import Journal, NoJournal, Record, checksum, digest
 from distgp.blocks.storage import ArrayStore
-from distgp.blocks.tasks import compute, share, task
+from distgp.blocks.tasks import compute, run, share, task
+from distgp.errors import StoreError
 from distgp.types import DuckArray, Floats, Ints
 
 
@@ -44,10 +46,22 @@ class _Spilled:
         pairs = zip(self.edges, index, strict=True)
         return tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs)
 
-    def write(self, index: tuple[int, ...], values: NDArray) -> None:
+    def write(self, index: tuple[int, ...], values: NDArray) -> NDArray:
+        """Gives what is stored."""
         pieces = [values[:, *piece].ravel() for piece in _pieces(self.chunk(index)[1:], self.box)]
         flat = np.concatenate(pieces) if pieces[1:] else pieces[0]
         self.storage.put(str(index), flat, self.dtype)
+        return flat
+
+    def record_name(self, index: tuple[int, ...]) -> str:
+        return digest(self.chunk(index))
+
+    def is_intact(self, index: tuple[int, ...], expected: int) -> bool:
+        size = math.prod(sides(self.chunk(index)))
+        try:
+            return checksum(self.storage.get(str(index), 0, size, self.dtype)) == expected
+        except StoreError:
+            return False
 
     def __getitem__(self, key: Box) -> Floats:
         out = np.empty(sides(key))
@@ -142,14 +156,37 @@ def _statistics(values: NDArray) -> tuple[NDArray, tuple[float, float]]:
     return counts, (float(low), float(high))
 
 
-def _spill(
-    index: tuple[int, ...], values: NDArray, spilled: _Spilled
-) -> tuple[NDArray, tuple[float, float]]:
-    spilled.write(index, values)
-    return _statistics(values)
+def _spill(index: tuple[int, ...], values: NDArray, spilled: _Spilled, journal: Journal) -> Record:
+    stored = spilled.write(index, values)
+    counts, span = _statistics(values)
+    record = {"counts": counts, "span": np.array(span)}
+    if journal.active:
+        journal.write(spilled.record_name(index), record | {"checksum": np.array(checksum(stored))})
+    return record
 
 
-def stage_field(data: DuckArray, storage: ArrayStore) -> tuple[Tiles, NDArray]:
+def _kept(index: tuple[int, ...], spilled: _Spilled, journal: Journal) -> Record | None:
+    record = journal.read(spilled.record_name(index))
+    return record if record and spilled.is_intact(index, int(record["checksum"])) else None
+
+
+def _spill_all(data: da.Array, spilled: _Spilled, journal: Journal) -> dict[Any, Record]:
+    """Each chunk's statistics. Those that a killed fit has spilled are not read again."""
+    indices = list(np.ndindex(data.numblocks))
+    names = journal.names()
+    recorded = [index for index in indices if spilled.record_name(index) in names]
+    kept = zip(recorded, run(_kept, recorded, spilled, journal), strict=True)
+    records = {index: record for index, record in kept if record}
+    lacking = [index for index in indices if index not in records]
+    blocks = data.to_delayed()
+    common = share(spilled), share(journal)
+    tasks = [task(_spill, index, blocks[index], *common) for index in lacking]
+    return records | dict(zip(lacking, compute(*tasks, name="Reading fields"), strict=True))
+
+
+def stage_field(
+    data: DuckArray, storage: ArrayStore, journal: Journal | None = None
+) -> tuple[Tiles, NDArray]:
     """Tiles of a (run, *cells) array, and the number of finite cells in each run."""
     shape = data.shape
     size = settings.tile_size()
@@ -165,13 +202,9 @@ def stage_field(data: DuckArray, storage: ArrayStore) -> tuple[Tiles, NDArray]:
     data = data.rechunk(bounded_chunks(data.chunks, 8 * size // data.dtype.itemsize * 2, True))
     edges = tuple(np.cumsum([0, *sizes]) for sizes in data.chunks)
     spilled = _Spilled(storage, edges, tile[1:], data.dtype)
-    blocks = data.to_delayed()
-    target = share(spilled)
-    indices = list(np.ndindex(data.numblocks))
-    tasks = [task(_spill, index, blocks[index], target) for index in indices]
-    statistics = compute(*tasks, name="Reading fields")
+    records = _spill_all(data, spilled, journal or NoJournal())
     counts = np.zeros(runs, np.int32 if cells < 2**31 else np.int64)
-    for index, (in_chunk, _) in zip(indices, statistics, strict=True):
-        counts[spilled.chunk(index)[0]] += in_chunk
-    lows, highs = zip(*(span for _, span in statistics), strict=True)
+    for index, record in records.items():
+        counts[spilled.chunk(index)[0]] += record["counts"]
+    lows, highs = zip(*(record["span"].tolist() for record in records.values()), strict=True)
     return Tiles(spilled, shape, tile, (min(lows), max(highs))), counts
