@@ -123,12 +123,21 @@ class BlockIndex:
 
     task_size = 5_000
 
-    def __init__(self, blocks: Array, counts: Ints, boxes: Floats, token: str = "") -> None:
+    def __init__(
+        self,
+        blocks: Array,
+        counts: Ints,
+        boxes: Floats,
+        token: str = "",
+        values: Array | None = None,
+    ) -> None:
         self.blocks = blocks
         """(block, row, column)"""
         self.counts = counts
         self.boxes = boxes
         """(block, 2, dims): the lows and the highs."""
+        self.values = values
+        """(block, row): any copy of each block's last column, in the order of its keys."""
         self.dims = boxes.shape[2]
         self.size = int(counts.sum())
         self.token = token or uuid.uuid4().hex
@@ -136,6 +145,13 @@ class BlockIndex:
 
     def read(self, block: int) -> Floats:
         return self.blocks[block][: self.counts[block]]
+
+    def read_values(self, block: int) -> Floats:
+        """The last column, in the order of the keys."""
+        if self.values is None:
+            rows = self.read(block)
+            return np.asarray(rows[np.argsort(rows[:, self.dims]), -1])
+        return self.values[block][: self.counts[block]]
 
     def route(self, points: Floats) -> Ints:
         """A sweep, for which the cache is large enough."""

@@ -152,6 +152,13 @@ def create_blocks(storage: ArrayStore, count: int, size: int, width: int) -> Arr
     return storage.create("blocks", sizes, (1, size, width))
 
 
+def write_values(numbers: range, index: BlockIndex, values: Array) -> None:
+    """Fill some blocks of an array for `BlockIndex.values`."""
+    for block in numbers:
+        column = index.read_values(block)
+        values[block] = np.pad(column, (0, values.shape[1] - len(column)))
+
+
 class _Written(NamedTuple):
     """Consecutive blocks."""
 
@@ -284,4 +291,10 @@ def _append_fine(
     counts, boxes = write_blocks(rows, index.dims, new, 0)
     dims = ("block", "row", "column")
     blocks = storage.extend("blocks", dims, index.blocks, new, (1, *new.shape[1:]))
-    return BlockIndex(blocks, np.append(index.counts, counts), np.concatenate([index.boxes, boxes]))
+    values = None
+    if index.values is not None:
+        added = np.zeros(new.shape[:2])
+        write_values(range(len(new)), BlockIndex(new, counts, boxes), added)
+        values = storage.extend("values", dims[:2], index.values, added, (1, size))
+    boxes = np.concatenate([index.boxes, boxes])
+    return BlockIndex(blocks, np.append(index.counts, counts), boxes, values=values)

@@ -9,7 +9,8 @@ import numpy as np
 from distgp.blocks import settings
 from distgp.blocks.index import BlockIndex, CoarseLevel, Index, MemoryIndex, MultilevelIndex
 from distgp.blocks.journal import digest
-from distgp.blocks.partition import create_blocks, write_blocks
+from distgp.blocks.partition import create_blocks, write_blocks, write_values
+from distgp.blocks.tasks import run
 from distgp.emulator.failures import FailureRegion
 from distgp.emulator.models import field_storage, model_storage
 from distgp.emulator.state import EmulatorState
@@ -41,30 +42,38 @@ def _model_groups(group: ZarrArrayStore, widths: list[int]) -> list[ZarrArraySto
     return [model_storage(group, i, k) for i, width in enumerate(widths) for k in range(width)]
 
 
-def _write_index(index: Index, group: ZarrArrayStore) -> None:
+def _write_index(index: Index, group: ZarrArrayStore, with_values: bool) -> None:
     if isinstance(index, MultilevelIndex):
         for i, level in enumerate(index.levels):
             group.keep(f"coarse_{i}", level.runs.rows, (f"coarse_{i}_row", "column"))
         index = index.fine
+    local = isinstance(index, MemoryIndex)
     if isinstance(index, MemoryIndex):
         size = min(settings.block_size(), index.size)
         blocks = create_blocks(group, -(-index.size // size), size, index.rows.shape[1])
-        counts, boxes = write_blocks(index.rows, index.dims, blocks, 0)
+        index = BlockIndex(blocks, *write_blocks(index.rows, index.dims, blocks, 0))
     else:
         group.keep("blocks", index.blocks, ("block", "row", "column"))
-        counts = index.counts
-        boxes = index.boxes
-    group.keep("counts", counts, ("block",))
-    group.keep("boxes", boxes, ("block", "bound", "coordinate"))
+    group.keep("counts", index.counts, ("block",))
+    group.keep("boxes", index.boxes, ("block", "bound", "coordinate"))
+    if with_values and index.values is not None:
+        group.keep("values", index.values, ("block", "row"))
+    elif with_values:
+        count, size, _ = index.blocks.shape
+        values = group.create("values", {"block": count, "row": size}, (1, size))
+        batches = [range(count)[start : start + 16] for start in range(0, count, 16)]
+        run(write_values, batches, index, values, local=local)
 
 
 def write_model(state: ModelState, group: ZarrArrayStore, prefix: str = "") -> JSON:
     """``prefix`` keeps a member's dimensions apart from its parent's, as xarray needs."""
     if state.runs:
-        _write_index(state.runs, group)
+        _write_index(state.runs, group, state.shares_runs)
     for name, values in state.arrays.items():
         group.keep(name, values, tuple(f"{prefix}{name}_{axis}" for axis in range(values.ndim)))
     entry = {"state": state.attrs, "arrays": list(state.arrays), "indexed": bool(state.runs)}
+    if state.shares_runs:
+        entry["values"] = True
     if isinstance(state.runs, MultilevelIndex):
         entry["coarse_gaps"] = [level.gap for level in state.runs.levels]
     members = [
@@ -138,7 +147,8 @@ def read_model(entry: JSON, group: ZarrArrayStore, whole: bool) -> ModelState:
     if entry["indexed"]:
         blocks = group.array("blocks")
         counts = group.array("counts")[...]
-        index = BlockIndex(blocks, counts, group.array("boxes")[...], token=group.where.path)
+        values = group.array("values") if entry.get("values") else None
+        index = BlockIndex(blocks, counts, group.array("boxes")[...], group.where.path, values)
         if whole:
             rows = [block[:count] for block, count in zip(blocks[...], counts, strict=True)]
             index = MemoryIndex(np.concatenate(rows), index.dims)

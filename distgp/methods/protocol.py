@@ -108,6 +108,8 @@ class ModelState(NamedTuple):
     runs: Index | None = None
     members: Sequence[ModelState] = ()
     """The states of the models that this one contains."""
+    shares_runs: bool = False
+    """Whether another model has the same blocks but for their values, and reads the rest."""
 
 
 class StationaryGP(NamedTuple):

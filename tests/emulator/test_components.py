@@ -12,6 +12,7 @@ import distgp
 from distgp.blocks import index
 from distgp.emulator import predict
 from distgp.methods.vecchia.sharing import sharing_groups
+from distgp.store.arrays import StoredArray
 from distgp.testing import Simulator
 
 METHOD = distgp.Vecchia(kernel="matern52", geometry="scaled", trend="constant", fit_size=300)
@@ -74,3 +75,24 @@ def test_stored_components_share_alike_on_a_cluster(field, tmp_path, cluster):
         found = stored.predict(TEST.chunk(run=250)).compute()
     assert_same(found, stored.predict(TEST))
     assert_same(found, field.predict(TEST), 1e-4)
+
+
+def test_stored_components_read_the_coordinates_once(field, tmp_path, monkeypatch):
+    read = []
+    original = StoredArray.__getitem__
+
+    def counted(array, key):
+        read.append(array.where.name)
+        return original(array, key)
+
+    new = curves.runs(100, seed=2)
+    with dask.config.set({"distgp.block-size": 700, "distgp.cache-size": 1_000_000}):
+        field.save(tmp_path / "first")
+        distgp.load(tmp_path / "first").update(new, refit=False, store=tmp_path / "longer")
+        longer = distgp.load(tmp_path / "longer")
+        monkeypatch.setattr(StoredArray, "__getitem__", counted)
+        with dask.config.set(scheduler="synchronous"):
+            found = longer.predict(TEST)
+    groups = len(sharing_groups(longer._state.models))
+    assert (read.count("blocks"), read.count("values")) == (4 * groups, 4 * (5 - groups))
+    assert_same(found, field.update(new, refit=False).predict(TEST), 1e-6)

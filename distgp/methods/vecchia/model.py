@@ -205,14 +205,15 @@ class VecchiaModel:
             "report": self.report,
         }
         arrays |= self.cells.arrays() if self.cells else {}
-        return ModelState(attrs, arrays | self.correction.arrays(), self.index)
+        arrays |= self.correction.arrays()
+        return ModelState(attrs, arrays, self.index, shares_runs="shares_with" in self.report)
 
     @staticmethod
     def restore(state: ModelState) -> VecchiaModel:
         attrs = state.attrs
         assert state.runs
         parameters = Parameters.restore(attrs["parameters"], state.arrays)
-        correction = Correction.restore(state.arrays)
+        correction = Correction.restore(state.arrays, attrs["report"].get("studentised", False))
         recorded = attrs["neighbors"], attrs["twin"], correction, attrs["report"]
         return VecchiaModel(parameters, state.runs, *recorded, Cells.restore(state.arrays))
 

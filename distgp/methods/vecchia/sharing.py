@@ -12,7 +12,6 @@ from distgp.blocks.column import Column, Runs
 from distgp.blocks.index import BlockIndex, MemoryIndex
 from distgp.blocks.partition import build_index
 from distgp.blocks.routing import map_points
-from distgp.blocks.storage import Array
 from distgp.methods.vecchia.economy import can_economise
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.parameters import Parameters
@@ -114,19 +113,19 @@ def sharing_groups(models: Sequence[object]) -> list[list[int]]:
 class _JoinedBlocks:
     """The blocks of one column, with the values of others as further columns."""
 
-    arrays: Sequence[Array]
-    counts: Ints
+    indexes: Sequence[BlockIndex]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        blocks, rows, columns = self.arrays[0].shape
-        return blocks, rows, columns + len(self.arrays) - 1
+        blocks, rows, columns = self.indexes[0].blocks.shape
+        return blocks, rows, columns + len(self.indexes) - 1
 
     def __getitem__(self, block: int) -> Floats:
-        first, *others = (array[block][: self.counts[block]] for array in self.arrays)
+        first, *others = self.indexes
+        rows = first.read(block)
         # Equal boxes show that blocks hold the same runs, but not that their order is the same.
-        ranks = np.argsort(np.argsort(first[:, -2]))
-        return np.column_stack([first, *(o[np.argsort(o[:, -2])[ranks], -1] for o in others)])
+        ranks = np.argsort(np.argsort(rows[:, first.dims]))
+        return np.column_stack([rows, *(other.read_values(block)[ranks] for other in others)])
 
 
 def _joined(indexes: Sequence[Any]) -> MemoryIndex | BlockIndex:
@@ -134,7 +133,7 @@ def _joined(indexes: Sequence[Any]) -> MemoryIndex | BlockIndex:
     if isinstance(first, MemoryIndex):
         rows = np.column_stack([first.rows, *(index.rows[:, -1] for index in indexes[1:])])
         return MemoryIndex(rows, first.dims, ordered=True)
-    blocks: Any = _JoinedBlocks([index.blocks for index in indexes], first.counts)
+    blocks: Any = _JoinedBlocks(indexes)
     return BlockIndex(blocks, first.counts, first.boxes, "+".join(i.token for i in indexes))
 
 
