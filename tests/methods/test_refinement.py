@@ -69,3 +69,20 @@ def test_a_large_fit_size_is_summed_on_the_workers(client, monkeypatch):
     assert len({t["worker"] for t in stream.data if "on_patch" in str(t["key"])}) == 2
     with dask.config.set(scheduler="threads"):
         np.testing.assert_array_equal(spread.relevance, fit(runs, **options).relevance)
+
+
+def test_a_rare_regime_does_not_widen_the_error_bars_everywhere(monkeypatch, tmp_path):
+    monkeypatch.setattr(distgp.Vecchia, "sample_size", lambda self: 40_000)
+    runs = corner.runs(40_000, design="uniform")
+    test = corner.runs(8000, seed=1, design="uniform")
+    emu = fit(runs)
+    monkeypatch.setattr("distgp.methods.vecchia.method.covers_too_much", lambda validation: False)
+    usual = fit(runs).score(test)
+    found = emu.score(test)
+    assert usual.coverage > 0.98
+    assert 0.93 < found.coverage < 0.97
+    for score in "crps", "interval_score":
+        assert found[score] < usual[score]
+    emu.save(tmp_path / "m")
+    some = test.isel(run=slice(100))
+    assert_same(distgp.load(tmp_path / "m").predict(some), emu.predict(some))

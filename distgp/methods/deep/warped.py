@@ -11,10 +11,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from distgp.blocks.column import Column, Runs
-from distgp.distributions import Normal
 from distgp.methods.deep.model import DeepModel
 from distgp.methods.deep.options import DeepGPOptions
 from distgp.methods.deep.warping import LatentGeometry, Warping, fit_warping
@@ -23,15 +21,10 @@ from distgp.methods.protocol import Hints, ModelState
 from distgp.methods.vecchia.method import Estimate, Vecchia, uncalibrated
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.refinement import FineIndex
+from distgp.methods.vecchia.regimes import TESTS, mean_crps, recalibrated, studentised
 from distgp.types import JSON, Floats
-from distgp.validation.correction import Correction
 from distgp.validation.holdout import Splitter
-from distgp.validation.validate import Validation, Validator, optimism
-
-_TESTS = 20_000
-"""Many, since a few near the edge of a regime can carry most of the error."""
-_LEAST_GAIN = 0.95
-_MANY_ERRORS = 5000
+from distgp.validation.validate import Validator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,9 +58,7 @@ def restore_warped(options: DeepGPOptions, state: ModelState) -> WarpedModel:
     p = output.parameters
     if "warping_centres" in state.arrays:
         p = replace(p, geometry=_latent(p.geometry, Warping.restore(state.arrays)))
-    correction = output.correction._replace(studentised=output.report["studentised"])
-    output = replace(output, parameters=p, correction=correction)
-    return _joined(output, DeepModel.restore(options, state.members[0]))
+    return _joined(replace(output, parameters=p), DeepModel.restore(options, state.members[0]))
 
 
 def _joined(output: VecchiaModel, chains: DeepModel) -> WarpedModel:
@@ -99,6 +90,10 @@ def _widened(read: Callable[[], Runs], warping: Warping) -> Runs:
 
 
 class _WarpedVecchia(Vecchia):
+    def _for_regimes(self, model: VecchiaModel, sample: Runs, validator: Validator) -> VecchiaModel:
+        """`warped_model` does that, on runs that the chains have not seen."""
+        return model
+
     def _refined(
         self, estimate: Estimate, column: Column, validator: Validator
     ) -> tuple[Estimate, FineIndex]:
@@ -131,34 +126,6 @@ def _through(warping: Warping, method: Vecchia, sample: Runs, validator: Validat
     return estimate._replace(parameters=replace(p, geometry=_latent(p.geometry, warping)))
 
 
-def _studentised(model: VecchiaModel, tests: Runs, size: int, validator: Validator) -> Validation:
-    """With the process variance estimated among each point's neighbours.
-
-    Between regimes it differs by orders of magnitude, of which the usual correction follows few.
-    """
-    groups = min(size, validator.splitter.design.groups)
-    shortfall = optimism(model.parameters.parameter_count, groups)
-    return validator.calibrate(model, tests, optimism=shortfall, studentised=True)
-
-
-def _crps(errors: Floats, sd: Floats) -> float:
-    return float(Normal(0.0, sd).crps(errors).mean())
-
-
-def _narrowed(correction: Correction, errors: Floats, uncorrected: Floats) -> Correction:
-    """With 95% intervals that hold no more than 95% of many errors, if that lowers their CRPS.
-
-    A few large errors at the edge of a regime otherwise widen the intervals everywhere.
-    """
-    sd = np.sqrt(correction.total_variance(uncorrected))
-    factor = float(np.quantile(np.abs(errors) / sd, 0.95) / ndtri(0.975))
-    if len(errors) < _MANY_ERRORS or not 0 < factor < 1:
-        return correction
-    if _crps(errors, factor * sd) > _crps(errors, sd):
-        return correction
-    return correction.scaled(factor)
-
-
 def warped_model(chains: DeepModel, column: Column, validator: Validator) -> WarpedModel:
     """The warping is kept only if it predicts held-out runs better than no warping does."""
     method = _WarpedVecchia(trend="constant", nugget=chains.options.nugget)
@@ -170,23 +137,16 @@ def warped_model(chains: DeepModel, column: Column, validator: Validator) -> War
         "latent warping": _through(warping, method, sample, validator),
     }
     unseen = max(size - len(chains.runs.y), size // 4)
-    tests = validator.splitter.validation_runs(sample, min(_TESTS, unseen))
+    tests = validator.splitter.validation_runs(sample, min(TESTS, unseen))
     records: list[JSON] = []
     for name, estimate in estimates.items():
         model = uncalibrated(estimate.parameters, sample, validator, method.neighbors)
-        _, errors, sd, _, report = _studentised(model, tests, size, validator)
-        records.append({"change": name, "crps": _crps(errors, sd), "rmse": report["held_out_rmse"]})
+        _, errors, sd, _, report = studentised(model, tests, size, validator)
+        records.append(
+            {"change": name, "crps": mean_crps(errors, sd), "rmse": report["held_out_rmse"]}
+        )
     best = min(records, key=lambda record: record["crps"])
     output = method.finish(estimates[best["change"]], column, validator)
-    local = _studentised(output, tests, size, validator)
-    usual_sd = np.sqrt(output.correction.total_variance(local.uncorrected))
-    if _crps(local.errors, local.sd) < _LEAST_GAIN * _crps(local.errors, usual_sd):
-        output = output.calibrated(local, output.report)
-    if not validator.splitter.design.structured and not validator.replicates:
-        narrowed = _narrowed(output.correction, local.errors, local.uncorrected)
-        output = replace(output, correction=narrowed)
-    report = output.report | {
-        "candidates": [record | {"kept": record is best} for record in records],
-        "studentised": output.correction.studentised,
-    }
+    output = recalibrated(output, tests, size, validator)
+    report = output.report | {"candidates": [r | {"kept": r is best} for r in records]}
     return _joined(replace(output, report=report), chains)

@@ -26,6 +26,7 @@ from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.options import VecchiaOptions
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.methods.vecchia.refinement import FineIndex, refine
+from distgp.methods.vecchia.regimes import TESTS, covers_too_much, recalibrated
 from distgp.methods.vecchia.search import LONGER_RANGES, Search, with_replicate_noise
 from distgp.types import Floats
 from distgp.validation.validate import Validator, optimism
@@ -273,7 +274,16 @@ class Vecchia(VecchiaOptions):
             "candidates": estimate.candidates,
             "searched": estimate.searched,
         }
-        return model.calibrated(validation, report)
+        model = model.calibrated(validation, report)
+        return self._for_regimes(model, sample, validator) if covers_too_much(validation) else model
+
+    def _for_regimes(self, model: VecchiaModel, sample: Runs, validator: Validator) -> VecchiaModel:
+        size = len(sample.y)
+        plain = not validator.splitter.design.structured and not validator.replicates
+        if not plain or validator.summed or self._as_published or size < 2 * TESTS:
+            return model
+        tests = validator.splitter.validation_runs(sample, TESTS)
+        return recalibrated(model, tests, size, validator)
 
     def estimate_record(self, estimate: Estimate) -> Record:
         parameters, arrays = estimate.parameters.state()
