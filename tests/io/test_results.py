@@ -29,9 +29,15 @@ def write(data, path, overwrite=True):
     return True
 
 
+def engine(path):
+    """Older xarray guesses wrongly for a URL, and for a tree."""
+    return "zarr" if str(path).endswith(".zarr") else "netcdf4"
+
+
 def which(path):
     """0 for the old result, and 1 for the new."""
-    found = pd.read_csv(path) if str(path).endswith(".csv") else xr.load_dataset(path)
+    is_table = str(path).endswith(".csv")
+    found = pd.read_csv(path) if is_table else xr.load_dataset(path, engine=engine(path))
     summary = {name: np.unique(found[name]).tolist() for name in found}
     return [{"y": [1, 2], "gone": [5]}, {"y": [3, 4, 5], "z": [6]}].index(summary)
 
@@ -121,7 +127,7 @@ def test_a_trace_with_a_slash_in_a_name(tmp_path, suffix, monkeypatch):
     for _ in range(2):
         with pytest.warns(DistGPWarning, match="cannot hold the names"):
             write_tree(trace, Location.of(path), overwrite=True)
-    with xr.open_datatree(path) as tree:
+    with xr.open_datatree(path, engine=engine(path)) as tree:
         found = tree["posterior"].load()
         assert (found.m_s_2.item(), found.m_s_2.long_name, found.m_s.item()) == (
             first,
