@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from distgp.methods.vecchia.method import Vecchia
     from distgp.sensitivity.sobol import sobol
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Basis",
