@@ -42,7 +42,7 @@ def _emulate(
     write_predictions(emulator, test, Location.of(result), overwrite=True)
     predicted = time.perf_counter()
     scores = emulator.score(test)
-    verdict = write_report(emulator, test, scores, Location.of(f"{stem}-report.html"))
+    verdict = write_report(emulator, test, scores, Location.of(f"{stem}-report.html")).worst.heading
     options = f"--inputs {','.join(simulator.inputs)}" + (f" --rank {rank}" if rank else "")
     account = (
         f"Fitted {runs:,} runs in {fitted - start:.1f} s, and predicted {points:,} points in "

@@ -123,7 +123,7 @@ def validate(
     ] = None,
     level: Annotated[float, typer.Option(help="The probability of the intervals.")] = 0.95,
     report: Annotated[
-        str | None, typer.Option(metavar="FILE.html", help="Also write a report, or replace one.")
+        str | None, typer.Option(metavar="FILE.html", help="Give a verdict, and write its report.")
     ] = None,
     read: Read = None,
     run_dim: RunDim = None,
@@ -145,23 +145,25 @@ def validate(
         groups = None if by is None else options.names(by)
         scores = emulator.score(held_out, level=level, by=groups)
         findings = emulator._findings
-        verdict = None
+        assessment = None
         if report:
             from distgp.io.location import Location
             from distgp.plot.report import write_report
 
             scores_at_95 = scores if level == 0.95 else emulator.score(held_out, by=groups)
-            verdict = write_report(emulator, held_out, scores_at_95, Location.of(report), groups)
-            say(f"Wrote {Location.of(report)}: {verdict}.")
+            assessment = write_report(emulator, held_out, scores_at_95, Location.of(report), groups)
+            say(f"Wrote {Location.of(report)}: {assessment.worst.heading}.")
     if json:
         summary: dict[str, object] = {"level": level, "cross_validated": not test}
         summary["hold_out"] = scores.attrs["hold_out"]
         summary["findings"] = [finding._asdict() for finding in findings]
-        summary |= {"verdict": verdict} if verdict else {}
+        summary |= {"verdict": assessment.worst.heading} if assessment else {}
         print_json(summary | {"scores": scores.to_dataframe().to_dict("index")})
     else:
         print_scores(scores)
         print(f"\nThe scores come from {scores_source(scores)}.")
+        if assessment:
+            print(assessment.text())
         print(findings_text(findings))
 
 

@@ -18,12 +18,15 @@ OTHER = "#d1651a"
 
 
 def plain(text: object, width: int = 42) -> str:
-    """Wrap text, and escape the dollar signs that Matplotlib would read as mathematics."""
-    return textwrap.fill(str(text), width).replace("$", r"\$")
+    """Wrap text to at most three lines, and escape the dollar signs that would mean mathematics."""
+    return textwrap.fill(str(text), width, max_lines=3, placeholder="…").replace("$", r"\$")
 
 
-def label(name: object, attrs: Mapping[Any, Any], before: str = "") -> str:
-    return plain(f"{before}{name}" + (f" ({attrs['units']})" if attrs.get("units") else ""))
+def label(name: object, attrs: Mapping[Any, Any], before: str = "", width: int = 36) -> str:
+    """A name and its units, which get a line of their own if both do not fit on one."""
+    parts = [f"{before}{name}", *([f"({attrs['units']})"] if attrs.get("units") else [])]
+    separator = " " if len(" ".join(parts)) <= width else "\n"
+    return separator.join(plain(part, width) for part in parts)
 
 
 def panels(

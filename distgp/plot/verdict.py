@@ -1,17 +1,25 @@
 """Whether to trust an emulator, and where not to, in plain words."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
+from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.findings import SERIOUS, Finding
-from distgp.emulator.score import Comparison
+from distgp.emulator.score import Comparison, Comparisons
+from distgp.emulator.splitting import Groups
 from distgp.encoding.inputs import InputSpace
-from distgp.types import JSON, Floats
+from distgp.plot.cells import cell_coordinates, value_text
+from distgp.types import JSON, Floats, Ints
+from distgp.validation.levels import level_numbers
 
 TRUST, CARE, DISTRUST = range(3)
 HEADINGS = ("Trust it within the training box", "Use it with care", "Do not trust it")
+_MAX_LABELS = 30
+"""Up to this many categories, or text labels of a dimension, are judged one by one."""
 
 
 class Evidence(NamedTuple):
@@ -34,6 +42,37 @@ class Verdict(NamedTuple):
     level: int
     summary: str
     cautions: list[str]
+
+    @property
+    def heading(self) -> str:
+        return HEADINGS[self.level]
+
+
+class Assessment(NamedTuple):
+    """The verdicts on all of an emulator's outputs."""
+
+    verdicts: dict[str, Verdict]
+    """By output, worst first."""
+    shared: list[str]
+    """Cautions common to all of several varying outputs. Their verdicts do not repeat them."""
+
+    @property
+    def worst(self) -> Verdict:
+        return next(iter(self.verdicts.values()))
+
+    def text(self) -> str:
+        def wrapped(text: str, start: str) -> str:
+            return textwrap.fill(
+                text, 100, initial_indent=start, subsequent_indent=" " * len(start)
+            )
+
+        lines = [f"Verdict: {self.worst.heading}."]
+        lines += [wrapped(text, "  - ") for text in self.shared]
+        for name, verdict in self.verdicts.items():
+            heading = f"{verdict.heading}. " if len(self.verdicts) > 1 else ""
+            lines.append(wrapped(f"{name}: {heading}{verdict.summary}", "  "))
+            lines += [wrapped(text, "    - ") for text in verdict.cautions]
+        return "\n".join(lines)
 
 
 class Weakness(NamedTuple):
@@ -70,28 +109,32 @@ def _coordinates(compared: Comparison, space: InputSpace) -> Iterator[tuple[str,
             yield name, 0, encoder.labels(values)
         elif encoder.used and encoder.kind != "category":
             yield name, 0, values
-    output = compared.output
-    for axis, (dim, size) in enumerate(zip(output.dims, output.shape, strict=True), 1):
-        yield dim, axis, output.coords[dim].values if dim in output.coords else np.arange(size)
+    for axis, (dim, coordinate) in enumerate(cell_coordinates(compared.output).items(), 1):
+        yield dim, axis, coordinate.values
 
 
-def _value_text(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+def _parts(values: np.ndarray) -> list[Ints]:
+    """The positions of each label, if the values are a few labels, or else of each fifth."""
+    if isinstance(values[0], str | bytes | bool | np.bool_):
+        labels = np.unique(values)
+        if len(labels) <= _MAX_LABELS:
+            return [np.flatnonzero(values == label) for label in labels]
+    order = np.argsort(values)[: np.sum(values == values)]  # NaN and NaT sort last.
+    return [fifth for fifth in np.array_split(order, 5) if len(fifth)]
 
 
 def weak_places(compared: Comparison, space: InputSpace) -> list[Caution]:
-    """The worst fifth of each input, and of each of a field's dimensions, if it is clearly bad."""
+    """The worst part of each input, and of each of a field's dimensions, if it is clearly bad."""
     errors = compared.errors
     covered = compared.covered
     rmse = np.sqrt(np.nanmean(errors**2)) or 1.0
     worst = []
     for name, axis, values in _coordinates(compared, space):
-        order = np.argsort(values)[: np.sum(values == values)]  # NaN and NaT sort last.
         found = []
-        for fifth in filter(len, np.array_split(order, 5)):
-            runs = len(errors) if axis else len(fifth)
-            if weak := _weakness(errors.take(fifth, axis), covered.take(fifth, axis), rmse, runs):
-                low, high = map(_value_text, values[fifth[[0, -1]]])
+        for part in _parts(values):
+            runs = len(errors) if axis else len(part)
+            if weak := _weakness(errors.take(part, axis), covered.take(part, axis), rmse, runs):
+                low, high = map(value_text, values[part[[0, -1]]])
                 span = low if low == high else f"from {low} to {high}"
                 text = f"Where {name} is {span}, {weak.text}."
                 found.append(weak._replace(text=text))
@@ -182,3 +225,50 @@ def judge(
     cautions.sort(key=lambda caution: -caution.level)
     level = cautions[0].level if cautions else TRUST
     return Verdict(level, summary, [caution.text for caution in cautions])
+
+
+def _on_levels(emulator: Emulator, compared: Comparisons) -> bool:
+    """Whether most test runs lie on the levels of some input, and so test nothing between them."""
+    design = emulator._predictor.design
+    x = state_of(emulator).inputs.encode(next(iter(compared.values())).inputs)
+    for j in design.held_out_levels:
+        levels = design.levels[j]
+        nearest = levels[level_numbers(np.nan_to_num(x[:, j]), levels)]
+        if np.mean(np.abs(x[:, j] - nearest) < 0.05 * np.diff(levels).min()) > 0.5:
+            return True
+    return False
+
+
+def _evidence(
+    emulator: Emulator, compared: Comparisons, cross_validated: bool, by: Groups
+) -> Evidence:
+    design = emulator._predictor.design
+    # Groups that the user names may leave a run's near twins in, if the design has any.
+    named = by is not None and design.structured
+    twins = named if cross_validated else _on_levels(emulator, compared)
+    return Evidence(cross_validated, design.resembles_prediction, twins, emulator._findings)
+
+
+def assess(
+    emulator: Emulator, compared: Comparisons, scores: xr.Dataset, by: Groups = None
+) -> Assessment:
+    """``scores`` are of 95% intervals, from the same kind of held-out runs as ``compared``."""
+    space = state_of(emulator).inputs
+    about = emulator.describe()["outputs"]
+    rows: Any = scores.to_dataframe().to_dict("index")
+    evidence = _evidence(emulator, compared, scores.attrs["hold_out"] != "test runs", by)
+    verdicts = {
+        name: judge(rows[name], comparison, space, about[name], evidence)
+        for name, comparison in compared.items()
+    }
+    badness = {
+        name: (verdict.level, np.nan_to_num(rows[name]["relative_error"]))
+        for name, verdict in verdicts.items()
+    }
+    names = sorted(verdicts, key=badness.__getitem__, reverse=True)
+    varying = [verdicts[name].cautions for name in names if about[name]["models"]]
+    candidates = varying[0] if len(varying) > 1 else []
+    shared = [text for text in candidates if all(text in cautions for cautions in varying)]
+    for verdict in verdicts.values():
+        verdict.cautions[:] = [text for text in verdict.cautions if text not in shared]
+    return Assessment({name: verdicts[name] for name in names}, shared)
