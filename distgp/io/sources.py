@@ -94,14 +94,19 @@ def stamp_of(*sources: object) -> str:
 def open_file(file: File, run_dim: str | None, matches: list[str] | None = None) -> Source:
     """Open a file or a glob lazily. ``matches`` limits a glob to some of its files."""
     # Runs that are in memory do not wait for the readers' imports.
-    from distgp.io.files.formats import read_file
+    from distgp.io.files.batches import open_batches
+    from distgp.io.files.formats import is_table, read_file
     from distgp.io.files.globs import open_glob
     from distgp.io.publishing import open_interrupted
 
     where = Location.of(file.path)
     if is_glob(where):
         matches = [entry.path for entry in list_files(where)] if matches is None else matches
-        source = Source(open_glob(where, file, matches, run_dim or RUN), str(where), run_dim or RUN)
+        if matches and all(map(is_table, matches)):
+            source = open_batches(where, file, matches, run_dim)
+        else:
+            dim = run_dim or RUN
+            source = Source(open_glob(where, file, matches, dim), str(where), dim)
     elif (result := open_interrupted(where)) is not None:
         source = Source(result, str(where), None)
     else:

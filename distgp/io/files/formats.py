@@ -1,6 +1,7 @@
 """Which reader opens which file. To add a format, write its reader and enter it in `READERS`."""
 
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -40,6 +41,12 @@ _READ_ERRORS = (
     *(OSError, ValueError, LookupError, TypeError, EOFError, ArithmeticError, RuntimeError),
     *(SyntaxError, zipfile.BadZipFile, zlib.error),
 )
+
+
+def is_table(path: str) -> bool:
+    """Whether the suffix is that of a format with one row a run."""
+    suffix = os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", path.lower()))[1]
+    return READERS.get(suffix) in (read_text, read_workbook, read_parquet)
 
 
 def _reader(where: Location) -> Reader:

@@ -55,6 +55,11 @@ def _scan(path: str, fs: AbstractFileSystem, dim: str, file: File) -> _FileSumma
             if size < minimum_file_size(data):
                 raise OSError("it is cut short")
             check_shapes(data, size, "it")
+            if dim in data.dims:
+                raise ValueError(
+                    f"it holds {data.sizes[dim]:,} runs, and a glob takes one from each NetCDF "
+                    "file; keep batches as tables, or append them to one Zarr store"
+                )
             numeric = {str(n): v for n, v in data.variables.items() if v.dtype.kind in "biuf"}
             grid = {
                 n: f"{dict(v.sizes)} in {v.attrs.get('units')}"
@@ -128,6 +133,20 @@ def _faults(scans: list[_FileSummary]) -> list[str]:
     return faults
 
 
+def _short_names(where: Location, paths: list[str]) -> list[str]:
+    """The paths from the folder that holds the first wildcard."""
+    root = os.path.dirname(re.split(r"[*?\[]", where.path)[0])
+    return [path[len(root) + 1 :] for path in paths]
+
+
+def describe_faults(where: Location, paths: list[str], faults: list[str]) -> str:
+    """A sentence that names the files with a fault. ``faults`` has "" for each of the others."""
+    pairs = zip(_short_names(where, paths), faults, strict=True)
+    bad = [f"{name} ({fault})" for name, fault in pairs if fault]
+    named = "; ".join(bad[:6]) + " and more" * (len(bad) > 6)
+    return f"{len(bad):,} of the {len(paths):,} files of {where} cannot be used: {named}."
+
+
 def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dataset:
     """Numbers among the files' attributes become coordinates along the runs."""
     if not paths:
@@ -135,13 +154,10 @@ def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dat
     batches = [paths[i : i + _BATCH] for i in range(0, len(paths), _BATCH)]
     scanned = run(_scan_batch, batches, where.fs, dim, file, name="Opening files")
     scans = [scan for batch in scanned for scan in batch]
-    root = os.path.dirname(re.split(r"[*?\[]", where.path)[0])
-    names = [path[len(root) + 1 :] for path in paths]
     faults = _faults(scans)
-    if bad := [f"{name} ({fault})" for name, fault in zip(names, faults, strict=True) if fault]:
-        named = "; ".join(bad[:6]) + " and more" * (len(bad) > 6)
-        what = f"{len(bad):,} of the {len(paths):,} files of {where} cannot be used: {named}."
-        if file.unreadable == "refuse" or len(bad) == len(paths):
+    if any(faults):
+        what = describe_faults(where, paths, faults)
+        if file.unreadable == "refuse" or all(faults):
             raise DataError(
                 f"{what} Mend or remove them, or treat them as failed runs. "
                 f"{remedy('unreadable', repr('skip'))}"
@@ -172,7 +188,8 @@ def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dat
     keys = dict.fromkeys(key for scan in scans for key in scan.labels)
     coords: dict[Any, Any] = {k: (dim, [s.labels.get(k, np.nan) for s in scans]) for k in keys}
     coords |= {name: c.variable for name, c in template.coords.items() if c.ndim}
-    coords |= {dim: _run_labels(paths, where.path), "file": (dim, np.array(names, object))}
+    names = np.array(_short_names(where, paths), object)
+    coords |= {dim: _run_labels(paths, where.path), "file": (dim, names)}
     return xr.Dataset(variables, coords)
 
 
