@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from distgp.encoding.encoders import InputEncoder
 from distgp.errors import OptionError, check_choice, listing
@@ -74,6 +75,20 @@ def name_axis(axis: Axis, array: xr.DataArray, dim: Hashable) -> None:
         axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
 
 
+class _FewLogTicks(LogLocator):
+    """Under two decades, Matplotlib labels so many minor ticks that they overlap in a panel."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        low, high = sorted((vmin, vmax))
+        decades = np.asarray(super().tick_values(low, high))
+        for multiples in [1], [1, 3], [1, 2, 5]:
+            ticks = np.outer(decades, multiples).ravel()
+            if np.sum((ticks >= low) & (ticks <= high)) >= 2:
+                return ticks
+        ticks = np.asarray(MaxNLocator(3).tick_values(low, high))
+        return ticks[ticks > 0]
+
+
 def input_axis(axis: Any, encoder: InputEncoder) -> None:
     """Make an axis suit an input: logarithmic, or with whole numbers or levels as its ticks."""
     which = axis.axis_name
@@ -84,8 +99,13 @@ def input_axis(axis: Any, encoder: InputEncoder) -> None:
         axis.axes.set(**{f"{which}lim": encoder.span})
     elif encoder.log:
         axis.axes.set(**{f"{which}scale": "log"})
+        axis.set_major_locator(_FewLogTicks(numticks=5))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     else:
-        axis.axes.locator_params(axis=which, nbins=4, integer=encoder.discrete, min_n_ticks=1)
+        # One tick gives no scale, but a second between two whole numbers would be no value.
+        fewest = 1 if encoder.discrete else 2
+        axis.axes.locator_params(axis=which, nbins=4, integer=encoder.discrete, min_n_ticks=fewest)
 
 
 def band(ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, **style: Any) -> None:
