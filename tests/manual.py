@@ -4,8 +4,9 @@
 
 A page's fenced blocks run in order, in an empty folder:
 
-- `python` blocks share their names. In `sh` blocks, the `distgp` commands run. `py` and `bash`
-  blocks are only shown.
+- `python` blocks share their names, as in one script. In `sh` blocks, the `distgp` commands run,
+  and must succeed, or end as a trailing `# exit status 1` says. `py` and `bash` blocks are
+  only shown.
 - A block with `title="NAME.SUFFIX"` is written to that file.
 - What a block prints, with any warning from distgp, goes in a `text title="Output"` block under it.
 - `![...](pictures/NAME.png)` is the file NAME.png that the page's code has written.
@@ -39,6 +40,7 @@ BLOCK = re.compile(
     r'(?:\n```text title="Output"\n(?P<output>.*?)^```\n)?',
     re.MULTILINE | re.DOTALL,
 )
+EXIT_STATUS = re.compile(r"# exit status (\d+)$")
 PICTURE = re.compile(r"!\[[^\]]*\]\(([^)]*pictures/[^)]+\.png)\)")
 
 
@@ -63,14 +65,16 @@ def _execute(block, names, label):
     elif block["language"] == "sh":
         for line in block["code"].replace("\\\n", " ").splitlines():
             if line.startswith("distgp "):
-                assert run(shlex.split(line, comments=True)[1:]) == 0, line
+                stated = EXIT_STATUS.search(line)
+                status = run(shlex.split(line, comments=True)[1:])
+                assert status == (int(stated[1]) if stated else 0), line
 
 
 def outputs(text, label, data=None):
     """Run a page's text in the working folder. Gives each block, and what it has printed."""
     if NEEDS_DATA in text:
         Path("data").symlink_to(data)
-    names = {}
+    names = {"__name__": "__main__"}
     found = []
     for block in BLOCK.finditer(text):
         with (
