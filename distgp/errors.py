@@ -15,19 +15,65 @@ _CLIENTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "p
 
 
 class DistGPError(Exception):
-    """Something that the caller can mend. The message gives the cause and the remedy."""
+    """The base class of every error and warning from distgp.
+
+    The message gives the cause and the remedy.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> try:
+    ...     distgp.Basis(rank=0)
+    ... except distgp.DistGPError as error:
+    ...     print(error)
+    rank must be a whole number from 1 to 1,000, not 0.
+    """
 
 
 class DataError(DistGPError, ValueError):
-    """The runs or the points cannot be used as they are."""
+    """The runs, the points or the measurements cannot be used as they are.
+
+    It is also a `ValueError`.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> try:
+    ...     distgp.scores.rmse([1.0, 2.0], [1.0, 2.0, 3.0])
+    ... except distgp.errors.DataError as error:
+    ...     print(error)
+    A score needs arrays of one shape, and got [(2,), (3,)].
+    """
 
 
 class OptionError(DistGPError, ValueError):
-    """An option has a value that cannot be used, or asks for more than fits in memory."""
+    """An option has a value that cannot be used, or asks for more than fits in memory.
+
+    It is also a `ValueError`.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> try:
+    ...     distgp.LocalGP(design="nearst")
+    ... except distgp.errors.OptionError as error:
+    ...     print(error)
+    design='nearst' is not known. Did you mean 'nearest'? Choose from 'nearest', 'alc', 'mspe'.
+    """
 
 
 class StoreError(DistGPError):
-    """A store cannot be read or written."""
+    """A saved emulator or a result cannot be read or written.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> try:
+    ...     distgp.load("no-such-model.zarr")
+    ... except distgp.errors.StoreError:
+    ...     print("It must be fitted first.")
+    It must be fitted first.
+    """
 
 
 class WriteError(StoreError):
@@ -43,7 +89,23 @@ class ClusterError(DistGPError):
 
 
 class DistGPWarning(DistGPError, UserWarning):
-    """The work went on, with a consequence that the caller should know."""
+    """The work went on, with a consequence that you should know.
+
+    It is a `UserWarning`. To stop at the first one, as a batch script may want, turn them into
+    errors with ``warnings.simplefilter("error", distgp.DistGPWarning)``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import distgp
+    >>> k = np.linspace(0, 1, 12)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", distgp.DistGPWarning)
+    ...     emu = distgp.fit({"k": k, "g": np.full(12, 9.8), "y": k**2}, inputs=["k", "g"])
+    >>> print(caught[0].message)
+    Ignoring the input 'g', which has the same value in every run.
+    """
 
 
 def listing(names: Iterable[object], limit: int = 12, total: int | None = None) -> str:

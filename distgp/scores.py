@@ -1,11 +1,11 @@
 """Scores for predictions. Lower is better for all but `coverage`.
 
 Each takes arrays of one shape, or DataArrays, which are matched by dimension and label. Missing
-values are skipped. Predictions are Gaussian, given by their ``mean`` and ``sd``.
+values are skipped, and $n$ counts the others. Arrays that do not match, or a negative standard
+deviation, raise a `DataError`.
 
->>> from distgp import scores
->>> scores.rmse([1.0, 2.0], [1.0, 4.0]) ** 2
-2.0000000000000004
+These functions take each prediction to be normal. `Emulator.score` gives the same scores under the
+emulator's own predictive distribution, which may be skewed or heavy-tailed.
 """
 
 import math
@@ -74,13 +74,62 @@ def _score(
 
 
 def rmse(truth: ArrayLike, mean: ArrayLike) -> float:
-    """The root mean squared error."""
+    r"""Compute the root mean squared error.
+
+    $$
+    \text{RMSE} = \sqrt{\frac{1}{n} \sum_i (y_i - \mu_i)^2}
+    $$
+
+    Parameters
+    ----------
+    truth : array_like
+        The true values $y_i$, of any shape.
+    mean : array_like
+        The predicted means $\mu_i$, of the same shape.
+
+    Returns
+    -------
+    float
+        In the output's units.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> scores.rmse([1.0, 2.0], [1.5, 1.5])
+    0.5
+    """
     truth, mean = _matched(truth, mean)
     return float(np.sqrt(_average((truth - mean) ** 2)))
 
 
 def relative_error(truth: ArrayLike, mean: ArrayLike, baseline: ArrayLike) -> float:
-    """The RMSE over that of predicting ``baseline``, usually the training mean."""
+    r"""Compute the root mean squared error, as a share of that of a baseline prediction.
+
+    $$
+    \sqrt{\frac{\sum_i (y_i - \mu_i)^2}{\sum_i (y_i - b_i)^2}}
+    $$
+
+    Parameters
+    ----------
+    truth : array_like
+        The true values $y_i$, of any shape.
+    mean : array_like
+        The predicted means $\mu_i$, of the same shape.
+    baseline : array_like
+        The baseline $b_i$, of the same shape, or one number. It is usually the mean of the training
+        runs.
+
+    Returns
+    -------
+    float
+        It is 0 for a perfect prediction, and 1 for one that is no better than the baseline.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> scores.relative_error([0.0, 4.0], [0.5, 3.5], baseline=2.0)
+    0.25
+    """
     truth, mean, baseline = _matched(truth, mean, baseline)
     truth = np.where(np.isnan(mean + baseline), np.nan, truth)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -88,29 +137,172 @@ def relative_error(truth: ArrayLike, mean: ArrayLike, baseline: ArrayLike) -> fl
 
 
 def coverage(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike, *, level: float = 0.95) -> float:
-    """The share of true values inside the central interval. It should be near ``level``."""
+    r"""Compute the share of true values that lie inside their central intervals.
+
+    With $z$ as the standard normal quantile at $1 - \alpha / 2$, which is 1.96 by default:
+
+    $$
+    \frac{1}{n} \sum_i \mathbf{1}\left(|y_i - \mu_i| \le z \sigma_i\right)
+    $$
+
+    Parameters
+    ----------
+    truth : array_like
+        The true values $y_i$, of any shape.
+    mean : array_like
+        The predicted means $\mu_i$, of the same shape.
+    sd : array_like
+        The predicted standard deviations $\sigma_i$, of the same shape, or one number for all.
+    level : float, default 0.95
+        The probability $1 - \alpha$ of the central interval.
+
+    Returns
+    -------
+    float
+        From 0 to 1. For honest error bars it is near ``level``. Values that are predicted exactly,
+        with a standard deviation of 0, are not counted.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> scores.coverage([0.1, -1.0, 1.5, 3.0], mean=0.0, sd=1.0)
+    0.75
+    """
     return _score("coverage", truth, mean, sd, level)
 
 
 def interval_width(sd: ArrayLike, *, level: float = 0.95) -> float:
-    """The mean width of the central interval."""
+    r"""Compute the mean width of the central intervals.
+
+    With $z$ as the standard normal quantile at $1 - \alpha / 2$:
+
+    $$
+    \frac{1}{n} \sum_i 2 z \sigma_i
+    $$
+
+    Parameters
+    ----------
+    sd : array_like
+        The predicted standard deviations $\sigma_i$, of any shape.
+    level : float, default 0.95
+        The probability $1 - \alpha$ of the central interval.
+
+    Returns
+    -------
+    float
+        In the output's units. Narrow intervals are only good if their `coverage` is right.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> round(scores.interval_width([0.5, 1.5]), 2)
+    3.92
+    """
     return _score("interval_width", 0.0, 0.0, sd, level)
 
 
 def interval_score(
     truth: ArrayLike, mean: ArrayLike, sd: ArrayLike, *, level: float = 0.95
 ) -> float:
-    """The width, plus ``2 / (1 - level)`` times the distance by which the interval misses."""
+    r"""Compute the interval score: each interval's width, plus a penalty if it misses.
+
+    For central intervals from $l_i$ to $u_i$:
+
+    $$
+    \frac{1}{n} \sum_i \left(u_i - l_i + \frac{2}{\alpha} \max(l_i - y_i, y_i - u_i, 0)\right)
+    $$
+
+    Parameters
+    ----------
+    truth : array_like
+        The true values $y_i$, of any shape.
+    mean : array_like
+        The predicted means $\mu_i$, of the same shape.
+    sd : array_like
+        The predicted standard deviations $\sigma_i$, of the same shape, or one number for all.
+    level : float, default 0.95
+        The probability $1 - \alpha$ of the central interval.
+
+    Returns
+    -------
+    float
+        In the output's units.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> round(scores.interval_score(1.0, mean=0.0, sd=1.0), 2)  # Inside the interval.
+    3.92
+    >>> round(scores.interval_score(3.0, mean=0.0, sd=1.0), 2)  # Outside it.
+    45.52
+    """
     return _score("interval_score", truth, mean, sd, level)
 
 
 def log_score(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> float:
-    """The mean negative log density."""
+    r"""Compute the mean negative log density of the true values.
+
+    It punishes overconfidence hard: one error of many standard deviations can dominate it.
+
+    $$
+    \frac{1}{2n} \sum_i \left(\frac{(y_i - \mu_i)^2}{\sigma_i^2} + \log(2 \pi \sigma_i^2)\right)
+    $$
+
+    Parameters
+    ----------
+    truth : array_like
+        The true values $y_i$, of any shape.
+    mean : array_like
+        The predicted means $\mu_i$, of the same shape.
+    sd : array_like
+        The predicted standard deviations $\sigma_i$, of the same shape, or one number for all.
+
+    Returns
+    -------
+    float
+        In nats. It depends on the output's units, and can be negative.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> round(scores.log_score([1.0, -1.0], mean=0.0, sd=1.0), 3)
+    1.419
+    """
     return _score("log_score", truth, mean, sd)
 
 
 def crps(truth: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> float:
-    """The continuous ranked probability score, in the output's units."""
+    r"""Compute the continuous ranked probability score (CRPS).
+
+    It judges the mean and the error bar together, and becomes the mean absolute error as $\sigma_i$
+    goes to 0. With $w_i = (y_i - \mu_i) / \sigma_i$, and the standard normal density $\phi$ and
+    distribution function $\Phi$:
+
+    $$
+    \frac{1}{n} \sum_i \sigma_i
+    \left(w_i (2 \Phi(w_i) - 1) + 2 \phi(w_i) - \frac{1}{\sqrt{\pi}}\right)
+    $$
+
+    Parameters
+    ----------
+    truth : array_like
+        The true values $y_i$, of any shape.
+    mean : array_like
+        The predicted means $\mu_i$, of the same shape.
+    sd : array_like
+        The predicted standard deviations $\sigma_i$, of the same shape, or one number for all.
+
+    Returns
+    -------
+    float
+        In the output's units.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> round(scores.crps([1.0, -1.0], mean=0.0, sd=1.0), 3)
+    0.602
+    """
     return _score("crps", truth, mean, sd)
 
 
@@ -141,24 +333,39 @@ def _joint_arrays(
 
 
 def joint_log_score(truth: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> float:
-    """The negative log density of all the values together, divided by their number.
+    r"""Compute the negative log density of all the values together, divided by their number.
 
-    With a diagonal covariance it is `log_score`, so the two can be compared.
+    With a diagonal covariance it equals `log_score`, so the two can be compared. For the vector of
+    errors $e = y - \mu$:
+
+    $$
+    \frac{1}{2n} \left(e^\top \Sigma^{-1} e + \log \det (2 \pi \Sigma)\right)
+    $$
 
     Parameters
     ----------
-    truth, mean
-        Of one shape.
-    covariance
-        Of that shape twice over, as from `Emulator.covariance`.
+    truth : array_like
+        The true values $y_i$, of any shape.
+    mean : array_like
+        The predicted means $\mu_i$, of the same shape.
+    covariance : array_like
+        The covariance $\Sigma$, as from `Emulator.covariance`. It has that shape twice over, or is
+        a square matrix with a row for each value.
 
     Returns
     -------
     float
+        In nats for each value.
+
+    Raises
+    ------
+    DataError
+        If the covariance has the wrong shape, or is not symmetric and positive definite.
 
     Examples
     --------
-    >>> round(joint_log_score([1.0, 1.0], [0.0, 0.0], [[1.0, 0.9], [0.9, 1.0]]), 3)
+    >>> from distgp import scores
+    >>> round(scores.joint_log_score([1.0, 1.0], [0.0, 0.0], [[1.0, 0.9], [0.9, 1.0]]), 3)
     0.767
     """
     from scipy.linalg import solve_triangular
@@ -187,7 +394,38 @@ def joint_log_score(truth: ArrayLike, mean: ArrayLike, covariance: ArrayLike) ->
 
 
 def energy_score(truth: ArrayLike, draws: ArrayLike) -> float:
-    """``E|X - y| - E|X - X'| / 2`` for joint ``draws``, along "draw" or else the first axis."""
+    r"""Compute the energy score, which extends the CRPS to joint draws of many values.
+
+    For $m$ draws $x_j$, with the Euclidean norm taken over all the values:
+
+    $$
+    \frac{1}{m} \sum_j \| x_j - y \| - \frac{1}{m (m - 1)} \sum_{j < k} \| x_j - x_k \|
+    $$
+
+    Parameters
+    ----------
+    truth : array_like
+        The true values $y$, of any shape.
+    draws : array_like
+        Two or more draws of that shape, as from `Emulator.sample`. They lie along "draw", or else
+        along the first axis.
+
+    Returns
+    -------
+    float
+        In the output's units.
+
+    Raises
+    ------
+    DataError
+        If there are under two draws, or their shape is not the truth's.
+
+    Examples
+    --------
+    >>> from distgp import scores
+    >>> scores.energy_score([0.0, 0.0], [[3.0, 4.0], [-3.0, 4.0]])
+    2.0
+    """
     from scipy.spatial.distance import pdist
 
     if isinstance(draws, xr.DataArray) and "draw" in draws.dims:

@@ -19,10 +19,34 @@ __all__ = ["GPEmulator"]
 
 
 class GPEmulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """`distgp.fit` on plain matrices. The fitted `Emulator` is ``emulator_``.
+    """`distgp.fit` as a scikit-learn regressor, for pipelines and model selection.
 
-    Each column of a two-dimensional target gets its own model, unless ``basis`` is given: the
-    columns are then one curve.
+    It needs the ``sklearn`` extra.
+
+    Parameters
+    ----------
+    method : ExactGP, Vecchia, LocalGP, DeepGP or object, optional
+        As for `distgp.fit`. By default, it is chosen from the runs.
+    basis : Basis, optional
+        If it is given, the columns of a two-dimensional target are one curve, which is reduced to
+        principal components. By default, each column gets its own model.
+    seed : int, default 0
+        As for `distgp.fit`.
+
+    Attributes
+    ----------
+    emulator_ : Emulator
+        The fitted emulator. Its inputs are named ``x0``, ``x1`` and so on. Its outputs are ``y0``,
+        ``y1`` and so on, or ``y`` for a curve.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from distgp.sklearn import GPEmulator
+    >>> X = np.linspace(0.5, 2.0, 12).reshape(-1, 1)
+    >>> y = 2 * np.sqrt(X[:, 0])
+    >>> round(GPEmulator().fit(X, y).score([[1.0], [1.44]], [2.0, 2.4]), 2)
+    1.0
     """
 
     def __init__(self, *, method: Any = None, basis: Basis | None = None, seed: int = 0) -> None:
@@ -34,6 +58,29 @@ class GPEmulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return {f"x{i}": column for i, column in enumerate(X.T)}
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit the emulator.
+
+        Parameters
+        ----------
+        X : array_like
+            The inputs, of shape (runs, inputs). There must be three runs or more, and no NaN.
+        y : array_like
+            The outputs, of shape (runs,) or (runs, outputs).
+
+        Returns
+        -------
+        GPEmulator
+            This estimator, with the fitted emulator in ``emulator_``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from distgp.sklearn import GPEmulator
+        >>> X = np.linspace(0.5, 2.0, 12).reshape(-1, 1)
+        >>> y = 2 * np.sqrt(X[:, 0])
+        >>> GPEmulator().fit(X, y).emulator_.inputs
+        ['x0']
+        """
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=3)
         self._target_shape = y.shape[1:]
         inputs = self._columns(X)
@@ -46,7 +93,31 @@ class GPEmulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
-        """The mean; with ``return_std``, also the standard deviation for a new run."""
+        """Predict the outputs.
+
+        Parameters
+        ----------
+        X : array_like
+            The inputs, of shape (points, inputs).
+        return_std : bool, default False
+            Whether to return the standard deviation for a new run too.
+
+        Returns
+        -------
+        ndarray or tuple of ndarray
+            The mean, or the mean and the standard deviation. Each has the shape (points,) or
+            (points, outputs), like the ``y`` that was fitted.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from distgp.sklearn import GPEmulator
+        >>> X = np.linspace(0.5, 2.0, 12).reshape(-1, 1)
+        >>> y = 2 * np.sqrt(X[:, 0])
+        >>> mean, sd = GPEmulator().fit(X, y).predict([[1.0], [1.44]], return_std=True)
+        >>> mean.round(2), sd.shape
+        (array([2. , 2.4]), (2,))
+        """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
         predicted = self.emulator_.predict(self._columns(X))

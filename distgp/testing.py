@@ -1,9 +1,6 @@
-"""Analytic simulators, for trying distgp without an archive.
+"""Simulators that are simple formulas, for trying distgp without an archive.
 
->>> from distgp.testing import piston
->>> runs = piston.runs(100, seed=0)
->>> runs["cycle_time"].shape
-(100,)
+Each is a `Simulator`, whose ``runs(n)`` gives an ensemble that is ready for `distgp.fit`.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,7 +18,31 @@ __all__ = ["Simulator", "ball_drop", "borehole", "higdon", "piston", "plume", "r
 
 @dataclass(frozen=True)
 class Simulator:
-    """A function of named inputs on a box."""
+    """A function of named inputs, with the bounds within which it is run.
+
+    Call it with a Dataset or a mapping of points, to get the true output there as a DataArray.
+
+    Parameters
+    ----------
+    output : str
+        The name of the output.
+    bounds : mapping
+        For each input, its ``(low, high)``.
+    function : callable
+        It takes each input by name, as a DataArray, and returns the output as a DataArray. A curve
+        or a field has further dimensions.
+    units : mapping, optional
+        The units of some inputs and of the output, by name. By default, there are none.
+
+    Examples
+    --------
+    >>> from distgp.testing import Simulator
+    >>> pendulum = Simulator("period", {"length": (0.5, 2.0)}, lambda length: 2 * length**0.5)
+    >>> pendulum({"length": [1.0, 1.44]}).values
+    array([2. , 2.4])
+    >>> list(pendulum.runs(10))
+    ['length', 'period']
+    """
 
     output: str
     bounds: Mapping[str, tuple[float, float]]
@@ -31,6 +52,19 @@ class Simulator:
 
     @property
     def inputs(self) -> list[str]:
+        """The names of the inputs.
+
+        Returns
+        -------
+        list of str
+            In the order of ``bounds``.
+
+        Examples
+        --------
+        >>> from distgp.testing import piston
+        >>> piston.inputs
+        ['M', 'S', 'V0', 'k', 'P0', 'Ta', 'T0']
+        """
         return list(self.bounds)
 
     def __call__(self, points: xr.Dataset | Mapping[str, Any]) -> xr.DataArray:
@@ -39,7 +73,30 @@ class Simulator:
         return self._named(values, self.output)
 
     def points(self, n: int, *, seed: int = 0, design: str = "latin_hypercube") -> xr.Dataset:
-        """``n`` inputs along "run", from a ``"latin_hypercube"`` or a ``"uniform"`` design."""
+        """Choose random values of the inputs within their bounds.
+
+        Parameters
+        ----------
+        n : int
+            The number of points.
+        seed : int, default 0
+            The seed of the random numbers. Use another for test runs.
+        design : str, default "latin_hypercube"
+            ``"latin_hypercube"`` spreads the points evenly along each input. ``"uniform"`` draws
+            them independently.
+
+        Returns
+        -------
+        Dataset
+            Each input along "run", with its units.
+
+        Examples
+        --------
+        >>> from distgp.testing import ball_drop
+        >>> points = ball_drop.points(50)
+        >>> list(points), dict(points.sizes)
+        (['R', 'C'], {'run': 50})
+        """
         check_choice("design", design, ("latin_hypercube", "uniform"))
         n = check_count("n", n, 0)
         rng = np.random.default_rng(seed)
@@ -53,7 +110,33 @@ class Simulator:
     def runs(
         self, n: int, *, seed: int = 0, design: str = "latin_hypercube", noise: float = 0.0
     ) -> xr.Dataset:
-        """An ensemble: `points` and the output there, plus Gaussian noise of sd ``noise``."""
+        """Make an ensemble: some `points`, and the output at each.
+
+        Parameters
+        ----------
+        n : int
+            The number of runs.
+        seed : int, default 0
+            The seed of the random numbers. Use another for test runs.
+        design : str, default "latin_hypercube"
+            ``"latin_hypercube"`` spreads the points evenly along each input. ``"uniform"`` draws
+            them independently.
+        noise : float, default 0.0
+            The standard deviation of normal noise that is added to each value, in the output's
+            units.
+
+        Returns
+        -------
+        Dataset
+            Each input along "run", and the output along "run" and any dimensions of its own.
+
+        Examples
+        --------
+        >>> from distgp.testing import ball_drop
+        >>> runs = ball_drop.runs(50)
+        >>> list(runs), dict(runs.sizes)
+        (['R', 'C', 'time'], {'run': 50, 'distance': 25})
+        """
         runs = self.points(n, seed=seed, design=design)
         values = self(runs)
         if noise:
@@ -89,7 +172,19 @@ borehole = Simulator(
     dict.fromkeys(["rw", "r", "Hu", "Hl", "L"], "m")
     | {"Tu": "m2 yr-1", "Tl": "m2 yr-1", "Kw": "m yr-1", "flow": "m3 yr-1"},
 )
-"""Water flow through a borehole between two aquifers (Morris, Mitchell and Ylvisaker 1993)."""
+"""The flow of water through a borehole between two aquifers (Morris, Mitchell and Ylvisaker 1993).
+
+It is a smooth scalar, ``flow`` in m³ a year, of eight inputs. They are the borehole's radius
+``rw``, length ``L`` and conductivity ``Kw``, the radius of influence ``r``, and the
+transmissivities ``Tu``, ``Tl`` and heads ``Hu``, ``Hl`` of the upper and lower aquifers.
+
+Examples
+--------
+>>> from distgp.testing import borehole
+>>> middle = {name: (low + high) / 2 for name, (low, high) in borehole.bounds.items()}
+>>> borehole(middle).round(1).item()
+70.9
+"""
 
 
 def _robot_arm(**joints: Any) -> Any:
@@ -108,7 +203,18 @@ robot_arm = Simulator(
     _robot_arm,
     {f"theta{i}": "rad" for i in range(1, 5)},
 )
-"""The distance from shoulder to tip of a planar arm of four segments. ``theta1`` is inactive."""
+"""The distance from the shoulder to the tip of a flat arm of four segments.
+
+It is a scalar, ``reach``, of four angles ``theta1`` to ``theta4`` and four lengths ``L1`` to
+``L4``. The inputs interact strongly, which makes it hard to emulate. ``theta1`` has no effect.
+
+Examples
+--------
+>>> from distgp.testing import robot_arm
+>>> straight = {f"theta{i}": 0.0 for i in range(1, 5)} | {f"L{i}": 0.5 for i in range(1, 5)}
+>>> robot_arm(straight).item()
+2.0
+"""
 
 
 def _piston(M: Any, S: Any, V0: Any, k: Any, P0: Any, Ta: Any, T0: Any) -> Any:
@@ -133,7 +239,19 @@ piston = Simulator(
     {"M": "kg", "S": "m2", "V0": "m3", "k": "N m-1", "P0": "Pa", "cycle_time": "s"}
     | {"Ta": "K", "T0": "K"},
 )
-"""The time of one cycle of a piston in a cylinder."""
+"""The time that a piston takes for one cycle in its cylinder.
+
+It is a smooth scalar, ``cycle_time`` in seconds, of seven inputs. They are the piston's mass ``M``
+and area ``S``, the gas's initial volume ``V0``, the spring's stiffness ``k``, the air pressure
+``P0``, and the temperatures ``Ta`` of the air and ``T0`` of the gas.
+
+Examples
+--------
+>>> from distgp.testing import piston
+>>> middle = {name: (low + high) / 2 for name, (low, high) in piston.bounds.items()}
+>>> piston(middle).round(3).item()
+0.464
+"""
 
 
 def _ball_drop(R: Any, C: Any, g: Any = 9.8) -> Any:
@@ -146,8 +264,17 @@ def _ball_drop(R: Any, C: Any, g: Any = 9.8) -> Any:
 ball_drop = Simulator(
     "time", {"R": (0.025, 0.3), "C": (0.05, 0.15)}, _ball_drop, {"R": "m", "time": "s"}
 )
-"""The time in which a ball of radius R and drag C falls each of 25 distances (Hutchings, Bingham
-and Lawrence, arXiv:2405.16298)."""
+"""The time of a ball's fall through air (Hutchings, Bingham and Lawrence, arXiv:2405.16298).
+
+It is a curve, ``time`` in seconds, along 25 values of ``distance`` from 1 to 25 m. The inputs are
+the ball's radius ``R`` and its drag coefficient ``C``.
+
+Examples
+--------
+>>> from distgp.testing import ball_drop
+>>> ball_drop({"R": 0.1, "C": 0.1}).sel(distance=[5, 25]).values.round(2)
+array([1.82, 8.21])
+"""
 
 
 def _axis(name: str, values: DuckArray, units: str) -> xr.DataArray:
@@ -179,7 +306,18 @@ plume = Simulator(
     {"release": "t", "east": "km h-1", "north": "km h-1", "diffusivity": "km2 h-1"}
     | {"decay": "h-1", "concentration": "t km-2"},
 )
-"""A spill that drifts and spreads over a bay: a map for each of 12 hours, with land masked."""
+"""A spill that drifts and spreads over a bay.
+
+It is a field, ``concentration`` in tonnes per km², with a map for each of 12 hours. Land is NaN.
+The inputs are the mass ``release``, the current's speeds ``east`` and ``north``, the
+``diffusivity``, and the rate of ``decay``.
+
+Examples
+--------
+>>> from distgp.testing import plume
+>>> dict(plume.runs(3).concentration.sizes)
+{'run': 3, 'hour': 12, 'y': 24, 'x': 32}
+"""
 
 
 def _higdon(x: Any) -> Any:
@@ -188,4 +326,13 @@ def _higdon(x: Any) -> Any:
 
 
 higdon = Simulator("y", {"x": (0.0, 1.0)}, _higdon)
-"""Two regimes, one wiggly and one straight (Higdon 2002), as in the vignette of deepgp."""
+"""A function with two regimes (Higdon 2002), as in the vignette of the R package deepgp.
+
+It is a scalar ``y`` of one input ``x``, from 0 to 1. It wiggles up to 0.6, and is straight beyond.
+
+Examples
+--------
+>>> from distgp.testing import higdon
+>>> higdon({"x": [0.0, 0.2, 0.8, 0.9]}).values.round(2)
+array([0.4 , 1.73, 0.6 , 0.8 ])
+"""

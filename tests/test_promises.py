@@ -3,7 +3,6 @@
 import inspect
 import re
 import tarfile
-from importlib import import_module
 from itertools import product
 
 import pytest
@@ -11,6 +10,7 @@ import typer
 import xarray as xr
 from conftest import ROOT
 from examples import assert_same
+from public_names import public
 
 import distgp
 from distgp.cli.main import app
@@ -18,20 +18,6 @@ from distgp.clusters.config import KINDS
 from distgp.jobs import spec
 from distgp.methods.registry import METHODS
 from distgp.store.root import FORMAT_VERSION
-
-MODULES = [
-    "distgp",
-    *(f"distgp.{n}" for n in ("design", "errors", "plot", "scores", "sklearn", "testing")),
-]
-
-
-def public():
-    for module in map(import_module, MODULES):
-        for name in module.__all__:
-            yield f"{module.__name__}.{name}", (own := getattr(module, name))
-            if own in (distgp.Emulator, distgp.Calibration) or name in ("GPEmulator", "Simulator"):
-                members = (m for m in vars(own) if not m.startswith(("_", "set_")))
-                yield from ((f"{module.__name__}.{name}.{m}", getattr(own, m)) for m in members)
 
 
 def interface():

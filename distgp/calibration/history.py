@@ -127,59 +127,89 @@ def history_match(
     exact: bool | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Rule out the candidates that cannot have given the measurements.
+    r"""Rule out the values of the parameters that cannot have given the measurements.
 
-    A measurement's implausibility is its gap to the prediction, in standard deviations of the
-    emulator, the measurement and the model together.
+    For a measurement $z$ and a candidate point $x$, the *implausibility* is the gap to the
+    predicted mean $\mu(x)$, in standard deviations of the emulator, the measurement and the model
+    together:
+
+    $$
+    I(x) = \frac{|z - \mu(x)|}{\sqrt{\sigma^2(x) + \sigma_z^2 + \sigma_\text{model}^2}}
+    $$
 
     Parameters
     ----------
-    emulator
-        One, or a list with one for each wave, earliest first. A wave sees only the candidates that
-        the earlier ones left. Waves may differ in their inputs and outputs.
-    observed
-        As for `calibrate`, with each output's ``_sd``. The inputs that it lacks are the parameters.
-    candidates
-        Points that hold the parameters, or how many to draw at random from the first wave's box.
+    emulator : Emulator or list of Emulator
+        One emulator, or one for each wave, earliest first. A wave is a batch of runs in the space
+        that the earlier waves left, and it judges only the points that they left. Waves may differ
+        in their inputs and outputs.
+    observed : Dataset, DataFrame, mapping or path
+        The measurements, laid out as for `calibrate`, with the standard deviation of each output in
+        ``<output>_sd``. The inputs that it lacks are the parameters.
+    candidates : Dataset, DataFrame, mapping, path or int
+        The points to judge, or how many to draw at random from the span of the first wave's runs.
         Parameters that are whole numbers in the runs are rounded.
-    model_sd
-        How far the best run may be from reality, for all outputs or by name.
-    error_covariance
-        As for `calibrate`: by output, the covariance of further errors of measurement and model.
-        Such an output has one implausibility: its Mahalanobis distance, as the number of standard
-        deviations that is equally improbable.
-    nth
-        Judge by the n-th largest implausibility, so that ``nth - 1`` may fail.
-    threshold
-        By default 3, or more with so many measurements that the truth would fail a wave over 1% of
-        the time.
-    outside
-        As for `calibrate`.
-    bounds, seed
-        For candidates that are drawn: other spans, lists of levels or fixed values; and the seed.
-    exact
-        If false, work on a candidate stops once some outputs or leading components put it well
-        over the threshold, and its implausibility is the one found so far. By default that is so
-        only for over 100,000 candidates against a field of eight or more components.
+    model_sd : float or mapping, default 0.0
+        How far even the best run may be from reality, as a standard deviation in the output's
+        units. Give one number for all outputs, or one for each by name.
+    error_covariance : mapping, optional
+        For some outputs, the covariance of further errors of measurement and model, as for
+        `calibrate`. Such an output has one implausibility: its Mahalanobis distance, expressed as
+        the number of standard deviations that is equally improbable.
+    nth : int, default 1
+        A point is judged by its n-th largest implausibility, so that ``nth - 1`` measurements may
+        disagree.
+    threshold : float, optional
+        The implausibility above which a point is ruled out. By default, it is 3, or more if there
+        are so many measurements that the truth would fail a wave over 1% of the time.
+    outside : str, default "refuse"
+        What to do with measurements outside what was simulated: ``"refuse"`` or ``"drop"`` them.
+    bounds : mapping, optional
+        For candidates that are drawn: another ``(low, high)``, a list of levels, or one fixed
+        value, for some parameters.
+    exact : bool, optional
+        If False, work on a candidate stops once some outputs or leading components put it well over
+        the threshold, and its implausibility is the one found so far. By default, that is done only
+        for over 100,000 candidates against a field of eight or more components.
+    seed : int, default 0
+        The seed of the candidates that are drawn.
 
     Returns
     -------
     Dataset
-        For each candidate: ``implausibility``, the largest over the waves that saw it;
-        ``plausible``; ``ruled_out_by``, a wave's number from 1, or 0; ``extrapolated``, for the
-        last wave that saw it; and its parameters, if it was drawn. ``remaining`` is the plausible
-        share, and ``remaining_sd`` its sampling error. Unless ``exact``, the attribute
-        ``exact_below`` says which implausibilities are. The result is lazy for lazy or over
-        100,000 candidates.
+        It is lazy for Dask arrays, and for over 100,000 candidates. These variables lie along the
+        candidates' dimensions, as do the parameters if they were drawn:
+
+        - ``implausibility``: the largest over the waves that judged the candidate.
+        - ``plausible``: whether that is within the threshold.
+        - ``ruled_out_by``: the number of the wave that ruled it out, counted from 1; or 0.
+        - ``extrapolated``: as in `Emulator.predict`, for the last wave that judged it.
+
+        ``remaining`` is the share of the candidates that are plausible, and ``remaining_sd`` is its
+        sampling error. The attributes are ``threshold`` and ``parameters``. If the match is not
+        exact, only implausibilities under the attribute ``exact_below`` are complete.
+
+    Raises
+    ------
+    DataError
+        If the observations hold no output, or lie outside what was simulated. Also if an output has
+        no ``<output>_sd``, no ``model_sd`` and no ``error_covariance``.
+    OptionError
+        If an option is not valid.
 
     Examples
     --------
+    The simulator is $y = k + k^2$, and $y$ is measured as 0.75 ± 0.1.
+
+    >>> import numpy as np
     >>> import distgp
     >>> k = np.linspace(0, 1, 12)
     >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
-    >>> match = history_match(emu, {"y": 0.75, "y_sd": 0.1}, {"k": [0.1, 0.5, 0.9]})
-    >>> match.plausible.values.tolist()
-    [False, True, False]
+    >>> match = distgp.history_match(emu, {"y": 0.75, "y_sd": 0.1}, {"k": [0.1, 0.5, 0.9]})
+    >>> match.implausibility.values.round(1)
+    array([6.4, 0. , 9.6])
+    >>> match.plausible.values
+    array([False,  True, False])
     """
     emulators = as_list(emulator)
     waves = read_waves(emulators, observed, model_sd, error_covariance, nth, threshold, outside)

@@ -28,7 +28,21 @@ _PREDICTED_DRAWS = 100
 
 
 class Calibration:
-    """Parameters that agree with measurements, from `calibrate` or `calibrate_map`."""
+    """The values of the parameters that agree with measurements.
+
+    `calibrate` makes one that holds draws from the posterior, and `calibrate_map` one that holds
+    only the most probable values. Printing it, or showing it in a notebook, gives its `summary`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distgp
+    >>> k = np.linspace(0, 1, 12)
+    >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
+    >>> result = distgp.calibrate(emu, {"y": 0.75, "y_sd": 0.02}, parameters="k")
+    >>> result.summary()["mean"].sel(parameter="k").round(2).item()
+    0.5
+    """
 
     def __init__(
         self, emulator: Emulator, setup: Setup, states: Floats, stats: dict[str, Floats]
@@ -40,7 +54,27 @@ class Calibration:
 
     @cached_property
     def trace(self) -> xr.DataTree:
-        """The parameters and each estimated ``<output>_sd`` by "chain" and "draw", for ArviZ."""
+        """Every draw, in the layout that ArviZ reads.
+
+        Returns
+        -------
+        DataTree
+            It has three groups. The first two lie along "chain" and "draw".
+
+            - ``posterior``: each parameter, and each estimated ``<output>_sd``, in physical units.
+            - ``sample_stats``: ``log_density``, and from `calibrate` also ``acceptance_rate``.
+            - ``observed_data``: the measurements of each output, as a flat array.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distgp
+        >>> k = np.linspace(0, 1, 12)
+        >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
+        >>> result = distgp.calibrate(emu, {"y": 0.75, "y_sd": 0.02}, parameters="k")
+        >>> dict(result.trace["posterior"]["k"].sizes)
+        {'chain': 4, 'draw': 1000}
+        """
         setup = self._setup
         dims = ("chain", "draw")
         box = setup.fitted.inputs
@@ -61,9 +95,33 @@ class Calibration:
         return xr.DataTree.from_dict({k: renamed(v, zarr_name)[0] for k, v in groups.items()})
 
     def summary(self) -> xr.Dataset:
-        """Along "parameter": ``mean``, ``sd``, 95% ``lower``, ``upper``, ``ess``, ``r_hat``.
+        """Summarise the posterior of each parameter, and how well the chains have mixed.
 
-        A category has a row for each level, whose ``mean`` is its probability.
+        Returns
+        -------
+        Dataset
+            These variables lie along "parameter". For the result of `calibrate_map`, ``mean`` is
+            the most probable value and the others are NaN.
+
+            - ``mean`` and ``sd``, in the parameter's units.
+            - ``lower`` and ``upper``: the ends of the central 95% interval.
+            - ``ess``: the effective sample size, which is the number of independent draws that the
+              chains are worth. It should be over 100.
+            - ``r_hat``: how much the chains disagree. It should be under 1.05.
+
+            An estimated noise has a row named ``<output>_sd``. A category has a row for each level,
+            whose ``mean`` is its probability.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distgp
+        >>> k = np.linspace(0, 1, 12)
+        >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
+        >>> result = distgp.calibrate(emu, {"y": 0.75, "y_sd": 0.02}, parameters="k")
+        >>> row = result.summary().to_dataframe().loc["k"]
+        >>> row[["mean", "lower", "upper"]].round(2).to_dict()
+        {'mean': 0.5, 'lower': 0.48, 'upper': 0.52}
         """
         draws = self._setup.numeric(self._states)
         rows = [
@@ -104,10 +162,41 @@ class Calibration:
         noise: bool = True,
         quantiles: float | Sequence[float] | None = None,
     ) -> xr.Dataset:
-        """Predict the real system at the controlled inputs in ``points``.
+        """Predict the real system, allowing for what is not known about the parameters.
 
-        The sd includes parameter uncertainty, the emulator's error, and, unless they are turned
-        off, the discrepancy and the noise of a new measurement.
+        The prediction is a mixture over 100 draws of the parameters. Its standard deviation
+        includes their uncertainty and the emulator's error.
+
+        Parameters
+        ----------
+        points : Dataset, DataFrame, mapping or path, optional
+            The values of the inputs that are not parameters, as for `Emulator.predict`. Leave it
+            out if every input is a parameter.
+        discrepancy : bool, default True
+            Whether to add the simulator's bias and its uncertainty, if a ``discrepancy`` was
+            estimated.
+        noise : bool, default True
+            Whether the standard deviation includes the noise of a new measurement.
+        quantiles : float or list of float, optional
+            The probabilities of any quantiles to give, such as ``[0.05, 0.95]``.
+
+        Returns
+        -------
+        Dataset
+            For each output ``y``, the mean ``y``, ``y_sd`` and any ``y_quantile``; and
+            ``extrapolated``. Dimensions and units are as in `Emulator.predict`.
+
+        Examples
+        --------
+        One measurement at ``a = 0.5`` fixes ``b``, and so predicts the output at other values of
+        ``a``.
+
+        >>> import distgp
+        >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+        >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+        >>> result = distgp.calibrate(emu, {"a": 0.5, "y": 2.0, "y_sd": 0.02}, parameters="b")
+        >>> result.predict({"a": [0.2, 0.8]}).y.values.round(1)
+        array([1.1, 2.9])
         """
         states, weights = self._prediction_states
         weights = weights if discrepancy else None
@@ -138,33 +227,81 @@ def calibrate(
     chains: int = 4,
     seed: int = 0,
 ) -> Calibration:
-    """Sample the posterior of some inputs, given measurements of the outputs.
+    """Learn some of the simulator's inputs from measurements of its outputs.
+
+    The inputs to learn are the *parameters*. The result holds draws from their posterior
+    distribution, which allows for the errors of the measurements and of the emulator.
 
     Parameters
     ----------
-    observed
-        A Dataset, a table or a path, with the other inputs and some of the outputs. A field may be
-        measured anywhere within its grid. NaN is a gap. ``<output>_sd`` gives the noise, which is
-        otherwise estimated.
-    parameters
+    emulator : Emulator
+        An emulator of the simulator.
+    observed : Dataset, DataFrame, mapping or path
+        The measurements of some outputs, with the values of the inputs that are not parameters. A
+        field may be measured anywhere within its grid, and NaN is a gap. A variable ``<output>_sd``
+        gives the standard deviation of the noise, which is otherwise estimated.
+    parameters : str or list of str
         The inputs to learn.
-    discrepancy
-        The shape of the simulator's bias over the cells: ``"constant"``, ``"linear"``, or a
-        DataArray of basis functions; or a mapping from outputs to these.
-    priors
-        Frozen distributions of ``scipy.stats``, by parameter or ``<output>_sd``. A parameter stays
-        within the runs' box, and is by default uniform there, or in its logarithm if it is modelled
-        so. A category takes a mapping from levels to probabilities.
-    error_covariance
+    discrepancy : str, DataArray or mapping, optional
+        The shape of the simulator's bias over a field's cells: ``"constant"``, ``"linear"``, or a
+        DataArray of basis functions. A mapping gives one for each output. By default, the simulator
+        is taken to have no bias.
+    priors : mapping, optional
+        For some parameters, or an estimated ``<output>_sd``: a distribution of ``scipy.stats``,
+        such as ``stats.norm(1, 0.2)`` or ``stats.Normal(mu=1, sigma=0.2)``. A category takes a
+        mapping from levels to probabilities, and a whole number takes such a mapping or a discrete
+        distribution too. A parameter always stays within the span of the runs. By default, it is
+        uniform there, or uniform in its logarithm if it is modelled on that scale.
+    error_covariance : mapping, optional
         For some outputs, the covariance of the errors of measurement and model. A matrix has a row
-        for each measurement, in the order of ``values.ravel()``. A DataArray lies along dimensions
-        of the measurements and a twin of each, and errors are independent along the others. Any
-        ``<output>_sd`` adds to its diagonal, and no noise is estimated.
-    outside
-        ``"refuse"`` or ``"drop"`` measurements outside what was simulated.
-    draws, burn, thin, chains
-        Each chain discards ``burn`` states (by default as many as it keeps draws), and visits
-        ``thin`` states for each of its draws. By default it goes on until the draws have mixed.
+        for each measurement, in the order of ``values.ravel()``. A DataArray lies along some
+        dimensions of the measurements and a twin of each, and errors are independent along the
+        others. Any ``<output>_sd`` adds to its diagonal, and no noise is estimated. By default,
+        errors are independent.
+    outside : str, default "refuse"
+        What to do with measurements outside what was simulated: ``"refuse"`` or ``"drop"`` them.
+    draws : int, default 1000
+        The number of draws that each chain keeps.
+    burn : int, optional
+        The number of states that each chain discards first. By default, as many as ``draws``.
+    thin : int, optional
+        The number of states that a chain visits for each draw. By default, it goes on until the
+        draws have mixed.
+    chains : int, default 4
+        The number of chains.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Calibration
+        Print it for each parameter's mean and interval, or use it to predict the real system.
+
+    Raises
+    ------
+    DataError
+        If the observations lack an input that is not a parameter, hold no output, or lie outside
+        what was simulated.
+    OptionError
+        If an option is not valid, or if a prior has no weight within the span of the runs.
+
+    Warns
+    -----
+    DistGPWarning
+        If the chains mix poorly, if the posterior presses on a bound, or if even the best
+        parameters miss the measurements.
+
+    Examples
+    --------
+    The simulator is $y = k + k^2$, and $y$ is measured as 0.75 ± 0.02.
+
+    >>> import numpy as np
+    >>> import distgp
+    >>> k = np.linspace(0, 1, 12)
+    >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
+    >>> result = distgp.calibrate(emu, {"y": 0.75, "y_sd": 0.02}, parameters="k")
+    >>> result.summary()[["mean", "sd"]].to_dataframe().loc["k"].round(2).to_dict()
+    {'mean': 0.5, 'sd': 0.01}
     """
     draws = check_count("draws", draws, 4)
     chains = check_count("chains", chains)
@@ -203,9 +340,57 @@ def calibrate_map(
     starts: int = 8,
     seed: int = 0,
 ) -> Calibration:
-    """The most probable parameters: the best of ``starts`` searches. See `calibrate` for the rest.
+    """Find the most probable values of the parameters: the maximum a posteriori (MAP) estimate.
 
-    The result is a single point, so its predictions do not include parameter uncertainty.
+    It is quicker than `calibrate`. The result is a single point, so its predictions do not include
+    parameter uncertainty.
+
+    Parameters
+    ----------
+    emulator : Emulator
+        An emulator of the simulator.
+    observed : Dataset, DataFrame, mapping or path
+        The measurements, with the inputs that are not parameters, as for `calibrate`.
+    parameters : str or list of str
+        The inputs to learn.
+    discrepancy : str, DataArray or mapping, optional
+        The shape of the simulator's bias, as for `calibrate`. By default, there is none.
+    priors : mapping, optional
+        Distributions by name, as for `calibrate`. By default, parameters are uniform.
+    error_covariance : mapping, optional
+        The covariance of some outputs' errors, as for `calibrate`. By default, they are
+        independent.
+    outside : str, default "refuse"
+        What to do with measurements outside what was simulated: ``"refuse"`` or ``"drop"`` them.
+    starts : int, default 8
+        The number of searches from different points. The best result is kept.
+    seed : int, default 0
+        The seed of the starting points.
+
+    Returns
+    -------
+    Calibration
+        It has one chain of one draw. The values are the ``mean`` of its summary.
+
+    Raises
+    ------
+    DataError, OptionError
+        As `calibrate` does.
+
+    Warns
+    -----
+    DistGPWarning
+        If the values lie on a bound, or miss the measurements.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distgp
+    >>> k = np.linspace(0, 1, 12)
+    >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
+    >>> best = distgp.calibrate_map(emu, {"y": 0.75, "y_sd": 0.02}, parameters="k")
+    >>> best.summary()["mean"].sel(parameter="k").round(2).item()
+    0.5
     """
     root_seed = np.random.SeedSequence(check_count("seed", seed, 0))
     seeds = root_seed.spawn(check_count("starts", starts))

@@ -24,12 +24,39 @@ def _encoder(name: str, span: Any) -> InputEncoder:
 
 
 def latin_hypercube(bounds: Bounds, n: int, *, seed: int = 0) -> xr.Dataset:
-    """``n`` points along "run", one in each of ``n`` equal slices of every input's bounds.
+    """Choose the inputs of a first ensemble, spread evenly along each input.
 
-    In place of bounds, a ``range`` gives whole numbers, and a list of names a category.
+    Each input's span is cut into ``n`` equal slices, and every slice gets one point.
 
-    >>> latin_hypercube({"a": (0, 1), "b": (10, 20)}, 5).sizes["run"]
-    5
+    Parameters
+    ----------
+    bounds : mapping
+        For each input, its ``(low, high)``. A ``range`` gives whole numbers, and a list of names
+        gives a category.
+    n : int
+        The number of points.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Dataset
+        Each input, along "run".
+
+    Raises
+    ------
+    OptionError
+        If ``bounds`` is empty, or a span is not valid.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> bounds = {"depth": (0, 40), "layers": range(1, 5), "scheme": ["upwind", "weno"]}
+    >>> points = distgp.design.latin_hypercube(bounds, 4)
+    >>> sorted(points.layers.values.tolist())
+    [1, 2, 3, 4]
+    >>> sorted((points.depth.values // 10).tolist())
+    [0.0, 1.0, 2.0, 3.0]
     """
     spans = checked_bounds(bounds)
     n = check_count("n", n)

@@ -89,32 +89,74 @@ def plausible(
     bounds: Bounds | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
-    """``n`` points that no wave rules out, spread evenly over the space that remains.
+    """Choose the next wave's runs: points spread evenly over the space that is not ruled out.
 
-    That space may be a tiny share of the box, and in several pieces. No point lies where the
-    simulator crashes. If the space is empty, a `DataError` says how near the best point came.
+    Points are judged as in `distgp.history_match`. The space that remains may be a tiny share of
+    the box, and in several pieces. No point lies where the simulator crashes.
 
     Parameters
     ----------
-    emulator, observed, model_sd, error_covariance, nth, threshold, outside
-        As for `distgp.history_match`.
-    bounds
-        Other spans than the first wave's for some parameters, lists of levels, or fixed values.
+    emulator : Emulator or list of Emulator
+        One emulator, or one for each wave, earliest first. A wave is a batch of runs in the space
+        that the earlier waves left, and it judges only the points that they left. Waves may differ
+        in their inputs and outputs.
+    observed : Dataset, DataFrame, mapping or path
+        The measurements, laid out as for `calibrate`, with the standard deviation of each output in
+        ``<output>_sd``. The inputs that it lacks are the parameters.
+    n : int
+        The number of points.
+    model_sd : float or mapping, default 0.0
+        How far even the best run may be from reality, as a standard deviation in the output's
+        units. Give one number for all outputs, or one for each by name.
+    error_covariance : mapping, optional
+        For some outputs, the covariance of further errors of measurement and model, as for
+        `calibrate`. Such an output has one implausibility: its Mahalanobis distance, expressed as
+        the number of standard deviations that is equally improbable.
+    nth : int, default 1
+        A point is judged by its n-th largest implausibility, so that ``nth - 1`` measurements may
+        disagree.
+    threshold : float, optional
+        The implausibility above which a point is ruled out. By default, it is 3, or more if there
+        are so many measurements that the truth would fail a wave over 1% of the time.
+    outside : str, default "refuse"
+        What to do with measurements outside what was simulated: ``"refuse"`` or ``"drop"`` them.
+    bounds : mapping, optional
+        For some parameters: another ``(low, high)``, a list of levels, or one fixed value. By
+        default, the box is the span of the first wave's runs.
+    seed : int, default 0
+        The seed of the random numbers.
 
     Returns
     -------
     Dataset
-        The parameters along "run". The attribute ``remaining`` is the share of the box from which
-        they were drawn, and ``remaining_sd`` is its sampling error.
+        Each parameter, along "run". The attribute ``remaining`` is the share of the box that is
+        plausible, ``remaining_sd`` is its sampling error, and ``threshold`` is the one that was
+        used.
+
+    Raises
+    ------
+    DataError
+        If everything is ruled out. The message says how near the best point came, and which output
+        fits worst there.
+
+    Warns
+    -----
+    DistGPWarning
+        If most of the points lie far outside the runs of every wave.
 
     Examples
     --------
+    The simulator is $y = k + k^2$, so a measurement of 0.75 ± 0.01 leaves only $k$ near 0.5.
+
+    >>> import numpy as np
     >>> import distgp
     >>> k = np.linspace(0, 1, 12)
     >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
-    >>> new = plausible(emu, {"y": 0.75, "y_sd": 0.01}, 5)
-    >>> bool(abs(new.k - 0.5).max() < 0.02), round(new.remaining, 2)
-    (True, 0.03)
+    >>> points = distgp.design.plausible(emu, {"y": 0.75, "y_sd": 0.01}, 5)
+    >>> points.k.values.round(1)
+    array([0.5, 0.5, 0.5, 0.5, 0.5])
+    >>> round(points.remaining, 2)
+    0.03
     """
     emulators = as_list(emulator)
     waves = read_waves(emulators, observed, model_sd, error_covariance, nth, threshold, outside)

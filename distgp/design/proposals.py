@@ -131,34 +131,57 @@ def evaluate(
     maximize: bool = False,
     seed: int = 0,
 ) -> xr.DataArray:
-    """A criterion at every candidate, as `propose` sees it before its first choice.
+    """Compute a design criterion at every candidate, as `propose` does before its first choice.
 
     The best candidate has the least ``"imse"``, and the greatest value of any other criterion.
+    `distgp.plot.criterion` draws the result.
 
     Parameters
     ----------
-    emulator
-        Of the runs so far.
-    candidates
-        Points, as for `Emulator.predict`. A grid gives a map.
-    criterion, output, threshold, maximize
-        As for `propose`.
-    bounds, seed
-        The box over which ``"imse"`` averages, and the seed of its points.
+    emulator : Emulator
+        An emulator of the runs so far.
+    candidates : Dataset, DataFrame, mapping or path
+        The points, as for `Emulator.predict`. A grid gives a map.
+    criterion : str, default "alc"
+        ``"maximin"``, ``"variance"``, ``"alc"``, ``"imse"``, ``"ei"`` or ``"entropy"``, as in
+        `propose`.
+    bounds : mapping, optional
+        The box over which ``"imse"`` averages, as in `propose`. By default, the span of the runs.
+    output : str, optional
+        The output to design for. By default, all count equally. ``"ei"`` and ``"entropy"`` need one
+        scalar.
+    threshold : float, optional
+        The value whose contour ``"entropy"`` seeks, in the output's units. No other criterion takes
+        it.
+    maximize : bool, default False
+        Whether ``"ei"`` seeks the greatest value in place of the least.
+    seed : int, default 0
+        The seed of the points over which ``"imse"`` averages.
 
     Returns
     -------
     DataArray
-        Along the candidates' dimensions, with their inputs as coordinates. It is NaN where an
-        input is missing, and where the simulator crashes.
+        Along the candidates' dimensions, with their inputs as coordinates. It is NaN where an input
+        is missing, and where the simulator crashes. ``"variance"``, ``"alc"`` and ``"imse"`` are
+        shares of the outputs' variance over the runs. ``"ei"`` is in the output's units,
+        ``"entropy"`` is in nats, and ``"maximin"`` is a distance between scaled inputs.
+
+    Raises
+    ------
+    OptionError
+        If the options do not suit the criterion, or the candidates are too many for the memory.
 
     Examples
     --------
+    These runs leave a gap between 0.3 and 0.7, and the prediction is least certain there.
+
+    >>> import numpy as np
     >>> import distgp
-    >>> from distgp.testing import higdon
-    >>> emu = distgp.fit(higdon.runs(12), inputs="x")
-    >>> distgp.design.evaluate(emu, higdon.points(50), criterion="ei").shape
-    (50,)
+    >>> k = np.array([0.0, 0.1, 0.2, 0.3, 0.7, 0.8, 0.9, 1.0])
+    >>> emu = distgp.fit({"k": k, "y": np.sin(8 * k)}, inputs="k")
+    >>> values = distgp.design.evaluate(emu, {"k": [0.15, 0.5, 0.85]}, criterion="variance")
+    >>> values.k[values.argmax("run")].item()
+    0.5
     """
     state = state_of(emulator)
     goal = _Goal.of(state, criterion, output, threshold, maximize)
@@ -201,26 +224,67 @@ def propose(
     maximize: bool = False,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The inputs of ``n`` further runs along "run", best first, with the ``criterion`` at each.
+    """Choose the inputs of further runs, where they will help most.
 
     Each is chosen as if those before it had been run, so a batch spreads out. Inputs take only
-    values that can occur, and none lies where the simulator crashes.
+    values that can occur, and no point lies where the simulator crashes.
 
     Parameters
     ----------
-    criterion
-        ``"maximin"``: farthest from all runs, with the inputs scaled by their relevance.
-        ``"variance"``: least certain. ``"alc"``: removes most variance, on average over the
-        candidates. ``"imse"``: leaves least variance over the whole box. ``"ei"``: the expected
-        improvement on the least value so far. ``"entropy"``: least sure of passing ``threshold``.
-    candidates
-        Points to choose from, or how many to generate within the bounds.
-    bounds
-        Other spans than the runs' for some inputs, lists of levels, or fixed values.
-    output
-        The output to design for; by default all, equally. ``"ei"`` and ``"entropy"`` need a scalar.
-    maximize
-        Makes ``"ei"`` seek the greatest value.
+    emulator : Emulator
+        An emulator of the runs so far.
+    n : int
+        The number of runs to propose.
+    criterion : str, default "maximin"
+        Which candidate is best:
+
+        - ``"maximin"``: the farthest from all runs, with the inputs scaled by their relevance.
+        - ``"variance"``: the one whose prediction is least certain.
+        - ``"alc"``: the one that removes most variance, on average over the candidates.
+        - ``"imse"``: the one that leaves least variance over the whole box.
+        - ``"ei"``: the one with the greatest expected improvement on the least value so far.
+        - ``"entropy"``: the one where it is least certain whether the output passes ``threshold``.
+    candidates : Dataset, DataFrame, mapping, path or int, optional
+        The points to choose from, or how many to generate within the bounds. By default, 1,000 or
+        ``5 * n`` are generated, whichever is more. For ``"maximin"``, it is 20 for each run, old or
+        new, up to 50,000 and at least ``20 * n``.
+    bounds : mapping, optional
+        For some inputs: another ``(low, high)``, a list of levels, or one fixed value. By default,
+        the box is the span of the runs.
+    output : str, optional
+        The output to design for. By default, all count equally. ``"ei"`` and ``"entropy"`` need one
+        scalar.
+    threshold : float, optional
+        The value whose contour ``"entropy"`` seeks, in the output's units. No other criterion takes
+        it.
+    maximize : bool, default False
+        Whether ``"ei"`` seeks the greatest value in place of the least.
+    seed : int, default 0
+        The seed of the points that are generated.
+
+    Returns
+    -------
+    Dataset
+        Each input in physical units, and the value of the ``criterion``, along "run". The best
+        point comes first.
+
+    Raises
+    ------
+    DataError
+        If there are fewer than ``n`` usable candidates.
+    OptionError
+        If the options do not suit the criterion, or the candidates are too many for the memory.
+
+    Examples
+    --------
+    These runs leave a gap between 0.3 and 0.7.
+
+    >>> import numpy as np
+    >>> import distgp
+    >>> k = np.array([0.0, 0.1, 0.2, 0.3, 0.7, 0.8, 0.9, 1.0])
+    >>> emu = distgp.fit({"k": k, "y": np.sin(5 * k)}, inputs="k")
+    >>> distgp.design.propose(emu, 1).k.values.round(1)
+    array([0.5])
     """
     state = state_of(emulator)
     n = check_count("n", n)

@@ -44,10 +44,28 @@ if TYPE_CHECKING:
 
 
 class Emulator:
-    """Predicts a simulator's outputs, with error bars. Made by `distgp.fit` or `distgp.load`.
+    """A fast stand-in for a simulator, which predicts its outputs with error bars.
 
-    Points are a Dataset, a DataFrame, a mapping of arrays or a path. Their inputs are matched by
-    name and broadcast, so a grid in gives a grid out. An emulator never changes.
+    `fit` and `load` make one. An emulator never changes: `update` and its like return a new one.
+    Printing it shows each input's span and each output's model, and a notebook shows them as a
+    table.
+
+    Its methods take *points*, which are values of the inputs. Points are a Dataset, a DataFrame, a
+    mapping of arrays or a path. They are matched to the inputs by name and broadcast against each
+    other, so a grid of points gives a grid of results. Plain lists lie along "run". A *field* is an
+    output with dimensions of its own, such as a curve or a map, and its *cells* are its entries.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distgp
+    >>> length = np.linspace(0.5, 2.0, 12)
+    >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+    >>> emu = distgp.fit(runs, inputs="length")
+    >>> emu.inputs, emu.outputs
+    (['length'], ['period'])
+    >>> emu.predict({"length": 1.44}).period.round(2).item()
+    2.4
     """
 
     def __init__(self, state: EmulatorState) -> None:
@@ -56,24 +74,97 @@ class Emulator:
 
     @property
     def inputs(self) -> list[str]:
+        """The names of the inputs.
+
+        Returns
+        -------
+        list of str
+            In the order that was given to `fit`.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+        >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+        >>> emu.inputs
+        ['a', 'b']
+        """
         return list(self._state.inputs.names)
 
     @property
     def outputs(self) -> list[str]:
+        """The names of the outputs.
+
+        Returns
+        -------
+        list of str
+            The scalars, curves and fields that are emulated.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+        >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+        >>> emu.outputs
+        ['y']
+        """
         return [output.name for output in self._state.outputs]
 
     @property
     def relevance(self) -> xr.DataArray:
-        """An input's training span over its range, along "output" and "input". 0 is inactive."""
+        """How quickly each output varies along each input.
+
+        Relevance is an input's span in the runs, divided by its fitted range: the distance over
+        which the output stays correlated. It measures how much detail there is along an input. For
+        the share of the variance that an input explains, use `sobol`.
+
+        Returns
+        -------
+        DataArray
+            Along "output" and "input", with no units. It is 0 for an inactive input. For a field,
+            it is the root mean square over the components, weighted by their variance.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distgp
+        >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 30)
+        >>> emu = distgp.fit(runs.assign(y=np.sin(8 * runs.a) + runs.b), inputs=["a", "b"])
+        >>> emu.relevance.sel(output="y").idxmax("input").item()
+        'a'
+        """
         coords = {"output": self.outputs, "input": self.inputs}
         return xr.DataArray(summary.relevance(self._state), coords, list(coords), "relevance")
 
     @property
     def basis(self) -> dict[str, xr.Dataset]:
-        """Each field's basis, with its ``explained_variance`` and ``truncation_sd``.
+        """The principal components to which each field was reduced.
 
-        A run is ``center`` plus the sum over "component" of its ``weight`` times ``pattern``. With
-        the attribute ``transform``, the sum is that of ``(run - origin) / unit + offset``.
+        A run is ``center`` plus the sum over "component" of its ``weight`` times ``pattern``. If
+        the field is transformed, the attribute ``transform`` names the function, and the sum is
+        that function of ``(run - origin) / unit + offset``. Those three are attributes too.
+
+        Returns
+        -------
+        dict of Dataset
+            For each field, by name:
+
+            - ``center``, along the cells: the mean of the runs.
+            - ``pattern``, along "component" and the cells.
+            - ``weight``, along the runs and "component".
+            - ``explained_variance``, along "component": its share of the field's variance.
+            - ``truncation_sd``, along the cells: the size of what the components leave out.
+
+            ``center``, ``pattern`` and ``truncation_sd`` have the field's units, unless it is
+            transformed.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> from distgp.testing import ball_drop
+        >>> emu = distgp.fit(ball_drop.runs(30), inputs=["R", "C"], basis=distgp.Basis(rank=2))
+        >>> dict(emu.basis["time"].pattern.sizes)
+        {'component': 2, 'distance': 25}
         """
         table = self._state.table
         outputs = self._state.outputs
@@ -82,7 +173,33 @@ class Emulator:
         }
 
     def describe(self) -> JSON:
-        """The options, the fitted models and the provenance, as plain data that JSON can hold."""
+        """Describe the options, the fitted models and the provenance, as plain data.
+
+        Returns
+        -------
+        dict
+            `json.dumps` can write it. Its keys are:
+
+            - ``method``, ``options``, ``basis`` and ``seed``: how the emulator was fitted.
+            - ``chosen``: why distgp chose that method, or None if you named it.
+            - ``runs``: their number.
+            - ``inputs``: for each, its span, its kind and its units.
+            - ``outputs``: for each, its transform, the relevance of each input, and its ``models``.
+              A scalar has one model, and a field has one for each component. A model lists the
+              ``candidates`` that were tried.
+            - ``provenance``: the source, the time and the versions of the software.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distgp
+        >>> length = np.linspace(0.5, 2.0, 12)
+        >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+        >>> emu = distgp.fit(runs, inputs="length")
+        >>> description = emu.describe()
+        >>> description["method"], description["runs"], description["inputs"]["length"]["high"]
+        ('ExactGP', 12, 2.0)
+        """
         return summary.describe(self._state)
 
     def __repr__(self) -> str:
@@ -95,51 +212,134 @@ class Emulator:
         quantiles: float | Sequence[float] | None = None,
         noise: bool = True,
     ) -> xr.Dataset:
-        """Each output's mean under its own name, its ``_sd``, and its ``_quantile`` if asked for.
+        """Predict every output at some points, with error bars.
 
-        The sd is for a new run of the simulator; ``noise=False`` leaves the nugget out.
-        A scalar whose noise is known, or seen in replicates, also has its ``_noise_sd``.
-        ``extrapolated`` marks points outside the training box, off a subspace or the paths that
-        the runs lie in, or where the simulator crashes. Dask-backed points give a lazy result.
-        """
-        return self._predictor.predict(self._state.inputs.locate(points), quantiles, noise)
-
-    def gradient(self, points: DataLike) -> xr.Dataset:
-        """The derivatives of each output's mean, in physical units.
-
-        A method that uses nearest neighbours has tiny jumps where they change. This is the slope
-        between the jumps.
+        Each point is predicted on its own. For the uncertainty of anything that combines points or
+        cells, use `sample`, `covariance` or `aggregate`.
 
         Parameters
         ----------
-        points
-            As in `predict`. Dask-backed points give a lazy result.
+        points : Dataset, DataFrame, mapping or path
+            The values of the inputs, in physical units. They are matched by name and broadcast
+            against each other, and other variables are ignored. A point with a NaN gives NaN.
+        quantiles : float or list of float, optional
+            The probabilities of any quantiles to give, such as ``[0.05, 0.95]``.
+        noise : bool, default True
+            Whether the uncertainty includes the noise of a new run. If not, it is that of the
+            simulator's expected value.
 
         Returns
         -------
         Dataset
-            Each output under its own name, along the points' dimensions, "input", and its cells. It
-            is NaN for a category, and for an input that has one value in every run.
+            It is lazy if the points are Dask arrays, or if a field is very large. For an output
+            ``y``, these variables lie along the points' dimensions and then any of its own, in its
+            units:
+
+            - ``y``: the mean.
+            - ``y_sd``: the standard deviation.
+            - ``y_quantile``: the quantiles, along "quantile" too, if they were asked for.
+            - ``y_noise_sd``: the noise alone, for a scalar with known noise or with replicates.
+
+            ``extrapolated``, along the points' dimensions, is True where the error bars are not
+            calibrated. That is outside the box of the runs, off a subspace or the paths that they
+            keep to, or where the simulator crashes.
+
+        Raises
+        ------
+        DataError
+            If the points lack an input, or have a level of a category that no run has.
+
+        Warns
+        -----
+        DistGPWarning
+            If the points have other ``units`` than the runs. They are not converted.
 
         Examples
         --------
-        >>> import numpy as np, distgp
-        >>> k = np.linspace(1, 3, 20)
-        >>> emu = distgp.fit({"k": k, "rain": k**2}, inputs=["k"])
-        >>> emu.gradient({"k": 2.0}).rain.sel(input="k").round(2).item()
-        4.0
+        >>> import numpy as np
+        >>> import distgp
+        >>> length = np.linspace(0.5, 2.0, 12)
+        >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+        >>> emu = distgp.fit(runs, inputs="length")
+        >>> prediction = emu.predict({"length": [1.0, 1.44, 2.1]}, quantiles=[0.05, 0.95])
+        >>> list(prediction)
+        ['period', 'period_sd', 'period_quantile', 'extrapolated']
+        >>> prediction.period.values.round(1)
+        array([2. , 2.4, 2.9])
+        >>> prediction.extrapolated.values
+        array([False, False,  True])
+        """
+        return self._predictor.predict(self._state.inputs.locate(points), quantiles, noise)
+
+    def gradient(self, points: DataLike) -> xr.Dataset:
+        """Differentiate each output's predicted mean with respect to each input.
+
+        A method that uses nearest neighbours has tiny jumps where they change. The gradient is the
+        slope between the jumps.
+
+        Parameters
+        ----------
+        points : Dataset, DataFrame, mapping or path
+            The values of the inputs, as for `predict`. Dask arrays give a lazy result.
+
+        Returns
+        -------
+        Dataset
+            Each output under its own name, along the points' dimensions, "input", and any cells.
+            Values are in the output's units divided by the input's. They are NaN for a category,
+            and for an input that has one value in every run.
+
+        Raises
+        ------
+        OptionError
+            If the method is your own, and gives no gradients.
+
+        Examples
+        --------
+        The slope of $3a + b^2$ is 3 along $a$, and $2b$ along $b$.
+
+        >>> import distgp
+        >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+        >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+        >>> emu.gradient({"a": 0.5, "b": 0.25}).y.values.round(2)
+        array([3. , 0.5])
         """
         return gradients(self._predictor, self._state.inputs.locate(points))
 
     def cross_validate(
         self, *, quantiles: float | Sequence[float] | None = None, by: Groups = None
     ) -> xr.Dataset:
-        """Predict each training run from the others, laid out as `predict` does.
+        """Predict each training run from the other runs.
 
-        A run is held out with its replicates, its cluster or its level of an input, as the design
-        needs; the attribute ``hold_out`` says which. ``by`` names inputs or coordinates of the
-        runs, or gives a label for each run, and holds out those groups instead. Failed runs are
-        NaN. Lazy if the runs are in a store.
+        A run is held out together with its replicates, its cluster or its level of an input, as the
+        design needs, so that near twins do not flatter the emulator.
+
+        Parameters
+        ----------
+        quantiles : float or list of float, optional
+            The probabilities of any quantiles to give, such as ``[0.05, 0.95]``.
+        by : str, list of str or array, optional
+            Groups to hold out in place of the default ones. Give the names of inputs or of
+            coordinates along the runs, or a label for each run. Runs that agree in all of them are
+            held out together.
+
+        Returns
+        -------
+        Dataset
+            The variables of `predict`, along the run dimension. Failed runs are NaN. The attribute
+            ``hold_out`` says what was held out. It is lazy if the runs are in a store.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+        >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+        >>> held_out = emu.cross_validate()
+        >>> held_out.hold_out
+        'leave-one-out'
+        >>> errors = held_out.y - (3 * runs.a + runs.b**2)
+        >>> dict(errors.sizes), bool(abs(errors).max() < 0.05)
+        ({'run': 20}, True)
         """
         table = self._state.table
         values, runs = table.select(table.inputs)
@@ -158,11 +358,50 @@ class Emulator:
         quantiles: float | Sequence[float] | None = None,
         noise: bool = True,
     ) -> xr.Dataset:
-        """Predict the weighted ``"mean"`` or ``"sum"`` over ``dim`` of each field that has ``dim``.
+        """Predict a weighted mean or sum over the cells of each field.
 
-        The sd allows for the correlation between cells, which `predict`'s cannot tell. ``dim`` is
-        by default all of a field's dimensions. Further dimensions of ``weights``, such as regions,
-        stay in the result. Masked cells are left out.
+        Errors in neighbouring cells go together, so the standard deviation of a mean cannot be
+        found from the result of `predict`. This allows for their correlation. Masked cells are left
+        out.
+
+        Parameters
+        ----------
+        points : Dataset, DataFrame, mapping or path
+            The values of the inputs, as for `predict`.
+        dim : str or list of str, optional
+            The dimensions to reduce. Fields that lack them are left out. By default, all of each
+            field's dimensions are reduced.
+        weights : DataArray, optional
+            The weight of each cell, such as its area. Any further dimension, such as one of
+            regions, stays in the result. By default, cells count alike.
+        how : str, default "mean"
+            ``"mean"`` or ``"sum"``.
+        quantiles : float or list of float, optional
+            The probabilities of any quantiles to give, such as ``[0.05, 0.95]``.
+        noise : bool, default True
+            Whether the uncertainty includes the noise of a new run. If not, it is that of the
+            simulator's expected value.
+
+        Returns
+        -------
+        Dataset
+            The variables of `predict` for each field, without the dimensions in ``dim``.
+
+        Raises
+        ------
+        OptionError
+            If no field has those dimensions.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> from distgp.testing import ball_drop
+        >>> emu = distgp.fit(ball_drop.runs(30), inputs=["R", "C"], basis=distgp.Basis(rank=2))
+        >>> average = emu.aggregate({"R": [0.12, 0.25], "C": 0.1}, dim="distance")
+        >>> list(average)
+        ['time', 'time_sd', 'extrapolated']
+        >>> average.time.values.round()
+        array([4., 3.])
         """
         sums = results.cell_sums(self._state.columns(), dim, weights, how)
         located = self._state.inputs.locate(points)
@@ -171,9 +410,47 @@ class Emulator:
     def sample(
         self, points: DataLike, *, draws: int = 100, seed: int = 0, noise: bool = True
     ) -> xr.Dataset:
-        """Joint draws of each output at all the points, along "draw".
+        """Draw possible values of each output, jointly at all the points.
 
-        Every point depends on the others, so the draws are computed at once, in memory.
+        Each draw keeps the correlation between points and between cells. So any function of the
+        outputs, such as a maximum, gets its uncertainty from its spread over the draws.
+
+        Parameters
+        ----------
+        points : Dataset, DataFrame, mapping or path
+            The values of the inputs, as for `predict`.
+        draws : int, default 100
+            The number of draws.
+        seed : int, default 0
+            The seed of the random numbers.
+        noise : bool, default True
+            Whether the uncertainty includes the noise of a new run. If not, it is that of the
+            simulator's expected value.
+
+        Returns
+        -------
+        Dataset
+            Each output under its own name and in its units, along "draw", the points' dimensions
+            and any cells. It is computed at once, in memory, because every point depends on the
+            others.
+
+        Raises
+        ------
+        OptionError
+            If the draws would not fit in memory, or if the method is your own.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distgp
+        >>> length = np.linspace(0.5, 2.0, 12)
+        >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+        >>> emu = distgp.fit(runs, inputs="length")
+        >>> draws = emu.sample({"length": [1.0, 1.2, 1.44]}, draws=200)
+        >>> dict(draws.period.sizes)
+        {'draw': 200, 'run': 3}
+        >>> draws.period.max("run").quantile([0.05, 0.95]).values.round(2)
+        array([2.4, 2.4])
         """
         located = self._state.inputs.locate(points)
         draws = check_count("draws", draws)
@@ -181,53 +458,63 @@ class Emulator:
         return joint_draws(self._predictor, located, draws, seed, noise)
 
     def covariance(self, points: DataLike, *, noise: bool = True) -> xr.Dataset:
-        """The joint predictive covariance of each scalar output.
+        """Give the covariance of each scalar output's predictions, between all pairs of points.
 
-        Its diagonal is the square of `predict`'s sd, and `sample` draws from it.
+        Its diagonal is the square of the standard deviation from `predict`, and `sample` draws from
+        it.
 
         Parameters
         ----------
-        points
-            At most 2,500. For more, use `sample`.
-        noise
+        points : Dataset, DataFrame, mapping or path
+            The values of the inputs, as for `predict`. There may be up to 2,500. For more, use
+            `sample`.
+        noise : bool, default True
             Whether the diagonal includes the noise of a new run.
 
         Returns
         -------
         Dataset
-            A variable for each scalar output, along the points' dimensions and their twins, whose
-            names end in ``_2``.
+            A variable for each scalar output, in the square of its units. It lies along the points'
+            dimensions and a twin of each, whose name ends in ``_2``.
+
+        Raises
+        ------
+        OptionError
+            If there are too many points, or no scalar output, or if the method is your own.
 
         Examples
         --------
         >>> import distgp
         >>> from distgp.testing import higdon
         >>> emu = distgp.fit(higdon.runs(20), inputs="x")
-        >>> emu.covariance(higdon.points(5)).y.dims
-        ('run', 'run_2')
+        >>> dict(emu.covariance(higdon.points(5)).y.sizes)
+        {'run': 5, 'run_2': 5}
         """
         return covariances(self._predictor, self._state.inputs.locate(points), noise)
 
     def lengthscales(self, points: DataLike) -> xr.Dataset:
-        """Each output's lengthscale along each input, at each point.
+        """Give each output's lengthscale along each input, at each point.
 
-        These are a `LocalGP`'s local estimates, and the effect of a `DeepGP`'s warping. For the
-        other methods they are one over `relevance`, everywhere.
+        A lengthscale is the distance over which the output stays correlated. For a `LocalGP` it is
+        the local estimate, and for a `DeepGP` it follows from the warping. For the other methods it
+        is one over `relevance`, everywhere.
 
         Parameters
         ----------
-        points
-            As for `predict`. A grid gives a map.
+        points : Dataset, DataFrame, mapping or path
+            The values of the inputs, as for `predict`. A grid gives a map.
 
         Returns
         -------
         Dataset
             A variable for each output, along the points' dimensions and "input". The unit is the
-            input's training span, so a local GP's square is laGP's theta. An inactive input's is
-            infinite.
+            input's span in the runs, so a local GP's value is the square root of laGP's theta. It
+            is infinite for an inactive input.
 
         Examples
         --------
+        This simulator wiggles below 0.6, and is straight above.
+
         >>> import distgp
         >>> from distgp.testing import higdon
         >>> emu = distgp.fit(higdon.runs(300), inputs="x", method=distgp.LocalGP(size=20))
@@ -238,46 +525,97 @@ class Emulator:
         return lengthscales(self._predictor, self._state.inputs.locate(points))
 
     def localize(self, points: DataLike, *, size: int = 200) -> Emulator:
-        """A `LocalGP` emulator that uses one design for all of these points, such as a path.
+        """Make a `LocalGP` use one design for a whole set of points, such as a path.
 
-        The design is grown by joint ALC: each run removes most variance, summed over the points.
-        Predictions from it are smooth. Away from the points they are poor, as their sd says.
+        Nearby points usually get different local designs, which makes predictions along a path
+        rough. Here one design is grown for them all: each run that is added removes the most
+        variance, summed over the points.
 
         Parameters
         ----------
-        points
-            As for `predict`.
-        size
-            Runs in the design, up to 500.
+        points : Dataset, DataFrame, mapping or path
+            The values of the inputs, as for `predict`.
+        size : int, default 200
+            The number of runs in the design, up to 500.
 
         Returns
         -------
         Emulator
+            A new emulator, whose predictions are smooth. Away from the points they are poor, as
+            their standard deviations say.
+
+        Raises
+        ------
+        OptionError
+            If the method is not `LocalGP`.
 
         Examples
         --------
         >>> import distgp
         >>> from distgp.testing import higdon
         >>> emu = distgp.fit(higdon.runs(300), inputs="x", method=distgp.LocalGP(size=20))
-        >>> path = {"x": [0.1, 0.15, 0.2]}
-        >>> emu.localize(path, size=30).predict(path).y.shape
-        (3,)
+        >>> path = {"x": [0.8, 0.85, 0.9]}
+        >>> emu.localize(path, size=30).predict(path).y.values.round(1)
+        array([0.6, 0.7, 0.8])
         """
         return Emulator(localized_state(self._state, self._state.inputs.locate(points), size))
 
     def score(
         self, held_out: DataLike | None = None, *, level: float = 0.95, by: Groups = None
     ) -> xr.Dataset:
-        """Scores along "output", on held-out runs or else by `cross_validate`.
+        """Score the accuracy and the error bars, on test runs or by cross-validation.
 
-        ``rmse``; ``relative_error``, which is the RMSE over that of the training mean;
-        ``coverage``, ``interval_width`` and ``interval_score`` of the central interval of
-        probability ``level``; ``log_score``; ``crps``; and the ``count`` of values compared.
-        A field's cells count alike. Its cross-validation uses up to 1,000 runs and 500,000 values.
+        `distgp.scores` gives each score's equation. A field's cells count alike, and its
+        cross-validation uses up to 1,000 runs and 500,000 values. Where distgp chose to hold out
+        whole groups or levels, the gaps are wider than a new point meets, so the errors are scaled
+        to those of points anywhere in the box of the runs.
 
-        The attribute ``hold_out`` says what was held out. Where that is groups or levels that
-        distgp chose, the errors are scaled to the gaps that points anywhere in the box meet. ``by``
-        is as in `cross_validate`.
+        Parameters
+        ----------
+        held_out : Dataset, DataFrame, mapping or path, optional
+            Test runs that the emulator has not seen, with their inputs and outputs. By default, the
+            training runs are scored as in `cross_validate`.
+        level : float, default 0.95
+            The probability of the central interval.
+        by : str, list of str or array, optional
+            Groups to hold out in place of the default ones. Give the names of inputs or of
+            coordinates along the runs, or a label for each run. Runs that agree in all of them are
+            held out together. It cannot be combined with ``held_out``.
+
+        Returns
+        -------
+        Dataset
+            These variables lie along "output". Lower is better for all but ``coverage`` and
+            ``count``.
+
+            - ``rmse``: the root mean squared error, in the output's units.
+            - ``relative_error``: the RMSE divided by that of always predicting the training mean.
+            - ``coverage``: the share of true values inside the interval. It should be near
+              ``level``.
+            - ``interval_width``, ``interval_score`` and ``crps``, in the output's units.
+            - ``log_score``: the mean negative log density of the true values.
+            - ``count``: the number of values that were compared.
+
+            The attributes are ``level`` and ``hold_out``, which says what was held out.
+
+        Raises
+        ------
+        DataError
+            If the test runs lack an input, or have none of the outputs.
+
+        Warns
+        -----
+        DistGPWarning
+            If the test runs lack some of the outputs, which are then not scored.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> from distgp.testing import piston
+        >>> emu = distgp.fit(piston.runs(60), inputs=piston.inputs)
+        >>> scores = emu.score(piston.runs(200, seed=1)).sel(output="cycle_time")
+        >>> scores["count"].item(), bool(scores.relative_error < 0.1)
+        (200, True)
         """
         level = check_level(level)
         if held_out is None:
@@ -295,15 +633,35 @@ class Emulator:
             return all_findings(self._predictor)
 
     def diagnose(self) -> pd.DataFrame:
-        """What the design leaves unknown, which runs look wrong, and what to run next.
+        """List what the design leaves unknown, which runs look wrong, and what to run next.
+
+        `fit` has already warned of the serious findings. No run is dropped because of a finding. In
+        a large archive, the outputs are checked on a sample of the runs.
 
         Returns
         -------
         DataFrame
-            One row a finding, worst first: ``output``, which is empty for the inputs and the
-            design; ``kind``; ``severity``, which is "serious", "warning" or "note"; and a
-            ``message`` with the cause and the remedy. `distgp.fit` warns of the serious ones.
-            The outputs of a large archive are checked on a sample of its runs.
+            One row for each finding, worst first, with these columns:
+
+            - ``output``: the output that it concerns, or empty for the inputs and the design.
+            - ``kind``: a short name, such as ``"few_levels"`` or ``"contradicted_runs"``.
+            - ``severity``: ``"serious"``, ``"warning"`` or ``"note"``.
+            - ``message``: the cause and the remedy.
+
+        Examples
+        --------
+        In this sweep, ``b`` takes only three values.
+
+        >>> import numpy as np
+        >>> import distgp
+        >>> a = np.tile(np.linspace(0, 1, 12), 3)
+        >>> b = np.repeat([0.0, 0.5, 1.0], 12)
+        >>> emu = distgp.fit({"a": a, "b": b, "y": np.sin(4 * a + b)}, inputs=["a", "b"])
+        >>> emu.diagnose()[["kind", "severity"]]
+                 kind severity
+        0  few_levels  warning
+        1      design     note
+        2   next_runs     note
         """
         return pd.DataFrame(self._findings, columns=list(Finding._fields))
 
@@ -315,12 +673,48 @@ class Emulator:
         store: PathLike | None = None,
         overwrite: bool = False,
     ) -> Emulator:
-        """A new emulator of the earlier runs and these.
+        """Make a new emulator of the earlier runs and some more.
 
-        The parameters are estimated again, starting from the present ones. ``refit=False`` keeps
-        them, the basis and the calibration of the error bars, and so costs little. It warns if
-        the new runs contradict their predictions. ``store`` and ``overwrite`` are as in
-        `distgp.fit`.
+        Parameters
+        ----------
+        runs : Dataset, DataFrame, mapping or path
+            The new runs alone, with the same inputs and outputs as the earlier ones.
+        refit : bool, default True
+            Whether the parameters are estimated again. Every method but `ExactGP` starts from the
+            present ones. If False, the parameters, the basis and the calibration of the error bars
+            are kept, which costs little.
+        store : path or URL, optional
+            Where to build and save the new emulator, as in `fit`. By default, it is built in
+            memory.
+        overwrite : bool, default False
+            Whether ``store`` may replace an emulator. Nothing else is ever replaced.
+
+        Returns
+        -------
+        Emulator
+            The new emulator. This one does not change.
+
+        Raises
+        ------
+        DataError
+            If the new runs lack an input or an output, or a field is on another grid.
+
+        Warns
+        -----
+        DistGPWarning
+            As `fit` does. With ``refit=False``, also if the new runs contradict their predictions.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distgp
+        >>> length = np.linspace(0.5, 2.0, 12)
+        >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+        >>> emu = distgp.fit(runs, inputs="length")
+        >>> more = np.array([2.2, 2.4, 2.6])
+        >>> wider = emu.update({"length": more, "period": 2 * np.sqrt(more)})
+        >>> emu.describe()["runs"], wider.describe()["runs"]
+        (12, 15)
         """
         state = self._state
         if store is None:
@@ -332,17 +726,97 @@ class Emulator:
 
     @property
     def chains(self) -> dict[str, xr.Dataset]:
-        """For each output of a `DeepGP`: its traces and its ``latent`` layers."""
+        """The draws of a `DeepGP`'s Markov chains.
+
+        Returns
+        -------
+        dict of Dataset
+            For each output, by name. It is empty for other methods. Every variable lies along
+            "chain" and "draw", and for a field along "component" too:
+
+            - ``log_likelihood`` and ``nugget``.
+            - ``theta``, along "layer" and "node": the kernels' lengthscale parameters.
+            - ``latent``, along "latent_layer", the runs and "node": the warped inputs.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> from distgp.testing import higdon
+        >>> method = distgp.DeepGP(draws=3, burn=50, thin=5)  # Short chains, for a quick example.
+        >>> emu = distgp.fit(higdon.runs(30), inputs="x", method=method)
+        >>> dict(emu.chains["y"].latent.sizes)
+        {'chain': 2, 'draw': 3, 'latent_layer': 1, 'run': 30, 'node': 1}
+        """
         return chains.chain_datasets(self._state)
 
     def extend_chains(self, draws: int, *, discard: int = 0) -> Emulator:
-        """A new emulator whose `DeepGP` chains gain ``draws``, and lose their first ``discard``."""
+        """Continue a `DeepGP`'s chains, for example after a warning that they mix poorly.
+
+        Parameters
+        ----------
+        draws : int
+            The number of draws to add to each chain.
+        discard : int, default 0
+            The number of earlier draws to drop from the start of each chain.
+
+        Returns
+        -------
+        Emulator
+            A new emulator, with its error bars calibrated again. This one does not change.
+
+        Raises
+        ------
+        OptionError
+            If the method is not `DeepGP`.
+
+        Warns
+        -----
+        DistGPWarning
+            If the chains still mix poorly.
+
+        Examples
+        --------
+        >>> import distgp
+        >>> from distgp.testing import higdon
+        >>> method = distgp.DeepGP(draws=2, burn=50, thin=5)  # Short chains, for a quick example.
+        >>> emu = distgp.fit(higdon.runs(30), inputs="x", method=method)
+        >>> emu.extend_chains(2, discard=1).chains["y"].sizes["draw"]
+        3
+        """
         return Emulator(chains.continued(self._state, self._predictor.splitter, draws, discard))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Save as one Zarr group, at a local path or an fsspec URL. A save is all or nothing.
+        """Save the emulator as one Zarr group, which `load` opens.
 
-        ``overwrite`` allows it to replace an emulator. Nothing else is ever replaced.
+        A save is all or nothing. The store holds no pickle, and does not need the original runs.
+
+        Parameters
+        ----------
+        path : path or URL
+            A local path, or a URL that fsspec knows, such as ``"s3://bucket/model.zarr"``.
+        overwrite : bool, default False
+            Whether it may replace an emulator. Nothing else is ever replaced.
+
+        Raises
+        ------
+        StoreError
+            If ``path`` cannot be written.
+        OptionError
+            If ``path`` holds an emulator and ``overwrite`` is False. Also if the method is your
+            own, since loading never imports code.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import numpy as np
+        >>> import distgp
+        >>> length = np.linspace(0.5, 2.0, 12)
+        >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+        >>> emu = distgp.fit(runs, inputs="length")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     emu.save(f"{folder}/pendulum.zarr")
+        ...     print(distgp.load(f"{folder}/pendulum.zarr").outputs)
+        ['period']
         """
         from distgp.emulator.saving import save  # Work in memory does not wait for Zarr's import.
 
@@ -350,7 +824,42 @@ class Emulator:
 
 
 def load(path: PathLike) -> Emulator:
-    """Open a saved emulator, or a job's current one. A large one is read as it is needed."""
+    """Open a saved emulator.
+
+    Loading never runs code from the store. A large emulator is read as it is needed, so its store
+    must stay in place while it is used.
+
+    Parameters
+    ----------
+    path : path or URL
+        A store from `Emulator.save`, from ``fit(store=...)`` or from the command line. For the
+        emulators that a job publishes, it gives the current one.
+
+    Returns
+    -------
+    Emulator
+        It predicts as the saved one did.
+
+    Raises
+    ------
+    StoreError
+        If the store is missing, is damaged, is not an emulator, or comes from a newer version of
+        distgp. The message says which.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import distgp
+    >>> length = np.linspace(0.5, 2.0, 12)
+    >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+    >>> emu = distgp.fit(runs, inputs="length")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     emu.save(f"{folder}/pendulum.zarr")
+    ...     loaded = distgp.load(f"{folder}/pendulum.zarr")
+    ...     print(loaded.predict({"length": 1.44}).period.round(2).item())
+    2.4
+    """
     from distgp.emulator.saving import load_state
 
     return Emulator(load_state(path))

@@ -84,8 +84,8 @@ def fit(
         variables along the run dimension, except identifiers and text.
     method : ExactGP, Vecchia, LocalGP, DeepGP or object, optional
         By default, `ExactGP` is used for up to 1,000 runs and `Vecchia` for over 2,000. In between,
-        the one with the better held-out score is used. An object of your own with a method ``fit(x,
-        y)`` also serves: see "Your own method" in the manual.
+        the one with the better held-out score is used. An object of your own with a method
+        ``fit(x, y)`` also serves: see "Your own method" in the manual.
     basis : Basis, optional
         How curves and fields are reduced to components. By default, ``Basis()``.
     transforms : mapping or "none", optional
@@ -122,9 +122,10 @@ def fit(
         If a name is not in the runs, if there are under three usable runs, or if the runs cannot be
         read.
     OptionError
-        If an option is not valid, or if the fit needs more memory than there is.
+        If an option is not valid, if the fit needs more memory than there is, or if ``store`` holds
+        an emulator and ``overwrite`` is False.
     StoreError
-        If ``store`` cannot be written, or already exists and may not be replaced.
+        If ``store`` cannot be written.
 
     Warns
     -----

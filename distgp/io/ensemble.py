@@ -17,14 +17,49 @@ from distgp.types import DataLike
 
 
 def open_ensemble(*sources: DataLike | File | Source, run_dim: str | None = None) -> xr.Dataset:
-    """Open one or more sources as one Dataset, joined by run. Arrays stay on disk until needed.
+    """Open one or more sources as one Dataset, joined by run.
 
-    A source is a path, URL or `File` of Zarr, NetCDF, HDF5, Parquet, NumPy arrays, a workbook or a
-    text table; a glob of NetCDF files, one a run; or a Dataset, a DataFrame or a mapping of arrays.
     Sources that both have run labels are joined by label, and the others by position. A table's
     labels are its index, or a column with a name such as ``run``, ``member`` or ``run_id``.
 
-    ``run_dim`` names the run dimension where it cannot be told from the sources.
+    Parameters
+    ----------
+    *sources : path, URL, File, Dataset, DataFrame or mapping
+        A path or URL may hold Zarr, NetCDF, HDF5, Parquet, NumPy arrays, a workbook or a text
+        table. It may also be a glob of NetCDF files, one for each run. Wrap it in `File` to say how
+        it is read.
+    run_dim : str, optional
+        The dimension, or a table's column of labels, that counts the runs. By default, it is told
+        from the names and sizes in the sources.
+
+    Returns
+    -------
+    Dataset
+        The variables of all the sources, along one run dimension. Arrays in Zarr, NetCDF, HDF5 and
+        Parquet files stay on disk until they are needed.
+
+    Raises
+    ------
+    DataError
+        If a source cannot be read, if the runs cannot be paired, or if two sources have different
+        values under one name.
+
+    Warns
+    -----
+    DistGPWarning
+        If some labelled runs are in one source only. They are left out.
+
+    Examples
+    --------
+    The outputs here are in another order than the inputs.
+
+    >>> import pandas as pd
+    >>> import distgp
+    >>> design = pd.DataFrame({"run": [1, 2, 3], "length": [1.0, 4.0, 9.0]})
+    >>> results = pd.DataFrame({"run": [3, 1, 2], "period": [6.0, 2.0, 4.0]})
+    >>> runs = distgp.open_ensemble(design, results)
+    >>> runs.length.values, runs.period.values
+    (array([1., 4., 9.]), array([2., 4., 6.]))
     """
     if not sources:
         raise DataError("open_ensemble needs a source, such as open_ensemble('runs.zarr').")

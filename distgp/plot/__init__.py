@@ -1,4 +1,8 @@
-"""Pictures, on matplotlib. Each function returns its Figure."""
+"""Pictures of emulators and of what is learnt from them.
+
+Each function returns a matplotlib Figure. Save it with ``figure.savefig("name.png")``, or change it
+through ``figure.axes``.
+"""
 
 from distgp.plot.chains import posterior, trace
 from distgp.plot.checks import coverage, predicted

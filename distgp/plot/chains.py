@@ -28,7 +28,37 @@ def _deep_traces(emulator: Emulator, output: str | None) -> dict[str, xr.DataArr
 
 
 def trace(result: Calibration | Emulator, *, output: str | None = None) -> Figure:
-    """Each chain of a calibration, or of a `DeepGP`'s ``output``. Good chains look alike."""
+    """Plot the draws of each Markov chain in order. Chains that have mixed look alike.
+
+    Parameters
+    ----------
+    result : Calibration or Emulator
+        The result of `distgp.calibrate`, or an emulator whose method is `DeepGP`.
+    output : str, optional
+        For a `DeepGP`, the output to draw. It is needed if there are several. A field shows its
+        first component.
+
+    Returns
+    -------
+    Figure
+        A panel for each of up to 24 sampled quantities, with a line for each chain.
+
+    Raises
+    ------
+    OptionError
+        If the emulator has no chains.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distgp
+    >>> k = np.linspace(0, 1, 12)
+    >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
+    >>> result = distgp.calibrate(emu, {"y": 0.75, "y_sd": 0.02}, parameters="k")
+    >>> figure = distgp.plot.trace(result)
+    >>> figure.axes[0].get_title(), len(figure.axes[0].lines)
+    ('k', 4)
+    """
     if isinstance(result, Calibration):
         traces = {str(n): v for n, v in result.trace["posterior"].to_dataset().items()}
     else:
@@ -72,7 +102,35 @@ def _draw_pair(
 
 
 def posterior(calibration: Calibration) -> Figure:
-    """Each parameter's histogram, median and 95% interval; for up to six, their pairs too."""
+    """Plot the posterior distribution of the calibrated parameters.
+
+    Parameters
+    ----------
+    calibration : Calibration
+        The result of `distgp.calibrate`.
+
+    Returns
+    -------
+    Figure
+        A histogram for each parameter and each estimated noise, with its median and 95% interval in
+        the title. For up to six, the density of each pair is drawn too.
+
+    Raises
+    ------
+    OptionError
+        For the result of `distgp.calibrate_map`, which has no draws.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distgp
+    >>> k = np.linspace(0, 1, 12)
+    >>> emu = distgp.fit({"k": k, "y": k + k**2}, inputs="k")
+    >>> result = distgp.calibrate(emu, {"y": 0.75, "y_sd": 0.02}, parameters="k")
+    >>> figure = distgp.plot.posterior(result)
+    >>> [ax.get_xlabel() for ax in figure.axes]
+    ['k']
+    """
     is_calibration = isinstance(calibration, Calibration)
     if not is_calibration or calibration.trace["posterior"].sizes["draw"] == 1:
         raise OptionError("A posterior needs the draws of distgp.calibrate.")

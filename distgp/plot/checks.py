@@ -90,7 +90,37 @@ def draw_coverage(compared: Comparison, ax: Any) -> None:
 def predicted(
     emulator: Emulator, held_out: Any = None, *, output: str | None = None, ax: Any = None
 ) -> Figure:
-    """Predicted against true values, on up to 10,000 held-out runs or else by cross-validation."""
+    """Plot predicted against true values. An accurate emulator's points lie on the diagonal.
+
+    Parameters
+    ----------
+    emulator : Emulator
+        A fitted emulator.
+    held_out : Dataset, DataFrame, mapping or path, optional
+        Test runs that the emulator has not seen. By default, the training runs are cross-validated.
+        Up to 10,000 runs are used, or 1,000 for a field.
+    output : str, optional
+        The output to draw. It is needed if there are several.
+    ax : matplotlib Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    Figure
+        One panel, with the root mean squared error in its title. Up to 300 values have 95%
+        intervals, and over 2,000 are drawn as a density.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distgp
+    >>> length = np.linspace(0.5, 2.0, 12)
+    >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+    >>> emu = distgp.fit(runs, inputs="length")
+    >>> figure = distgp.plot.predicted(emu)
+    >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+    ('true period', 'predicted period')
+    """
     name = choose(output, emulator.outputs)
     compared = comparisons(emulator, held_out)[name]
     figure, ax = panel(ax)
@@ -101,7 +131,39 @@ def predicted(
 def coverage(
     emulator: Emulator, held_out: Any = None, *, output: str | None = None, ax: Any = None
 ) -> Figure:
-    """How often central intervals hold the true value, on the same runs as `predicted`."""
+    """Plot how often the predicted intervals hold the true value, against how often they should.
+
+    Honest error bars follow the diagonal. They are too narrow where the curve is below it, and too
+    wide where it is above.
+
+    Parameters
+    ----------
+    emulator : Emulator
+        A fitted emulator.
+    held_out : Dataset, DataFrame, mapping or path, optional
+        Test runs that the emulator has not seen. By default, the training runs are cross-validated.
+        Up to 10,000 runs are used, or 1,000 for a field.
+    output : str, optional
+        The output to draw. It is needed if there are several.
+    ax : matplotlib Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    Figure
+        One panel. A grey band shows how far from the diagonal chance alone may put the curve.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distgp
+    >>> length = np.linspace(0.5, 2.0, 12)
+    >>> runs = {"length": length, "period": 2 * np.sqrt(length)}
+    >>> emu = distgp.fit(runs, inputs="length")
+    >>> figure = distgp.plot.coverage(emu)
+    >>> figure.axes[0].get_ylabel()
+    'true values inside (%)'
+    """
     name = choose(output, emulator.outputs)
     compared = comparisons(emulator, held_out)[name]
     figure, ax = panel(ax)

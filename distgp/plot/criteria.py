@@ -16,20 +16,20 @@ _BEST: dict[str, Any] = {"color": OTHER, "marker": "^", "linestyle": "", "label"
 
 
 def criterion(emulator: Emulator, values: xr.DataArray) -> Figure:
-    """A criterion at its candidates, with the best one marked.
-
-    It is a curve if one input varies, a map if two do, and else a panel for each of up to 12.
+    """Plot a design criterion at its candidates, to show where a new run would help most.
 
     Parameters
     ----------
-    emulator
-        The one that was evaluated.
-    values
-        From `distgp.design.evaluate`.
+    emulator : Emulator
+        The emulator for which the criterion was computed.
+    values : DataArray
+        The result of `distgp.design.evaluate`.
 
     Returns
     -------
     Figure
+        A curve if one input varies, a map if two do, and otherwise a panel for each of up to 12
+        inputs. The best candidate is marked.
 
     Examples
     --------

@@ -53,32 +53,38 @@ def _draw_map(
 def warping(
     emulator: Emulator, *, output: str | None = None, at: Mapping[str, Any] | None = None
 ) -> Figure:
-    """How a `DeepGP`'s latent layers stretch its inputs.
-
-    A panel for each of up to six inputs shows how far the last latent layer moves along it, with a
-    line for each of some draws. The output varies fast where the lines are steep. A last panel maps
-    the stretch over the two inputs that matter most.
+    """Plot how a `DeepGP`'s latent layers stretch its inputs.
 
     Parameters
     ----------
-    emulator
-        Of a `DeepGP` with two or three layers.
-    output
-        Needed if there are several. A field shows its first component.
-    at
-        Values for the inputs that a panel does not vary. By default, the middles of their spans.
+    emulator : Emulator
+        An emulator whose method is a `DeepGP` of two or three layers.
+    output : str, optional
+        The output to draw. It is needed if there are several. A field shows its first component.
+    at : mapping, optional
+        Values for the inputs that a panel does not vary. By default, each is at the middle of its
+        span.
 
     Returns
     -------
     Figure
+        A panel for each of up to six inputs shows how far the last latent layer moves along that
+        input, with a line for each of up to 24 draws. The output varies fast where the lines are
+        steep. With several inputs, a last panel maps the stretch over the two that matter most.
+
+    Raises
+    ------
+    OptionError
+        If the output's model has no latent layer.
 
     Examples
     --------
     >>> import distgp
     >>> from distgp.testing import higdon
-    >>> emu = distgp.fit(higdon.runs(20), inputs="x", method=distgp.DeepGP(draws=3, thin=5))
-    >>> len(distgp.plot.warping(emu).axes)
-    1
+    >>> method = distgp.DeepGP(draws=3, burn=50, thin=5)  # Short chains, for a quick example.
+    >>> emu = distgp.fit(higdon.runs(30), inputs="x", method=method)
+    >>> distgp.plot.warping(emu).axes[0].get_ylabel()
+    'latent distance (lengthscales)'
     """
     state = state_of(emulator)
     name = choose(output, emulator.outputs)

@@ -12,7 +12,31 @@ from distgp.plot.canvas import MAIN, band, choose, input_axis, label, panel, pan
 
 
 def relevance(emulator: Emulator, *, output: str | None = None, ax: Any = None) -> Figure:
-    """`Emulator.relevance` of the 30 inputs that matter most."""
+    """Plot `Emulator.relevance`, which says how quickly an output varies along each input.
+
+    Parameters
+    ----------
+    emulator : Emulator
+        A fitted emulator.
+    output : str, optional
+        The output to draw. It is needed if there are several.
+    ax : matplotlib Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    Figure
+        A bar for each of up to 30 inputs, with the most relevant at the top.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+    >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+    >>> figure = distgp.plot.relevance(emu)
+    >>> figure.axes[0].get_xlabel()
+    'relevance (span over range)'
+    """
     name = choose(output, emulator.outputs)
     values = emulator.relevance.sel(output=name)
     values = values.sortby(values)[-30:]
@@ -28,9 +52,32 @@ def relevance(emulator: Emulator, *, output: str | None = None, ax: Any = None) 
 def slices(
     emulator: Emulator, *, output: str | None = None, at: Mapping[str, Any] | None = None
 ) -> Figure:
-    """The output and its 95% band along each of up to 12 inputs. A field shows its mean over cells.
+    """Plot an output along each input in turn, while the other inputs stay fixed.
 
-    The other inputs stay at the middle of their spans, or as ``at`` says.
+    Parameters
+    ----------
+    emulator : Emulator
+        A fitted emulator.
+    output : str, optional
+        The output to draw. It is needed if there are several. A field shows its mean over the
+        cells.
+    at : mapping, optional
+        Values for the inputs that a panel does not vary. By default, each is at the middle of its
+        span.
+
+    Returns
+    -------
+    Figure
+        A panel for each of the 12 most relevant inputs at most, with the mean and its 95% band.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+    >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+    >>> figure = distgp.plot.slices(emu, at={"b": 0.2})
+    >>> [ax.get_xlabel() for ax in figure.axes]
+    ['a', 'b']
     """
     state = state_of(emulator)
     name = choose(output, emulator.outputs)

@@ -107,10 +107,43 @@ def curves(
     truth: Any = None,
     ax: Any = None,
 ) -> Figure:
-    """Up to ten predicted curves with 95% bands, and any ``truth`` dashed.
+    """Plot predicted curves with their 95% bands.
 
-    They run ``along`` the last dimension by default. The bands are the prediction's quantiles
-    0.025 and 0.975 if it has them, and else those of a normal distribution.
+    The bands are the prediction's quantiles 0.025 and 0.975 if it has them, and otherwise those of
+    a normal distribution.
+
+    Parameters
+    ----------
+    prediction : Dataset
+        The result of `Emulator.predict`, `Emulator.aggregate` or `Calibration.predict`.
+    output : str, optional
+        The output to draw. It is needed if there are several.
+    along : str, optional
+        The dimension on the horizontal axis. By default, the output's last.
+    truth : Dataset or DataArray, optional
+        True values of the same shape, which are drawn dashed.
+    ax : matplotlib Axes, optional
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    Figure
+        One panel, with up to ten curves that are evenly spaced among those predicted.
+
+    Raises
+    ------
+    DataError
+        If the output is a single number, or ``truth`` has another shape.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> from distgp.testing import ball_drop
+    >>> emu = distgp.fit(ball_drop.runs(30), inputs=["R", "C"], basis=distgp.Basis(rank=2))
+    >>> test = ball_drop.runs(3, seed=1)
+    >>> figure = distgp.plot.curves(emu.predict(test), truth=test)
+    >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+    ('distance (m)', 'time (s)')
     """
     name, arrays = _arrays_to_draw(prediction, output, truth, 1)
     arrays[1:2] = _interval(prediction, name, *arrays[:2])
@@ -143,7 +176,40 @@ def curves(
 
 
 def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None) -> Figure:
-    """The mean and the sd of a prediction with two dimensions, and its error against ``truth``."""
+    """Plot maps of a prediction's mean, its standard deviation, and any error.
+
+    Parameters
+    ----------
+    prediction : Dataset
+        A result of `Emulator.predict` in which the output has two dimensions. They may be a
+        field's, or those of a grid of points. Use ``sel`` or ``isel`` to remove any others.
+    output : str, optional
+        The output to draw. It is needed if there are several.
+    truth : Dataset or DataArray, optional
+        True values of the same shape. They add a map of the error.
+
+    Returns
+    -------
+    Figure
+        Two panels, or three with ``truth``. Each has a colour bar, and masked cells are grey.
+
+    Raises
+    ------
+    DataError
+        If the output does not have two dimensions, or ``truth`` has another shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import distgp
+    >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+    >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+    >>> grid = xr.Dataset(coords={"a": np.linspace(0, 1, 30), "b": np.linspace(0, 1, 20)})
+    >>> figure = distgp.plot.maps(emu.predict(grid), truth=3 * grid.a + grid.b**2)
+    >>> [ax.get_title() for ax in figure.axes[:3]]
+    ['y', 'standard deviation', 'predicted less true']
+    """
     name, (mean, sd, *true) = _arrays_to_draw(prediction, output, truth, 2)
     if mean.ndim != 2:
         raise DataError(
@@ -160,7 +226,38 @@ def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None
 
 
 def basis(emulator: Emulator, *, output: str | None = None, components: int = 4) -> Figure:
-    """A field's centre, its first patterns, and the variance that each component explains."""
+    """Plot the principal components to which a field was reduced.
+
+    Parameters
+    ----------
+    emulator : Emulator
+        An emulator with a curve or a field among its outputs.
+    output : str, optional
+        The field to draw. It is needed if there are several.
+    components : int, default 4
+        The greatest number of patterns to draw.
+
+    Returns
+    -------
+    Figure
+        A panel for the field's centre, one for each pattern, and one for the share of the variance
+        that each component explains. A field with over two dimensions is cut at the middle of all
+        but its last two.
+
+    Raises
+    ------
+    OptionError
+        If every output is a scalar.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> from distgp.testing import ball_drop
+    >>> emu = distgp.fit(ball_drop.runs(30), inputs=["R", "C"], basis=distgp.Basis(rank=2))
+    >>> figure = distgp.plot.basis(emu)
+    >>> len(figure.axes), figure.axes[-1].get_ylabel()
+    (4, 'share of the variance (%)')
+    """
     bases = emulator.basis
     name = choose(output, list(bases), "field")
     field = bases[name]

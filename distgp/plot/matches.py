@@ -124,33 +124,41 @@ def implausibility(
     parameters: Sequence[str] | None = None,
     bins: int = 20,
 ) -> Figure:
-    """For each pair of parameters, the least implausibility and the optical depth.
-
-    The least implausibility over all other parameters is above the diagonal. Below it is the
-    optical depth: the share of a bin's candidates that are plausible. The diagonal has that share
-    for each parameter alone. Bins in which all is ruled out are grey, and empty ones white.
+    """Plot what a history match leaves of each pair of parameters.
 
     Parameters
     ----------
-    match
+    match : Dataset
         The result of `distgp.history_match`. A lazy one is computed chunk by chunk.
-    candidates
-        The points that were matched, unless the match drew them itself.
-    parameters
-        Those to draw, up to twelve. By default all that vary.
-    bins
-        Along each parameter.
+    candidates : Dataset, DataFrame, mapping or path, optional
+        The points that were matched. They are needed unless the match drew them itself.
+    parameters : list of str, optional
+        The parameters to draw, up to twelve. By default, all that vary.
+    bins : int, default 20
+        The number of bins along each parameter.
 
     Returns
     -------
     Figure
+        A panel for each pair. Above the diagonal is the least implausibility over all other
+        parameters. Below it is the *optical depth*, which is the share of a bin's candidates that
+        are plausible. The diagonal has that share for each parameter alone. Bins in which all is
+        ruled out are grey, and empty ones are white.
+
+    Raises
+    ------
+    OptionError
+        If the candidates are needed and not given, or if over twelve parameters vary.
 
     Examples
     --------
     >>> import distgp
-    >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 15)
-    >>> emu = distgp.fit(runs.assign(y=runs.a + runs.b**2), inputs=["a", "b"])
-    >>> figure = implausibility(distgp.history_match(emu, {"y": 1, "y_sd": 0.05}, 5000))
+    >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 20)
+    >>> emu = distgp.fit(runs.assign(y=3 * runs.a + runs.b**2), inputs=["a", "b"])
+    >>> match = distgp.history_match(emu, {"y": 2.0, "y_sd": 0.05}, 5000)
+    >>> figure = distgp.plot.implausibility(match)
+    >>> [ax.get_xlabel() for ax in figure.axes[2:4]]
+    ['a', 'b']
     """
     bins = check_count("bins", bins, 2, 200)
     columns = _columns(match, candidates, parameters)

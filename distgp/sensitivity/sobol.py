@@ -96,40 +96,68 @@ def sobol(
     level: float = 0.95,
     seed: int = 0,
 ) -> xr.Dataset:
-    """The share of each output's variance that each input explains.
+    r"""Find the share of each output's variance that each input explains: its Sobol indices.
 
-    Inputs are independent. By default each is uniform over its span, or over its logarithm, its
-    whole numbers or its levels.
+    The first-order index $S_i$ is the share of input $i$ alone. The total index $T_i$ also counts
+    its interactions with the other inputs, $x_{-i}$.
+
+    $$
+    S_i = \frac{\mathrm{Var}\,\mathrm{E}[y \mid x_i]}{\mathrm{Var}\,y},
+    \qquad T_i = \frac{\mathrm{E}\,\mathrm{Var}[y \mid x_{-i}]}{\mathrm{Var}\,y}
+    $$
+
+    The inputs are independent. By default, each is uniform over its span in the runs, or over its
+    logarithm, its whole numbers or its levels.
 
     Parameters
     ----------
-    bounds
-        For some inputs: another span, some levels, or one value.
-    distributions
-        For some inputs: a frozen distribution of ``scipy.stats``, or a mapping from values or
-        levels to probabilities. It is cut to the input's ``bounds``, if it has any.
-    n
+    emulator : Emulator
+        An emulator of the simulator.
+    bounds : mapping, optional
+        For some inputs: another ``(low, high)``, a list of levels, or one fixed value.
+    distributions : mapping, optional
+        For some inputs: a distribution of ``scipy.stats``, such as ``stats.norm(1, 0.2)`` or
+        ``stats.Normal(mu=1, sigma=0.2)``, or a mapping from values or levels to probabilities. It
+        is cut to the input's ``bounds``, if it has any.
+    n : int, default 8192
         The size of the base sample. About ``n * (inputs + 2)`` points are predicted.
-    level
+    level : float, default 0.95
         The probability of the intervals.
+    seed : int, default 0
+        The seed of the sample.
 
     Returns
     -------
     Dataset
-        ``first_order`` is the share of an input alone, and ``total_order`` counts its interactions
-        too. Both are of the emulator's mean, along "output" and "input". A field also gets
-        ``<name>_first_order`` and ``<name>_total_order`` for each cell. Each has an ``_interval``
-        along "bound" for the simulator's index, with the error of the emulator and of sampling.
+        The indices are those of the emulator's mean, and have no units.
+
+        - ``first_order`` and ``total_order``, along "output" and "input". For a field, these are
+          shares of its variance over all cells.
+        - ``<field>_first_order`` and ``<field>_total_order``, along "input" and the field's cells.
+        - For each of those, an ``_interval`` along "bound" too. It is for the simulator's own
+          index, and allows for the errors of the emulator and of sampling.
+
+    Raises
+    ------
+    OptionError
+        If an option is not valid, or if over half of a distribution lies outside the runs.
+
+    Warns
+    -----
+    DistGPWarning
+        If over 2.5% of a distribution lies outside the runs.
 
     Examples
     --------
-    >>> import distgp
+    In a sum, an input with twice the spread explains four times the variance.
+
     >>> from scipy import stats
+    >>> import distgp
     >>> runs = distgp.design.latin_hypercube({"a": (0, 1), "b": (0, 1)}, 30)
     >>> emu = distgp.fit(runs.assign(y=runs.a + runs.b), inputs=["a", "b"])
-    >>> halves = {"a": stats.uniform(0.2, 0.6), "b": stats.uniform(0.2, 0.3)}
-    >>> sobol(emu, distributions=halves).first_order.values.round(2)
-    array([[0.8, 0.2]])
+    >>> spreads = {"a": stats.uniform(0.2, 0.6), "b": stats.uniform(0.2, 0.3)}
+    >>> distgp.sobol(emu, distributions=spreads).first_order.sel(output="y").values.round(2)
+    array([0.8, 0.2])
     """
     state = state_of(emulator)
     level = check_level(level)

@@ -17,22 +17,41 @@ MAX_RANK = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class Basis:
-    """How a field or a curve becomes a few columns: its leading principal components.
+    """Options for reducing a curve or a field to its leading principal components.
+
+    Each component is a fixed pattern over the cells, and its weight in a run is emulated like a
+    scalar. What the components leave out is added to the error bars. Pass it to `fit` as ``basis``,
+    and see the result in `Emulator.basis`.
 
     Parameters
     ----------
-    rank
-        The number of components, for every field or by output name. By default, components are
-        added while they lower the error on held-out runs, up to 64.
-    variance
+    rank : int or mapping, optional
+        The number of components, up to 1,000, for every field or by output name. By default,
+        components are added while they lower the error on held-out runs, up to 64.
+    variance : float, optional
         In place of ``rank``: the share of the variance to keep, such as 0.99.
-    weights
-        How much each cell counts, such as its area: a DataArray, or the name of a variable of the
-        runs. It applies to each field that has its dimensions. Without it, quantities of very
-        different size in one array are scaled to count alike.
-    gaps
-        For cells that are missing in some runs only: ``"refuse"``, ``"drop_runs"``,
-        ``"drop_cells"``, or ``"fill"``, which estimates them from the cells that a run has.
+    weights : DataArray or str, optional
+        How much each cell counts, such as its area, or the name of a variable of the runs that says
+        so. It applies to each field that has its dimensions. By default, cells count alike, except
+        that quantities of very different size in one array are each scaled by their spread.
+    gaps : str, default "refuse"
+        What to do about cells that are missing in some runs only. ``"refuse"`` raises an error.
+        ``"drop_runs"`` leaves those runs out, ``"drop_cells"`` masks those cells in every run, and
+        ``"fill"`` estimates them from the cells that a run has. Cells that are missing in every run
+        always stay missing.
+
+    Raises
+    ------
+    OptionError
+        If an option is not valid, or if one number for ``rank`` comes with ``variance``.
+
+    Examples
+    --------
+    >>> import distgp
+    >>> from distgp.testing import ball_drop
+    >>> emu = distgp.fit(ball_drop.runs(30), inputs=["R", "C"], basis=distgp.Basis(rank=2))
+    >>> emu.basis["time"].sizes["component"]
+    2
     """
 
     rank: int | Mapping[str, int] | None = None

@@ -17,34 +17,63 @@ Markers = float | str | Sequence[float | str]
 
 @dataclass(frozen=True)
 class File:
-    """A path, URL or glob with options for reading it. It serves wherever a path does.
+    r"""A path with options for reading it. It serves wherever a path to data does.
+
+    Most files need no options, because distgp recognises their layout. Where it cannot, the error
+    names the option to give.
 
     Parameters
     ----------
-    encoding, separator, decimal
-        Of a text table. ``separator=" "`` is any run of blanks.
-    header
-        The line of a table that names its columns, counted from 1.
-    columns
-        Names for a table that has none or has others, or for the columns of a matrix.
-    sheet
-        Of a workbook.
-    curves
-        Outputs that a wide table spreads over columns: for each name, a list of columns or a
+    path : path, URL or glob
+        What to read.
+    encoding : str, optional
+        The encoding of a text table, such as ``"cp1252"``. By default, it is recognised.
+    separator : str, optional
+        The character between the columns of a text table. ``" "`` stands for any run of blanks. By
+        default, it is recognised.
+    decimal : str, optional
+        The decimal mark of a text table, ``"."`` or ``","``. By default, it is recognised.
+    header : int, optional
+        The line of a table that names its columns, counted from 1. By default, it is recognised.
+    columns : list of str, optional
+        Names for the columns of a table, in place of any that it has, or for those of a matrix.
+    sheet : str, optional
+        The sheet to read from a workbook that has several.
+    curves : mapping, optional
+        Outputs that a wide table spreads over columns. For each name, give a list of columns or a
         pattern such as ``"v_*"``. The numbers in the columns' names become the coordinate.
-    along
-        The name of that coordinate.
-    variables
-        The only ones to keep.
-    scale
-        Factors for some variables, by name.
-    prefix
-        Goes before each variable's name, to tell it from those of another source.
-    unreadable
-        ``"refuse"`` a glob with a file that cannot be used, or ``"skip"`` it as a failed run.
-    missing
+    along : str, optional
+        The name of that coordinate. By default, a curve ``v`` lies along ``v_at``.
+    variables : list of str, optional
+        The only variables to keep. By default, all are kept.
+    scale : mapping, optional
+        Factors by which some variables are multiplied, by name.
+    prefix : str, default ""
+        Text that goes before each variable's name, to tell it from those of another source.
+    unreadable : str, default "refuse"
+        What to do if a file of a glob cannot be used: ``"refuse"`` the glob, or ``"skip"`` the file
+        as a failed run.
+    missing : float, str, list or mapping, optional
         What marks a failed run: a number such as ``-1``, a word such as ``"FAILED"``, or a list of
-        them. It applies to every variable, or, as in ``{"flow": -1}``, to those that are named.
+        them. It applies to every variable. A mapping such as ``{"flow": -1}`` applies only to those
+        that it names.
+
+    Raises
+    ------
+    OptionError
+        If an option is not valid. The file itself is not opened until it is used.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import distgp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "runs.csv")
+    ...     _ = path.write_text("length,period\n1,2.0\n4,FAILED\n9,6.0\n")
+    ...     runs = distgp.open_ensemble(distgp.File(path, missing="FAILED"))
+    >>> runs.period.values
+    array([ 2., nan,  6.])
     """
 
     path: str | os.PathLike[str]
