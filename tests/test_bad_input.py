@@ -164,3 +164,8 @@ def test_a_request_beyond_memory_is_refused_at_once(emu, no_compute):
         pytest.raises(OptionError, match=r"1,000,000 points would take \S+ TB.*draws"),
     ):
         emu.sample(grid, draws=1_000_000)
+
+
+def test_a_scalar_has_no_basis_to_draw(emu):
+    with pytest.raises(distgp.errors.OptionError, match="every output here is a scalar: 'y'"):
+        distgp.plot.basis(emu)

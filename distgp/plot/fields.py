@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from distgp.emulator.emulator import Emulator
 from distgp.encoding.encoders import spans_decades
-from distgp.errors import DataError, check_choice, check_count, listing
+from distgp.errors import DataError, OptionError, check_choice, check_count, listing
 from distgp.plot.canvas import (
     MAIN,
     axis_values,
@@ -259,6 +259,11 @@ def basis(emulator: Emulator, *, output: str | None = None, components: int = 4)
     (4, 'share of the variance (%)')
     """
     bases = emulator.basis
+    if not bases:
+        raise OptionError(
+            "Only a curve or a field has a basis, and every output here is a scalar: "
+            f"{listing(emulator.outputs)}. To see a scalar, use plot.slices."
+        )
     name = choose(output, list(bases), "field")
     field = bases[name]
     shares = field.explained_variance.values
