@@ -8,15 +8,15 @@ from scipy import stats
 
 from distgp.calibration.observations import Measured
 from distgp.emulator.state import EmulatorState
-from distgp.encoding.categories import level_numbers
-from distgp.encoding.encoders import CategoryEncoder, InputEncoder
+from distgp.encoding.encoders import InputEncoder
+from distgp.encoding.stated_distributions import Probabilities, ScipyDistribution, read_distribution
 from distgp.errors import OptionError, listing, suggestion
 from distgp.kernels.jit import floats
 from distgp.types import Floats
 
 _NODES = 4097
 Distribution: TypeAlias = Any
-"""A frozen continuous distribution of ``scipy.stats``."""
+"""A distribution of ``scipy.stats``, or a mapping from values to probabilities."""
 
 
 class Priors(NamedTuple):
@@ -47,45 +47,36 @@ class Priors(NamedTuple):
         return shares
 
 
-def _tabulate_parameter(name: str, encoder: InputEncoder, prior: Any) -> tuple[Floats, Floats]:
+def _tabulate_parameter(name: str, encoder: InputEncoder, given: Any) -> tuple[Floats, Floats]:
     """An input that is discrete is sampled as a real number, and rounded."""
     low, high = encoder.span
-    stepwise = isinstance(prior, Mapping) or hasattr(prior, "logpmf")
-    if prior is None or not (
-        encoder.discrete and (stepwise or isinstance(encoder, CategoryEncoder))
-    ):
-        return _tabulate_prior(name, prior or encoder.distribution(), low, high, encoder.log)
+    prior: Probabilities | ScipyDistribution = ScipyDistribution(encoder.distribution())
+    if given is not None:
+        prior = read_distribution("prior", name, given, encoder)
+    if not (encoder.discrete and prior.discrete):
+        return _tabulate_prior(name, prior, low, high, encoder.log)
     nodes = (np.geomspace if encoder.log else np.linspace)(low, high, _NODES)
-    values = encoder.nearest(nodes).clip(encoder.low, encoder.high)
-    if isinstance(encoder, CategoryEncoder):
-        if not isinstance(prior, Mapping):
-            raise OptionError(f"The prior of {name!r} must map its levels to probabilities.")
-        numbers = level_numbers(np.array(list(prior), object), encoder.levels, name, "priors")
-        prior = dict(zip(numbers.tolist(), prior.values(), strict=True))
-    masses = np.array(
-        [prior.get(v, 0.0) for v in values.tolist()]
-        if isinstance(prior, Mapping)
-        else prior.pmf(values),
-        float,
-    )
-    if not (masses.min() >= 0 and masses.max() > 0):
+    masses = prior.mass(encoder.nearest(nodes).clip(encoder.low, encoder.high))
+    if not masses.max() > 0:
         raise OptionError(f"The prior of {name!r} has no weight on {encoder.summary()}.")
     density = np.log(masses * (nodes if encoder.log else 1.0) + 1e-300)
     return np.array([low, high]), density - density.max()
 
 
 def _tabulate_prior(
-    name: str, prior: Distribution, low: float, high: float, logged: bool = False
+    name: str,
+    prior: Probabilities | ScipyDistribution,
+    low: float,
+    high: float,
+    logged: bool = False,
 ) -> tuple[Floats, Floats]:
     """The part of the bounds in which a prior has weight, and its log density on a grid there."""
-    if not all(hasattr(prior, method) for method in ("logpdf", "ppf", "isf", "dist")):
+    if isinstance(prior, Probabilities) or prior.discrete:
         raise OptionError(
-            f"The prior of {name!r} must be a frozen continuous distribution of scipy.stats, such "
-            f"as stats.norm(1, 0.2); not {prior!r}."
+            f"{name!r} is a real number, so its prior must be a continuous distribution of "
+            "scipy.stats, such as stats.norm(1, 0.2)."
         )
-    if np.ndim(prior.ppf(0.5)):
-        raise OptionError(f"The prior of {name!r} holds several distributions. Give it one.")
-    ends = np.array([max(prior.ppf(1e-10), low), min(prior.isf(1e-10), high)])
+    ends = np.clip(prior.quantile(np.array([1e-10, 1 - 1e-10])), low, high)
     if not ends[0] < ends[1]:
         raise OptionError(
             f"The prior of {name!r} has no weight from {low:.6g} to {high:.6g}, where it can lie."
@@ -93,7 +84,7 @@ def _tabulate_prior(
     nodes = (np.geomspace if logged else np.linspace)(ends[0], ends[1], _NODES)
     # A density may be infinite at its end.
     nodes[[0, -1]] += 0.25 * (nodes[[1, -2]] - nodes[[0, -1]])
-    density = prior.logpdf(nodes) + (np.log(nodes) if logged else 0.0)
+    density = prior.log_density(nodes) + (np.log(nodes) if logged else 0.0)
     return ends, np.maximum(density - density.max(), -1e4)
 
 
@@ -126,7 +117,8 @@ def tabulate_priors(
     bounds = np.array([ends for ends, _ in tables])
     ranges = []
     for name, unit in zip(noises, units, strict=True):
-        prior = priors.get(name, stats.halfcauchy(scale=0.2 * unit))
+        given = priors.get(name, stats.halfcauchy(scale=0.2 * unit))
+        prior = read_distribution("prior", name, given)
         tables.append(_tabulate_prior(name, prior, 1e-9 * unit, 1e6 * unit, logged=True))
         ranges.append(np.log(tables[-1][0] / unit))
     logged = [

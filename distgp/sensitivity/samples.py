@@ -8,9 +8,9 @@ import numpy as np
 from scipy.stats import qmc
 
 from distgp.blocks.tasks import run
-from distgp.encoding.categories import level_numbers
 from distgp.encoding.encoders import CategoryEncoder, InputEncoder
 from distgp.encoding.inputs import InputSpace
+from distgp.encoding.stated_distributions import Probabilities, ScipyDistribution, read_distribution
 from distgp.errors import OptionError, listing, suggestion, warn
 from distgp.methods.protocol import JointDraws, Model
 from distgp.sensitivity.estimators import DRAWS, REPEATS
@@ -27,42 +27,20 @@ def _of_table(values: Floats, cumulative: Floats, levels: Floats) -> Floats:
     return values[np.searchsorted(cumulative[:-1], levels * cumulative[-1], side="right")]
 
 
-def _tabulated(name: str, encoder: InputEncoder, table: Any, bounded: bool) -> Quantile:
-    refusal = OptionError(
-        f"The distribution of {name!r} must map its values to probabilities; not {table!r}."
-    )
-    if not isinstance(table, Mapping):
-        raise refusal
-    keys: Any = list(table)
-    if isinstance(encoder, CategoryEncoder):
-        keys = level_numbers(np.array(keys, object), encoder.levels, name, "distributions")
-    try:
-        values, masses = np.array([keys, list(table.values())], float)
-    except (TypeError, ValueError):
-        raise refusal from None
-    if not (np.isfinite(values + masses).all() and (masses >= 0).all()):
-        raise refusal
+def _tabulated(name: str, encoder: InputEncoder, table: Probabilities, bounded: bool) -> Quantile:
+    values, masses = table
     if bounded and isinstance(encoder, CategoryEncoder):
-        masses *= np.isin(values, encoder.allowed)
+        masses = masses * np.isin(values, encoder.allowed)
     elif bounded:
-        masses *= ~encoder.outside(values)
+        masses = masses * ~encoder.outside(values)
     if not masses.sum() > 0:
         raise OptionError(f"The distribution of {name!r} has no weight on {encoder.summary()}.")
     return partial(_of_table, values, np.cumsum(masses))
 
 
-def _frozen(name: str, encoder: InputEncoder, distribution: Any, bounded: bool) -> Quantile:
-    """Any distribution of ``scipy.stats``, in its older style or its newer one."""
-    inverse = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-    if inverse is None or hasattr(distribution, "freeze") or isinstance(distribution, type):
-        raise OptionError(
-            f"The distribution of {name!r} must be a frozen one of scipy.stats, such as "
-            f"stats.norm(1, 0.2), or map values to probabilities; not {distribution!r}."
-        )
-    if not (np.size(inverse(0.5)) == 1 and np.isfinite(inverse(0.5))):
-        raise OptionError(
-            f"The distribution of {name!r} has no single median. Check its arguments."
-        )
+def _truncated(
+    name: str, encoder: InputEncoder, distribution: ScipyDistribution, bounded: bool
+) -> Quantile:
     low, high = encoder.span
     first, last = (
         distribution.cdf(np.array([np.nextafter(low, -np.inf), high])) if bounded else (0, 1)
@@ -72,7 +50,7 @@ def _frozen(name: str, encoder: InputEncoder, distribution: Any, bounded: bool) 
 
     def quantile(levels: Floats) -> Floats:
         inside = first + (last - first) * levels.clip(1e-9, 1 - 1e-9)
-        return np.asarray(encoder.nearest(inverse(inside)), float)
+        return np.asarray(encoder.nearest(distribution.quantile(inside)), float)
 
     return quantile
 
@@ -97,7 +75,7 @@ def input_quantiles(
         raise OptionError(
             "distributions must map inputs to distributions, such as {'k': stats.norm(1, 0.2)}."
         )
-    for name, distribution in (distributions or {}).items():
+    for name, given in (distributions or {}).items():
         if name not in space.names:
             raise OptionError(
                 f"distributions names {name!r}, which is no input.{suggestion(name, space.names)} "
@@ -106,11 +84,13 @@ def input_quantiles(
         i = space.names.index(name)
         if not space.used[i]:
             raise OptionError(f"{name!r} has one value in every run, so its effect is unknown.")
-        tabulated = isinstance(distribution, Mapping) or space.levels[i]
+        encoder = region.encoders[i]
         bounded = name in (bounds or {})
-        quantiles[i] = (_tabulated if tabulated else _frozen)(
-            name, region.encoders[i], distribution, bounded
-        )
+        distribution = read_distribution("distribution", name, given, encoder)
+        if isinstance(distribution, Probabilities):
+            quantiles[i] = _tabulated(name, encoder, distribution, bounded)
+        else:
+            quantiles[i] = _truncated(name, encoder, distribution, bounded)
         if not bounded:
             _check_reach(name, space.encoders[i], quantiles[i])
     return quantiles
