@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from distgp.blocks.tasks import run, serial_blas
@@ -19,6 +20,7 @@ from distgp.calibration.prediction import calibrated_prediction
 from distgp.calibration.priors import Distribution
 from distgp.calibration.problem import Setup, set_up
 from distgp.emulator.emulator import Emulator, state_of
+from distgp.emulator.notebook import Section, html_table
 from distgp.errors import check_count, warn
 from distgp.io.names import renamed, zarr_name
 from distgp.mixing import effective_size, poor_mixing, r_hat
@@ -135,13 +137,24 @@ class Calibration:
         variables = {name: ("parameter", row) for name, row in zip(names, table, strict=True)}
         return xr.Dataset(variables, {"parameter": list(draws)})
 
-    def __repr__(self) -> str:
+    @property
+    def _title(self) -> str:
         chains, draws = self._states.shape[:2]
-        table = self.summary().to_dataframe().dropna(axis=1, how="all")
-        text = table.to_string(float_format="{:.4g}".format, index_names=False)
         if chains * draws == 1:
-            return f"<distgp.Calibration: the posterior's mode>\n{text}"
-        return f"<distgp.Calibration: {chains} chains of {draws:,} draws>\n{text}"
+            return "distgp.Calibration: the posterior's mode"
+        return f"distgp.Calibration: {chains} chain{'s' * (chains > 1)} of {draws:,} draws"
+
+    def _table(self) -> pd.DataFrame:
+        return self.summary().to_dataframe().dropna(axis=1, how="all")
+
+    def __repr__(self) -> str:
+        text = self._table().to_string(float_format="{:.4g}".format, index_names=False)
+        return f"<{self._title}>\n{text}"
+
+    def _repr_html_(self) -> str:
+        table = self._table()
+        rows = [[name, *map("{:.4g}".format, row)] for name, *row in table.itertuples()]
+        return html_table(self._title, [Section(["parameter", *table.columns], rows)], "right")
 
     @cached_property
     def _prediction_states(self) -> tuple[Floats, Floats | None]:

@@ -19,6 +19,7 @@ from distgp.emulator.draws import joint_draws
 from distgp.emulator.findings import Finding
 from distgp.emulator.gradient import gradients
 from distgp.emulator.locality import lengthscales, localized_state
+from distgp.emulator.notebook import emulator_html
 from distgp.emulator.predict import HeldOutRuns, Predictor
 from distgp.emulator.score import (
     cross_validation,
@@ -204,6 +205,9 @@ class Emulator:
 
     def __repr__(self) -> str:
         return as_text(self.describe())
+
+    def _repr_html_(self) -> str:
+        return emulator_html(self.describe())
 
     def predict(
         self,

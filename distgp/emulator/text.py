@@ -7,7 +7,12 @@ def _units(entry: dict[str, Any]) -> str:
     return f" {entry['units']}" if entry["units"] else ""
 
 
-def _output_lines(entry: dict[str, Any]) -> list[str]:
+def input_line(entry: dict[str, Any]) -> str:
+    notes = ", whole numbers" * (entry["kind"] == "integer") + ", log scale" * entry["log"]
+    return f"{entry['summary']}{_units(entry)}{notes}"
+
+
+def output_lines(entry: dict[str, Any]) -> list[str]:
     if not entry["models"]:
         return ["constant"]
     model = entry["models"][0]
@@ -73,12 +78,11 @@ def as_text(description: dict[str, Any], *, full: bool = False) -> str:
         lines.append(f"Method chosen {description['chosen']}")
     lines.append("Inputs:")
     for name, entry in description["inputs"].items():
-        notes = ", whole numbers" * (entry["kind"] == "integer") + ", log scale" * entry["log"]
-        lines.append(f"  {name:{width}}  {entry['summary']}{_units(entry)}{notes}")
+        lines.append(f"  {name:{width}}  {input_line(entry)}")
     lines.append("Outputs:")
     for name, entry in description["outputs"].items():
         lines += [
             f"  {name if i == 0 else '':{width}}  {line}"
-            for i, line in enumerate(_output_lines(entry))
+            for i, line in enumerate(output_lines(entry))
         ]
     return "\n".join(lines + (_details(description) if full else []))
