@@ -9,10 +9,30 @@ from matplotlib.figure import Figure
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.errors import DataError, OptionError
 from distgp.plot.canvas import MAIN, OTHER, input_axis, label, panel, panels
+from distgp.types import Floats, Ints
 
 _MOST_POINTS = 20_000
 _MOST_INPUTS = 12
 _BEST: dict[str, Any] = {"color": OTHER, "marker": "^", "linestyle": "", "label": "best"}
+
+
+def _thinned(order: Ints) -> Ints:
+    """No more than a picture can show. The last is kept."""
+    return order[::-1][:: -(-len(order) // _MOST_POINTS)][::-1]
+
+
+def _draw_map(ax: Any, pairs: Floats, scores: Floats) -> Any:
+    """A mesh if the candidates fill most of a grid, and else a square at each."""
+    across, columns = np.unique(pairs[:, 0], return_inverse=True)
+    up, rows = np.unique(pairs[:, 1], return_inverse=True)
+    if len(across) * len(up) > 2 * len(pairs):
+        shown = _thinned(np.arange(len(pairs)))
+        size = np.clip(50_000 / len(shown), 4, 60)
+        style = {"marker": "s", "cmap": "Blues", "linewidths": 0}
+        return ax.scatter(*pairs[shown].T, size, scores[shown], **style)
+    grid = np.full((len(up), len(across)), np.nan)
+    grid[rows, columns] = scores
+    return ax.pcolormesh(across, up, grid, shading="nearest", cmap="Blues", rasterized=True)
 
 
 def criterion(emulator: Emulator, values: xr.DataArray) -> Figure:
@@ -51,24 +71,21 @@ def criterion(emulator: Emulator, values: xr.DataArray) -> Figure:
     if not len(scores):
         raise DataError("The criterion has a value at no candidate.")
     order = np.argsort(-scores if name == "imse" else scores, kind="stable")
-    shown = order[::-1][:: -(-len(order) // _MOST_POINTS)][::-1]  # The best is drawn last.
-    x = x[shown]
-    scores = scores[shown]
+    x = x[order]  # The best is drawn last.
+    scores = scores[order]
     relevance = emulator.relevance.max("output").values
     varying = [i for i in np.argsort(-relevance) if np.ptp(x[:, i])]
     varying = sorted(varying[:_MOST_INPUTS]) or [0]
     if len(varying) == 2:
         figure, ax = panel(None, (5.2, 4.0))
-        size = np.clip(50_000 / len(x), 4, 60)
-        dots = ax.scatter(*x[:, varying].T, size, scores, marker="s", cmap="Blues", linewidths=0)
-        figure.colorbar(dots, ax=ax, label=name)
+        figure.colorbar(_draw_map(ax, x[:, varying], scores), ax=ax, label=name)
         ax.plot(*x[-1, varying], **_BEST)
         axes = [ax.xaxis, ax.yaxis]
     else:
         curve = len(varying) == 1
         figure, grid = panels(len(varying), size=(4.8, 3.2) if curve else (3.0, 2.5), sharey=True)
         for ax, i in zip(grid, varying, strict=True):
-            along = np.argsort(x[:, i])
+            along = _thinned(np.argsort(x[:, i]))
             style = "-" if curve and not space.encoders[i].discrete else "."
             ax.plot(x[along, i], scores[along], style, color=MAIN, markersize=3)
             ax.plot(x[-1, i], scores[-1], **_BEST)

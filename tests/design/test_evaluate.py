@@ -66,3 +66,12 @@ def test_the_picture_marks_the_best(few, fixed, labels):
     assert [ax.get_xlabel() for ax in figure.axes] == labels
     assert figure.axes[0].lines[-1].get_xdata() == values.a[values.argmin(...)].item()
     plt.close(figure)
+
+
+def test_a_grid_is_drawn_as_a_mesh(few):
+    grid = xr.Dataset({"c": 12.0}, {"a": [0.1, 0.5, 0.9], "b": [-1.0, 1.0]})
+    values = evaluate(few, grid, criterion="variance")
+    figure = distgp.plot.criterion(few, values)
+    mesh = figure.axes[0].collections[0]
+    np.testing.assert_array_equal(mesh.get_array(), values.transpose("b", "a"))
+    plt.close(figure)
