@@ -1,5 +1,6 @@
 """Markov chains and posteriors."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,18 @@ def _draw_pair(
         input_axis(ax.yaxis, up)
 
 
+def interval_text(middle: float, lower: float, upper: float) -> str:
+    """A narrow interval gets enough digits to show two of its width."""
+    size = max(abs(lower), abs(upper))
+    if not 0 < upper - lower < size / 2:
+        return f"{middle:.3g} ({lower:.3g} to {upper:.3g})"
+    decimals = 1 - math.floor(math.log10(upper - lower))
+    style = f".{max(decimals, 0)}f"
+    if not 1e-3 < size < 1e6:
+        style = f".{decimals + math.floor(math.log10(size))}e"
+    return f"{middle:{style}} ({lower:{style}} to {upper:{style}})"
+
+
 def posterior(calibration: Calibration) -> Figure:
     """Plot the posterior distribution of the calibrated parameters.
 
@@ -162,7 +175,7 @@ def posterior(calibration: Calibration) -> Figure:
     for ax, name, sample in zip(diagonal, names, values, strict=True):
         encoder = encoders.get(name)
         lower, middle, upper = np.quantile(sample, [0.025, 0.5, 0.975])
-        title = f"{middle:.3g} ({lower:.3g} to {upper:.3g})"
+        title = interval_text(middle, lower, upper)
         if encoder and encoder.discrete and encoder.high - encoder.low < 100:
             seen, counts = np.unique(sample, return_counts=True)
             ax.bar(seen, counts, color=MAIN)
