@@ -26,8 +26,8 @@ def open_ensemble(*sources: DataLike | File | Source, run_dim: str | None = None
     ----------
     *sources : path, URL, File, Dataset, DataFrame or mapping
         A path or URL may hold Zarr, NetCDF, HDF5, Parquet, NumPy arrays, a workbook or a text
-        table. It may also be a glob of NetCDF files, one for each run. Wrap it in `File` to say how
-        it is read.
+        table. It may also be a glob of NetCDF files, one for each run, or of tables, whose rows are
+        stacked. Wrap it in `File` to say how it is read.
     run_dim : str, optional
         The dimension, or a table's column of labels, that counts the runs. By default, it is told
         from the names and sizes in the sources.

@@ -51,8 +51,8 @@ class File:
     prefix : str, default ""
         Text that goes before each variable's name, to tell it from those of another source.
     unreadable : str, default "refuse"
-        What to do if a file of a glob cannot be used: ``"refuse"`` the glob, or ``"skip"`` the file
-        as a failed run.
+        What to do if a file of a glob cannot be used: ``"refuse"`` the glob, or ``"skip"`` the
+        file. A skipped NetCDF file counts as a failed run, and a skipped table's runs are left out.
     missing : float, str, list or mapping, optional
         What marks a failed run: a number such as ``-1``, a word such as ``"FAILED"``, or a list of
         them. It applies to every variable. A mapping such as ``{"flow": -1}`` applies only to those
