@@ -143,10 +143,10 @@ def history_match(
         One emulator, or one for each wave, earliest first. A wave is a batch of runs in the space
         that the earlier waves left, and it judges only the points that they left. Waves may differ
         in their inputs and outputs.
-    observed : Dataset, DataFrame, mapping or path
+    observed : Dataset or DataFrame or mapping or path
         The measurements, laid out as for `calibrate`, with the standard deviation of each output in
         ``<output>_sd``. The inputs that it lacks are the parameters.
-    candidates : Dataset, DataFrame, mapping, path or int
+    candidates : Dataset or DataFrame or mapping or path or int
         The points to judge, or how many to draw at random from the span of the first wave's runs.
         Parameters that are whole numbers in the runs are rounded.
     model_sd : float or mapping, default 0.0

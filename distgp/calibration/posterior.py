@@ -182,7 +182,7 @@ class Calibration:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path, optional
+        points : Dataset or DataFrame or mapping or path, optional
             The values of the inputs that are not parameters, as for `Emulator.predict`. Leave it
             out if every input is a parameter.
         discrepancy : bool, default True
@@ -249,13 +249,13 @@ def calibrate(
     ----------
     emulator : Emulator
         An emulator of the simulator.
-    observed : Dataset, DataFrame, mapping or path
+    observed : Dataset or DataFrame or mapping or path
         The measurements of some outputs, with the values of the inputs that are not parameters. A
         field may be measured anywhere within its grid, and NaN is a gap. A variable ``<output>_sd``
         gives the standard deviation of the noise, which is otherwise estimated.
     parameters : str or list of str
         The inputs to learn.
-    discrepancy : str, DataArray or mapping, optional
+    discrepancy : str or DataArray or mapping, optional
         The shape of the simulator's bias over a field's cells: ``"constant"``, ``"linear"``, or a
         DataArray of basis functions. A mapping gives one for each output. By default, the simulator
         is taken to have no bias.
@@ -362,11 +362,11 @@ def calibrate_map(
     ----------
     emulator : Emulator
         An emulator of the simulator.
-    observed : Dataset, DataFrame, mapping or path
+    observed : Dataset or DataFrame or mapping or path
         The measurements, with the inputs that are not parameters, as for `calibrate`.
     parameters : str or list of str
         The inputs to learn.
-    discrepancy : str, DataArray or mapping, optional
+    discrepancy : str or DataArray or mapping, optional
         The shape of the simulator's bias, as for `calibrate`. By default, there is none.
     priors : mapping, optional
         Distributions by name, as for `calibrate`. By default, parameters are uniform.
@@ -387,8 +387,10 @@ def calibrate_map(
 
     Raises
     ------
-    DataError, OptionError
-        As `calibrate` does.
+    DataError
+        If the observations cannot be used, as in `calibrate`.
+    OptionError
+        If an option is not valid, or if a prior has no weight within the span of the runs.
 
     Warns
     -----

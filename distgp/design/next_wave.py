@@ -100,7 +100,7 @@ def plausible(
         One emulator, or one for each wave, earliest first. A wave is a batch of runs in the space
         that the earlier waves left, and it judges only the points that they left. Waves may differ
         in their inputs and outputs.
-    observed : Dataset, DataFrame, mapping or path
+    observed : Dataset or DataFrame or mapping or path
         The measurements, laid out as for `calibrate`, with the standard deviation of each output in
         ``<output>_sd``. The inputs that it lacks are the parameters.
     n : int

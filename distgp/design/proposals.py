@@ -140,7 +140,7 @@ def evaluate(
     ----------
     emulator : Emulator
         An emulator of the runs so far.
-    candidates : Dataset, DataFrame, mapping or path
+    candidates : Dataset or DataFrame or mapping or path
         The points, as for `Emulator.predict`. A grid gives a map.
     criterion : str, default "alc"
         ``"maximin"``, ``"variance"``, ``"alc"``, ``"imse"``, ``"ei"`` or ``"entropy"``, as in
@@ -244,7 +244,7 @@ def propose(
         - ``"imse"``: the one that leaves least variance over the whole box.
         - ``"ei"``: the one with the greatest expected improvement on the least value so far.
         - ``"entropy"``: the one where it is least certain whether the output passes ``threshold``.
-    candidates : Dataset, DataFrame, mapping, path or int, optional
+    candidates : Dataset or DataFrame or mapping or path or int, optional
         The points to choose from, or how many to generate within the bounds. By default, 1,000 or
         ``5 * n`` are generated, whichever is more. For ``"maximin"``, it is 20 for each run, old or
         new, up to 50,000 and at least ``20 * n``.

@@ -223,7 +223,7 @@ class Emulator:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path
+        points : Dataset or DataFrame or mapping or path
             The values of the inputs, in physical units. They are matched by name and broadcast
             against each other, and other variables are ignored. A point with a NaN gives NaN.
         quantiles : float or list of float, optional
@@ -283,7 +283,7 @@ class Emulator:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path
+        points : Dataset or DataFrame or mapping or path
             The values of the inputs, as for `predict`. Dask arrays give a lazy result.
 
         Returns
@@ -370,7 +370,7 @@ class Emulator:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path
+        points : Dataset or DataFrame or mapping or path
             The values of the inputs, as for `predict`.
         dim : str or list of str, optional
             The dimensions to reduce. Fields that lack them are left out. By default, all of each
@@ -421,7 +421,7 @@ class Emulator:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path
+        points : Dataset or DataFrame or mapping or path
             The values of the inputs, as for `predict`.
         draws : int, default 100
             The number of draws.
@@ -469,7 +469,7 @@ class Emulator:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path
+        points : Dataset or DataFrame or mapping or path
             The values of the inputs, as for `predict`. There may be up to 2,500. For more, use
             `sample`.
         noise : bool, default True
@@ -505,7 +505,7 @@ class Emulator:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path
+        points : Dataset or DataFrame or mapping or path
             The values of the inputs, as for `predict`. A grid gives a map.
 
         Returns
@@ -537,7 +537,7 @@ class Emulator:
 
         Parameters
         ----------
-        points : Dataset, DataFrame, mapping or path
+        points : Dataset or DataFrame or mapping or path
             The values of the inputs, as for `predict`.
         size : int, default 200
             The number of runs in the design, up to 500.
@@ -576,7 +576,7 @@ class Emulator:
 
         Parameters
         ----------
-        held_out : Dataset, DataFrame, mapping or path, optional
+        held_out : Dataset or DataFrame or mapping or path, optional
             Test runs that the emulator has not seen, with their inputs and outputs. By default, the
             training runs are scored as in `cross_validate`.
         level : float, default 0.95
@@ -681,7 +681,7 @@ class Emulator:
 
         Parameters
         ----------
-        runs : Dataset, DataFrame, mapping or path
+        runs : Dataset or DataFrame or mapping or path
             The new runs alone, with the same inputs and outputs as the earlier ones.
         refit : bool, default True
             Whether the parameters are estimated again. Every method but `ExactGP` starts from the

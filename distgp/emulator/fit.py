@@ -74,7 +74,7 @@ def fit(
 
     Parameters
     ----------
-    runs : Dataset, DataFrame, mapping or path
+    runs : Dataset or DataFrame or mapping or path
         The inputs and outputs of every run. To join several sources, use `open_ensemble`.
     inputs : str or list of str
         The names of the inputs. They are variables or coordinates along the run dimension. One
@@ -82,7 +82,7 @@ def fit(
     outputs : str or list of str, optional
         The names of the scalars, curves and fields to emulate. By default, these are all other data
         variables along the run dimension, except identifiers and text.
-    method : ExactGP, Vecchia, LocalGP, DeepGP or object, optional
+    method : ExactGP or Vecchia or LocalGP or DeepGP or object, optional
         By default, `ExactGP` is used for up to 1,000 runs and `Vecchia` for over 2,000. In between,
         the one with the better held-out score is used. An object of your own with a method
         ``fit(x, y)`` also serves: see "Your own method" in the manual.

@@ -24,7 +24,7 @@ def open_ensemble(*sources: DataLike | File | Source, run_dim: str | None = None
 
     Parameters
     ----------
-    *sources : path, URL, File, Dataset, DataFrame or mapping
+    *sources : path or URL or File or Dataset or DataFrame or mapping
         A path or URL may hold Zarr, NetCDF, HDF5, Parquet, NumPy arrays, a workbook or a text
         table. It may also be a glob of NetCDF files, one for each run, or of tables, whose rows are
         stacked. Wrap it in `File` to say how it is read.

@@ -96,7 +96,7 @@ def predicted(
     ----------
     emulator : Emulator
         A fitted emulator.
-    held_out : Dataset, DataFrame, mapping or path, optional
+    held_out : Dataset or DataFrame or mapping or path, optional
         Test runs that the emulator has not seen. By default, the training runs are cross-validated.
         Up to 10,000 runs are used, or 1,000 for a field.
     output : str, optional
@@ -140,7 +140,7 @@ def coverage(
     ----------
     emulator : Emulator
         A fitted emulator.
-    held_out : Dataset, DataFrame, mapping or path, optional
+    held_out : Dataset or DataFrame or mapping or path, optional
         Test runs that the emulator has not seen. By default, the training runs are cross-validated.
         Up to 10,000 runs are used, or 1,000 for a field.
     output : str, optional

@@ -130,7 +130,7 @@ def implausibility(
     ----------
     match : Dataset
         The result of `distgp.history_match`. A lazy one is computed chunk by chunk.
-    candidates : Dataset, DataFrame, mapping or path, optional
+    candidates : Dataset or DataFrame or mapping or path, optional
         The points that were matched. They are needed unless the match drew them itself.
     parameters : list of str, optional
         The parameters to draw, up to twelve. By default, all that vary.

@@ -24,7 +24,7 @@ class File:
 
     Parameters
     ----------
-    path : path, URL or glob
+    path : path or URL or glob
         What to read.
     encoding : str, optional
         The encoding of a text table, such as ``"cp1252"``. By default, it is recognised.
@@ -53,7 +53,7 @@ class File:
     unreadable : str, default "refuse"
         What to do if a file of a glob cannot be used: ``"refuse"`` the glob, or ``"skip"`` the
         file. A skipped NetCDF file counts as a failed run, and a skipped table's runs are left out.
-    missing : float, str, list or mapping, optional
+    missing : float or str or list or mapping, optional
         What marks a failed run: a number such as ``-1``, a word such as ``"FAILED"``, or a list of
         them. It applies to every variable. A mapping such as ``{"flow": -1}`` applies only to those
         that it names.
