@@ -19,7 +19,18 @@ nav:
       - files.md
       - methods.md
       - commands.md
-      - api.md
+      - Python:
+          - api.md
+          - api/fitting.md
+          - api/emulator.md
+          - api/methods.md
+          - api/calibration.md
+          - api/design.md
+          - api/plot.md
+          - api/scores.md
+          - api/testing.md
+          - api/errors.md
+          - api/sklearn.md
       - store.md
       - from-r.md
   - Background:

@@ -10,7 +10,7 @@ import typer
 import xarray as xr
 from conftest import ROOT
 from examples import assert_same
-from public_names import public
+from public_names import MODULES, public
 
 import distgp
 from distgp.cli.main import app
@@ -47,14 +47,14 @@ def test_the_public_interface_is_the_pinned_one():
     assert set(interface()) == set((ROOT / "tests/signatures.txt").read_text().splitlines())
 
 
-def test_the_api_page_names_everything_public():
-    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
-    assert {name.rpartition(".")[2] for name, _ in public()} - words <= {
-        "function",
-        "runs",
-        "points",
-        "units",
-    }
+def test_the_api_page_links_to_everything_public():
+    """Building the site checks that each link finds its entry in the reference."""
+    text = (ROOT / "docs/api.md").read_text()
+    names = dict(public())
+    linked = [names[name] for name in re.findall(r"\(api/\w+\.md#([\w.]+)\)", text)]
+    missing = [n for n, value in names.items() if not (value in linked or inspect.ismodule(value))]
+    assert missing == []
+    assert all(f"`{module}`" in text for module in MODULES)
 
 
 @pytest.mark.parametrize(
