@@ -10,7 +10,7 @@ from examples import INPUTS, ripple, wave
 import distgp
 from distgp.errors import OptionError
 
-CODE = re.search(r"```python\n(.*?)\nemu =", (ROOT / "docs/custom-methods.md").read_text(), re.S)[1]
+CODE = re.search(r"```python\n(.*?)```", (ROOT / "docs/custom-methods.md").read_text(), re.S)[1]
 
 
 @pytest.fixture(scope="module")
