@@ -20,6 +20,8 @@ TRUST, CARE, DISTRUST = range(3)
 HEADINGS = ("Trust it within the training box", "Use it with care", "Do not trust it")
 _MAX_LABELS = 30
 """Up to this many categories, or text labels of a dimension, are judged one by one."""
+_MAX_LEVELS = 8
+"""The same, for numbers."""
 
 
 class Evidence(NamedTuple):
@@ -114,13 +116,12 @@ def _coordinates(compared: Comparison, space: InputSpace) -> Iterator[tuple[str,
 
 
 def _parts(values: np.ndarray) -> list[Ints]:
-    """The positions of each label, if the values are a few labels, or else of each fifth."""
-    if isinstance(values[0], str | bytes | bool | np.bool_):
-        labels = np.unique(values)
-        if len(labels) <= _MAX_LABELS:
-            return [np.flatnonzero(values == label) for label in labels]
+    """The positions of each distinct value if there are few, or else of each fifth."""
     order = np.argsort(values)[: np.sum(values == values)]  # NaN and NaT sort last.
-    return [fifth for fifth in np.array_split(order, 5) if len(fifth)]
+    distinct, starts = np.unique(values[order], return_index=True)
+    few = _MAX_LABELS if isinstance(values[0], str | bytes) else _MAX_LEVELS
+    parts = np.split(order, starts[1:]) if len(distinct) <= few else np.array_split(order, 5)
+    return [part for part in parts if len(part)]
 
 
 def weak_places(compared: Comparison, space: InputSpace) -> list[Caution]:
@@ -143,8 +144,13 @@ def weak_places(compared: Comparison, space: InputSpace) -> list[Caution]:
     return [Caution(weak.level, weak.text) for weak in sorted(worst, reverse=True)[:4]]
 
 
-def _of_scores(scores: dict[str, float], runs: int, about: JSON, sound: bool) -> Iterator[Caution]:
-    """Unless the runs are ``sound``, what was fitted as noise may be their faults."""
+def _of_scores(
+    scores: dict[str, float], runs: int, about: JSON, sound: bool, rough: bool
+) -> Iterator[Caution]:
+    """Unless the runs are ``sound``, what was fitted as noise may be their faults.
+
+    ``rough`` scores come from a hold-out that is unlike prediction at new points.
+    """
     error = scores["relative_error"]
     coverage = scores["coverage"]
     by_chance = 0.95 - 2 * _coverage_sd(runs)
@@ -154,7 +160,7 @@ def _of_scores(scores: dict[str, float], runs: int, about: JSON, sound: bool) ->
         yield Caution(DISTRUST, "Its error bars are far too narrow.")
     elif coverage < min(0.92, by_chance):
         yield Caution(CARE, "Its error bars are somewhat too narrow.")
-    elif coverage > 0.995 and runs > 100:
+    elif coverage > 0.995 and runs > 100 and not rough:
         yield Caution(TRUST, "Its error bars are wider than they need be.")
     if error > (0.95 if noisy else 0.7):
         yield Caution(
@@ -163,6 +169,12 @@ def _of_scores(scores: dict[str, float], runs: int, about: JSON, sound: bool) ->
         )
     elif noisy:
         yield Caution(TRUST, "Most of the error is the simulator's own noise.")
+    elif rough and 2 * error > 0.7:
+        yield Caution(
+            DISTRUST,
+            "Its errors are large, and between the runs they may well be twice as large. Add runs "
+            "as the findings say.",
+        )
     elif error > 0.25:
         yield Caution(CARE, "Its errors are a large part of the variation. More runs would help.")
 
@@ -214,7 +226,8 @@ def judge(
             f"Its typical error is {share:g}% of the variation between runs, and its 95% "
             f"intervals hold {100 * scores['coverage']:.1f}% of true values."
         )
-        cautions += _of_scores(scores, runs, about, sound)
+        rough = evidence.cross_validated and not evidence.resembles_prediction
+        cautions += _of_scores(scores, runs, about, sound, rough)
         cautions += _of_run_count(evidence, runs)
         cautions += weak_places(compared, space)
         cautions += [Caution(CARE, text) for text in about["models"][0]["warnings"]]
