@@ -23,6 +23,15 @@ def plain(text: object, width: int = 42) -> str:
     return textwrap.fill(str(text), width, max_lines=3, placeholder="…").replace("$", r"\$")
 
 
+def value_text(value: object) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    if isinstance(value, float | np.floating):
+        # Four digits would turn the year 2000.5 into 2000, and 101325 Pa into 1.013e+05.
+        return f"{value:.6g}" if abs(float(value)) >= 1000 else f"{value:.4g}"
+    return str(value).removesuffix(" 00:00:00")
+
+
 def label(name: object, attrs: Mapping[Any, Any], before: str = "", width: int = 36) -> str:
     """A name and its units, which get a line of their own if both do not fit on one."""
     parts = [f"{before}{name}", *([f"({attrs['units']})"] if attrs.get("units") else [])]
@@ -37,8 +46,10 @@ def panels(
 
     down = -(-count // across)
     across = -(-count // down)
-    options |= {"figsize": (across * size[0], down * size[1]), "layout": "constrained"}
+    options |= {"figsize": (across * size[0], down * size[1])}
     figure, grid = plt.subplots(down, across, squeeze=False, **options)
+    # A colour bar's label must not seem to belong to the next panel.
+    figure.set_layout_engine("constrained", w_pad=0.1)
     for unused in grid.flat[count:]:
         unused.remove()
     return figure, list(grid.flat[:count])

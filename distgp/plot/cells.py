@@ -16,14 +16,6 @@ class HeldOutRun(NamedTuple):
     rmse: float
 
 
-def value_text(value: object) -> str:
-    if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value, unit="auto"))
-    if isinstance(value, float | np.floating):
-        return f"{value:.4g}"
-    return str(value).removesuffix(" 00:00:00")
-
-
 def cell_coordinates(output: Output) -> dict[str, xr.Variable]:
     """Along each dimension of an output on its subgrid: labels, or positions in the whole field."""
     if not isinstance(output, FieldOutput):

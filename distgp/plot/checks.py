@@ -8,22 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distgp.distributions import Distribution
-from distgp.emulator.emulator import Emulator, state_of
-from distgp.emulator.score import Comparison, Comparisons, cross_validation, on_test_runs
-from distgp.emulator.splitting import Groups
+from distgp.emulator.emulator import Emulator
+from distgp.emulator.score import Comparison
 from distgp.errors import DataError
-from distgp.io.sources import open_source
 from distgp.plot.canvas import MAIN, choose, label, panel, plain
-from distgp.types import DataLike, Floats
-
-SAMPLE = 10_000
-
-
-def comparisons(emulator: Emulator, held_out: DataLike | None, by: Groups = None) -> Comparisons:
-    table = state_of(emulator).table
-    if held_out is None:
-        return cross_validation(emulator._predictor, np.sort(table.sample_rows(SAMPLE, 0)), by)
-    return on_test_runs(emulator._predictor, open_source(held_out), SAMPLE)
+from distgp.plot.sampling import comparisons
+from distgp.types import Floats
 
 
 def _finite(compared: Comparison) -> tuple[Floats, Distribution]:

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.plot.canvas import MAIN, band, choose, input_axis, label, panel, panels, plain
+from distgp.plot.canvas import MAIN, choose, label, panel, panels, plain
+from distgp.plot.slicing import draw_slice, predict_slices
 
 
 def relevance(emulator: Emulator, *, output: str | None = None, ax: Any = None) -> Figure:
@@ -81,33 +81,10 @@ def slices(
     """
     state = state_of(emulator)
     name = choose(output, emulator.outputs)
-    space = state.inputs
     encoded = state.outputs[emulator.outputs.index(name)]
-    middle = space.restricted(at).quantiles(np.full(len(space.names), 0.5))
-    ranking = np.argsort(-emulator.relevance.sel(output=name).values - space.used)
-    shown = np.sort(ranking[: min(space.used.sum(), 12)])
-    values = np.tile(middle, (len(shown), 101, 1))
-    for row, i in zip(values, shown, strict=True):
-        row[:, i] = space.encoders[i].quantile(np.linspace(0, 1, 101))
-    dims = "slice", "step along"
-    points = xr.Dataset(space.variables(dims, values))
-    predict = emulator.aggregate if encoded.dims else emulator.predict
-    predicted = predict(points, quantiles=[0.025, 0.975])
-    means = predicted[name].values
-    bands = predicted[f"{name}_quantile"].values.swapaxes(0, 1)
-    figure, axes = panels(len(shown), sharey=True)
-    for ax, i, row, mean, ends in zip(axes, shown, values, means, bands, strict=True):
-        encoder = space.encoders[i]
-        x, first = np.unique(row[:, i], return_index=True)
-        if encoder.discrete and len(x) <= 30:
-            ax.vlines(x, *ends[:, first], color=MAIN, alpha=0.5)
-            ax.plot(x, mean[first], "o", color=MAIN, markersize=4)
-        else:
-            band(ax, x, *ends[:, first], color=MAIN)
-            ax.plot(x, mean[first], color=MAIN)
-        ax.axvline(middle[i], color="0.7", linewidth=0.6)
-        ax.set_xlabel(label(space.names[i], space.attrs[i]))
-        ax.locator_params(axis="y", nbins=4)
-        input_axis(ax.xaxis, encoder)
+    lines = predict_slices(emulator, name, at)
+    figure, axes = panels(len(lines), sharey=True)
+    for line, ax in zip(lines, axes, strict=True):
+        draw_slice(line, ax)
     figure.supylabel(label(name, encoded.attrs, "mean " if encoded.dims else ""), fontsize="medium")
     return figure

@@ -20,6 +20,7 @@ from distgp.plot.canvas import (
     panel,
     panels,
     plain,
+    value_text,
 )
 from distgp.types import Ints
 
@@ -72,7 +73,7 @@ def draw_map(array: xr.DataArray, ax: Axes, title: str, signed: bool = False) ->
 def draw_cells(array: xr.DataArray, ax: Axes, title: str, signed: bool = False) -> None:
     """A line or a map. Further dimensions are cut at their middle."""
     middles = {dim: array.sizes[dim] // 2 for dim in array.dims[:-2]}
-    places = [f"at {dim} = {array[dim].values[i]}" for dim, i in middles.items()]
+    places = [f"at {dim} = {value_text(array[dim].values[i])}" for dim, i in middles.items()]
     array = array.isel(middles)
     title = "\n".join(plain(line, 34) for line in [title, *places])
     if array.ndim == 2:
@@ -86,8 +87,7 @@ def draw_cells(array: xr.DataArray, ax: Axes, title: str, signed: bool = False) 
 
 
 def _curve_names(array: xr.DataArray, dim: str, picks: Ints) -> list[str]:
-    values = array[dim].values[picks]
-    return [plain(f"{dim} = {f'{v:.4g}' if values.dtype.kind == 'f' else v}") for v in values]
+    return [plain(f"{dim} = {value_text(value)}") for value in array[dim].values[picks]]
 
 
 def _interval(
@@ -165,7 +165,7 @@ def curves(
         band(ax, x, lower, upper, color=f"C{i}", label="95% band" * (i == 0))
         ax.plot(x, mean, color=f"C{i}", label=names[i] if names else "predicted" * (i == 0))
         if true:
-            ax.plot(x, true[0], "k--", linewidth=0.8, label="true" * (i == 0))
+            ax.plot(x, true[0], "k--", linewidth=0.8, label="true" * (i == len(picks) - 1))
     title = f"{len(picks)} of {count:,} curves" if count > len(picks) else ""
     ax.set(ylabel=label(name, arrays[0].attrs), title=title)
     name_axis(ax.xaxis, arrays[0], along)
@@ -208,7 +208,7 @@ def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None
     >>> grid = xr.Dataset(coords={"a": np.linspace(0, 1, 30), "b": np.linspace(0, 1, 20)})
     >>> figure = distgp.plot.maps(emu.predict(grid), truth=3 * grid.a + grid.b**2)
     >>> [ax.get_title() for ax in figure.axes[:3]]
-    ['y', 'standard deviation', 'predicted less true']
+    ['y', 'standard deviation', 'predicted minus true']
     """
     name, (mean, sd, *true) = _arrays_to_draw(prediction, output, truth, 2)
     if mean.ndim != 2:
@@ -221,7 +221,7 @@ def maps(prediction: xr.Dataset, *, output: str | None = None, truth: Any = None
     draw_map(sd, axes[1], "standard deviation")
     if true:
         error = mean.copy(data=mean.data - true[0].data)
-        draw_map(error, axes[2], "predicted less true", signed=True)
+        draw_map(error, axes[2], "predicted minus true", signed=True)
     return figure
 
 

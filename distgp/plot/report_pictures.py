@@ -19,8 +19,7 @@ from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.score import Comparison
 from distgp.errors import listing
 from distgp.plot import cells, checks, effects, fields
-from distgp.plot.canvas import MAIN, axis_values, band, label, name_axis, panel, plain
-from distgp.plot.cells import value_text
+from distgp.plot.canvas import MAIN, axis_values, band, label, name_axis, panel, plain, value_text
 from distgp.plot.slicing import draw_slice, predict_slices
 
 _PANEL = (3.6, 3.1)
@@ -75,6 +74,10 @@ class OutputPictures(NamedTuple):
 
 
 def _picture(figure: Figure, alt: str) -> Picture:
+    # Laid out here, the figure is drawn once. `savefig` would draw it twice.
+    layout: Any = figure.get_layout_engine()
+    layout.execute(figure)
+    figure.set_layout_engine(None)
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=_DPI)
     plt.close(figure)

@@ -12,7 +12,8 @@ from distgp.emulator.findings import SERIOUS, Finding
 from distgp.emulator.score import Comparison, Comparisons
 from distgp.emulator.splitting import Groups
 from distgp.encoding.inputs import InputSpace
-from distgp.plot.cells import cell_coordinates, value_text
+from distgp.plot.canvas import value_text
+from distgp.plot.cells import cell_coordinates
 from distgp.types import JSON, Floats, Ints
 from distgp.validation.levels import level_numbers
 
