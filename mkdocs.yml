@@ -7,6 +7,7 @@ nav:
   - tutorial.md
   - Guides:
       - emulating.md
+      - trust.md
       - variables.md
       - fields.md
       - clusters.md
