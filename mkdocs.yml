@@ -5,6 +5,11 @@ use_directory_urls: false
 nav:
   - Home: index.md
   - tutorial.md
+  - Examples:
+      - examples/climate.md
+      - examples/sweep.md
+      - examples/archive.md
+      - examples/studies.md
   - Guides:
       - emulating.md
       - trust.md
