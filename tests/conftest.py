@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import dask
@@ -60,6 +61,26 @@ def client(cluster):
     with cluster.get_client() as client:
         client.wait_for_workers(2, timeout=180)
         yield client
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    # Not for the session: Playwright keeps an event loop running, which Dask's clusters would meet.
+    if not (program := shutil.which("chromium")):
+        assert not os.environ.get("DISTGP_REQUIRE_TOOLS"), "Chromium is required here"
+        pytest.skip("needs Chromium")
+    from playwright.sync_api import sync_playwright
+
+    # No name resolves, so the browser can reach nothing but files and this machine.
+    flags = [
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        "--disable-background-networking",
+    ]
+    with (
+        sync_playwright() as driver,
+        driver.chromium.launch(executable_path=program, args=flags) as browser,
+    ):
+        yield browser
 
 
 @pytest.fixture

@@ -1,6 +1,4 @@
-import os
 import re
-import shutil
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -38,24 +36,13 @@ def fitted(runs):
     return distgp.fit(runs, inputs=["a", "b"], method=PAPER, basis=distgp.Basis(rank=2))
 
 
-def test_the_report_in_a_browser(tmp_path):
-    if not (browser := shutil.which("chromium")):
-        assert not os.environ.get("DISTGP_REQUIRE_TOOLS"), "Chromium is required here"
-        pytest.skip("needs Chromium")
-    from playwright.sync_api import sync_playwright
-
+def test_the_report_in_a_browser(chromium, tmp_path):
     runs = ripple.runs(60).rename(a="<b>a", h=MARKUP, depth="<i>")
     runs["b"].attrs["units"] = "<script>alert(2)</script>"
     emu = distgp.fit(runs, inputs=["<b>a", "b"], method=PAPER, basis=distgp.Basis(rank=3))
     address = report_of(emu, tmp_path).as_uri()
     events = []
-    # No name resolves, so the browser can reach nothing but the file.
-    flags = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-background-networking"]
-    with (
-        sync_playwright() as driver,
-        driver.chromium.launch(executable_path=browser, args=flags) as chromium,
-    ):
-        page = chromium.new_page()
+    with chromium.new_page() as page:
         for kind in "console", "pageerror", "dialog", "request":
             page.on(kind, lambda event: events.append(getattr(event, "url", event)))
         page.goto(address)
