@@ -1,16 +1,30 @@
 """Piston, 100,000 runs and 20,000 points, beside dgpsi and GPBoost. Needs the 'bench' extra.
 
-All estimate on 3,000 runs with 30 neighbours and predict with 140. Compilation is not timed.
-Writes the picture of error against time to the path given, if any.
+    python benchmarks/peers.py [docs/peers.png]
+
+On equal terms, each has a Matérn 5/2 kernel with a range for each input, estimates on 3,000 runs
+with 30 neighbours, and predicts a mean and a variance from 140. They take turns, so that a
+drift of the machine's speed meets all alike. Compilation is not timed.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
-from common import PAPER, dgemm_rate, median_time, report, timed
+from common import dgemm_rate, report, timed
 
 import distgp
 from distgp.testing import piston
+
+TURNS = 5
+EQUAL_TERMS = distgp.Vecchia(
+    kernel="matern52",
+    geometry="scaled",
+    trend="constant",
+    nugget=0,
+    fit_size=3000,
+    conditioning="nearest",
+)
 
 
 def run_dgpsi(x, y, points):
@@ -46,10 +60,22 @@ def run_gpboost(x, y, points):
     return result["mu"], fitting, predicting
 
 
-def run_distgp(runs, test, method):
-    emu = distgp.fit(runs, inputs=piston.inputs, method=method)
-    fitting = median_time(lambda: distgp.fit(runs, inputs=piston.inputs, method=method), 3)
-    return emu.score(test).rmse.item(), fitting, median_time(lambda: emu.predict(test), 9)
+def run_distgp(method, runs, test):
+    emu, fitting = timed(distgp.fit, runs, inputs=piston.inputs, method=method)
+    predicted, predicting = timed(emu.predict, test)
+    return predicted.cycle_time.values, fitting, predicting
+
+
+def run_peer(peer, runs, test):
+    """With inputs in the unit cube, and a standardised output."""
+    low, high = np.array(list(piston.bounds.values())).T
+    x, points = (
+        np.ascontiguousarray((data[piston.inputs].to_dataarray().values.T - low) / (high - low))
+        for data in (runs, test)
+    )
+    y = runs.cycle_time.values
+    mean, fitting, predicting = peer(x, (y - y.mean()) / y.std(), points)
+    return y.mean() + y.std() * mean, fitting, predicting
 
 
 def draw(results, path):
@@ -58,7 +84,8 @@ def draw(results, path):
     figure = Figure((6.4, 4), layout="constrained")
     axes = figure.subplots()
     for name, (error, fitting, predicting) in results.items():
-        at, colour = (fitting + predicting, error), "C0" if "distgp" in name else "0.4"
+        at = (fitting + predicting, error)
+        colour = "C0" if "distgp" in name else "0.4"
         axes.loglog(*at, "o", color=colour)
         axes.annotate(name, at, (6, 4), textcoords="offset points", color=colour)
     axes.margins(0.22)
@@ -70,35 +97,35 @@ def draw(results, path):
 
 def main():
     dgemm_rate()
-    runs, test = piston.runs(100_000), piston.runs(20_000, seed=100, design="uniform")
-    results = {
-        "distgp, paper's settings": run_distgp(runs, test, PAPER),
-        "distgp, default": run_distgp(runs, test, None),
+    libraries = {
+        "distgp, equal terms": partial(run_distgp, EQUAL_TERMS),
+        "distgp, no options": partial(run_distgp, None),
+        "dgpsi": partial(run_peer, run_dgpsi),
+        "GPBoost": partial(run_peer, run_gpboost),
     }
-    low, high = np.array(list(piston.bounds.values())).T
-    x, points = (
-        (d[piston.inputs].to_dataarray().values.T - low) / (high - low) for d in (runs, test)
-    )
-    x, points, y = np.ascontiguousarray(x), np.ascontiguousarray(points), runs.cycle_time.values
-    run_dgpsi(x[:400], y[:400], points[:10])
-    for name, peer in ("dgpsi", run_dgpsi), ("GPBoost", run_gpboost):
-        mean, *seconds = peer(x, (y - y.mean()) / y.std(), points)
-        results[name] = (
-            distgp.scores.rmse(test.cycle_time.values, y.mean() + y.std() * mean),
-            *seconds,
-        )
-    for name, (error, fitting, predicting) in results.items():
+    for run in libraries.values():
+        run(piston.runs(6000), piston.points(100))
+    test = piston.runs(20_000, seed=100, design="uniform")
+    turns = {name: [] for name in libraries}
+    for seed in range(TURNS):
+        runs = piston.runs(100_000, seed=seed)
+        for name, run in libraries.items():
+            mean, fitting, predicting = run(runs, test)
+            error = distgp.scores.rmse(test.cycle_time.values, mean)
+            turns[name].append((error, fitting, predicting))
+    medians = {name: np.median(rows, axis=0) for name, rows in turns.items()}
+    for name, (error, fitting, predicting) in medians.items():
         print(f"{name}: RMSE {error:.3g}, fit {fitting:.2f} s, predict {predicting:.2f} s")
-    _, fitting, predicting = results["distgp, paper's settings"]
+    seconds = {name: np.array(rows)[:, 1:] for name, rows in turns.items()}
+    own = seconds["distgp, equal terms"]
     for name, least in ("dgpsi", 5), ("GPBoost", 30):
-        report(
-            f"Times faster than {name}",
-            sum(results[name][1:]) / (fitting + predicting),
-            least=least,
-        )
-    report("Prediction, times faster than dgpsi", results["dgpsi"][2] / predicting, least=4)
+        ratios = seconds[name].sum(axis=1) / own.sum(axis=1)
+        spread = f"from {ratios.min():.1f} to {ratios.max():.1f}"
+        report(f"Times faster than {name}, {spread}", np.median(ratios), least=least)
+    ratios = seconds["dgpsi"][:, 1] / own[:, 1]
+    report("Prediction, times faster than dgpsi", np.median(ratios), least=4)
     if sys.argv[1:]:
-        draw(results, sys.argv[1])
+        draw(medians, sys.argv[1])
 
 
 if __name__ == "__main__":
