@@ -1,4 +1,7 @@
-"""The shared suite of published functions on five designs: accuracy, coverage and honest scores."""
+"""The shared suite of published functions on five designs: accuracy, coverage and honest scores.
+
+Name any of: lhs100 lhs500 noisy grid clusters subsets.
+"""
 
 import sys
 import warnings
@@ -29,12 +32,27 @@ def measure(levels, x, y, new, truth):
     }
 
 
+def subsets(score):
+    """Coverage with very few runs, on three random subsets of each function's hypercube."""
+    rng = np.random.default_rng(0)
+    for size in 20, 30, 50:
+        coverages = []
+        for _, _, x, y, new, truth in score.problems(SUITE, ["lhs500"]):
+            for rows in rng.choice(len(y), (3, size), replace=False):
+                coverages.append(measure(score.LEVELS, x[rows], y[rows], new, truth)["coverage"])
+        report(f"{size} random runs, mean coverage", np.mean(coverages))
+        report("  median coverage", np.median(coverages))
+        report("  share under 85%", np.mean(np.less(coverages, 0.85)))
+
+
 def main(designs):
     sys.path.insert(0, str(SUITE))
     import score
 
     warnings.simplefilter("ignore")
-    for design in designs:
+    if "subsets" in designs:
+        subsets(score)
+    for design in [name for name in CRPS_TARGETS if name in designs]:
         problems = list(score.problems(SUITE, [design]))
         measure(score.LEVELS, *problems[0][2:])
         rows = pd.DataFrame(
@@ -56,4 +74,4 @@ def main(designs):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or CRPS_TARGETS)
+    main(sys.argv[1:] or [*CRPS_TARGETS, "subsets"])
