@@ -197,6 +197,11 @@ def history_match(
     OptionError
         If an option is not valid.
 
+    Warns
+    -----
+    DistGPWarning
+        If the runs of a later wave show that an earlier wave's error bars are too narrow.
+
     Examples
     --------
     The simulator is $y = k + k^2$, and $y$ is measured as 0.75 ± 0.1.

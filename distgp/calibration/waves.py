@@ -21,6 +21,7 @@ from distgp.calibration.implausibility import (
     leading_components,
 )
 from distgp.calibration.observations import Measured, Observations, read_observations
+from distgp.calibration.wave_checks import warn_of_overconfidence
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.predict import MEAN, NOISE, VARIANCE, predict_rows
 from distgp.emulator.state import EmulatorState
@@ -380,4 +381,5 @@ def read_waves(
         threshold = max(3.0, -ndtri(0.005 * nth / max(counts)))
     for wave in waves:
         _warn_of_unreachable(wave, threshold)
+    warn_of_overconfidence(as_list(emulators), observations, by_name, nth, threshold)
     return Waves(parameters, waves, float(threshold))
