@@ -17,6 +17,7 @@ from distgp.blocks.tasks import run
 from distgp.emulator.splitting import design_splitter, find_design, sampled_inputs
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.table import ColumnSource, Table, TableSample, take_rows
+from distgp.encoding.transforms import IDENTITY
 from distgp.errors import DataError, listing
 from distgp.methods.exact.trend import ExactTrend
 from distgp.methods.noise import noise_variance
@@ -145,7 +146,10 @@ class ColumnFitter:
         blocked = self.storage.shared and size > settings.block_size()
         storage = model_storage(self.storage, *target.place) if blocked else None
         column = self.table.column(self.inputs, target.source, sample, size, storage)
-        validator = Validator(self.splitter, None, self._inflation, target.summed)
+        # Without its values, which tasks that validate do not need.
+        scales = target.source._replace(values=np.empty((0, 0)))
+        decode = None if scales.transform == IDENTITY else scales.decode
+        validator = Validator(self.splitter, None, self._inflation, target.summed, decode)
         known, log_variance = target.noise
         if known and known.filled:
             validator = validator._replace(splitter=replace(self.splitter, inexact=known.ids))

@@ -54,8 +54,9 @@ def describe(state: EmulatorState) -> dict[str, Any]:
         models = [dict(model.describe()) for model in state.models[columns]]
         unit = output.scale * getattr(output, "slope", 1.0)
         for model in () if output.dims else models:
-            for key in "noise_sd", "held_out_rmse":
-                model[key] *= unit
+            model["noise_sd"] *= unit
+            # A transform's slope varies, so an error's size in the output depends on where it lies.
+            model["held_out_rmse"] *= model.pop("error_unit", unit)
             model["candidates"] = [
                 candidate | {key: candidate[key] * unit for key in ("crps", "rmse")}
                 for candidate in model.get("candidates", [])

@@ -38,6 +38,9 @@ class ColumnSource(NamedTuple):
     def encode(self, values: Floats) -> Floats:
         return np.asarray((self.transform.forward(values) - self.centre) / self.scale)
 
+    def decode(self, column: Floats) -> Floats:
+        return np.asarray(self.transform.inverse(self.centre + self.scale * column))
+
 
 def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None)) -> Floats:
     """``array[rows, columns]``, reading a stored array one part at a time."""

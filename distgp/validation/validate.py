@@ -72,6 +72,8 @@ class Validator(NamedTuple):
     """By which held-out squared errors fall short, because the encoders saw those runs."""
     summed: bool = False
     """Whether the column is one of a field's. In their sum, the doubts about each factor cancel."""
+    decode: Callable[[Floats], Floats] | None = None
+    """From the column to the output's units, if that is not linear."""
 
     def condition(
         self, model: Uncorrected, runs: Runs, level: int | None = None, stage: str | None = None
@@ -190,6 +192,11 @@ class Validator(NamedTuple):
             squared_error += max(noise[0] - noise[1], 0.0)
         noise_sd = math.sqrt(correction.apply(fixed, runs.x).noise.mean())
         report = {"held_out_rmse": math.sqrt(squared_error), "noise_sd": noise_sd}
+        if self.decode:
+            with np.errstate(all="ignore"):
+                physical = self.decode(runs.y) - self.decode(means)
+                unit = float(np.linalg.norm(physical) / np.linalg.norm(errors))
+            report |= {"error_unit": unit} if math.isfinite(unit) else {}
         return Validation(correction, errors, np.sqrt(variance), fixed, report)
 
     def _with_levels(

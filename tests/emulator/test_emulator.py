@@ -118,3 +118,14 @@ def test_lazy_quantiles_can_be_computed_by_dask_itself():
     points = wave.points(9, seed=1)
     (lazy,) = dask.compute(emu.predict(points.chunk(), quantiles=0.05))
     xr.testing.assert_allclose(lazy, emu.predict(points, quantiles=0.05))
+
+
+def test_the_described_error_of_a_bounded_output_is_in_its_units():
+    rng = np.random.default_rng(0)
+    x = rng.random(300)
+    # Only where the output is nearly 0, and so insensitive to its logit, is that rough.
+    logit = 12 * x - 10 + 0.5 * np.sin(400 * x) * (x < 0.2)
+    runs = {"x": x, "share": 1 / (1 + np.exp(-logit))}
+    emu = distgp.fit(runs, inputs="x", transforms={"share": (0, 1)}, method=distgp.ExactGP())
+    described = emu.describe()["outputs"]["share"]["models"][0]["held_out_rmse"]
+    assert described == pytest.approx(emu.score().rmse.item(), rel=0.2)
