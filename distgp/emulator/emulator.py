@@ -26,6 +26,7 @@ from distgp.emulator.score import (
     hold_out_text,
     on_test_runs,
     score_table,
+    seen_share,
     splitter_for,
 )
 from distgp.emulator.splitting import Groups
@@ -35,7 +36,7 @@ from distgp.emulator.update import update_state
 from distgp.encoding import results
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import Points
-from distgp.errors import OptionError, check_count, check_level
+from distgp.errors import OptionError, check_count, check_level, warn
 from distgp.io.sources import open_source
 from distgp.methods.protocol import AnyMethod
 from distgp.types import JSON, DataLike, PathLike
@@ -610,7 +611,8 @@ class Emulator:
         Warns
         -----
         DistGPWarning
-            If the test runs lack some of the outputs, which are then not scored.
+            If the test runs lack some of the outputs, which are then not scored. Also if they
+            include training runs.
 
         Examples
         --------
@@ -628,7 +630,14 @@ class Emulator:
         if by is not None:
             raise OptionError("by groups the runs for cross-validation. Pass it without test runs.")
         source = open_source(held_out)
-        scores = score_table(on_test_runs(self._predictor, source), level, source.name)
+        compared = on_test_runs(self._predictor, source)
+        scores = score_table(compared, level, source.name)
+        if share := seen_share(self._predictor, compared):
+            warn(
+                f"{share:.0%} of the test runs in {source.name} are runs that the emulator was "
+                "fitted to, so these scores flatter it. Pass only new runs, or none to "
+                "cross-validate."
+            )
         return scores.assign_attrs(hold_out="test runs")
 
     @cached_property

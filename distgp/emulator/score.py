@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from distgp.blocks.tasks import compute, task
 from distgp.distributions import Distribution
 from distgp.emulator.predict import HeldOutRuns, Predictor
+from distgp.emulator.seen import training_share
 from distgp.emulator.splitting import Groups, group_names, named_splitter
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.outputs import Output, true_values
@@ -24,6 +25,7 @@ from distgp.validation.holdout import Splitter
 
 _STRUCTURED_RUNS = 10_000
 """Runs that score a structured design. A search past a whole group takes long."""
+_NEGLIGIBLE_SHARE = 0.05
 _POINTWISE = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 
 
@@ -138,6 +140,13 @@ def on_test_runs(predictor: Predictor, source: Source, most: int | None = None) 
     if not most and (absent := [o.name for o in state.outputs if o.name not in comparisons]):
         warn(f"{source.name} has no {listing(absent)}, which is therefore not scored.")
     return comparisons
+
+
+def seen_share(predictor: Predictor, comparisons: Comparisons) -> float:
+    """The share of some test runs that are training runs, or 0 if that is too small to matter."""
+    output, inputs, truth, *_ = min(comparisons.values(), key=lambda c: len(c.output.dims))
+    share = training_share(predictor.state, output, inputs, truth)
+    return share if share > _NEGLIGIBLE_SHARE else 0.0
 
 
 def _sums(

@@ -24,8 +24,10 @@ def sampled_inputs(table: Table, inputs: InputSpace, seed: int, count: int = SAM
 
 
 def find_design(sample: Floats, inputs: InputSpace) -> Design:
-    frames = np.array([inputs.encoders[i].frame for i in inputs.numbers]).reshape(-1, 2)
-    return recognise(sample, frames, [e.coordinates for e in inputs.categories.values()])
+    numbers = [inputs.encoders[i] for i in inputs.numbers]
+    frames = np.array([encoder.frame for encoder in numbers]).reshape(-1, 2)
+    real = [j for j, encoder in enumerate(numbers) if not encoder.discrete]
+    return recognise(sample, frames, [e.coordinates for e in inputs.categories.values()], real)
 
 
 def _label_part(

@@ -9,9 +9,10 @@ import xarray as xr
 
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.findings import SERIOUS, Finding
-from distgp.emulator.score import Comparison, Comparisons
+from distgp.emulator.score import Comparison, Comparisons, seen_share
 from distgp.emulator.splitting import Groups
 from distgp.encoding.inputs import InputSpace
+from distgp.errors import listing
 from distgp.plot.canvas import value_text
 from distgp.plot.cells import cell_coordinates
 from distgp.types import JSON, Floats, Ints
@@ -34,6 +35,12 @@ class Evidence(NamedTuple):
     near_twins: bool
     """Whether the scored runs may share a level or a site with the runs that predict them."""
     findings: Sequence[Finding]
+    seen: float
+    """The share of the test runs that are training runs."""
+    untested_between: Sequence[str]
+    """Inputs with levels, between which no scored run lies."""
+    discrete: Sequence[str]
+    """Inputs that are taken to have no values between their levels."""
 
 
 class Caution(NamedTuple):
@@ -183,6 +190,18 @@ def _of_scores(
 def _of_evidence(evidence: Evidence, sound: bool) -> Iterator[Caution]:
     if not sound:
         yield Caution(CARE, "Some of its training runs look wrong: see the serious findings below.")
+    if evidence.seen:
+        yield Caution(
+            CARE,
+            f"{evidence.seen:.0%} of the test runs are training runs, so the scores flatter it. "
+            "Use new runs, or cross-validate.",
+        )
+    if evidence.discrete:
+        yield Caution(
+            TRUST,
+            f"It takes {listing(evidence.discrete)} for a count or a switch, and is not tested "
+            "between the values in the runs. If such values can occur, add runs there.",
+        )
     if not evidence.resembles_prediction:
         yield Caution(
             CARE,
@@ -195,6 +214,13 @@ def _of_evidence(evidence: Evidence, sound: bool) -> Iterator[Caution]:
             "The scored runs may share levels or sites with the runs that predict them, so errors "
             "at new points may be larger. Use the default cross-validation, or test runs that are "
             "spread over the box.",
+        )
+    elif evidence.untested_between:
+        yield Caution(
+            TRUST,
+            f"A feature that lies wholly between the levels of "
+            f"{listing(evidence.untested_between)} would go unseen. To be sure, score it on runs "
+            "in between.",
         )
 
 
@@ -260,7 +286,16 @@ def _evidence(
     # Groups that the user names may leave a run's near twins in, if the design has any.
     named = by is not None and design.structured
     twins = named if cross_validated else _on_levels(emulator, compared)
-    return Evidence(cross_validated, design.resembles_prediction, twins, emulator._findings)
+    names = state_of(emulator).inputs.coordinate_names
+    return Evidence(
+        cross_validated,
+        design.resembles_prediction,
+        twins,
+        emulator._findings,
+        seen=0.0 if cross_validated else seen_share(emulator._predictor, compared),
+        untested_between=[names[j] for j in design.held_out_levels if cross_validated],
+        discrete=[names[j] for j in design.discrete],
+    )
 
 
 def assess(

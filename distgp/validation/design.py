@@ -190,12 +190,14 @@ def _levels_and_sites(x: Floats) -> tuple[dict[int, Floats], list[tuple[int, ...
     return levels, sites, continuous
 
 
-def _discrete(levels: dict[int, Floats], frames: Floats) -> tuple[int, ...]:
+def _discrete(levels: dict[int, Floats], frames: Floats, real: Sequence[int]) -> tuple[int, ...]:
     """Switches and consecutive whole numbers, beside inputs that are neither."""
     discrete = []
     for j, values in levels.items():
         physical = frames[j, 0] + values * (frames[j, 1] - frames[j, 0])
         counting = np.allclose(physical, np.round(physical[0]) + np.arange(len(values)), atol=1e-6)
+        if counting and j in real:
+            continue
         if (counting and len(values) <= 20) or (len(values) == 2 and len(levels) < len(frames)):
             discrete.append(j)
     return tuple(discrete) if len(discrete) < len(frames) else ()
@@ -231,25 +233,28 @@ def _with_clusters(design: Design, x: Floats, continuous: list[int]) -> Design:
     return design
 
 
-def recognise(sample: Floats, frames: Floats, categories: Sequence[Floats] = ()) -> Design:
+def recognise(
+    sample: Floats, frames: Floats, categories: Sequence[Floats] = (), real: Sequence[int] = ()
+) -> Design:
     """From runs in random order. ``frames`` (input, 2) holds the physical values of 0 and 1.
 
     Nobody predicts between the levels of a category, so only the numbers set the hold-out.
+    The ``real`` inputs are no counts, even if their levels are whole numbers.
     """
     if not categories:
-        return _of_numbers(sample, frames)
+        return _of_numbers(sample, frames, real)
     numbers = sample[:, : len(frames)]
     count = len(np.unique(fingerprints(sample)))
     replication = len(sample) / count
     if len(frames) and len(np.unique(fingerprints(numbers))) >= 10:
-        design = _of_numbers(numbers, frames)
+        design = _of_numbers(numbers, frames, real)
     else:
         sites = (tuple(range(sample.shape[1])),) * (replication > 1.05)
         design = Design(len(frames), count, sites=sites)
     return replace(design, replication=replication, categories=tuple(categories))
 
 
-def _of_numbers(sample: Floats, frames: Floats) -> Design:
+def _of_numbers(sample: Floats, frames: Floats, real: Sequence[int]) -> Design:
     x = sample[np.sort(np.unique(fingerprints(sample), return_index=True)[1])]
     count, inputs = x.shape
     replication = len(sample) / count
@@ -261,7 +266,7 @@ def _of_numbers(sample: Floats, frames: Floats) -> Design:
     subspace = find_subspace(x[:20_000])
     supports = [subspace] if subspace else []
     supports += [c for c in find_curves(x) if not subspace or {*c.inputs} - {*subspace.inputs}]
-    discrete = _discrete(levels, frames)
+    discrete = _discrete(levels, frames, real)
     design = replace(design, levels=levels, discrete=discrete, supports=tuple(supports))
     design = _with_clusters(replace(design, sites=tuple(sites or everything)), x, continuous)
     groups = [len(np.unique(labels)) for labels in design.group_labels(x)]

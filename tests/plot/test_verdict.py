@@ -98,3 +98,31 @@ def test_a_rough_score_of_a_coarse_grid_gets_no_benefit_of_the_doubt():
         assessment = assess(emu, compared, scores.assign(relative_error=("output", [error])))
         assert assessment.worst.heading == heading
         assert "wider than they need be" not in assessment.text()
+
+
+def test_training_runs_do_not_pass_for_a_test(noisy):
+    again = xr.concat([wave.runs(1000, noise=0.02).head(100), wave.runs(300, seed=1)], "run")
+    with pytest.warns(distgp.DistGPWarning, match="25% of the test runs .* was fitted to"):
+        text = verdict_of(noisy, again).text()
+    assert "Verdict: Use it with care" in text
+    assert "25% of the test runs are training runs" in text
+
+
+def test_new_replicates_are_a_test(noisy):
+    runs = wave.runs(1000, noise=0.02)
+    replicates = runs.assign(y=wave(runs) + np.random.default_rng(7).normal(0, 0.02, 1000))
+    assert "training runs" not in verdict_of(noisy, replicates).text()
+
+
+@pytest.mark.parametrize(
+    ("transforms", "expected"),
+    [(None, "takes 'c' for a count"), ({"c": "none"}, "leaves parts of the box untested")],
+)
+def test_a_grid_on_whole_numbers_says_what_it_assumes(transforms, expected):
+    runs = on_grid(8, 8, 4)
+    runs["c"] = 1 + np.round((runs.c - 10) * 0.3)
+    emu = distgp.fit(runs, inputs=INPUTS, method=PAPER, transforms=transforms)
+    text = " ".join(verdict_of(emu).text().split())
+    assert expected in text
+    assert ("between the levels of 'a', 'b' would go unseen" in text) == (transforms is None)
+    assert ("few_levels" in emu.diagnose().kind.values) == (transforms is not None)

@@ -1,0 +1,41 @@
+"""Which of some runs an emulator was fitted to, so that they are not taken for a test."""
+
+import numpy as np
+
+from distgp.blocks.duplicates import fingerprints
+from distgp.emulator.state import EmulatorState
+from distgp.encoding.outputs import Output
+from distgp.encoding.scalar import ScalarOutput
+from distgp.types import Bools, DuckArray, Floats
+
+_FIRST_RUNS = 100_000
+"""Only so many runs of each side are compared, so that no large archive is read for it."""
+
+
+def _digests(*columns: DuckArray) -> np.ndarray:
+    # A run that has passed through a text file may have lost its last digits.
+    with np.errstate(over="ignore"):
+        rounded = np.column_stack(columns).astype(np.float32)
+    return fingerprints(rounded.astype(float))
+
+
+def is_training_run(state: EmulatorState, output: Output, inputs: Floats, truth: Floats) -> Bools:
+    """From (run, input) in physical units. A replicate with another scalar value is a new run."""
+    known = [state.table.inputs[:_FIRST_RUNS]]
+    given = [inputs]
+    if isinstance(output, ScalarOutput):
+        known.append(state.table.scalars[:_FIRST_RUNS][:, output.position])
+        given.append(truth)
+    found = np.isin(_digests(*given), _digests(*known), kind="sort")
+    return found & np.isfinite(inputs).all(axis=1)
+
+
+def training_share(
+    state: EmulatorState, output: Output, inputs: DuckArray, truth: DuckArray
+) -> float:
+    """Of some test runs. Points that are laid out along several dimensions count as new."""
+    if inputs.ndim != 2 or not len(inputs):
+        return 0.0
+    first = np.asarray(inputs[:_FIRST_RUNS])
+    values = np.empty(0) if output.dims else np.asarray(truth[:_FIRST_RUNS])
+    return float(is_training_run(state, output, first, values).mean())
