@@ -16,6 +16,7 @@ from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output
 from distgp.encoding.table import Table, take_rows
 from distgp.errors import listing
+from distgp.io.files.missing import missing_remedy
 from distgp.types import Floats, Ints
 from distgp.validation.outliers import (
     Suspects,
@@ -29,6 +30,7 @@ from distgp.validation.outliers import (
 _NAMED = 12
 _INPUT_RUNS = 10_000
 _HELD_OUT_RUNS = 2000
+_LEAST_GENERAL_MARKER = 999
 
 
 class RunSample(NamedTuple):
@@ -112,11 +114,13 @@ def _wild_inputs(
         else:
             rows = np.sort(sample.rows[np.abs(sample.inputs[:, j] - middle) > reach])
         where = _named(table, rows) if len(rows) else "Emulator.diagnose() names the runs."
-        shown = " and ".join(f"{end:g}" for end in ends if abs(end - middle) > reach)
+        far = [end for end in ends if abs(end - middle) > reach]
+        shown = " and ".join(f"{end:g}" for end in far)
         message = (
             f"The input {space.names[j]!r} reaches {shown}, far from its other values, which the "
-            f"model then cannot tell apart. {where} If that marks a missing value, replace it with "
-            "NaN. If it is real, drop those runs, or take the input's logarithm with transforms=."
+            f"model then cannot tell apart. {where} If that marks a missing value, "
+            f"{missing_remedy(far)} If it is real, drop those runs, or take the input's logarithm "
+            "with transforms=."
         )
         yield Finding("", "wild_input", SERIOUS, message)
 
@@ -152,10 +156,12 @@ def _failure_value(
         if runs.certain
         else "They lie together, so this is either a plateau beyond a jump or a mark of failure."
     )
+    # A value such as 0 or -1 may be a real one of another variable.
+    only_in = None if abs(value) >= _LEAST_GENERAL_MARKER else output.name
     message = (
         f"{output.name!r} is exactly {value:g} in {_runs_text(len(runs.runs), checked, table)}, "
         f"apart from its other values. {meaning} {_named(table, np.sort(runs.runs))} If they "
-        "failed, replace the value with NaN and fit again."
+        f"failed, {missing_remedy([value], only_in)} Then fit again."
     )
     return Finding(output.name, "failure_value", SERIOUS if runs.certain else WARNING, message)
 

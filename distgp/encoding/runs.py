@@ -17,6 +17,7 @@ from distgp.encoding.table import Table
 from distgp.encoding.table_building import RunStatistics, build_table
 from distgp.errors import DataError, listing, warn
 from distgp.io.ensemble import coordinates_along
+from distgp.io.files.missing import marker_text, missing_remedy
 from distgp.io.sources import Source
 from distgp.types import Bools, Floats
 
@@ -68,10 +69,11 @@ def read_runs(
             _check_output(source, name, table, np.isfinite(table.scalars[:, i]))
     for name, field in fields.items():
         _check_output(source, name, table, field.present)
-    largest = np.maximum(-statistics.low, statistics.high)[len(inputs) :]
-    _warn_of_fills(
-        dict(zip(scalars, largest, strict=False)) | {n: t.largest for n, t in tiles.items()}
-    )
+    spans = np.column_stack([statistics.low, statistics.high])[len(inputs) :]
+    for name, span in zip(scalars, spans, strict=False):
+        _warn_of_fills(name, *span)
+    for name, field_tiles in tiles.items():
+        _warn_of_fills(name, *field_tiles.span)
     for name, cells in counts.items() if gaps == "refuse" else ():
         valid = fields[name].present
         short = np.flatnonzero(valid & (cells < cells[valid].max()))
@@ -103,13 +105,15 @@ def _check_output(source: Source, name: str, table: Table, present: Bools) -> No
         )
 
 
-def _warn_of_fills(largest: dict[str, float]) -> None:
-    for name, size in largest.items():
-        if np.isclose(size, _USUAL_FILLS, rtol=1e-7).any():
-            warn(
-                f"The largest magnitude in {name!r} is {size:g}, which often marks a missing "
-                "value. It is fitted as data. If it is none, replace it with NaN."
-            )
+def _warn_of_fills(name: str, low: float, high: float) -> None:
+    largest = max(-low, high)
+    if np.isclose(largest, _USUAL_FILLS, rtol=1e-7).any():
+        fills = [end for end in sorted({low, high}) if abs(end) == largest]
+        warn(
+            f"The largest magnitude in {name!r} is that of {' and '.join(map(marker_text, fills))}"
+            ", which often marks a missing value. It is fitted as data. To leave it out, "
+            f"{missing_remedy(fills)}"
+        )
 
 
 def _check_runs(source: Source, names: list[str], table: Table, statistics: RunStatistics) -> None:

@@ -14,12 +14,14 @@ from distgp.encoding.declared import Declared
 from distgp.encoding.identifiers import without_identifiers
 from distgp.errors import DataError, OptionError, listing, suggestion, warn
 from distgp.io.attributes import plain
+from distgp.io.files.missing import cell_text, marker_words, words_remedy
 from distgp.io.sources import Source
-from distgp.types import JSON, DuckArray
+from distgp.types import JSON, Bools, DuckArray
 
 RESULT_SUFFIXES = ("_sd", "_quantile", "_noise_sd")
 RESULT_NAMES = ("extrapolated", "quantile", "draw")
 
+_NAMED = 12
 # NetCDF writes this where nothing was written, and xarray masks it only if an attribute says so.
 # The span also covers the rounded value that ncdump prints.
 _NETCDF_FILL = (9.969e36, 9.97e36)
@@ -63,29 +65,76 @@ def check_units(name: object, attrs: Mapping, simulated: Mapping, source: str) -
         )
 
 
-def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Variable:
-    """A variable as floats, with its fill values masked and its packing undone."""
+def _run_labels(data: xr.Dataset, dim: Hashable) -> xr.Variable | None:
+    """Those by which messages name the runs. A stacked index gives none."""
+    labelled = dim in data.coords and not isinstance(data.indexes.get(dim), pd.MultiIndex)
+    return data.variables[dim] if labelled else None
+
+
+def _whereabouts(variable: xr.Variable, flags: Bools, labels: xr.Variable | None) -> str:
+    """The end of a sentence, and another that names the flagged runs as `Table.names` does."""
+    flags = flags.reshape(variable.shape)
+    if not variable.ndim:
+        return "."
+    if labels is None and variable.ndim > 1:
+        first = dict(zip(variable.dims, np.argwhere(flags)[0].tolist(), strict=True))
+        return f". The position of the first, from 0: {first}."
+    if labels is None:
+        rows = np.flatnonzero(flags)
+        naming = "positions, from 0"
+        names = rows[:_NAMED].tolist()
+    else:
+        rows = np.unique(np.nonzero(flags)[variable.dims.index(labels.dims[0])])
+        naming = "labels"
+        names = labels[rows[:_NAMED]].values.tolist()
+    count = f"{len(rows):,} of its {flags.size if labels is None else labels.size:,} entries"
+    return f", in {count}. Their {naming}: {listing(names, total=len(rows))}."
+
+
+def _parsed(
+    variable: xr.Variable, subject: str, remedy: str, labels: xr.Variable | None
+) -> xr.Variable:
+    """Text that holds only numbers, as floats."""
+    cells = np.asarray(variable.values, object).ravel()
+    values = pd.Series(cells)
+    parsed = pd.to_numeric(values, errors="coerce")
+    wrong = (parsed.isna() & values.notna()).to_numpy()
+    if not wrong.any():
+        floats = parsed.to_numpy(float).reshape(variable.shape)
+        return xr.Variable(variable.dims, floats, variable.attrs)
+    if words := marker_words(cells):
+        # A word keeps a reader from parsing numbers such as "1,5", which are then not at fault.
+        text = values.map(cell_text, na_action="ignore").str.lower()
+        marked = text.isin([word.lower() for word in words]).to_numpy(bool)
+        raise DataError(
+            f"{subject} holds text among its numbers, {listing(words)}"
+            f"{_whereabouts(variable, marked, labels)}{words_remedy(words)} Otherwise, {remedy}"
+        )
+    raise DataError(
+        f"{subject} holds text, such as {cells[wrong][0]!r}"
+        f"{_whereabouts(variable, wrong, labels)} {remedy.capitalize()}"
+    )
+
+
+def numbers(
+    variable: xr.Variable, name: str, role: str, source: str, labels: xr.Variable | None = None
+) -> xr.Variable:
+    """A variable as floats, with its fill values masked and its packing undone.
+
+    ``labels`` name the runs in an error.
+    """
     if _STORAGE_ATTRS & set(variable.attrs) and variable.dtype.kind in "iuf":
         raw = xr.Dataset({"v": variable.to_base_variable()})
         variable = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)["v"].variable
     if variable.dtype.kind not in "biuf":
         alternative = ", or leave it out by naming the outputs" if role == "Output" else ""
         alternative = ", or name it in categorical=" if role == "Input" else alternative
-        remedy = f"Convert it to numbers{alternative}."
+        remedy = f"convert it to numbers{alternative}."
         subject = f"{role} {name!r} in {source}"
         kinds = {"c": "complex numbers", "M": "dates", "m": "durations"}
         if variable.dtype.kind in kinds:
-            raise DataError(f"{subject} holds {kinds[variable.dtype.kind]}. {remedy}")
-        values = pd.Series(np.asarray(variable.values, object).ravel())
-        parsed = pd.to_numeric(values, errors="coerce")
-        wrong = np.flatnonzero(parsed.isna() & values.notna())
-        if len(wrong):
-            raise DataError(
-                f"{subject} holds text, such as {values[wrong[0]]!r} in row "
-                f"{wrong[0] + 1}. {remedy} A missing value needs an empty cell."
-            )
-        floats = parsed.to_numpy(float).reshape(variable.shape)
-        variable = xr.Variable(variable.dims, floats, variable.attrs)
+            raise DataError(f"{subject} holds {kinds[variable.dtype.kind]}. {remedy.capitalize()}")
+        variable = _parsed(variable, subject, remedy, labels)
     if variable.chunks is None and variable.size > 4_000_000 and "source" in variable.encoding:
         variable = variable.chunk("auto")  # Opened without Dask, and perhaps too large to load.
     # A field in float32 stays so until its tiles are read, which halves the scratch space.
@@ -100,11 +149,15 @@ def numbers(variable: xr.Variable, name: str, role: str, source: str) -> xr.Vari
 
 
 def input_numbers(
-    variable: xr.Variable, levels: Sequence[Level] | None, name: str, source: str
+    variable: xr.Variable,
+    levels: Sequence[Level] | None,
+    name: str,
+    source: str,
+    labels: xr.Variable | None = None,
 ) -> xr.Variable:
     """An input as floats. Those of a category number its ``levels``."""
     if not levels:
-        return numbers(variable, name, "Input", source)
+        return numbers(variable, name, "Input", source, labels)
     if variable.dtype.kind in "iuf" and _STORAGE_ATTRS & set(variable.attrs):
         variable = numbers(variable, name, "Input", source)
     return xr.Variable(
@@ -120,7 +173,8 @@ def noise_values(source: Source, name: str, dims: tuple[Hashable, ...]) -> xr.Va
             f"noise_sd needs {name!r} along the runs of {source.name}.{suggestion(name, known)} "
             f"It has: {listing(known, 20)}."
         )
-    return numbers(variables[name], name, "The noise sd", source.name)
+    labels = _run_labels(source.data, dims[0]) if len(dims) == 1 else None
+    return numbers(variables[name], name, "The noise sd", source.name, labels)
 
 
 def _text_labels(data: xr.Dataset, dim: Hashable) -> list[str]:
@@ -234,11 +288,13 @@ def find_schema(
         for name, variable in variables.items()
         if (found := find_levels(variable, name, source.name, name in declared.categorical))
     }
+    labels = _run_labels(data, dim)
     input_values = {
-        n: input_numbers(v, levels.get(n), n, source.name) for n, v in variables.items()
+        n: input_numbers(v, levels.get(n), n, source.name, labels) for n, v in variables.items()
     }
     output_values = {
-        n: numbers(data.variables[n], n, "Output", source.name).transpose(dim, ...) for n in outputs
+        n: numbers(data.variables[n], n, "Output", source.name, labels).transpose(dim, ...)
+        for n in outputs
     }
     holder = next((str(name) for name in holders if name not in variables), None)
     kinds = {name: variable.dtype.kind for name, variable in variables.items()}

@@ -98,6 +98,9 @@ class TestFaults:
         with pytest.warns(DistGPWarning, match=f"exactly {mark} in {failed.sum()} run.*case-004"):
             emu = fit(x, np.where(failed, mark, 12 + smooth(x)))
         assert emu.diagnose().kind.isin(FAULTS).sum() == 1
+        # A small value may be a real one of an input.
+        option = mark if mark == -9999 else f'{{"y": {mark}}}'
+        assert f"File(path, missing={option})" in finding(emu, "failure_value").message
 
     def test_a_plateau_beyond_a_jump_is_not_serious(self, x):
         emu = fit(x, np.where(x[:, 1] > 0.8, 0, 12 + smooth(x)))
@@ -110,6 +113,8 @@ class TestFaults:
         with pytest.warns(DistGPWarning, match="input 'x1' reaches.*case-031"):
             emu = fit(x, y)
         assert set(emu.diagnose().kind) == {"wild_input", "design"}
+        offered = finding(emu, "wild_input").message.split("--read missing=")[1].split(";")[0]
+        assert float(offered) == value
 
     @pytest.mark.filterwarnings("ignore:The largest magnitude")
     def test_faults_outside_the_sample_of_a_stored_archive(

@@ -1,5 +1,8 @@
 """Values that stand for no value."""
 
+import re
+import shlex
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -7,9 +10,10 @@ import pytest
 import xarray as xr
 import zarr
 
-from distgp import DistGPWarning, File, open_ensemble
+from distgp import DistGPWarning, File, fit, open_ensemble
 from distgp.cli.options import source
 from distgp.errors import DataError, OptionError
+from distgp.io.files.missing import missing_remedy
 from distgp.jobs.spec import Reading
 
 PACKED = {"scale_factor": np.float32(0.01), "add_offset": np.float32(280)}
@@ -167,3 +171,71 @@ def test_wrong_markers(tmp_path):
     TABLE.to_csv(tmp_path / "t.csv")
     with pytest.raises(DataError, match="missing names 'Q'.*Did you mean 'q'"):
         open_ensemble(File(tmp_path / "t.csv", missing={"Q": -7}))
+
+
+def offered(message):
+    """The options that a message offers, as Python and as the shell would take them."""
+    python, shell = re.search(r"missing=(.*)\) or --read (.*); in memory", message).groups()
+    return eval(python), shlex.split(shell)
+
+
+@pytest.mark.parametrize("name", [None, "flow (m³/s)"])
+@pytest.mark.parametrize(
+    "markers",
+    [["FAILED"], ["no mesh", "didn't end"], ["failed, twice"], [-9999999.0], [-999.9, 1e20]],
+)
+def test_the_remedy_works_as_it_is_written(tmp_path, markers, name):
+    path = tmp_path / "runs.csv"
+    flows = [1.5, 2.5, 3.5, *markers]
+    pd.DataFrame({"a": np.arange(len(flows)) / 2, "flow (m³/s)": flows}).to_csv(path, index=False)
+    python, shell = offered(missing_remedy(markers, name))
+    for file in File(path, missing=python), source(str(path), shell):
+        expected = [1.5, 2.5, 3.5] + [np.nan] * len(markers)
+        np.testing.assert_array_equal(open_ensemble(file)["flow (m³/s)"], expected)
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize("column", ["a", "y"])
+def test_words_are_refused_with_the_names_that_their_runs_later_have(tmp_path, column, labelled):
+    runs = pd.DataFrame({"a": np.linspace(0, 1, 12), "y": np.linspace(1, 2, 12) ** 2})
+    runs = runs.map(lambda value: f"{value:.6f}".replace(".", ","))
+    runs.loc[[3, 5, 7], column] = ["FAILED", "failed", "crashed"]
+    runs.index = pd.Index(runs.index + 100, name="run")
+    path = tmp_path / "runs.csv"
+    runs.to_csv(path, sep=";", index=labelled)
+    named = "Their labels: 103, 105, 107." if labelled else "Their positions, from 0: 3, 5, 7."
+    with pytest.raises(DataError, match=f"'{column}'.*'FAILED', 'crashed'.*{named}") as refusal:
+        fit(path, inputs="a", run_dim="run")
+    with pytest.warns(DistGPWarning, match=named):
+        fit(File(path, missing=offered(str(refusal.value))[0]), inputs="a", run_dim="run")
+
+
+@pytest.mark.parametrize("word", ["FAILED", b"\xe9chec "])
+def test_a_word_in_a_field_is_placed_by_its_dimensions(word):
+    cells = np.arange(12.0).reshape(4, 3).astype(object)
+    cells[2, 1] = word
+    runs = xr.Dataset({"a": ("run", [0.0, 1, 2, 3]), "y": (("x", "run"), cells.T)})
+    with pytest.raises(DataError, match="from 0: {'x': 1, 'run': 2}"):
+        fit(runs, inputs="a")
+    with pytest.raises(DataError, match="Their labels: 'r'"):
+        fit(runs.assign_coords(run=list("pqrs")), inputs="a")
+
+
+@pytest.mark.parametrize("options", [{"curves": {"v": "v_*"}}, {"scale": {"v_1": 2}}])
+def test_options_that_need_numbers_offer_missing(tmp_path, options):
+    path = tmp_path / "runs.csv"
+    path.write_text("a,v_1,v_2\n1,2,3\n4,FAILED,6\n7,8,9\n")
+    with pytest.raises(DataError, match="--read missing=FAILED;"):
+        open_ensemble(File(path, **options))
+
+
+@pytest.mark.parametrize("cells", [(), (3,)])
+@pytest.mark.parametrize("fill", ["-999", "999", "-999.9", "1e+20"])
+def test_a_usual_fill_is_shown_with_its_sign(fill, cells):
+    a = np.linspace(0, 1, 12)
+    y = np.multiply.outer(1 + a, np.ones(cells)).astype(np.float32)
+    y[4] = float(fill)
+    said = re.escape(f"is that of {fill}, which") + ".*" + re.escape(f"--read missing={fill};")
+    with pytest.warns(DistGPWarning) as caught:
+        fit({"a": a, "y": y}, inputs="a")
+    assert any(re.search(said, str(warning.message)) for warning in caught)

@@ -123,7 +123,7 @@ def test_further_habits(read, text, expected):
 
 
 def test_a_slip_in_the_first_row_is_not_taken_for_a_header(read):
-    with pytest.raises(DataError, match="'1.2.3' in row 1"):
+    with pytest.raises(DataError, match="'1.2.3'.*positions, from 0: 0\\."):
         distgp.fit(read("a,b,c\n1.2.3,2,3\n" + "4,5,6\n" * 5), inputs="a")
 
 

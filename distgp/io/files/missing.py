@@ -4,20 +4,27 @@ xarray masks ``_FillValue`` and ``missing_value``. It leaves the valid range and
 fill values, which are applied here.
 """
 
+import json
+import re
+import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from distgp.io.datasets import INDEX_LIMIT
+from distgp.io.files.numerals import is_number
 from distgp.io.matching import is_label
 
 RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 _PACKING = ("scale_factor", "add_offset")
 _STORAGE = (*_PACKING, "_FillValue", "missing_value", "_Unsigned")
 _LOAD_LIMIT = 4_000_000
+_STARTS_AS_NUMBER = re.compile(r"[\W_]*\d")
+_MOST_WORDS = 5
 
 
 class _Rule(NamedTuple):
@@ -147,6 +154,53 @@ def masked(
     attrs = {key: value for key, value in decoded.attrs.items() if key not in RANGE_ATTRS}
     encoding = {k: v for k, v in decoded.encoding.items() if k not in (*_STORAGE, "dtype")}
     return xr.Variable(decoded.dims, data, attrs, encoding)
+
+
+def marker_text(marker: float | str) -> str:
+    """A marker as a user would type it: -999 and 1e+20, even if it was stored as float32."""
+    if isinstance(marker, str):
+        return json.dumps(marker, ensure_ascii=False)
+    with np.errstate(over="ignore"):
+        single = np.float32(marker)
+    shortest = float(str(single)) if float(single) == marker else float(marker)
+    return repr(shortest).removesuffix(".0")
+
+
+def missing_remedy(markers: Sequence[float | str], name: str | None = None) -> str:
+    """The end of a sentence that says how to make ``markers`` missing, perhaps in one variable."""
+    texts = [marker_text(marker) for marker in markers]
+    value = f"[{', '.join(texts)}]" if len(texts) > 1 else texts[0]
+    value = f"{{{json.dumps(name, ensure_ascii=False)}: {value}}}" if name else value
+    if name or any("," in text or "\\" in text for text in texts):
+        option = value if name or len(texts) > 1 else f"[{value}]"
+    else:
+        option = ",".join(text.strip('"') for text in texts)
+    return (
+        f"read the file with distgp.File(path, missing={value}) or --read "
+        f"missing={shlex.quote(option)}; in memory, use NaN."
+    )
+
+
+def cell_text(cell: object) -> str:
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+
+
+def marker_words(cells: NDArray[Any]) -> list[str]:
+    """The few words among a column's numbers. There are none if it is a column of words."""
+    words: dict[str, str] = {}
+    has_numbers = False
+    for cell in pd.Series(cells.ravel(), dtype=object).dropna().unique():
+        text = cell_text(cell)
+        if _STARTS_AS_NUMBER.match(text):
+            has_numbers = True
+        elif not is_number(text):
+            words.setdefault(text.lower(), text)
+    return list(words.values()) if has_numbers and len(words) <= _MOST_WORDS else []
+
+
+def words_remedy(words: Sequence[str]) -> str:
+    """A sentence that offers to read the result of `marker_words` as missing, or nothing."""
+    return f" If that marks a missing value, {missing_remedy(words)}" if words else ""
 
 
 def replaced(data: xr.Dataset, variables: dict[Any, xr.Variable]) -> xr.Dataset:

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from distgp.errors import DataError, listing, suggestion
-from distgp.io.files.missing import masked, quantities, replaced
+from distgp.io.files.missing import marker_words, masked, quantities, replaced, words_remedy
 from distgp.io.files.numerals import parse_numbers
 from distgp.io.files.options import File, markers, number_markers, word_markers
 from distgp.io.matching import is_label
@@ -47,6 +47,11 @@ def _curve_columns(data: xr.Dataset, wanted: Any) -> list[str]:
     return list(wanted)
 
 
+def _offer_missing(variable: xr.Variable) -> str:
+    is_text = variable.dtype.kind in "OSUT"
+    return words_remedy(marker_words(variable.values)) if is_text else ""
+
+
 def _gather_curve(data: xr.Dataset, name: str, wanted: Any, dim: str, where: object) -> xr.Dataset:
     columns = _curve_columns(data, wanted)
     _check_names(columns or [wanted], data, "curves", where)
@@ -54,6 +59,7 @@ def _gather_curve(data: xr.Dataset, name: str, wanted: Any, dim: str, where: obj
         if data.variables[column].ndim != 1 or data.variables[column].dtype.kind not in "biuf":
             raise DataError(
                 f"The column {column!r} of the curve {name!r} in {where} holds more than numbers."
+                + _offer_missing(data.variables[column])
             )
     coordinate = _curve_coordinate(columns)
     if isinstance(wanted, str) and coordinate.dtype == object:
@@ -117,7 +123,10 @@ def reshaped(data: xr.Dataset, file: File, where: object) -> xr.Dataset:
     for name, factor in (file.scale or {}).items():
         variable = data.variables[name]
         if variable.dtype.kind not in "biuf":
-            raise DataError(f"{name!r} in {where} holds more than numbers, and cannot be scaled.")
+            raise DataError(
+                f"{name!r} in {where} holds more than numbers, and cannot be scaled."
+                + _offer_missing(variable)
+            )
         attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
         scaled[name] = xr.Variable(variable.dims, float(factor) * variable.data, attrs)
     data = replaced(data, scaled)
