@@ -13,12 +13,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from distgp.blocks.tasks import compute, task
-from distgp.errors import DataError, listing, suggestion
+from distgp.errors import DataError, listing, suggestion, warn
 from distgp.io.datasets import CATEGORY
 from distgp.types import DuckArray, Floats
 
 Level = str | int | float
 MOST_LEVELS = 5000
+_NAMED = 5
 _NUMBER = r"[\W_]*\d[\d\W_]*(?:[deDE][-+−]?\d+\W*)?"
 _WITH_UNITS = _NUMBER + r"[^\W\d]{1,6}[\w/^\-]{0,6}"
 _NO_VALUE = {"", "nan", "na", "n/a", "#n/a", "<na>", "null"}
@@ -124,7 +125,29 @@ def find_levels(
             "several runs of each. If it is a number, convert it; if it names the runs, leave it "
             "out."
         )
+    warn_of_lookalikes(counts, name, source)
     return ordered(list(counts))
+
+
+def warn_of_lookalikes(counts: dict[Level, int], name: str, source: str) -> None:
+    """Levels that differ only in case or spacing stay apart, since 'Co' is not 'CO'."""
+    groups: dict[str, list[Level]] = {}
+    for level in sorted(counts, key=lambda level: -counts[level]):
+        groups.setdefault("".join(str(level).casefold().split()), []).append(level)
+    alike = [
+        " and ".join(
+            f"{level!r} ({counts[level]:,} run{'s' * (counts[level] != 1)})" for level in group
+        )
+        for group in groups.values()
+        if len(group) > 1
+    ]
+    if alike:
+        more = f"; and {len(alike) - _NAMED:,} more" if len(alike) > _NAMED else ""
+        warn(
+            f"Input {name!r} in {source} has levels that differ only in case or spacing: "
+            f"{'; '.join(alike[:_NAMED])}{more}. They are fitted as different levels. If they mean "
+            "the same, spell them alike."
+        )
 
 
 def ordered(levels: Sequence[Level]) -> tuple[Level, ...]:

@@ -12,7 +12,9 @@ from examples import assert_same
 
 import distgp
 from distgp.cli.main import run
+from distgp.encoding.schema import find_schema
 from distgp.errors import DataError
+from distgp.io.sources import open_source
 from distgp.methods.latent_levels import _Likelihood
 
 PHASES = {"euler": 0.0, "heun": 0.9, "rk4": 1.0, "verlet": 2.2}
@@ -134,6 +136,17 @@ def test_numbers_with_a_fault_are_never_a_category(spell):
     runs = ensemble(60).assign(scheme=spell([0.9, 0.5, 0.25] * 20))
     with pytest.raises(DataError, match="'scheme'.*holds text"):
         distgp.fit(runs, inputs=INPUTS)
+
+
+@pytest.mark.parametrize("slip", ["RK4", " Rk4 ", "rk 4"])
+def test_levels_that_look_alike_stay_apart_with_a_warning(slip):
+    runs = ensemble(60)
+    rows = runs.index[runs.scheme == "rk4"]
+    runs.loc[rows[0], "scheme"] = slip
+    said = rf"'scheme'.*: 'rk4' \({len(rows) - 1} runs\) and '{slip.strip()}' \(1 run\)\. They"
+    with pytest.warns(distgp.DistGPWarning, match=said):
+        schema = find_schema(open_source(runs), INPUTS, None, None)
+    assert set(schema.levels["scheme"]) == {*PHASES, slip.strip()}
 
 
 def test_many_levels_share_their_runs_out_of_core(tmp_path, small_blocks):
