@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import LogNorm, TwoSlopeNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -24,6 +24,8 @@ from distgp.plot.canvas import MAIN, input_axis, label, panels
 from distgp.types import DataLike, Floats, Ints
 
 _MOST_PARAMETERS = 12
+_RULED_OUT = 0.85
+"""The grey of a bin that is far from plausible."""
 
 
 def _axis(values: xr.Variable, bins: int) -> tuple[InputEncoder, Floats]:
@@ -117,6 +119,14 @@ def _columns(
     return columns
 
 
+def _least_style(threshold: float) -> dict[str, Any]:
+    """Strong blues up to the threshold and pale greys beyond, so that the colour jumps there."""
+    blues = colormaps["Blues"](np.linspace(1.0, 0.7, 128))
+    greys = colormaps["gray"](np.linspace(0.68, _RULED_OUT, 128))
+    top = 2 * threshold * (1 + 1e-9)  # The threshold itself is plausible.
+    return {"cmap": ListedColormap(np.vstack([blues, greys])), "norm": Normalize(0, top)}
+
+
 def implausibility(
     match: xr.Dataset,
     candidates: DataLike | None = None,
@@ -141,9 +151,9 @@ def implausibility(
     -------
     Figure
         A panel for each pair. Above the diagonal is the least implausibility over all other
-        parameters. Below it is the *optical depth*, which is the share of a bin's candidates that
-        are plausible. The diagonal has that share for each parameter alone. Bins in which all is
-        ruled out are grey, and empty ones are white.
+        parameters, which is blue up to the threshold. Below it is the *optical depth*, which is the
+        share of a bin's candidates that are plausible. The diagonal has that share for each
+        parameter alone. Bins in which all is ruled out are grey, and empty ones are white.
 
     Raises
     ------
@@ -176,8 +186,8 @@ def implausibility(
     seen = np.concatenate([depth[depth > 0] for depth in depths.values()])
     top = seen.max() if len(seen) else 1.0
     depth_norm = LogNorm(min(seen.min(initial=top), top / 10), top)
-    depth_colours = colormaps["viridis"].with_extremes(under="0.85")
-    least_norm = TwoSlopeNorm(match.threshold, 0, 2 * match.threshold)
+    depth_colours = colormaps["viridis"].with_extremes(under=str(_RULED_OUT))
+    least_style = _least_style(match.threshold)
     count = len(names)
     side = 3.2 if count < 3 else 2.0 if count < 6 else 1.5
     figure, flat = panels(count**2, count, (side * (1 + 0.35 / count), side))
@@ -190,9 +200,7 @@ def implausibility(
             ax.locator_params(axis="y", nbins=3)
         elif row < column:
             least = np.ma.masked_invalid(tables[row, column][0])
-            meshes[True] = ax.pcolormesh(
-                across, axes[row][1], least, norm=least_norm, cmap="RdBu_r"
-            )
+            meshes[True] = ax.pcolormesh(across, axes[row][1], least, **least_style)
         else:
             depth = np.maximum(depths[column, row].T, 1e-300)
             style = {"norm": depth_norm, "cmap": depth_colours}
@@ -202,14 +210,20 @@ def implausibility(
         ax.tick_params(which="both", labelbottom=row == count - 1)
         if row == count - 1:
             ax.set_xlabel(label(names[column], columns[names[column]].attrs))
+        if row == count - 1 and count > 1:
+            for text in ax.get_xticklabels():
+                text.set(rotation=45, horizontalalignment="right", rotation_mode="anchor")
         if row != column:
             input_axis(ax.yaxis, axes[row][0])
             ax.tick_params(which="both", labelleft=column == 0 or (row, column) == (0, 1))
-        if column == 0 and row > 0:
+        if (column == 0 and row > 0) or (row, column) == (0, 1):
             ax.set_ylabel(label(names[row], columns[names[row]].attrs))
+    figure.align_xlabels(flat[-count:])
     if meshes:
         upper = flat[: count * (count // 2)]
-        figure.colorbar(meshes[True], ax=upper, label="least implausibility", extend="max")
+        bar = figure.colorbar(meshes[True], ax=upper, label="least implausibility", extend="max")
+        bar.set_ticks(match.threshold * np.arange(3))
+        bar.ax.axhline(match.threshold, color="black")
         figure.colorbar(meshes[False], ax=flat[len(upper) :], label="optical depth", extend="min")
     _, kept, total = tables[(0,)].sum(axis=1)
     figure.suptitle(f"{kept:,.0f} of {total:,.0f} candidates are plausible", fontsize="medium")

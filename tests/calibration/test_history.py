@@ -186,6 +186,35 @@ def test_the_picture_holds_each_bins_least_implausibility_and_share(waves):
     np.testing.assert_allclose(depth.T, shares, atol=1e-12)
 
 
+@pytest.mark.parametrize("threshold", [2.5, 3.0])
+def test_the_pictures_colour_jumps_at_the_threshold(waves, threshold):
+    match = distgp.history_match(waves, OBSERVED, CANDIDATES, threshold=threshold)
+    figure = distgp.plot.implausibility(match, CANDIDATES)
+    plt.close(figure)
+    colours = figure.axes[1].collections[0].to_rgba
+    kept = colours(np.linspace(0, threshold, 50))
+    ruled_out = colours(np.linspace(threshold + 1e-6, 20, 50))
+    assert np.linalg.norm(kept[:, None] - ruled_out, axis=-1).min() > 0.4
+
+
+def test_the_pictures_long_tick_labels_do_not_overlap():
+    rng = np.random.default_rng(0)
+    columns = {name: ("run", rng.uniform(0.001, 0.01, 500)) for name in "abc"}
+    attrs = {"threshold": 3.0, "parameters": list("abc")}
+    match = xr.Dataset(columns | {"implausibility": ("run", rng.uniform(0, 9, 500))}, attrs=attrs)
+    figure = distgp.plot.implausibility(match)
+    figure.draw_without_rendering()
+    for ax in figure.axes[6:9]:
+        first, second = ax.get_xticklabels()[1:3]
+        places = ax.transData.transform([(text.get_position()[0], 0) for text in (first, second)])
+        gap = places[1, 0] - places[0, 0]
+        angle = np.radians(first.get_rotation())
+        first.set_rotation(0)
+        box = first.get_window_extent()
+        assert gap * np.cos(angle) > box.width or gap * np.sin(angle) > box.height
+    plt.close(figure)
+
+
 def test_the_command(waves, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for number, emu in enumerate(waves):
