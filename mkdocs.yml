@@ -71,6 +71,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/api/error_links.py]
             docstring_style: numpy
             docstring_section_style: list  # Tables of parameters do not fit a phone.
             members_order: source

@@ -9,6 +9,7 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.request import urlopen
 
 import pytest
 
@@ -89,6 +90,13 @@ def test_no_page_asks_another_host(pages, address):
 
 def test_no_file_is_missing_and_no_script_fails(pages):
     assert not {name: page["faults"] for name, page in pages.items() if page["faults"]}
+
+
+def test_the_reference_links_every_error_that_it_lists(address):
+    bare = re.compile(r'field-body">\s*<code>((?:Data|Option|Store|DistGP)(?:Error|Warning))<')
+    for source in (DOCS / "api").glob("*.md"):
+        with urlopen(f"{address}api/{source.stem}.html") as response:
+            assert not bare.findall(response.read().decode()), source.name
 
 
 def test_every_page_fits_a_phone(pages):
