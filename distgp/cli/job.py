@@ -42,10 +42,11 @@ def run(
             print(f"  {name}: " + ", ".join(f"{key} {scores[key]:.3g}" for key in keys))
         if "hold_out" in summary:
             print(f"Scored by: {summary['hold_out']}")
-        if summary.get("findings"):
+        findings = [f for f in summary.get("findings", []) if f["message"] not in summary["reason"]]
+        if findings:
             from distgp.emulator.findings import Finding, findings_text
 
-            print(findings_text(Finding(**finding) for finding in summary["findings"]))
+            print(findings_text(Finding(**finding) for finding in findings))
         if summary["pending"] and summary["status"] != "waiting":
             count = len(summary["pending"])
             print(f"Left for next time: {count:,} files that are still being written.")

@@ -10,6 +10,7 @@ from distgp import __version__
 from distgp.blocks.tasks import stage
 from distgp.emulator.emulator import Emulator, build
 from distgp.emulator.export import write_predictions
+from distgp.emulator.findings import worst_first
 from distgp.emulator.fit import fit_and_save
 from distgp.emulator.score import hold_out_text
 from distgp.emulator.storage import read_state
@@ -24,6 +25,7 @@ from distgp.jobs import gate
 from distgp.jobs.changes import Digests, compare, layout_digest, run_digests
 from distgp.jobs.paired import Version, paired_crps
 from distgp.jobs.restore import count_files
+from distgp.jobs.review import Review, review_runs
 from distgp.jobs.snapshot import Snapshot, digest
 from distgp.jobs.spec import Job, Reading
 from distgp.store.versions import read_json, write_json
@@ -35,6 +37,8 @@ class Plan(NamedTuple):
     reason: str
     new: Any
     counts: dict[str, int]
+    review: Review | None = None
+    """Of the new and changed runs, if the current version can judge them."""
 
 
 class VersionBuilder:
@@ -73,25 +77,44 @@ class VersionBuilder:
             run_dim=self.job.run_dim,
         )
 
+    def _fitted_usable_runs(self, usable: int) -> int:
+        """As recorded; for an older destination, estimated from its ``usable`` runs now."""
+        share = usable / self.earlier["runs"]["total"]
+        return int(
+            self.earlier.get("fitted_usable_runs", share * self.earlier["fitted_runs"] + 0.5)
+        )
+
+    def _growth(self, total: int, review: Review | None) -> float:
+        """Since the last fit. Failed runs do not count, where they are known."""
+        if not review:
+            return float(total / self.earlier["fitted_runs"] - 1)
+        usable = review.earlier_usable + int(review.incoming.usable.sum())
+        return usable / self._fitted_usable_runs(review.earlier_usable) - 1
+
     def plan(self, force: bool) -> Plan:
         total = self.digests.shape[1]
         counts = {"total": total, "new": total, "changed": 0, "removed": 0}
         if not self.current or not self.earlier:
             return Plan("fit", "there is no version yet", None, counts)
         new, changed, removed = compare(_read_digests(self.current), self.digests)
-        counts |= {"new": len(new), "changed": changed, "removed": removed}
-        growth = total / self.earlier["fitted_runs"] - 1
-        grown = len(new) and growth > self.job.refit
+        counts |= {"new": len(new), "changed": len(changed), "removed": removed}
+        review = review_runs(
+            self.job, self.snapshot, self.runs, self.schema, self.current, new, changed
+        )
+        usable = int(review.incoming.usable.sum()) if review else len(new)
+        growth = self._growth(total, review)
+        grown = usable and growth > self.job.refit
         reasons = {
             "--force was given": force,
             "the options or the grid changed": self.keys["model"] != self.earlier["keys"]["model"],
-            f"runs changed: {changed:,}; removed: {removed:,}": changed or removed,
+            f"runs changed: {len(changed):,}; removed: {removed:,}": len(changed) or removed,
             f"runs grew by {growth:.0%} since the fit, beyond refit = {self.job.refit:g}": grown,
         }
         if reason := next((text for text, holds in reasons.items() if holds), None):
-            return Plan("fit", reason, new, counts)
+            return Plan("fit", reason, new, counts, review)
         if len(new):
-            return Plan("append", f"new runs: {len(new):,}", new, counts)
+            failures = f"; usable: {usable:,}" if usable < len(new) else ""
+            return Plan("append", f"new runs: {len(new):,}{failures}", new, counts, review)
         if self.keys != self.earlier["keys"]:
             return Plan("reuse", "the validation or the predictions changed", new, counts)
         return Plan("nothing", "files were touched, but every run is as it was", new, counts)
@@ -143,12 +166,21 @@ class VersionBuilder:
         objections = gate.objections(scores, self._earlier_scores(), self.job.validation, paired)
         return {"scores": scores, "objections": objections}
 
-    def _diagnose(self, folder: Location) -> dict[str, Any]:
+    def _diagnose(self, plan: Plan, folder: Location, objected: bool) -> dict[str, Any]:
         emulator = _emulator(folder)
         tested = self.held_out is not None
+        screened = plan.review.findings if plan.review else []
+        disagreements = plan.review.disagreements() if plan.review and objected else []
+        explained = {finding.output for finding in disagreements}
+        # The fit takes a bad batch for noise or for too few runs, so its advice would mislead.
+        fitted = [
+            f for f in emulator._findings if f.kind != "next_runs" or f.output not in explained
+        ]
+        findings = worst_first([*disagreements, *screened, *fitted])
         return {
             "hold_out": "test runs" if tested else hold_out_text(emulator._predictor),
-            "findings": [finding._asdict() for finding in emulator._findings],
+            "findings": [finding._asdict() for finding in findings],
+            "usable_runs": emulator._predictor.state.table.size,
         }
 
     def build(self, plan: Plan, folder: Location, force: bool) -> dict[str, Any]:
@@ -186,7 +218,7 @@ class VersionBuilder:
                 fit_instead(f"with them appended, {outcome['objections'][0]}")
             else:
                 finished("validation", **outcome)
-        record |= self._diagnose(folder)
+        record |= self._diagnose(plan, folder, bool(record["objections"]))
         for target, points in zip(self.job.predictions, self.points, strict=True):
             step = f"predictions/{target.file}"
             if (force or not record["objections"]) and step not in record["done"]:
@@ -221,6 +253,11 @@ class VersionBuilder:
             "fitted_runs": plan.counts["total"]
             if record["action"] == "fit"
             else self.earlier["fitted_runs"],
+            "fitted_usable_runs": record["usable_runs"]
+            if record["action"] == "fit"
+            else self._fitted_usable_runs(
+                plan.review.earlier_usable if plan.review else record["usable_runs"]
+            ),
             "options": self.job.model_options(),
             "sources": sources,
             "prediction_files": {name: count_files(results / name) for name in results.children()},

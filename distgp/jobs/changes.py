@@ -72,7 +72,8 @@ def layout_digest(source: Source, schema: Schema, weights: str | None) -> str:
 class Changes(NamedTuple):
     new: Ints
     """Positions among the present runs."""
-    changed: int
+    changed: Ints
+    """Positions of the runs that kept their inputs, and not their outputs."""
     removed: int
 
 
@@ -88,8 +89,10 @@ def _unmatched(digests: Digests, other: Digests) -> Ints:
 
 def compare(old: Digests, now: Digests) -> Changes:
     if np.array_equal(old, now[:, : old.shape[1]]):
-        return Changes(np.arange(old.shape[1], now.shape[1]), 0, 0)
+        return Changes(np.arange(old.shape[1], now.shape[1]), np.arange(0), 0)
     added = _unmatched(now[1], old[1])
     lost = _unmatched(old[1], now[1])
     new = added[_unmatched(now[0, added], old[0, lost])]
-    return Changes(new, len(added) - len(new), len(lost) - len(added) + len(new))
+    return Changes(
+        new, np.setdiff1d(added, new, assume_unique=True), len(lost) - len(added) + len(new)
+    )

@@ -89,6 +89,8 @@ def _update(
         return {"status": "waiting", "reason": reason}
     plan = builder.plan(force)
     summary = {"action": plan.action, "reason": plan.reason, "runs": plan.counts}
+    for finding in plan.review.findings if plan.review else ():
+        warn(finding.message)
     if lock is None:
         return summary | {"status": "planned", "predictions": [t.file for t in job.predictions]}
     if plan.action == "nothing":
@@ -106,7 +108,7 @@ def _update(
         return summary | {"status": "waiting", "reason": "a source changed while it was being read"}
     state |= {"warnings": warned}
     if record["objections"] and not force:
-        state |= {"saw": key, "rejected": "; ".join(record["objections"])}
+        state |= {"saw": key, "rejected": _rejection(record)}
         summary |= {"status": "rejected", "reason": state["rejected"]}
     else:
         for objection in record["objections"]:
@@ -119,6 +121,13 @@ def _update(
     destination.commit(state)
     destination.sweep(state["history"])
     return summary
+
+
+def _rejection(record: JSON) -> str:
+    """The reason is all that later jobs repeat, so it also names the runs at fault."""
+    causes = [f["message"] for f in record["findings"] if f["kind"] == "disagreeing_runs"]
+    objections = "; ".join(record["objections"])
+    return f"{objections}. {' '.join(causes)}" if causes else objections
 
 
 def _files_changed(before: Snapshot, after: Snapshot) -> bool:
