@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -129,11 +130,16 @@ def find_levels(
     return ordered(list(counts))
 
 
+def _appearance(level: Level) -> str:
+    """What is left without case, spacing, a final full stop, and Unicode's several spellings."""
+    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).removesuffix(".")
+
+
 def warn_of_lookalikes(counts: dict[Level, int], name: str, source: str) -> None:
-    """Levels that differ only in case or spacing stay apart, since 'Co' is not 'CO'."""
+    """Levels that look alike stay apart, since 'Co' is not 'CO'."""
     groups: dict[str, list[Level]] = {}
     for level in sorted(counts, key=lambda level: -counts[level]):
-        groups.setdefault("".join(str(level).casefold().split()), []).append(level)
+        groups.setdefault(_appearance(level), []).append(level)
     alike = [
         " and ".join(
             f"{level!r} ({counts[level]:,} run{'s' * (counts[level] != 1)})" for level in group
@@ -144,7 +150,7 @@ def warn_of_lookalikes(counts: dict[Level, int], name: str, source: str) -> None
     if alike:
         more = f"; and {len(alike) - _NAMED:,} more" if len(alike) > _NAMED else ""
         warn(
-            f"Input {name!r} in {source} has levels that differ only in case or spacing: "
+            f"Input {name!r} in {source} has levels that look alike: "
             f"{'; '.join(alike[:_NAMED])}{more}. They are fitted as different levels. If they mean "
             "the same, spell them alike."
         )

@@ -138,7 +138,7 @@ def test_numbers_with_a_fault_are_never_a_category(spell):
         distgp.fit(runs, inputs=INPUTS)
 
 
-@pytest.mark.parametrize("slip", ["RK4", " Rk4 ", "rk 4"])
+@pytest.mark.parametrize("slip", ["RK4", " Rk4 ", "rk 4", "rk4.", "\uff52k4"])
 def test_levels_that_look_alike_stay_apart_with_a_warning(slip):
     runs = ensemble(60)
     rows = runs.index[runs.scheme == "rk4"]
