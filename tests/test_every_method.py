@@ -46,8 +46,9 @@ def test_the_whole_round(method, output, tmp_path):
     for refit in False, True:
         longer = emu.update(new.merge(simulated), refit=refit)
         assert longer.describe()["runs"] == 56
-        after, before = (own.score(new.merge(simulated)).rmse for own in (longer, emu))
-        assert after < before
+        with pytest.warns(distgp.DistGPWarning, match="runs that the emulator was fitted to"):
+            after = longer.score(new.merge(simulated)).rmse
+        assert after < emu.score(new.merge(simulated)).rmse
 
     observed = test.sel(run=np.argmin(abs(test.b.values - 0.5))).assign({f"{output}_sd": 0.05})
     fit = distgp.calibrate(emu, observed.drop_vars("b"), parameters="b", draws=60, thin=2, chains=2)

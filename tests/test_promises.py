@@ -69,7 +69,13 @@ def test_a_released_store_opens_whole(version, method, tmp_path):
         archive.extractall(tmp_path, filter="data")
     emu, expected = distgp.load(tmp_path / "model.zarr"), xr.load_dataset(tmp_path / "expected.nc")
     found = emu.predict(expected)
-    assert_same(found, expected.drop_vars(emu.inputs), 1e-5)
+    expected = expected.drop_vars(emu.inputs)
+    if method == "chosen":
+        # This sd is 1e-7 of its output, so a BLAS's rounding reaches its fourth digit.
+        assert_same(found[["y_sd"]], expected[["y_sd"]], 1e-3)
+        found = found.drop_vars("y_sd")
+        expected = expected.drop_vars("y_sd")
+    assert_same(found, expected, 1e-5)
     assert (found.time.dt.calendar, found.curve.units) == ("noleap", "m")
     assert emu.cross_validate().run.values.tolist() == list(range(1, 33))
     assert (emu.score().relative_error < 0.8).all()

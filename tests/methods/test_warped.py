@@ -83,7 +83,9 @@ def test_chains_cover_the_subset_and_can_be_continued(warped):
 def test_new_runs_pass_through_the_same_warping(warped):
     new = TEST.isel(run=slice(20))
     longer = warped.update(new, refit=False)
-    assert longer.score(new).rmse < 0.7 * warped.score(new).rmse
+    with pytest.warns(distgp.DistGPWarning, match="runs that the emulator was fitted to"):
+        after = longer.score(new).rmse
+    assert after < 0.7 * warped.score(new).rmse
     assert longer.chains["y"].latent.values.tolist() == warped.chains["y"].latent.values.tolist()
 
 
