@@ -105,6 +105,12 @@ def test_a_process_loads_only_what_it_uses(tmp_path):
     assert done.stdout == "['numba', 'dask']\n"
 
 
+@pytest.mark.parametrize(("switch", "state"), [("enable", "True"), ("disable", "False")])
+def test_a_late_import_leaves_the_garbage_collector_as_it_was(switch, state):
+    done = python("-c", f"import gc, distgp; gc.{switch}(); distgp.File; print(gc.isenabled())")
+    assert done.stdout.strip() == state
+
+
 SMALL_FIT = """
 import numpy as np, distgp
 from distgp.kernels.jit import KERNELS

@@ -1,13 +1,11 @@
 """Numba's options and its cache, set in one place."""
 
-import gc
 import hashlib
 import logging
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -18,6 +16,7 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike
 
+from distgp.collection import without_collection
 from distgp.kernels.cache import KernelCache, is_writable
 from distgp.kernels.steps import InlineCompiler, StepCompiler
 from distgp.types import Floats, Ints
@@ -81,24 +80,12 @@ def _announce() -> None:
     log.warning("Compiling kernels for this CPU, which takes under a minute. %s", advice)
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """The compiler makes so many objects that collecting them would take a tenth of its time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 def _compile(dispatcher: Any, signature: Any, wait: bool = True) -> Any:
     """Load or compile it. Unless ``wait``, leave it if another process is compiling it."""
     signature = tuple(signature)
     compile_now = partial(type(dispatcher).compile, dispatcher, signature)
     # This lock comes first, so that no two processes can each hold what the other waits for.
-    with global_compiler_lock, _without_collection():
+    with global_compiler_lock, without_collection():
         if signature in dispatcher.overloads or dispatcher._cache.holds(signature):
             return compile_now()
         _announce()
