@@ -110,7 +110,7 @@ def input_axis(axis: Any, encoder: InputEncoder) -> None:
         axis.axes.set(**{f"{which}lim": encoder.span})
     elif encoder.log:
         axis.axes.set(**{f"{which}scale": "log"})
-        axis.set_major_locator(_FewLogTicks(numticks=5))
+        axis.set_major_locator(_FewLogTicks(numticks=4 if which == "x" else 5))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
     else:
