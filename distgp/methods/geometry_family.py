@@ -16,6 +16,10 @@ RANGE_BOUNDS = (1e-4, 1e5)
 _MOST_ENTRIES = 160
 _REACH = 0.1
 """How far a warp goes on beyond the box, before it is straight."""
+_STEEPEST = 25.0
+_ALWAYS_ALLOWED = 7.0
+"""A warp this steep has its logarithm's pole a thousandth of the box outside it."""
+_RUNS_NEARER_THAN_POLE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,8 @@ class GeometryFamily:
     warped: bool
     rigid: tuple[int, ...] = ()
     """Inputs whose warps stay as they are."""
+    steepest: Floats | None = None
+    """The result of `steepest_warps`."""
 
     @staticmethod
     def around(start: Geometry, runs: int, *, warped: bool, linear: bool) -> GeometryFamily:
@@ -74,14 +80,19 @@ class GeometryFamily:
         kinds = [
             [*weak, 1.5, 0, 5],
             [-30, 30, 1, 0, 1],
-            [-25, 25, 1.5, 0, 2],
+            [-_STEEPEST, _STEEPEST, 1.5, 0, 2],
             [-0.9, 1.5, 0.4, 0, 0.4],
         ]
         counts = [inputs, len(self.rows), inputs * self.warped, inputs * self.warped]
         limits: Floats = np.repeat(np.array(kinds, float), counts, axis=0).T
         limits[3, :inputs] = self.start()[:inputs]
         if self.warped:
-            limits[3, -2 * inputs : -inputs] = self.base.shapes[self.pivots, 0]
+            bends = slice(-2 * inputs, -inputs)
+            start = self.base.shapes[self.pivots, 0]
+            limits[3, bends] = start
+            if self.steepest is not None:
+                limits[0, bends] = np.minimum(self.steepest[0, self.pivots], start)
+                limits[1, bends] = np.maximum(self.steepest[1, self.pivots], start)
             fixed = np.flatnonzero(np.isin(np.tile(self.pivots, 2), self.rigid)) - 2 * inputs
             limits[:2, fixed] = self.start()[fixed]
         return limits
@@ -120,6 +131,22 @@ def _pivots(matrix: Floats) -> Ints:
     """Each column's diagonal entry is in the row that ends there, and leads no later column."""
     ends = np.where(matrix != 0, np.arange(matrix.shape[1]), -1).max(axis=1)
     return np.argsort(ends, kind="stable")[-matrix.shape[1] :]
+
+
+def steepest_warps(x: Floats) -> Floats:
+    """(2, input): the bounds on a warp's first parameter that these runs allow.
+
+    A warp is a logarithm, with a pole just outside the box. New points also fall just outside, by
+    about a gap between runs, and near the pole they would be taken far from every run. So the pole
+    stays several such gaps away.
+    """
+    rank = min(_RUNS_NEARER_THAN_POLE, len(x)) - 1
+    bounds = np.empty((2, x.shape[1]))
+    for k, values in enumerate(x.T):
+        gaps = np.array([values.max() - values, values - values.min()])
+        gaps[gaps == 0] = 1.0
+        bounds[:, k] = -np.log(np.partition(gaps, rank, axis=1)[:, rank])
+    return np.array([[-1.0], [1.0]]) * bounds.clip(_ALWAYS_ALLOWED, _STEEPEST)
 
 
 def median_warps(x: Floats) -> Floats:

@@ -14,7 +14,7 @@ from distgp import Vecchia
 from distgp.blocks.column import Runs
 from distgp.emulator.text import as_text
 from distgp.methods.geometry import Geometry
-from distgp.methods.geometry_family import GeometryFamily
+from distgp.methods.geometry_family import GeometryFamily, steepest_warps
 from distgp.methods.vecchia.gauss_newton import evaluate_geometry
 from distgp.methods.vecchia.likelihood import ConditioningSets
 from distgp.methods.vecchia.parameters import Parameters
@@ -52,6 +52,30 @@ def test_the_adjoint_gradient_matches_differences_and_the_dense_likelihood(
     p = at(theta).fitted
     dense = oracles.dense_log_likelihood(p.embed(x), y, smoothness, p.nugget, p.variance)
     assert p.log_likelihood == pytest.approx(dense, rel=1e-8)
+
+
+def test_warps_may_be_as_steep_as_the_runs_resolve_at_each_end():
+    even = np.linspace(0, 1, 80_001)
+    levels = np.round(4 * even) / 4
+    x = np.column_stack([even, 1e-9**even, levels, np.zeros(len(even))])
+    lower, upper = steepest_warps(x)
+    np.testing.assert_allclose(upper, [np.log(1e4), 25, 7, 7])
+    np.testing.assert_allclose(lower, [-np.log(1e4), -7, -7, -7])
+
+
+@pytest.mark.parametrize("end", [0.0, 1.0])
+def test_a_point_on_the_box_just_beyond_the_runs_is_predicted_well(end):
+    def steep(a, b, c):
+        return np.sin(3 * b + c) * (1 + 0.02 / np.log(3 + 500 * abs(a - end)))
+
+    simulator = Simulator("y", BOX, steep)
+    method = Vecchia(kernel="matern72", trend="constant", nugget=0)
+    runs = simulator.runs(30_000, seed=1, design="uniform")
+    emu = distgp.fit(runs, inputs=list(BOX), method=method, transforms="none")
+    assert "warped" in model_of(emu)["geometry"]
+    points = simulator.points(200, seed=2)
+    points["a"] = 0 * points.a + end
+    assert abs(emu.predict(points).y - simulator(points)).max() < 0.005
 
 
 def test_a_map_of_many_inputs_has_low_rank_and_can_be_resumed():

@@ -1,5 +1,7 @@
 """Estimation beyond the sample. A sample of 4,000 runs stands in for that of 100,000."""
 
+import warnings
+
 import dask
 import numpy as np
 import pytest
@@ -46,6 +48,15 @@ def test_a_rare_regime_reaches_the_estimate_on_any_scheduler(client, tmp_path, m
         spread = fit(runs, tmp_path / "m")
     some = test.isel(run=slice(100))
     assert_same(spread.predict(some), refined.predict(some))
+
+
+def test_far_from_the_runs_a_refined_model_returns_to_their_mean():
+    runs = corner.runs(40_000, design="uniform")
+    emu = fit(runs)
+    assert any(c["kept"] and c["change"] == "indexed again" for c in model_of(emu)["candidates"])
+    with warnings.catch_warnings(action="ignore", category=distgp.DistGPWarning):
+        far = emu.predict(dict.fromkeys(BOX, 1e6))
+    assert abs(far.y - runs.y.mean()) < 0.05 * runs.y.std()
 
 
 def test_weights_undo_the_preference_for_large_errors():

@@ -16,7 +16,7 @@ from distgp.errors import DataError
 from distgp.kernels.cholesky import JITTER
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.geometry import Geometry
-from distgp.methods.geometry_family import GeometryFamily
+from distgp.methods.geometry_family import GeometryFamily, steepest_warps
 from distgp.methods.protocol import ConflictError, Hints, ModelState
 from distgp.methods.vecchia.economy import can_economise, economical
 from distgp.methods.vecchia.fisher_scoring import RANGE_BOUNDS, fisher_scoring
@@ -204,6 +204,7 @@ class Vecchia(VecchiaOptions):
             family = GeometryFamily.around(
                 geometry, data.size, warped=geometry.warped, linear=geometry.linear
             )
+            family = replace(family, steepest=steepest_warps(column.sample.x))
             p = fit_geometry(data, p, family, fit_nugget=fit_nugget, evaluations=12)
         data.storage.clear()
         return with_replicate_noise(p)

@@ -23,7 +23,7 @@ from distgp.blocks.tasks import on_workers, run
 from distgp.kernels.conditional import condition
 from distgp.methods.covariances import SMOOTHNESS, covariance, half_distance, kernel_name
 from distgp.methods.geometry import Geometry
-from distgp.methods.geometry_family import GeometryFamily
+from distgp.methods.geometry_family import GeometryFamily, steepest_warps
 from distgp.methods.vecchia.fisher_scoring import fisher_scoring
 from distgp.methods.vecchia.gauss_newton import fit_geometry
 from distgp.methods.vecchia.likelihood import ConditioningSets
@@ -40,6 +40,7 @@ _Sums = TypeVar("_Sums", bound=tuple[Any, ...])
 
 _SIZES = (2_500, 7_500, 22_500)
 _TESTS = 2_000
+_TREND_RUNS = 5_000
 _PATCH_ROWS = 40_000
 _LEAST_GAIN = 0.05
 """That pays for indexing every run again."""
@@ -95,6 +96,16 @@ def _with_every_input(geometry: Geometry) -> Geometry:
     return Geometry(np.hstack([geometry.matrix, added]), geometry.shapes)
 
 
+def _with_least_squares_trend(p: Parameters, runs: Runs) -> Parameters:
+    """Under long ranges, the likelihood's trend can lie far from every run.
+
+    Only the variance that was estimated with it allows for that, and far from the runs a smaller
+    one would be confidently wrong.
+    """
+    coefficients = np.linalg.lstsq(p.regressors(runs.x).T, p.process(runs.x, runs.y), rcond=None)[0]
+    return replace(p, coefficients=coefficients)
+
+
 def _gain(before: Floats, after: Floats) -> tuple[float, float]:
     """The share by which a mean loss falls, and its standard error."""
     gains = (before - after) / max(float(before.mean()), 1e-300)
@@ -118,6 +129,7 @@ class _Round:
         self.model = model
         self.column = column
         self.local = column.storage is None
+        self.steepest = steepest_warps(column.sample.x)
         self.records: list[JSON] = []
         self.tested, self.weights = tests.draw(_TESTS)
         self.tests = self._sets(self.tested, self.weights, options.neighbors)
@@ -151,6 +163,7 @@ class _Round:
         family = GeometryFamily.around(
             geometry, data.size, warped=geometry.warped, linear=geometry.linear
         )
+        family = replace(family, steepest=self.steepest)
         fit_nugget = isinstance(self.options.nugget, str)
         return fit_geometry(data, p, family, fit_nugget=fit_nugget, evaluations=evaluations)
 
@@ -202,7 +215,8 @@ class _Round:
         if self.best is first:
             return None
         names = "geometry", "smoothness", "nugget", "variance"
-        return replace(self.model.parameters, **{n: getattr(self.best, n) for n in names})
+        refined = replace(self.model.parameters, **{n: getattr(self.best, n) for n in names})
+        return _with_least_squares_trend(refined, self.column.sample.take(slice(_TREND_RUNS)))
 
 
 def _record(change: str, errors: Floats, weights: Floats, kept: bool) -> JSON:

@@ -7,6 +7,7 @@ stays only if it clearly lowers the CRPS of runs that are left out of their own 
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from distgp.kernels.cholesky import JITTER
 from distgp.methods.covariances import SMOOTHNESS, half_distance
 from distgp.methods.exact.trend import TREND_RUNS, ExactTrend, fit_exact_trend
 from distgp.methods.geometry import Geometry
-from distgp.methods.geometry_family import GeometryFamily, median_warps
+from distgp.methods.geometry_family import GeometryFamily, median_warps, steepest_warps
 from distgp.methods.global_trend import GlobalTrend, fit_global_trend
 from distgp.methods.vecchia.fisher_scoring import TOLERANCE, fisher_scoring
 from distgp.methods.vecchia.gauss_newton import fit_geometry
@@ -80,6 +81,10 @@ class Search:
         }
         self.fit_nugget = isinstance(options.nugget, str)
 
+    @cached_property
+    def steepest(self) -> Floats:
+        return steepest_warps(self.sample.x)
+
     def validate(self, p: Parameters, runs: MemoryIndex | None = None) -> Trial:
         p = with_replicate_noise(p)
         runs = runs or memory_index(self.sample, p)
@@ -130,7 +135,8 @@ class Search:
         warped = warped or geometry.warped
         linear = linear or geometry.linear
         family = GeometryFamily.around(start.geometry, self.data.size, warped=warped, linear=linear)
-        family = replace(family, rigid=self.design.few_levelled)
+        if warped:
+            family = replace(family, rigid=self.design.few_levelled, steepest=self.steepest)
         return fit_geometry(
             self.data, start, family, fit_nugget=self.fit_nugget, evaluations=evaluations
         )
@@ -266,6 +272,7 @@ class Search:
             Geometry.scaled(np.maximum(scales / scales.max(), 0.02)).matrix, p.geometry.shapes
         )
         family = GeometryFamily.around(geometry, subset.size, warped=True, linear=False)
+        family = replace(family, steepest=self.steepest)
         smooth = replace(
             p,
             geometry=geometry,
