@@ -6,6 +6,7 @@ Name any of: speed table separable joint illustration flagp scale.
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,8 +47,15 @@ VARIANTS = {
 }
 
 
+def fit(simulator, runs, method):
+    """laGP does not transform its output, so neither do the variants that are set beside it."""
+    as_lagp = isinstance(method, LocalGP) and not method.scaled
+    options = {"transforms": "none"} if as_lagp else {}
+    return distgp.fit(runs, inputs=simulator.inputs, method=method, **options)
+
+
 def measure(simulator, runs, test, method):
-    emu, fitting = timed(distgp.fit, runs, inputs=simulator.inputs, method=method)
+    emu, fitting = timed(fit, simulator, runs, method)
     scores, predicting = timed(emu.score, test)
     return scores.rmse.item(), scores.coverage.item(), fitting + predicting
 
@@ -66,12 +74,9 @@ def speed():
     scale = dgemm_rate() / REFERENCE_RATE
     runs, points = borehole.runs(4000), borehole.points(500, seed=1)
     for design, seconds, least in ("alc", 18, 50), ("mspe", 38, 20):
-
-        def fit(method=replace(LAGP, design=design)):  # noqa: B008
-            return distgp.fit(runs, inputs=borehole.inputs, method=method)
-
-        emu = fit()
-        fitting, predicting = median_time(fit), median_time(lambda emu=emu: emu.predict(points))
+        work = partial(fit, borehole, runs, replace(LAGP, design=design))
+        fitting = median_time(work)
+        predicting = median_time(partial(work().predict, points))
         print(f"{design}: fit and calibrate {fitting:.3f} s, predict {predicting:.3f} s")
         report(
             f"{design}, times faster than laGP's {seconds} s",
