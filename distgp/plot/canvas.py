@@ -89,13 +89,18 @@ def name_axis(axis: Axis, array: xr.DataArray, dim: Hashable) -> None:
 class _FewLogTicks(LogLocator):
     """Under two decades, Matplotlib labels so many minor ticks that they overlap in a panel."""
 
+    def __init__(self, most: int) -> None:
+        super().__init__(numticks=5)
+        self.most = most
+
     def tick_values(self, vmin: float, vmax: float) -> Any:
         low, high = sorted((vmin, vmax))
         decades = np.asarray(super().tick_values(low, high))
         for multiples in [1], [1, 3], [1, 2, 5]:
             ticks = np.outer(decades, multiples).ravel()
-            if np.sum((ticks >= low) & (ticks <= high)) >= 2:
-                return ticks
+            ticks = ticks[(ticks >= low) & (ticks <= high)]
+            if len(ticks) >= 2:
+                return ticks[:: -(-len(ticks) // self.most)]
         ticks = np.asarray(MaxNLocator(3).tick_values(low, high))
         return ticks[ticks > 0]
 
@@ -110,7 +115,7 @@ def input_axis(axis: Any, encoder: InputEncoder) -> None:
         axis.axes.set(**{f"{which}lim": encoder.span})
     elif encoder.log:
         axis.axes.set(**{f"{which}scale": "log"})
-        axis.set_major_locator(_FewLogTicks(numticks=4 if which == "x" else 5))
+        axis.set_major_locator(_FewLogTicks(3 if which == "x" else 5))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
     else:

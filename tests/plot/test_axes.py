@@ -17,6 +17,7 @@ from distgp.plot.canvas import input_axis
         (0.002, 0.009, True),
         (1.1, 1.3, True),
         (1e-9, 1e3, True),
+        (1.1e-6, 0.099, True),
         (0.009, 9.99, False),
     ],
 )
@@ -32,4 +33,4 @@ def test_an_axis_has_two_labels_or_more_and_none_overlap(low, high, log):
     shown = [text for text in labels if text.get_text() and low <= text.get_position()[0] <= high]
     extents = sorted(tuple(text.get_window_extent().intervalx) for text in shown)
     assert len(extents) >= 2
-    assert all(left[1] < right[0] for left, right in pairwise(extents))
+    assert all(left[1] + 10 < right[0] for left, right in pairwise(extents))
