@@ -103,7 +103,7 @@ def _with_least_squares_trend(p: Parameters, runs: Runs) -> Parameters:
     one would be confidently wrong.
     """
     coefficients = np.linalg.lstsq(p.regressors(runs.x).T, p.process(runs.x, runs.y), rcond=None)[0]
-    return replace(p, coefficients=coefficients)
+    return replace(p, coefficients=np.asarray(coefficients))
 
 
 def _gain(before: Floats, after: Floats) -> tuple[float, float]:
