@@ -184,7 +184,9 @@ def _remove_unused(where: Location) -> None:
         children = where.children()
         current = _current(where)
         names = {match[0] for match in map(CONTENT.match, children) if match}
-        unused = [name for name in names if not leases.holders(where, name) and name != current]
+        unheld = [name for name in names if not leases.holders(where, name)]
+        # A lease that is still being written can be missed, but its folder comes only after it.
+        unused = [name for name in unheld if name in children and name != current]
         for child in children:
             if child.startswith("zarr.json.") and leases.is_bookkeeping(child):
                 (where / child).remove()

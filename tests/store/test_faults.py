@@ -126,6 +126,23 @@ def test_a_save_within_a_save(tmp_path, scheme):
     assert len(Location.of(path).children()) == 2
 
 
+def test_a_save_that_begins_while_another_tidies_up_keeps_its_draft(tmp_path, monkeypatch):
+    path = tmp_path / "m"
+    save(path, 0.0)
+    draft = path / "content-0123456789ab"
+    half_written = path / f"{draft.name}.0123456789ab.lease.01234567.partial"
+    half_written.touch()
+
+    def begin_meanwhile(seconds):
+        if half_written.exists():
+            half_written.rename(path / f"{draft.name}.0123456789ab.lease")
+            draft.mkdir()
+
+    monkeypatch.setattr("distgp.io.leases.time.sleep", begin_meanwhile)
+    save(path, 1.0)
+    assert draft.is_dir()
+
+
 def test_saves_and_loads_at_once(tmp_path):
     path = tmp_path / "m"
     save(path, 0.0)
