@@ -1,5 +1,6 @@
 """Against an S3 server on loopback."""
 
+import gc
 import json
 
 import fsspec
@@ -80,6 +81,9 @@ def test_a_job_publishes_appends_and_locks(s3, runs, points, small_blocks, tmp_p
         assert job(400)["status"] == "busy"
     summary = job(400)
     assert summary["action"] == "append"
+    # An emulator that awaits collection in this process still holds its version, until a later job.
+    gc.collect()
+    run(["run", str(tmp_path / "job.toml")])
     assert s3.ls("bucket/job/versions", refresh=True) == [
         f"bucket/job/versions/{summary['version']}"
     ]
