@@ -110,7 +110,8 @@ def test_bad_quantiles(emu, points, quantiles):
 def test_the_readme_example(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     assert len([line for line in code.splitlines() if line]) <= 10
-    assert "coverage" in python("-W", "error::UserWarning", "-c", code, cwd=tmp_path).stdout
+    flags = "-W", "error::UserWarning", "-W", "ignore::DeprecationWarning"
+    assert "coverage" in python(*flags, "-c", code, cwd=tmp_path).stdout
 
 
 def test_lazy_quantiles_can_be_computed_by_dask_itself():

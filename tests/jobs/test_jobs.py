@@ -355,7 +355,8 @@ def test_versions_with_different_hold_outs_are_asked_the_same_question(job, tmp_
 
 def test_runs_that_contradict_the_model_are_not_appended(job, tmp_path):
     job()
-    write(tmp_path, RUNS.assign(y=RUNS.y + 0.05 * (np.arange(700) >= 400)).isel(run=slice(430)))
+    shifted = RUNS.y.copy(data=RUNS.y.values + 0.05 * (np.arange(700) >= 400))
+    write(tmp_path, RUNS.assign(y=shifted).isel(run=slice(430)))
     summary = job(text=JOB + "validation.max_worsening = 1e9")
     assert summary["action"] == "fit"
     assert "contradict the model of 'y'" in summary["reason"]

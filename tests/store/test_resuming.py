@@ -30,7 +30,7 @@ RUNS = wave.runs(600)
 POINTS = wave.points(40, seed=1)
 STEPS = {
     "read": (table_building, "_write_part"),
-    "spill": (tiles, "_statistics"),
+    "spill": (tiles._Spilled, "write"),
     "moments": (decomposition, "_second_moments"),
     "estimate": (distgp.Vecchia, "estimate"),
     "route": (shuffle, "_read_part"),
