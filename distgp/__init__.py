@@ -5,7 +5,6 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from distgp.collection import without_collection as _without_collection
 from distgp.errors import DistGPError, DistGPWarning
 
 if TYPE_CHECKING:
@@ -72,8 +71,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        with _without_collection():
-            return getattr(import_module(f"distgp.{_HOMES[name]}"), name)
+        return getattr(import_module(f"distgp.{_HOMES[name]}"), name)
     if name in (*__all__, "sklearn"):  # That one needs an extra, so a star must not import it.
         return import_module(f"distgp.{name}")
     raise AttributeError(f"module 'distgp' has no attribute {name!r}")

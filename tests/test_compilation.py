@@ -6,12 +6,12 @@ import numba
 import pytest
 import record_signatures
 from conftest import ROOT
-from examples import INPUTS, python, wave
+from examples import python
 
 import distgp
 from distgp import kernels
 from distgp.errors import OptionError
-from distgp.kernels import ahead, jit, signatures
+from distgp.kernels import jit, signatures
 
 SMALL_KERNEL = """
 import numpy as np
@@ -36,35 +36,13 @@ def test_rival_processes_compile_a_kernel_once(tmp_path):
     assert any("Compiling kernels" in done.stderr for done in rivals)
 
 
-SIDE_BY_SIDE = """
-import time, numpy as np, psutil
-from distgp.kernels import ahead, rowwise, signatures
-
-(entry,) = signatures.read_table()["rowwise._regression"]
-for _ in range(2):
-    with ahead.side_by_side(["rowwise._regression"], 1):
-        rowwise.product(np.ones((200, 2)), np.ones((2, 1)))
-        helpers = psutil.Process().children()
-        while not rowwise._regression._cache.holds(tuple(map(signatures.decode, entry))):
-            assert helpers[0].status() != psutil.STATUS_ZOMBIE
-            time.sleep(0.02)
-    print(len(helpers), len(psutil.Process().children()))
-rowwise.regression(np.ones((1, 1)), np.ones(2))
-print(len(rowwise._regression.stats.cache_hits))
-"""
-
-
-def test_a_helper_starts_only_for_a_missing_kernel_and_ends_with_the_work(tmp_path):
-    assert python("-c", SIDE_BY_SIDE, NUMBA_CACHE_DIR=tmp_path).stdout == "1 0\n0 0\n1\n"
-
-
 AHEAD_OF_TIME = """
 from distgp.cli.main import run
 from distgp.kernels import ahead, signatures
 
-table = {"rowwise._product": signatures.read_table()["rowwise._product"]}
+table = {name: signatures.read_table()[name] for name in ("rowwise._product", "warp.fill_warp")}
 ahead.read_table = signatures.read_table = lambda: table
-assert run(["compile", "--shared", "--processes", "1"]) == 0
+assert run(["compile", "--shared", "--processes", "2"]) == 0
 """
 
 
@@ -84,7 +62,6 @@ def test_every_kernel_has_a_recorded_signature():
     assert set(table) == set(kernels), remedy
     for name, kernel in kernels.items():
         assert all(record_signatures.fits(kernel, entry) for entry in table[name]), remedy
-    assert {name for names in ahead.LATER_KERNELS.values() for name in names} <= set(table)
 
 
 LOADED = """
@@ -105,33 +82,19 @@ def test_a_process_loads_only_what_it_uses(tmp_path):
     assert done.stdout == "['numba', 'dask']\n"
 
 
-@pytest.mark.parametrize(("switch", "state"), [("enable", "True"), ("disable", "False")])
-def test_a_late_import_leaves_the_garbage_collector_as_it_was(switch, state):
-    done = python("-c", f"import gc, distgp; gc.{switch}(); distgp.File; print(gc.isenabled())")
-    assert done.stdout.strip() == state
+FIRST_FIT = """
+import dask, subprocess, distgp
 
-
-SMALL_FIT = """
-import numpy as np, distgp
-from distgp.kernels.jit import KERNELS
-from distgp.testing import piston
-
-runs = piston.runs(100).assign(scheme=("run", ["wet", "dry"] * 50))
-emu = distgp.fit(runs, inputs=[*piston.inputs, "scheme"])
-print(emu.describe()["method"], repr(emu.score().rmse.item()))
-print([name for name, kernel in KERNELS.items() if kernel.overloads])
+subprocess.Popen = None
+with dask.config.set({"distgp.compile-processes": 4}):
+    print(distgp.fit({"a": [0, 1, 2, 3.5], "y": [0, 1, 4, 12]}, inputs="a").describe()["runs"])
 """
 
 
-def test_a_small_fit_needs_no_kernel_and_gives_the_same_once_they_are_loaded(tmp_path, capsys):
-    done = python("-c", SMALL_FIT, NUMBA_CACHE_DIR=tmp_path)
-    result, loaded = done.stdout.splitlines()
-    assert (loaded, done.stderr) == ("[]", "")
-    distgp.fit(wave.runs(200), inputs=INPUTS)
-    exec(SMALL_FIT, {})
-    again, loaded = capsys.readouterr().out.splitlines()
-    assert "search_each" in loaded
-    assert again == result
+def test_a_first_fit_compiles_with_a_message_and_starts_no_process(tmp_path):
+    done = python("-c", FIRST_FIT, NUMBA_CACHE_DIR=tmp_path)
+    assert done.stdout == "4\n"
+    assert "Compiling kernels" in done.stderr
 
 
 def test_no_writable_cache_folder(tmp_path):

@@ -16,12 +16,10 @@ from distgp.blocks.storage import Array
 from distgp.blocks.sweep import overlapping, sweep_order
 from distgp.kernels import search
 from distgp.kernels.boxes import count_visitors, nearest_box
-from distgp.kernels.jit import FEW_RUNS, floats, is_loaded
+from distgp.kernels.jit import floats
 from distgp.kernels.search import Queries, make_queries
 from distgp.kernels.tree import Tree, build_tree, kd_order
 from distgp.types import Floats, Ints
-
-_FEW_POINTS = 5_000
 
 
 class Neighbourhood(NamedTuple):
@@ -44,7 +42,7 @@ class MemoryIndex:
 
     def __init__(self, rows: Floats, dims: int, *, ordered: bool = False) -> None:
         if not ordered:
-            rows = rows.copy() if len(rows) <= FEW_RUNS else rows[kd_order(rows[:, :dims])]
+            rows = rows[kd_order(rows[:, :dims])]
         self.rows = floats(rows)
         self.dims = dims
         self.size = len(rows)
@@ -59,12 +57,9 @@ class MemoryIndex:
 
     def route(self, points: Floats) -> Ints:
         """An order in which consecutive points share neighbours."""
-        return kd_order(points) if self.size > FEW_RUNS else np.arange(len(points))
+        return kd_order(points)
 
     def nearest(self, queries: Queries, count: int) -> tuple[Ints, Floats]:
-        few = self.size <= FEW_RUNS and len(queries.points) <= _FEW_POINTS
-        if few and not is_loaded(search.search_each):
-            return search.nearest_among_few(self.rows, self.dims, queries, count)
         return search.nearest(self._tree, queries, count)
 
     def search(self, queries: Queries, count: int) -> Iterator[Neighbourhood]:

@@ -1,12 +1,9 @@
 """Sizes that suit a machine rather than a model. They live in Dask's configuration."""
 
-import sys
-
 import dask
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from distgp.blocks.tasks import SERIAL, current_client, in_task
+from distgp.blocks.tasks import current_client
 from distgp.errors import OptionError, check_count, size_text
 
 
@@ -53,24 +50,6 @@ def exact_size() -> int:
 def tile_size() -> int:
     """Values of a field that one task holds at a time: 24 MB by default."""
     return _count("tile-size", 3_000_000, 1)
-
-
-def _in_worker() -> bool:
-    try:
-        sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
-        return False
-    return True
-
-
-def compile_processes() -> int:
-    """Processes that compile side by side in a first fit, this one included.
-
-    Work that is meant to be serial starts no other. Nor does a worker: its fellows share the work.
-    """
-    serial = in_task() or _in_worker() or dask.config.get("scheduler", None) in SERIAL
-    cores = min(dask.config.get("num_workers", None) or CPU_COUNT, 4)
-    return _count("compile-processes", 1 if serial else cores, 1)
 
 
 def cache_size() -> int:

@@ -17,7 +17,7 @@ def compile_kernels(
     """Compile every kernel for this CPU, so that no later run waits for that."""
     from dask.system import CPU_COUNT
 
-    from distgp.kernels.ahead import compile_kernel, side_by_side
+    from distgp.kernels.ahead import compile_all
     from distgp.kernels.cache import KernelCache, is_writable
     from distgp.kernels.signatures import read_table
 
@@ -29,10 +29,7 @@ def compile_kernels(
         variable = "DISTGP_SHARED_KERNELS" if shared else "NUMBA_CACHE_DIR"
         raise OptionError(f"Cannot write to {folder}. Get the right to, or set {variable}.")
     names = list(read_table())
-    with side_by_side(names[::-1], count - 1):
-        for wait in False, True:
-            for name in names:
-                compile_kernel(name, wait)
+    compile_all(names, count)
     if KernelCache.warned:
         raise WriteError(f"Some kernels could not be written to {folder}.")
     say(f"{len(names)} kernels are ready. New ones are in {folder}")

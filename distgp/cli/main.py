@@ -1,6 +1,5 @@
 """The ``distgp`` command. Its modules import the library late, so that help is quick."""
 
-import gc
 import sys
 from typing import Annotated
 
@@ -66,8 +65,4 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
-    # Importing the libraries makes many objects and no garbage, so collect it less often.
-    gc.set_threshold(10_000)
-    status = run_until_stopped(run)
-    gc.freeze()  # Skips the garbage collection at exit.
-    sys.exit(status)
+    sys.exit(run_until_stopped(run))

@@ -41,8 +41,6 @@ from distgp.encoding.table import Table, take_rows
 from distgp.encoding.table_building import RunStatistics
 from distgp.errors import OptionError, check_count
 from distgp.io.sources import Source, open_source, stamp_of
-from distgp.kernels.ahead import LATER_KERNELS, side_by_side
-from distgp.methods.automatic import likely_method
 from distgp.methods.protocol import AnyMethod, Method, Model
 from distgp.methods.registry import checked_method
 from distgp.methods.vecchia.method import Vecchia
@@ -163,9 +161,7 @@ def fit(
         settings.require_memory(_memory_needed(schema), f"Fitting {source.name} in memory", remedy)
     make = partial(fit_state, source, schema, declared, chosen, basis, seed)
     key = "" if store is None else fit_key(source, schema, declared, chosen, basis, seed)
-    later = LATER_KERNELS.get(likely_method(chosen, source.data.sizes[schema.run_dim]), ())
-    with side_by_side(later, settings.compile_processes() - 1 if later else 0):
-        return build(make, chosen, store, overwrite, key)
+    return build(make, chosen, store, overwrite, key)
 
 
 def fit_state(

@@ -139,7 +139,7 @@ class _Trial:
     def _models(self, weights: Floats, thorough: bool) -> list[ExactParameters]:
         count = max(_FITTED, min(6 * self.x.shape[1], 300))
         runs = Runs(self.x, weights / weights.std(), np.arange(len(weights))).take(slice(count))
-        data = Data(runs, np.ones(len(runs.y)), compiled=self.values.shape[1] > 1)
+        data = Data(runs, np.ones(len(runs.y)))
         search = Search(ExactGPOptions(), data, False)
         if (key := runs.y.tobytes()) not in self._guides:
             self._guides[key] = search.guide()

@@ -16,9 +16,7 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike
 
-from distgp.collection import without_collection
 from distgp.kernels.cache import KernelCache, is_writable
-from distgp.kernels.steps import InlineCompiler, StepCompiler
 from distgp.types import Floats, Ints
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -30,8 +28,6 @@ log = logging.getLogger("distgp")
 
 KERNELS: dict[str, Any] = {}
 """Those that have been imported, by a name such as ``"tree._split"``."""
-before_compiling: list[Callable[[], None]] = []
-"""Called when a kernel is needed that no cache holds."""
 
 
 def _lane_width() -> int:
@@ -45,8 +41,6 @@ def _lane_width() -> int:
 
 
 LANES = _lane_width()
-FEW_RUNS = 128
-"""An exact GP of up to this many runs is fitted without any kernel."""
 
 
 @cache
@@ -85,12 +79,10 @@ def _compile(dispatcher: Any, signature: Any, wait: bool = True) -> Any:
     signature = tuple(signature)
     compile_now = partial(type(dispatcher).compile, dispatcher, signature)
     # This lock comes first, so that no two processes can each hold what the other waits for.
-    with global_compiler_lock, without_collection():
+    with global_compiler_lock:
         if signature in dispatcher.overloads or dispatcher._cache.holds(signature):
             return compile_now()
         _announce()
-        for callback in list(before_compiling):
-            callback()
         with dispatcher._cache.claim(signature, wait) as claimed:
             return compile_now() if claimed or wait else None
 
@@ -109,19 +101,12 @@ def kernel(function: _F) -> _F:
 
 def step(function: _F) -> _F:
     """Compile a function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "pipeline_class": StepCompiler}
-    return cast(_F, _njit(**options, **_OPTIONS)(function))
+    return cast(_F, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: _F) -> _F:
     """Compile a small function into its callers, so that its lanes stay in registers."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": InlineCompiler}
-    return cast(_F, _njit(**options, **_OPTIONS)(function))
-
-
-def is_loaded(dispatcher: Any) -> bool:
-    """Until it is, a small job goes to NumPy code that gives the same result, bit for bit."""
-    return bool(getattr(dispatcher, "overloads", True))
+    return cast(_F, _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 def _required(values: Any, dtype: type) -> Any:

@@ -5,7 +5,7 @@ BLAS is avoided, because it would round a row differently according to the rows 
 
 import numpy as np
 
-from distgp.kernels.jit import FEW_RUNS, floats, is_loaded, kernel
+from distgp.kernels.jit import floats, kernel
 from distgp.kernels.warp import warp
 from distgp.types import Floats
 
@@ -16,11 +16,6 @@ CENTRE = 0.5
 def product(rows: Floats, matrix: Floats) -> Floats:
     """``rows @ matrix``"""
     out = np.empty((len(rows), matrix.shape[1]))
-    if len(rows) <= FEW_RUNS and not is_loaded(_product) and np.isfinite(rows).all():
-        out[:] = 0.0
-        for column, row in zip(rows.T, matrix, strict=True):
-            out += column[:, None] * row
-        return out
     _product(floats(rows), floats(matrix.T), out)
     return out
 

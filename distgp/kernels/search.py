@@ -99,30 +99,6 @@ def nearest(tree: Tree, queries: Queries, wanted: int) -> tuple[Ints, Floats]:
     return rows, distances
 
 
-def nearest_among_few(
-    rows: Floats, dims: int, queries: Queries, wanted: int
-) -> tuple[Ints, Floats]:
-    """What `nearest` gives, bit for bit, in NumPy and by brute force."""
-    by_key = np.argsort(rows[:, dims])
-    keys = rows[by_key, dims]
-    r2 = np.zeros((len(queries.points), len(rows)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        for k in range(dims):
-            r2 += np.square(rows[by_key, k] - queries.points[:, k, None])
-    counts = (r2 > queries.beyond) & (r2 <= _UNBOUNDED)
-    counts &= (keys < queries.before[:, None]) & (keys != queries.skip[:, None])
-    for groups, skipped in zip(queries.groups, queries.skip_groups.T, strict=True):
-        counts &= groups[keys.astype(np.int64)] != skipped[:, None]
-    r2[~counts] = np.inf
-    order = np.argsort(r2, axis=1, kind="stable")[:, :wanted]
-    sets = np.full((len(r2), wanted), -1)
-    distances = np.full(sets.shape, np.inf)
-    distances[:, : len(rows)] = np.take_along_axis(r2, order, axis=1)
-    sets[:, : len(rows)] = by_key[order]
-    sets[np.isinf(distances)] = -1
-    return sets, distances
-
-
 class Pool:
     """Copies of the rows that became candidates, so that their trees need not be kept."""
 

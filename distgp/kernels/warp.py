@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from distgp.kernels.jit import FEW_RUNS, floats, inline, is_loaded, kernel
+from distgp.kernels.jit import floats, inline, kernel
 from distgp.types import Floats
 
 # Far enough out to be uncorrelated with every run, and near enough for distances to stay finite.
@@ -21,26 +21,9 @@ _LIMIT = 1e20
 
 def warp(u: Floats, shapes: Floats, origin: float = 0.0) -> Floats:
     """Warp each column of ``u`` by its row of ``shapes``, if any. Subtract ``origin``."""
-    if len(u) <= FEW_RUNS and not is_loaded(fill_warp) and (np.abs(u) < _LIMIT).all():
-        return _warp_in_numpy(floats(u), shapes) - origin
     out = np.empty(u.shape)
     fill_warp(floats(u), floats(shapes), origin, out)
     return out
-
-
-def _warp_in_numpy(u: Floats, shapes: Floats) -> Floats:
-    """The operations of `fill_warp`, in its order, and with the C library's logarithm."""
-    if not len(shapes):
-        return u
-    rows = map(getattr(_shape, "py_func", _shape), shapes.tolist())
-    a, c, b, low, high = np.array(list(rows)).T
-    inside = np.where((u >= 0) & (u <= 1), u, np.minimum(np.maximum(u, low), high))
-    x = c * inside
-    rounded = 1.0 + x
-    logs = np.fromiter(map(math.log, rounded.ravel().tolist()), float).reshape(u.shape)
-    h = (logs + (x - (rounded - 1.0)) / rounded) / a
-    slope = (1 + b * (1 - 6 * h * (1 - h))) * c / (a * rounded)
-    return np.asarray(h + b * h * (1 - h) * (1 - 2 * h) + (u - inside) * slope)
 
 
 def warp_derivative(u: Floats, shapes: Floats) -> Floats:

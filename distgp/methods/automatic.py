@@ -8,7 +8,7 @@ from distgp.blocks.journal import Record
 from distgp.methods.exact.method import ExactGP
 from distgp.methods.exact.model import ExactModel
 from distgp.methods.exact.trend import TREND_RUNS
-from distgp.methods.protocol import AnyMethod, Hints, Model, ModelState
+from distgp.methods.protocol import Hints, Model, ModelState
 from distgp.methods.vecchia.method import Vecchia, uncalibrated
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.types import Floats
@@ -74,10 +74,3 @@ class Automatic:
 
     def restore(self, state: ModelState) -> Model:
         return ExactModel.restore(state) if state.members else VecchiaModel.restore(state)
-
-
-def likely_method(method: AnyMethod, runs: int) -> str:
-    """The name of the method that will do most of the work."""
-    if not isinstance(method, Automatic):
-        return method.name
-    return ExactGP.name if runs <= _ALWAYS_EXACT else Vecchia.name

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from distgp.kernels.exact import DenseKernel
+from distgp.kernels.exact import DenseKernel, covariances, derivative_products
 from distgp.methods.covariances import covariance
-from distgp.methods.exact.algebra import covariance_matrix, derivative_products
 from distgp.types import Floats, Ints
 
 _BLOCK = 250
@@ -37,7 +36,7 @@ def _dense(dims: int) -> DenseKernel:
 def _block_loss(z: Floats, y: Floats, nugget: float) -> tuple[float, Floats, float]:
     """The negative log-likelihood, and its gradient in ``z`` and in the nugget."""
     dense = _dense(z.shape[1])
-    matrix = covariance_matrix(z, dense) + nugget * np.eye(len(z))
+    matrix = covariances(z, z, dense) + nugget * np.eye(len(z))
     lower, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         return 1e3 * len(y), np.zeros(z.shape), -1.0 / nugget

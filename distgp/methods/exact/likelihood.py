@@ -12,8 +12,8 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.special import expit, logit
 
 from distgp.blocks.column import Runs
+from distgp.kernels.exact import derivative_products
 from distgp.methods.covariances import half_distance
-from distgp.methods.exact.algebra import derivative_products
 from distgp.methods.exact.parameters import ExactParameters
 from distgp.methods.exact.posterior import factorise, whiten
 from distgp.methods.geometry import Geometry
@@ -33,8 +33,6 @@ class Data(NamedTuple):
     """Each run's noise variance, over that of a single replicate."""
     rigid: tuple[int, ...] = ()
     """Inputs with few levels. They are not warped."""
-    compiled: bool = False
-    """Whether so many columns are fitted that compiled kernels pay, however few the runs."""
 
     def may_alias(self, p: ExactParameters) -> bool:
         """Whether a range is shorter than the gaps between an input's few levels.
@@ -53,7 +51,7 @@ class Likelihood:
         y = data.runs.y
         self.data = data
         self.rows = p.rows(data.runs.x)
-        self.lower, _ = factorise(self.rows, p, data.shares, data.compiled)
+        self.lower, _ = factorise(self.rows, p, data.shares)
         u, r = whiten(self.lower, np.column_stack([np.ones(len(y)), y])).T
         self.unit = u / np.linalg.norm(u)
         self.residual = r - self.unit * (self.unit @ r)
@@ -81,7 +79,7 @@ class Likelihood:
         vectors = np.vstack([np.tile(alpha, (plain, 1)), moves.T * alpha])
         derivatives = np.append(np.arange(plain), coordinate)
         products, sums = derivative_products(
-            self.rows[:, :dims], p.dense, precision, derivatives, vectors, self.data.compiled
+            self.rows[:, :dims], p.dense, precision, derivatives, vectors
         )
         to_parameter = np.eye(count)[parameter]
         changes = [(moves * products[:, coordinate] - products[:, plain:]) @ to_parameter]

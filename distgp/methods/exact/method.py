@@ -100,7 +100,7 @@ class ExactGP(ExactGPOptions):
     def _data(self, runs: Runs, validator: Validator) -> Data:
         runs = runs.take(slice(self.fit_size))
         shares = noise_shares(validator.replicates, runs)
-        return Data(runs, shares, validator.splitter.design.few_levelled, compiled=validator.summed)
+        return Data(runs, shares, validator.splitter.design.few_levelled)
 
     def _by_fold(
         self, members: Sequence[ExactParameters], runs: Runs, validator: Validator

@@ -17,16 +17,13 @@ from distgp.kernels.exact import (
     whitened_products,
 )
 from distgp.kernels.jit import floats
-from distgp.methods.exact.algebra import covariance_matrix, whitened_covariances
 from distgp.methods.exact.parameters import ExactParameters
 from distgp.types import Bools, Floats, Ints
 
 
-def factorise(
-    rows: Floats, p: ExactParameters, shares: Floats, compiled: bool = False
-) -> tuple[Floats, float]:
+def factorise(rows: Floats, p: ExactParameters, shares: Floats) -> tuple[Floats, float]:
     """The lower Cholesky factor, and the jitter that it needed. ``shares`` scale the nugget."""
-    matrix = covariance_matrix(rows, p.dense, compiled)
+    matrix = covariances(rows, rows, p.dense)
     diagonal = matrix.diagonal() + p.nugget * shares
     jitter = JITTER * float(matrix.diagonal().mean())
     for _ in range(14):
@@ -145,8 +142,8 @@ class Posterior:
         """
         rows = self.parameters.rows(x)
         inverse, residual = self._inverse()
-        whitened = whitened_covariances(
-            self.rows, rows, self.parameters.dense, self.factor, self.vectors
+        whitened = whitened_products(
+            self.rows, rows, self.parameters.dense, self.factor, self.vectors, True
         )
         w = whitened[3:]
         products = np.array(np.broadcast_arrays(*whitened[:3], *self._constant))
