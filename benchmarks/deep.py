@@ -96,7 +96,7 @@ def sweep_time(count, burn):
         inputs=["a", "b"],
         method=DeepGP(chains=1, burn=burn, draws=1, thin=1, fit_size=None),
     )
-    model = emu._state.models[0]
+    model = emu._state.models[0].model
     latent, logs, _ = (array[0, -1] for array in model.draws)
     chain, problem = (
         Chain(np.array([model.inputs, *latent]), logs, *model.tuning[0], np.full(2, np.nan)),

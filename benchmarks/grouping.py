@@ -77,7 +77,7 @@ def compare(name, simulator):
     test = simulator.runs(2000, seed=1)
     emu = distgp.fit(runs, inputs=simulator.inputs, method=PAPER)
     inputs = emu._state.inputs
-    z = emu._state.models[0].parameters.embed(inputs.encode(inputs.locate(runs).values))
+    z = emu._state.models[0].model.parameters.embed(inputs.encode(inputs.locate(runs).values))
     z = z[maximin_order(z)[0]]
     widest = conditioning_sets(z, 127)
     groups = grouped(widest[:, -31:])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import betaln, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import betaln, log_ndtr, ndtr, ndtri, stdtr, stdtrit
 
 from distgp.types import DuckArray, Floats
 
@@ -53,6 +53,10 @@ class Distribution(ABC):
     def cdf(self, values: Floats) -> Floats:
         return self._cdf(self._standardised(values))
 
+    def log_cdf(self, values: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(self.cdf(values))
+
     def cdf_below(self, values: Floats) -> Floats:
         """The probability of a smaller value. It differs from `cdf` at a value that has mass."""
         return self.cdf(values)
@@ -76,11 +80,19 @@ class Normal(Distribution):
     def _cdf(self, z: Floats) -> Floats:
         return ndtr(z)
 
+    def log_cdf(self, values: Floats) -> Floats:
+        return log_ndtr(self._standardised(values))
+
     def _log_density(self, z: Floats) -> Floats:
         return -0.5 * (z**2 + np.log(2 * np.pi))
 
     def _crps(self, z: Floats) -> Floats:
         return z * (2 * ndtr(z) - 1) + 2 * np.exp(self._log_density(z)) - 1 / np.sqrt(np.pi)
+
+
+def symmetric(mean: DuckArray, sd: DuckArray, dof: float) -> Distribution:
+    """A Student-t with these moments, which at an infinite ``dof`` is normal."""
+    return StudentT(mean, sd, dof) if np.isfinite(dof) else Normal(mean, sd)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,9 @@ wave = Simulator(
 )
 INPUTS = wave.inputs
 REFERENCE = Path(__file__).with_name("reference")
-PAPER = distgp.Vecchia(kernel="matern72", geometry="scaled", trend="constant", nugget=0)
+PAPER = distgp.Vecchia(
+    kernel="matern72", geometry="scaled", trend="constant", nugget=0, conditioning="nearest"
+)
 
 
 def python(*arguments, check=True, cwd=None, **environment):
@@ -55,6 +57,11 @@ def read_reference(name, folder=REFERENCE):
 
 def model_of(emu):
     return next(iter(emu.describe()["outputs"].values()))["models"][0]
+
+
+def leaf(emu, column=0):
+    """The innermost model of one column of the first output."""
+    return list(emu._state.models[0].column(column).walk())[-1]
 
 
 def _ripple(a, b):

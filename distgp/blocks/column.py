@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,10 @@ class Runs(NamedTuple):
 
     def take(self, which: Ints | Bools | slice) -> Runs:
         return Runs(self.x[which], self.y[which], self.ids[which])
+
+    def column(self, k: int) -> Runs:
+        """Those that have a value in one column, if ``y`` is (run, column)."""
+        return self._replace(y=self.y[:, k]).take(np.isfinite(self.y[:, k]))
 
     def pack(self) -> Floats:
         return np.column_stack([self.x, self.y, self.ids])
@@ -51,3 +56,12 @@ class Column:
 
     def load(self) -> Runs:
         return Runs.join([read() for read in self.parts])
+
+    def changed(self, change: Callable[[Runs], Runs]) -> Column:
+        """With a change made to its runs whenever they are read."""
+        parts = [partial(_changed, read, change) for read in self.parts]
+        return replace(self, sample=change(self.sample), parts=parts)
+
+
+def _changed(read: Callable[[], Runs], change: Callable[[Runs], Runs]) -> Runs:
+    return change(read())

@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -38,7 +39,8 @@ class MemoryIndex:
     """All runs in one tree. A row is ``dims`` coordinates, a unique key, then a payload."""
 
     task_size = 2_500
-    """Points for one task."""
+    """How many points one task takes."""
+    stored_blocks = 0
 
     def __init__(self, rows: Floats, dims: int, *, ordered: bool = False) -> None:
         if not ordered:
@@ -135,6 +137,7 @@ class BlockIndex:
         """(block, row): any copy of each block's last column, in the order of its keys."""
         self.dims = boxes.shape[2]
         self.size = int(counts.sum())
+        self.stored_blocks = len(counts)
         self.token = token or uuid.uuid4().hex
         self.cache_size = settings.cache_size()
 
@@ -197,6 +200,35 @@ class BlockIndex:
         return pool.rows(), *search.finish(candidates)
 
 
+@dataclass(frozen=True, eq=False)
+class _JoinedBlocks:
+    """The blocks of one column, with the values of others as further columns."""
+
+    indexes: Sequence[BlockIndex]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        blocks, rows, columns = self.indexes[0].blocks.shape
+        return blocks, rows, columns + len(self.indexes) - 1
+
+    def __getitem__(self, block: int) -> Floats:
+        first, *others = self.indexes
+        rows = first.read(block)
+        # Equal boxes show that blocks hold the same runs, but not that their order is the same.
+        ranks = np.argsort(np.argsort(rows[:, first.dims]))
+        return np.column_stack([rows, *(other.read_values(block)[ranks] for other in others)])
+
+
+def joined_columns(indexes: Sequence[Any]) -> MemoryIndex | BlockIndex:
+    """One index with the values of several, which have the same runs at the same coordinates."""
+    first = indexes[0]
+    if isinstance(first, MemoryIndex):
+        rows = np.column_stack([first.rows, *(index.rows[:, -1] for index in indexes[1:])])
+        return MemoryIndex(rows, first.dims, ordered=True)
+    blocks: Any = _JoinedBlocks(indexes)
+    return BlockIndex(blocks, first.counts, first.boxes, "+".join(i.token for i in indexes))
+
+
 class CoarseLevel(NamedTuple):
     runs: MemoryIndex
     gap: float
@@ -216,6 +248,7 @@ class MultilevelIndex:
         self.dims = fine.dims
         self.size = fine.size
         self.task_size = fine.task_size
+        self.stored_blocks = fine.stored_blocks
 
     def route(self, points: Floats) -> Ints:
         return self.fine.route(points)
@@ -285,7 +318,3 @@ def find_duplicate_distance(index: Index, points: Floats) -> float:
     searches = index.search(make_queries(points, beyond=0.0), 8)
     distances = np.concatenate([batch.distances for batch in searches])
     return 1e-5 * float(np.median(np.where(np.isfinite(distances), distances, 0.0).max(axis=1)))
-
-
-def is_stored(index: Index | None) -> bool:
-    return isinstance(index.fine if isinstance(index, MultilevelIndex) else index, BlockIndex)

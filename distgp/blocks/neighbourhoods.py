@@ -28,6 +28,10 @@ class Finder:
     def task_size(self) -> int:
         return self.index.task_size
 
+    @property
+    def stored_blocks(self) -> int:
+        return self.index.stored_blocks
+
     def route(self, rows: Floats) -> Ints:
         return self.index.route(self.embed(rows[:, :-1]))
 

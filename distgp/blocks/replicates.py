@@ -33,14 +33,33 @@ def pool(runs: Runs, counts: Floats | None = None) -> Sites:
     return Sites(runs.take(first)._replace(y=means).take(order), totals[order], squares[order])
 
 
+class KnownNoise(NamedTuple):
+    """The noise that the user states or that replicates show, as variances."""
+
+    of_run: float
+    of_site: float
+    """That of a typical site's mean, which is what a model of the sites sees."""
+    least_share: float = 1.0
+    """The noise of the precise sites over that of a typical one, from 0 to 1."""
+
+    def excess(self, modelled: Floats) -> Floats:
+        """The error of a model that finds the ``modelled`` noise at a typical site.
+
+        Scatter that the known noise does not explain is the model's error. Such an error is the
+        same at every site, so the precise ones bound it.
+        """
+        return self.least_share * np.maximum(modelled - self.of_site, 0.0)
+
+
 class Replicates(NamedTuple):
+    """How noisy each site is: a mean of replicates, a run with a stated noise, or a filled run."""
+
     ids: Ints
-    """Of the sites, ascending."""
+    """The sites, ascending."""
     counts: Floats
+    """For each site, `variance` over its own noise variance."""
     variance: float
-    """Of a run about its site's mean."""
-    varying: bool = False
-    """Whether the noise varies over the inputs. A count is then `variance` over the mean's."""
+    """The variance of a run about its site's mean."""
     filled: bool = False
     """Whether these are runs whose gaps were filled. They are noisier than a new run, and are not
     used to validate."""
@@ -50,10 +69,9 @@ class Replicates(NamedTuple):
         return 1.0 if self.filled else float(np.mean(1 / self.counts))
 
     @property
-    def noise(self) -> Floats:
-        """The variance of a run about its site's mean, and how much of the scatter among the
-        sites' means is noise. If the noise varies, all of it is taken to be."""
-        return self.variance * np.array([1, 1e100 if self.varying else self.typical_share])
+    def noise(self) -> KnownNoise:
+        least = 1.0 if self.filled else 1 / (float(self.counts.mean()) * self.typical_share)
+        return KnownNoise(self.variance, self.variance * self.typical_share, least)
 
     def noise_shares(self, ids: Ints | Floats) -> Floats:
         """Each site's noise variance, over that of a single run. Other ids are single runs."""
@@ -95,7 +113,7 @@ def pooled_column(
     sample = means.take(order[: len(column.sample.y)])
     pooled = replace(column, size=len(counts), sample=sample, parts=readers)
     effective = counts * variance / noise(means.x) if noise else counts
-    return pooled, Replicates(means.ids, effective, variance, noise is not None)
+    return pooled, Replicates(means.ids, effective, variance)
 
 
 def evenly_replicated(counts: Floats) -> bool:

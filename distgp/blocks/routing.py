@@ -8,7 +8,6 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from dask.delayed import Delayed
 
-from distgp.blocks.index import BlockIndex
 from distgp.blocks.journal import Journal, digest
 from distgp.blocks.placement import is_placing, placing, sequence_keys
 from distgp.blocks.tasks import (
@@ -34,14 +33,18 @@ class Routed(Protocol):
 
     @property
     def task_size(self) -> int:
-        """Points for one task."""
+        """How many points one task takes."""
+
+    @property
+    def stored_blocks(self) -> int:
+        """How many blocks it reads from a store, if it is used everywhere."""
 
     def route(self, x: Floats) -> Ints:
         """An order in which consecutive points use the same runs."""
 
 
 Work = Callable[[Any, Floats], Floats]
-"""``work(model, rows)`` gives one row of results for each finite row."""
+"""``work(model, rows)`` gives an array of results, with one entry for each finite row."""
 
 
 def _finite_rows(rows: Floats) -> Ints:
@@ -67,13 +70,13 @@ def _map_piece(
     return np.concatenate([work(model, rows.take(order[a:b], axis=0)) for a, b in pairs])
 
 
-def journaled(work: Work, journal: Journal, column: int) -> Work:
+def journaled(work: Work, journal: Journal, key: str) -> Work:
     """``work`` that is done only once for the same rows. The journal must be the model's own."""
-    return partial(_recalled, work, journal, column) if journal.active else work
+    return partial(_recalled, work, journal, key) if journal.active else work
 
 
-def _recalled(work: Work, journal: Journal, column: int, model: object, rows: Floats) -> Floats:
-    name = digest(column, rows)
+def _recalled(work: Work, journal: Journal, key: str, model: object, rows: Floats) -> Floats:
+    name = digest(key, rows)
     if record := journal.read(name):
         return record["results"]
     results = work(model, rows)
@@ -82,7 +85,7 @@ def _recalled(work: Work, journal: Journal, column: int, model: object, rows: Fl
 
 
 def _restore_order(count: int, order: Ints, *pieces: Floats) -> Floats:
-    out = np.full((count, pieces[0].shape[1]), np.nan)
+    out = np.full((count, *pieces[0].shape[1:]), np.nan)
     start = 0
     for piece in pieces:
         out[order[start : start + len(piece)]] = piece
@@ -96,17 +99,12 @@ def _map_all(work: Work, model: object, rows: Floats) -> Floats:
 
 
 def _stored_blocks(model: object) -> int:
-    """Of a model, or of the one that it wraps."""
-    while hasattr(model, "model"):
-        model = model.model
-    index = getattr(model, "index", None)
-    index = getattr(index, "fine", index)
-    return len(index.counts) if isinstance(index, BlockIndex) else 0
+    return model.stored_blocks if isinstance(model, Routed) else 0
 
 
 def _count_batches(model: object, count: int) -> int:
     # Up to eight tasks, a piece may be smaller than the model asks for, so that workers share it.
-    size = getattr(model, "task_size", TASK_SIZE)
+    size = model.task_size if isinstance(model, Routed) else TASK_SIZE
     pieces = max(-(-count // size), min(count * 8 // size, 8), 1)
     # For points that lie far apart, reading their blocks is the work.
     pieces = max(pieces, min(count, _stored_blocks(model)) // _BLOCKS_PER_TASK)

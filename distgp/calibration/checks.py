@@ -18,10 +18,7 @@ def _residuals(setup: Setup, number: int, state: Floats) -> tuple[Floats, Floats
     measured = setup.observations.measured[number]
     functions = setup.functions[number]
     x = setup.problem.parameters.points(state[None])[0]
-    models = setup.fitted.predicting_models[measured.columns]
-    means, variances, noises = np.reshape(
-        [m.predict(x) for m in models], (len(models), 3, len(x))
-    ).transpose(1, 2, 0)
+    means, variances, noises, _ = setup.fitted.model(measured.output).predict(x)
     shapes = measured.sample(functions)
     residuals = np.empty(len(measured.values))
     sds = np.empty(len(measured.values))

@@ -3,6 +3,8 @@
 A state holds the logits of the parameters within their ranges, then the log of each output's noise.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
@@ -15,7 +17,8 @@ from distgp.kernels.observations import (
     batch_densities,
     raw_discrepancy,
 )
-from distgp.types import Floats
+from distgp.models.model import Model
+from distgp.types import Floats, Ints
 
 _LARGEST_BATCH = 2_000_000
 """Entries of the linearised designs."""
@@ -42,30 +45,34 @@ class Density:
         self._bias = np.zeros((reduced.projector.shape[1], len(reduced.blocks), 2))
         self._workspace = new_workspace(reduced)
 
+    def _by_model(self) -> Iterator[tuple[Model, Ints, Ints, tuple[Ints, Ints]]]:
+        """Each model, its experiments, its predictions, and their places (experiment, column)."""
+        experiments, columns = self.problem.problems.T
+        first = 0
+        for model in self.problem.models:
+            own = np.flatnonzero((columns >= first) & (columns < first + model.width))
+            used, places = np.unique(experiments[own], return_inverse=True)
+            yield model, used, own, (places, columns[own] - first)
+            first += model.width
+
     def predict(self, states: Floats) -> Floats:
-        """(state, prediction, 2): the mean, and the variance with the noise."""
-        problem = self.problem
-        x = problem.parameters.points(states)
-        experiments, models = problem.problems.T
-        predicted = np.empty((len(states), len(models), 2))
-        for number, model in enumerate(problem.models):
-            own = np.flatnonzero(models == number)
-            mean, variance, noise = model.predict(x[:, experiments[own]].reshape(-1, x.shape[-1]))
-            predicted[:, own, 0] = mean.reshape(len(states), -1)
-            predicted[:, own, 1] = (variance + noise).reshape(len(states), -1)
+        """The mean, and the variance with the noise, as (state, prediction, 2)."""
+        x = self.problem.parameters.points(states)
+        predicted = np.empty((len(states), len(self.problem.problems), 2))
+        for model, used, own, places in self._by_model():
+            moments = model.predict(x[:, used].reshape(-1, x.shape[-1]))
+            for i, array in enumerate([moments.mean, moments.total]):
+                predicted[:, own, i] = array.reshape(len(states), len(used), -1)[:, *places]
         return predicted
 
     def linearised_means(self, states: Floats) -> Floats:
-        """(state, prediction), by the models' gradients at the first state."""
-        problem = self.problem
-        x = problem.parameters.points(states)
-        experiments, models = problem.problems.T
-        means = np.empty((len(states), len(models)))
-        for number, model in enumerate(problem.models):
-            own = np.flatnonzero(models == number)
-            here = x[0, experiments[own]]
-            changes = np.sum((x[:, experiments[own]] - here) * model.gradient(here), axis=-1)
-            means[:, own] = model.predict(here)[0] + changes
+        """The means (state, prediction), by the models' gradients at the first state."""
+        x = self.problem.parameters.points(states)
+        means = np.empty((len(states), len(self.problem.problems)))
+        for model, used, own, places in self._by_model():
+            here = x[0, used]
+            changes = np.einsum("sei,eic->sec", x[:, used] - here, model.gradient(here))
+            means[:, own] = (model.predict(here).mean + changes)[:, *places]
         return means
 
     def _rows(self, predicted: Floats) -> list[Floats]:

@@ -17,7 +17,7 @@ from scipy.stats import qmc
 
 from distgp.calibration.error_covariance import check_observed
 from distgp.calibration.interpolation import as_numbers
-from distgp.encoding.fields.cells import on_cells
+from distgp.encoding.cells import on_cells
 from distgp.encoding.outputs import Output
 from distgp.errors import DataError, OptionError, check_choice, listing
 from distgp.types import Floats

@@ -112,6 +112,7 @@ def at_places(output: Output, brackets: list[Bracket], count: int) -> FieldOutpu
     """An output as a field with one cell for each measurement, and NaN where it has none."""
     if isinstance(output, ScalarOutput):
         return _as_field(output, count)
+    assert isinstance(output, FieldOutput)
     names = "centre", "patterns", "spare", "rest"
     centre, patterns, spare, rest = (interpolate(output.array(name), brackets) for name in names)
     both = np.concatenate([patterns, spare])

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from distgp.calibration.error_covariance import ErrorCovariance, check_names, covariance_matrix
 from distgp.calibration.interpolation import Bracket, at_places, bracket, interpolate
 from distgp.emulator.state import EmulatorState
+from distgp.encoding.cells import is_longitude
 from distgp.encoding.encoders import NumberEncoder
-from distgp.encoding.fields.cells import is_longitude
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.outputs import Output
 from distgp.encoding.schema import check_units, find_input, input_numbers, numbers
@@ -28,8 +28,6 @@ class Measured(NamedTuple):
     """One output's measurements, as flat arrays."""
 
     output: Output
-    columns: slice
-    """The positions of its models among the emulator's."""
     basis: FieldOutput
     """The output at the measured places."""
     brackets: list[Bracket]
@@ -188,7 +186,6 @@ def _measure(
     state: EmulatorState,
     source: Source,
     output: Output,
-    columns: slice,
     controlled: list[str],
     drop: bool,
     covariance: Any,
@@ -255,7 +252,7 @@ def _measure(
         labels = {dim: data.indexes[dim] for dim in observed.dims if dim in data.indexes}
         labelled = xr.DataArray(observed.values, labels, observed.dims, name)
         covariance = covariance_matrix(covariance, labelled, np.flatnonzero(present)[kept])
-    measured = Measured(output, columns, basis, brackets, experiment, values[kept], sd, covariance)
+    measured = Measured(output, basis, brackets, experiment, values[kept], sd, covariance)
     return measured, settings[kept]
 
 
@@ -271,7 +268,7 @@ def read_observations(
     space = state.inputs
     used = (name for name, varies in zip(space.names, space.used, strict=True) if varies)
     controlled = [name for name in used if name not in parameters]
-    observed = [(o, columns) for o, columns in state.columns() if o.name in source.data.variables]
+    observed = [o for o in state.outputs if o.name in source.data.variables]
     if not observed:
         names = [o.name for o in state.outputs]
         known = list(source.data.variables)
@@ -280,11 +277,11 @@ def read_observations(
             f"{listing(names)}.{suggestion(names[0], known)} "
             f"It has: {listing(known, 20)}."
         )
-    matrices = check_names(error_covariance, [output.name for output, _ in observed])
+    matrices = check_names(error_covariance, [output.name for output in observed])
     drop = outside == "drop"
     pairs = [
-        _measure(state, source, output, columns, controlled, drop, matrices.get(output.name))
-        for output, columns in observed
+        _measure(state, source, output, controlled, drop, matrices.get(output.name))
+        for output in observed
     ]
     measured, rows = zip(*pairs, strict=True)
     _warn_of_unused(source, [output.name for output in state.outputs], parameters)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,17 +29,34 @@ from distgp.errors import DataError, OptionError
 from distgp.io.sources import open_source
 from distgp.kernels.jit import ints
 from distgp.kernels.observations import ReducedObservations
-from distgp.types import DataLike, Floats, Ints
+from distgp.models.model import Model
+from distgp.types import JSON, DataLike, Floats, Ints
+from distgp.validation.holdout import HeldOut
+from distgp.validation.moments import Moments
 
 
-class Standard:
-    """In place of a model, for a direction of the truncation error."""
+@dataclass(frozen=True, eq=False)
+class Standard(Model):
+    """In place of a model, for the directions of a truncation error: each is standard normal."""
 
-    def predict(self, x: Floats) -> Sequence[Floats]:
-        return np.zeros(len(x)), np.ones(len(x)), np.zeros(len(x))
+    directions: int
+
+    @property
+    def width(self) -> int:
+        return self.directions
+
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        zeros = np.zeros((len(x), self.width))
+        return Moments(zeros, zeros + 1, zeros, zeros + 1)
 
     def gradient(self, x: Floats) -> Floats:
-        return np.zeros(x.shape)
+        return np.zeros((*x.shape, self.width))
+
+    def relevance(self) -> Floats:
+        return np.zeros((0, self.width))
+
+    def describe(self) -> list[JSON]:
+        return [{"summary": "truncation error"}] * self.width
 
 
 class Parameters(NamedTuple):
@@ -80,9 +97,9 @@ class Parameters(NamedTuple):
 class Problem:
     """What a chain needs. It holds no field, so it is small enough to send to a worker."""
 
-    models: tuple[Any, ...]
+    models: tuple[Model, ...]
     problems: Ints
-    """(prediction, 2): an experiment and one of `models`."""
+    """(prediction, 2): an experiment, and a column among those of all the `models`."""
     reduced: ReducedObservations
     priors: Priors
     parameters: Parameters
@@ -160,12 +177,13 @@ def set_up(
     varied = Parameters(fitted.inputs, places, bounds, observations.settings)
     linearised = {}
     roots = []
-    models: list[Any] = []
+    models: list[Model] = []
     blocks: list[Block] = []
     layouts = []
     problems: list[tuple[int, int]] = []
     outputs = []
     first_row = 0
+    first_column = 0
     smoothers = []
     for m, basis, unit in zip(measured, functions, units, strict=True):
         shapes = m.sample(basis)
@@ -194,8 +212,9 @@ def set_up(
             layouts.append([first_row, len(block.target), len(problems), block.noise_directions])
             first_row += len(block.target)
             for experiment in np.unique(m.experiment[rows]):
-                problems += [(experiment, len(models) + k) for k in range(width)]
-        models += [*fitted.predicting_models[m.columns], *[Standard()] * directions]
+                problems += [(experiment, first_column + k) for k in range(width)]
+        models += [model for model in (fitted.model(m.output), Standard(directions)) if model.width]
+        first_column += width
         settings = varied.controlled(x[experiments])
         smoothers.append(bias.Smoother.of(settings) if len(basis) else None)
     reduced = combine(ints(outputs), ints(layouts), blocks, roots, smoothers)

@@ -7,7 +7,6 @@ import numpy as np
 from distgp.calibration.observations import Measured, Observations
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.seen import is_training_run
-from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import listing, warn
 from distgp.types import Floats
 
@@ -22,8 +21,8 @@ def _implausibilities(
 ) -> Floats | None:
     """What each later run would score if it were the truth. NaN for those that both waves have."""
     state = state_of(later)
-    output = next((o for o in state.outputs if o.name == measured.output.name), None)
-    if not isinstance(output, ScalarOutput) or measured.output.dims:
+    output = next((o for o in state.scalars if o.name == measured.output.name), None)
+    if output is None or measured.output.dims:
         return None
     rows = slice(max(state.table.inputs.shape[0] - _LAST_RUNS, 0), None)
     inputs = state.table.inputs[rows]
@@ -32,7 +31,7 @@ def _implausibilities(
     new &= ~is_training_run(state_of(earlier), measured.output, inputs, truth)
     found = np.full(len(truth), np.nan)
     if new.any():
-        predicted = earlier._predictor.distribution(measured.output, measured.columns, inputs[new])
+        predicted = earlier._predictor.distribution(measured.output, inputs[new])
         variance = np.square(predicted.sd) + measured.error_variance.min() + model_sd**2
         found[new] = np.abs(truth[new] - predicted.mean) / np.sqrt(variance)
     return found

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from distgp.blocks.chunks import lazy_if_stored
-from distgp.blocks.routing import map_models
 from distgp.blocks.tasks import compute, serial_blas
 from distgp.calibration.error_covariance import ErrorCovariance
 from distgp.calibration.implausibility import (
@@ -23,7 +22,6 @@ from distgp.calibration.implausibility import (
 from distgp.calibration.observations import Measured, Observations, read_observations
 from distgp.calibration.wave_checks import warn_of_overconfidence
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.emulator.predict import MEAN, NOISE, VARIANCE, predict_rows
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.encoders import InputEncoder
 from distgp.encoding.inputs import InputSpace
@@ -31,8 +29,11 @@ from distgp.encoding.schema import check_units, parameter_columns
 from distgp.errors import DataError, OptionError, check_count, listing, suggestion, warn
 from distgp.io.sources import Source, open_source
 from distgp.methods.options import within
-from distgp.methods.protocol import JointDraws
+from distgp.models.concatenated import map_columns
+from distgp.models.model import Model
 from distgp.types import DataLike, Floats
+from distgp.validation.moments import Moments
+from distgp.validation.validate import predict_rows
 
 _SCREENED_WIDTH = 8
 """A field with fewer components is always predicted whole."""
@@ -66,14 +67,15 @@ def _between_experiments(state: EmulatorState, measured: Measured, settings: Flo
     It changes with the parameters, so this is its mean over a few of their values.
     """
     count = len(settings)
-    model = next(iter(state.models[measured.columns]), None)
-    if count == 1 or not isinstance(model, JointDraws):
+    model = state.model(measured.output)
+    if count == 1 or not model.width or not model.is_joint:
         return np.eye(count)
+    model = model.column(0)
     rng = np.random.default_rng(0)
     correlations = []
     for point in state.inputs.quantiles(rng.random((8, settings.shape[1]))):
         x = state.inputs.encode(np.where(np.isnan(settings), point, settings))
-        noise = state.predicting_models[measured.columns][0].predict(x)[NOISE]
+        noise = model.predict(x).noise[:, 0]
         covariance = model.covariance(x) + np.diag(noise + 1e-300)
         sd = np.sqrt(covariance.diagonal())
         correlations.append(covariance / sd / sd[:, None])
@@ -88,7 +90,8 @@ class _MeasuredOutput:
         self, state: EmulatorState, measured: Measured, settings: Floats, model_sd: float, nth: int
     ) -> None:
         self.name = measured.output.name
-        self.models = state.predicting_models[measured.columns]
+        self.model = state.model(measured.output)
+        self._some: dict[range, Model] = {range(self.model.width): self.model}
         self.settings = settings[np.unique(measured.experiment)]
         variance = np.full(len(measured.values), model_sd**2)
         variance += 0.0 if measured.sd is None else measured.sd**2
@@ -97,7 +100,7 @@ class _MeasuredOutput:
                 f"History matching needs the error of {self.name!r}. Add a variable "
                 f"{self.name + '_sd'!r} to the observations, or pass model_sd or error_covariance."
             )
-        width = len(self.models)
+        width = self.model.width
         ranks = [rank for rank in (2, 6, 18) if width >= max(2 * rank, _SCREENED_WIDTH)]
         prior_sd = _prior_sd(measured) if ranks else np.empty(0)
         leading = [leading_components(measured, rank, prior_sd) for rank in ranks]
@@ -117,16 +120,14 @@ class _MeasuredOutput:
                 for part in (*leading, measured)
             ]
 
-    def moments(self, space: InputSpace, values: Floats, components: slice) -> Floats:
+    def moments(self, space: InputSpace, values: Floats, components: range) -> Floats:
         """(2, candidate, experiment, component): the means, and the variances of a new run."""
         points = np.where(np.isnan(self.settings), values[:, None], self.settings)
         x = space.encode(points.reshape(-1, values.shape[1]))
-        models = self.models[components]
-        out = np.empty((2, len(x), len(models)))
-        for k, predicted in enumerate(map_models(predict_rows, models, x)):
-            out[0, :, k] = predicted[:, MEAN]
-            out[1, :, k] = predicted[:, VARIANCE] + predicted[:, NOISE]
-        return out.reshape(2, *points.shape[:2], len(models))
+        if components not in self._some:
+            self._some[components] = self.model.take(components)
+        moments = Moments.unpack(map_columns(predict_rows, self._some[components], x))
+        return np.reshape([moments.mean, moments.total], (2, *points.shape[:2], len(components)))
 
 
 class Conversion(NamedTuple):
@@ -213,7 +214,7 @@ class Wave:
         """
         values = self.convert(parameters)
         known = np.flatnonzero(np.isfinite(values).all(axis=1))
-        columns = sum(len(output.models) * len(output.settings) for output in self.outputs)
+        columns = sum(output.model.width * len(output.settings) for output in self.outputs)
         step = max(_BATCH // max(columns, 10), 1)
         out = np.zeros(len(values))
         for start in range(0, len(known), step):
@@ -239,7 +240,7 @@ class Wave:
         found = np.zeros((len(values), len(self.outputs), self.nth))
         for number, stage in self._steps(most < np.inf):
             output = self.outputs[number]
-            components = slice(moments[number].shape[-1], stage.rank)
+            components = range(moments[number].shape[-1], stage.rank)
             added = output.moments(self.space, values[left], components)
             moments[number] = np.concatenate([moments[number], added], axis=-1)
             top = stage(moments[number][0], moments[number][1], self.nth)
@@ -261,7 +262,7 @@ class Wave:
         values = self.convert(parameters[None])
 
         def worst(output: _MeasuredOutput) -> float:
-            means, variances = output.moments(self.space, values, slice(None))
+            means, variances = output.moments(self.space, values, range(output.model.width))
             return float(output.stages[-1](means, variances, 1).max())
 
         return max(self.outputs, key=worst).name

@@ -13,7 +13,6 @@ from distgp.blocks.routing import map_models
 from distgp.blocks.storage import Array
 from distgp.blocks.tasks import run
 from distgp.design.posterior import DENSE, Posterior, References
-from distgp.emulator.predict import MEAN, VARIANCE, predict_rows
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.scalar import ScalarOutput
@@ -21,8 +20,10 @@ from distgp.encoding.table import take_rows
 from distgp.encoding.transforms import Transform
 from distgp.kernels.maximin import maximin_order
 from distgp.kernels.search import make_queries
-from distgp.methods.protocol import Model
+from distgp.models.model import Model
 from distgp.types import Floats, Ints
+from distgp.validation.moments import MEAN, VARIANCE
+from distgp.validation.validate import predict_rows
 
 _BOX_POINTS = 1024
 _MOST_BOX_POINTS = 2**21
@@ -100,7 +101,7 @@ def by_variance(
     pool = box if box is not None and len(box) > _BOX_POINTS else None
     references = None if criterion == "variance" else References(averaged, pool)
     predictions = map_models(predict_rows, models, points, "Predicting")
-    variances = np.array([predicted[:, VARIANCE] for predicted in predictions])
+    variances = np.array([predicted[:, VARIANCE, 0] for predicted in predictions])
     variances *= shares[:, None]
     # Covariances are costly, so components with a negligible share of the error get none.
     major = variances.mean(axis=1) >= 0.01 * variances.mean(axis=1).max()
@@ -131,7 +132,7 @@ def _best_so_far(state: EmulatorState, output: ScalarOutput, model: Model, sign:
     values = sign * table.scalars[:, output.position]
     rows = np.argsort(values)[: min(np.isfinite(values).sum(), 200)]
     x = state.inputs.encode(take_rows(table.inputs, rows, table.part))
-    return float((sign * output.location(model.predict(x)[MEAN][:, None])).min())
+    return float((sign * output.location(model.predict(x).mean)).min())
 
 
 def _physical_improvement(
@@ -159,8 +160,8 @@ def by_target(
     Each run chosen for the batch is assumed to return its predicted mean (the kriging believer).
     """
     (predicted,) = map_models(predict_rows, [model], x, "Predicting")
-    mean = sign * output.location(predicted[:, MEAN, None])
-    posterior = Posterior(model, x, predicted[:, VARIANCE], len(x), None)
+    mean = sign * output.location(predicted[:, MEAN])
+    posterior = Posterior(model, x, predicted[:, VARIANCE, 0], len(x), None)
     transform = output.transform
     if threshold is None:
         targets = [_best_so_far(state, output, model, sign)]

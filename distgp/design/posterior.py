@@ -18,7 +18,7 @@ from distgp.kernels.cholesky import JITTER
 from distgp.kernels.covariance import Curve, curve_values
 from distgp.kernels.search import make_queries
 from distgp.kernels.tree import kd_order
-from distgp.methods.protocol import Covariances, Model, StationaryGP, require
+from distgp.models.model import Model, StationaryGP
 from distgp.types import Floats, Ints
 
 DENSE = 1500
@@ -38,10 +38,6 @@ class References(NamedTuple):
     """Among the points whose variance was predicted."""
     pool: Floats | None = None
     """Far more points from the same distribution, to resolve the gaps between many runs."""
-
-
-def stationary_gps(model: Model) -> list[StationaryGP]:
-    return require(model, Covariances, "covariances", "Use criterion='maximin'.").stationary_gps()
 
 
 def _correlation(curve: Curve, a: Floats, b: Floats) -> Floats:
@@ -178,7 +174,7 @@ class Posterior:
     def __init__(
         self, model: Model, x: Floats, predicted: Floats, count: int, references: References | None
     ) -> None:
-        gps = stationary_gps(model)
+        gps = model.stationary_gps()
         shares = [references] * len(gps)
         if references and references.pool is not None:
             # The gains are a mean over the GPs, so each needs only its part of the pool.

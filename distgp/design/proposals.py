@@ -18,12 +18,10 @@ from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.inputs import possible_points
 from distgp.encoding.outputs import Output
-from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import DataError, OptionError, check_choice, check_count, listing
 from distgp.io.sources import RUN
-from distgp.methods.deep.model import MAX_STATIONARY_GPS, DeepModel
 from distgp.methods.options import within
-from distgp.methods.protocol import Model
+from distgp.models.model import Model
 from distgp.types import Bounds, DataLike, Floats
 
 CRITERIA = ("maximin", "variance", "alc", "imse", "ei", "entropy")
@@ -36,20 +34,20 @@ def _distinct_points(values: Floats) -> Floats:
     return kept
 
 
-def _outputs(state: EmulatorState, criterion: str, name: str | None) -> list[tuple[Output, slice]]:
+def _outputs(state: EmulatorState, criterion: str, name: str | None) -> list[Output]:
     if name is not None:
         check_choice("output", name, [output.name for output in state.outputs])
-    chosen = [(o, columns) for o, columns in state.columns() if name in (None, o.name) and o.width]
+    chosen = [o for o in state.outputs if name in (None, o.name) and o.width]
     if not chosen:
         raise OptionError("The output is the same in every run, so no run is better than another.")
-    if criterion in ("ei", "entropy") and (len(chosen) > 1 or chosen[0][0].dims):
-        scalars = [o.name for o in state.outputs if not o.dims]
+    if criterion in ("ei", "entropy") and (len(chosen) > 1 or chosen[0].dims):
+        scalars = [o.name for o in state.scalars]
         remedy = "Emulate a scalar summary of the field."
         if scalars:
             remedy = f"Choose output from {listing(scalars)}."
         raise OptionError(
             f"criterion={criterion!r} needs one scalar output, and has no meaning for "
-            f"{listing(o.name for o, _ in chosen)}. {remedy}"
+            f"{listing(o.name for o in chosen)}. {remedy}"
         )
     return chosen
 
@@ -58,7 +56,7 @@ def _comparison_bytes(
     model: Model, runs: int, criterion: str, x: Floats, box: Floats | None, n: int
 ) -> float:
     """What one model's `Posterior` takes."""
-    stationary_gps = MAX_STATIONARY_GPS if isinstance(model, DeepModel) else 1
+    stationary_gps = len(model.stationary_gps())
     references = len(x) * (criterion == "alc") if box is None else len(box)
     if runs <= DENSE:
         return 16.0 * len(x) * (runs + n + references) * stationary_gps
@@ -70,7 +68,7 @@ class _Goal(NamedTuple):
     """A criterion with its options, checked."""
 
     criterion: str
-    outputs: list[tuple[Output, slice]]
+    outputs: list[Output]
     threshold: float | None
     maximize: bool
 
@@ -94,7 +92,7 @@ class _Goal(NamedTuple):
 
 def _maximin_scales(state: EmulatorState, goal: _Goal) -> Floats:
     space = state.inputs
-    relevance = summary.relevance(state)[[state.outputs.index(o) for o, _ in goal.outputs]]
+    relevance = summary.relevance(state)[[state.outputs.index(o) for o in goal.outputs]]
     relative = relevance / relevance.max(axis=1, keepdims=True)
     widths = np.bincount(space.owners, minlength=len(space.names)).clip(1)
     return np.asarray(np.sqrt(np.mean(relative**2, axis=0) / widths)[space.owners])
@@ -106,17 +104,17 @@ def _batch(
     criterion, outputs, threshold, maximize = goal
     if criterion == "maximin":
         return criteria.maximin(state, _maximin_scales(state, goal), x, n)
-    models = [m for _, columns in outputs for m in state.models[columns]]
+    models = [state.model(o).column(k) for o in outputs for k in range(o.width)]
     settings.require_memory(
         sum(_comparison_bytes(m, state.table.size, criterion, x, box, n) for m in models),
         f"Comparing {len(x):,} candidates",
         "Give fewer, or use criterion='maximin'.",
     )
-    first = outputs[0][0]
-    if criterion in ("ei", "entropy") and isinstance(first, ScalarOutput):
+    if criterion in ("ei", "entropy"):
+        (first,) = (scalar for scalar in state.scalars if scalar in outputs)
         sign = -1.0 if maximize else 1.0
         return criteria.by_target(state, first, models[0], x, n, threshold, sign)
-    shares = np.concatenate([o.explained for o, _ in outputs]) / len(outputs)
+    shares = np.concatenate([o.explained for o in outputs]) / len(outputs)
     return criteria.by_variance(criterion, models, shares, x, box, n)
 
 

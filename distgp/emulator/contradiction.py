@@ -5,7 +5,6 @@ import numpy as np
 from distgp.blocks.tasks import compute
 from distgp.emulator.predict import Predictor
 from distgp.emulator.state import EmulatorState
-from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.new_runs import NewRuns
 from distgp.encoding.transforms import Transformed
 from distgp.types import Floats, Ints
@@ -41,15 +40,9 @@ def contradictions(state: EmulatorState, new: NewRuns) -> list[str]:
     evidence = _independent_runs(state, inputs)
     predictor = Predictor(state)
     messages = []
-    for output, columns in state.columns():
-        if not output.width:
-            continue
-        if isinstance(output, FieldOutput):
-            (truth,) = compute(new.fields[output.name][rows][..., *output.subgrid.cells()])
-            output = output.on_subgrid()
-        else:
-            truth = new.scalars[rows, output.position]
-        predicted = predictor.distribution(output, columns, inputs)
+    for output in (output for output in state.outputs if output.width):
+        (truth,) = compute(output.at_subgrid(new.values[output.name][rows]))
+        predicted = predictor.distribution(output.on_subgrid(), inputs)
         mean = predicted.mean
         sd = predicted.sd
         if isinstance(predicted, Transformed) and output.transform.reshapes:

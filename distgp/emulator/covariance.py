@@ -9,15 +9,15 @@ import xarray as xr
 from distgp.blocks import settings
 from distgp.blocks.tasks import compute, serial_blas
 from distgp.emulator.draws import distinct_rows
-from distgp.emulator.predict import NOISE, VARIANCE, Predictor
+from distgp.emulator.predict import Predictor
 from distgp.encoding import results
 from distgp.encoding.inputs import Points
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.transforms import Transformed
 from distgp.errors import DataError, OptionError, listing, size_text
-from distgp.methods.error_covariance import MOST_POINTS, covariance_bytes
-from distgp.methods.protocol import JointDraws, require
+from distgp.models.error_covariance import MOST_POINTS, covariance_bytes
 from distgp.types import Floats
+from distgp.validation.moments import NOISE, VARIANCE
 
 _TERMS = 16
 _NODES = np.linspace(-8, 8, 641)
@@ -47,19 +47,17 @@ def _transformed_correlation(correlation: Floats, predicted: Transformed) -> Flo
     return result
 
 
-def _matrix(
-    predictor: Predictor, output: ScalarOutput, columns: slice, values: Floats, noise: bool
-) -> Floats:
+def _matrix(predictor: Predictor, output: ScalarOutput, values: Floats, noise: bool) -> Floats:
     """At finite points, in physical units."""
     if not output.width or not len(values):
         return np.zeros((len(values), len(values)))
-    (model,) = predictor.state.predicting_models[columns]
-    moments = predictor.moments(values, columns)
+    model = predictor.state.model(output)
+    moments = predictor.moments(output, values)
     x, copies = distinct_rows(predictor.state.inputs.encode(values))
     spread = np.sqrt(moments[:, VARIANCE, 0] + noise * moments[:, NOISE, 0])
     correlation = model.covariance(x)[np.ix_(copies, copies)] / np.outer(spread, spread)
     np.fill_diagonal(correlation, 1.0)
-    predicted = predictor.decode(output, columns, values, moments, noise)
+    predicted = predictor.decode(output, values, moments, noise)
     if isinstance(predicted, Transformed):
         correlation = _transformed_correlation(correlation, predicted)
         np.fill_diagonal(correlation, 1.0)
@@ -87,14 +85,12 @@ def _twin_coords(coords: xr.Coordinates, points: Points, taken: set[Hashable]) -
 
 def covariances(predictor: Predictor, points: Points, noise: bool) -> xr.Dataset:
     state = predictor.state
-    scalars = [(o, columns) for o, columns in state.columns() if isinstance(o, ScalarOutput)]
+    scalars = state.scalars
     if not scalars:
         raise OptionError(
             "covariance is for scalar outputs, and this emulator has only fields. Use sample for "
             "joint draws, or aggregate for a sum over cells."
         )
-    for model in state.models:
-        require(model, JointDraws, "covariances", "Use predict, or one of distgp's methods.")
     shape = points.values.shape[:-1]
     count = math.prod(shape)
     what = f"The covariance of {count:,} points"
@@ -105,18 +101,15 @@ def covariances(predictor: Predictor, points: Points, noise: bool) -> xr.Dataset
             f"{MOST_POINTS:,} points. {remedy}"
         )
     settings.require_memory(covariance_bytes(count) + 8.0 * count**2 * len(scalars), what, remedy)
-    outputs = [output for output, _ in scalars]
-    coords = _twin_coords(results.result_coords(outputs, points), points, {o.name for o in outputs})
+    coords = _twin_coords(results.result_coords(scalars, points), points, {o.name for o in scalars})
     values = compute(points.values)[0].reshape(count, len(state.inputs.names))
     finite = np.isfinite(state.inputs.encode(values)).all(axis=1)
     dims = (*points.dims, *map(_twin, points.dims))
     variables = {}
-    for output, columns in scalars:
+    for output in scalars:
         matrix = np.full((count, count), np.nan)
         with serial_blas:
-            matrix[np.ix_(finite, finite)] = _matrix(
-                predictor, output, columns, values[finite], noise
-            )
+            matrix[np.ix_(finite, finite)] = _matrix(predictor, output, values[finite], noise)
         attrs = results.spread_attrs(output, "predictive covariance")
         if "units" in attrs:
             attrs["units"] = f"({attrs['units']})^2"

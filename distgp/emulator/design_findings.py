@@ -86,14 +86,11 @@ def _inseparable(design: Design, names: Sequence[str], x: Floats) -> Iterator[st
 
 def _next_runs(state: EmulatorState) -> Iterator[Finding]:
     """For the outputs whose error is more than a twentieth of their spread."""
-    for (output, columns), row in zip(state.columns(), relevance(state), strict=True):
-        models = [model.describe() for model in state.models[columns]]
-        if not models:
+    for output, model, row in zip(state.outputs, state.models, relevance(state), strict=True):
+        if not output.width:
             continue
-        error, noise = (
-            np.sqrt(np.average([model[key] ** 2 for model in models], 0, output.explained))
-            for key in ("held_out_rmse", "noise_sd")
-        )
+        sizes = [(column.new_point_rmse, column.noise_sd) for column in model.accuracy]
+        error, noise = np.sqrt(np.average(np.square(sizes), 0, output.explained))
         if error < 0.05:
             continue
         if noise > 0.8 * error:

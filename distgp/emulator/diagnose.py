@@ -7,17 +7,16 @@ import numpy as np
 
 from distgp.emulator.design_findings import design_findings
 from distgp.emulator.findings import SERIOUS, WARNING, Finding, worst_first
-from distgp.emulator.models import ColumnFitter
-from distgp.emulator.predict import MEAN, HeldOutRuns, Predictor
+from distgp.emulator.predict import Predictor
 from distgp.emulator.state import EmulatorState
 from distgp.emulator.summary import relevance
-from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import InputSpace
-from distgp.encoding.outputs import Output
+from distgp.encoding.outputs import HeldOutRuns, Output
 from distgp.encoding.table import Table, take_rows
 from distgp.errors import listing
 from distgp.io.files.missing import missing_remedy
 from distgp.types import Floats, Ints
+from distgp.validation.moments import MEAN
 from distgp.validation.outliers import (
     Suspects,
     contradicted_runs,
@@ -39,10 +38,6 @@ class RunSample(NamedTuple):
     rows: Ints
     inputs: Floats
     scalars: Floats
-
-    @staticmethod
-    def of(fitter: ColumnFitter) -> "RunSample":
-        return RunSample(fitter.sample.rows, fitter.inputs.decode(fitter.sample.x), fitter.scalars)
 
 
 def _read_runs(table: Table, rows: Ints) -> RunSample:
@@ -126,21 +121,15 @@ def _wild_inputs(
 
 
 def _columns(output: Output, table: Table, sample: RunSample) -> Floats:
-    """(run, column), as the models see them."""
-    if isinstance(output, FieldOutput):
-        return take_rows(output.scores, sample.rows, table.part, slice(output.width))
-    values = sample.scalars[:, [output.position]]
-    if output.transform.kind == "asinh":  # Wild runs may be why it was chosen, and it hides them.
-        return (values - output.transform.origin) / output.transform.unit
-    return output.encode(values)
+    """The runs (run, column) as the models see them, but for a transform that would hide faults."""
+    if output.transform.kind == "asinh":  # Wild runs may be why it was chosen.
+        output = output.unreshaped()
+    return output.columns(table, sample.rows, sample.scalars)
 
 
-def _run_values(output: Output, sample: RunSample) -> tuple[Ints, Floats]:
-    """Positions in the sample, and a number for each: for a field, its mean on the subgrid."""
-    if not isinstance(output, FieldOutput):
-        return np.arange(len(sample.rows)), sample.scalars[:, output.position]
-    _, positions, checked = np.intersect1d(sample.rows, output.subgrid.rows, return_indices=True)
-    cells = output.checks[...].reshape(len(output.subgrid.rows), -1)[checked]
+def _run_values(output: Output, table: Table, sample: RunSample) -> tuple[Ints, Floats]:
+    """Positions in the sample, and for each the mean of the output on its subgrid."""
+    positions, cells = output.checked_among(table, sample.rows, sample.scalars)
     cells = cells[:, np.isfinite(cells).all(axis=0)]
     if not cells.size:
         return positions[:0], np.empty(0)
@@ -177,12 +166,13 @@ def _contradicted(output: Output, table: Table, runs: Suspects, checked: int) ->
 
 
 def _mispredicted(
-    predictor: Predictor, columns: slice, sample: RunSample, z: Floats, y: Floats, shares: Floats
+    predictor: Predictor, output: Output, sample: RunSample, z: Floats, y: Floats
 ) -> Suspects:
-    """Among the first runs of the sample. ``shares`` are the columns' shares of the variance."""
+    """The suspects among the first runs of the sample."""
+    shares = output.explained
     first = slice(_HELD_OUT_RUNS)
     held_out = HeldOutRuns(sample.rows[first], predictor.splitter)
-    means = predictor.moments(sample.inputs[first], columns, held_out)[:, MEAN]
+    means = predictor.moments(output, sample.inputs[first], held_out)[:, MEAN]
     errors = np.sqrt((y[first] - means) ** 2 @ shares)
     return isolated_errors(z[first], y[first] * np.sqrt(shares), errors)
 
@@ -192,7 +182,7 @@ def _wrong_outputs(
 ) -> Iterator[Finding]:
     table = state.table
     encoded = state.inputs.encode(runs.inputs)
-    for (output, columns), row in zip(state.columns(), relevance(state), strict=True):
+    for output, row in zip(state.outputs, relevance(state), strict=True):
         y = _columns(output, table, runs)
         present = np.isfinite(y).all(axis=1)
         if not output.width or not present.any():
@@ -203,7 +193,7 @@ def _wrong_outputs(
         # Wild runs can mislead the model about which inputs matter, so none is left out.
         z = x * np.maximum(row[state.inputs.owners] / (row.max() or 1.0), 0.2)
         sound = np.ones(len(x), bool)
-        positions, values = _run_values(output, sample)
+        positions, values = _run_values(output, table, sample)
         if len(values) and len((marks := failure_marks(z[positions], values)).runs):
             marked = positions[marks.runs]
             sound[marked] = False
@@ -217,7 +207,7 @@ def _wrong_outputs(
             and sound.all()
             and not len(suspects.runs)
         ):
-            suspects = _mispredicted(predictor, columns, sample, z, y, output.explained)
+            suspects = _mispredicted(predictor, output, sample, z, y)
         if len(suspects.runs):
             suspects = suspects._replace(runs=sample.rows[sound][suspects.runs])
             yield _contradicted(output, table, suspects, len(x))

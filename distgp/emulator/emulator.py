@@ -20,7 +20,7 @@ from distgp.emulator.findings import Finding
 from distgp.emulator.gradient import gradients
 from distgp.emulator.locality import lengthscales, localized_state
 from distgp.emulator.notebook import emulator_html
-from distgp.emulator.predict import HeldOutRuns, Predictor
+from distgp.emulator.predict import Predictor
 from distgp.emulator.score import (
     cross_validation,
     hold_out_text,
@@ -34,11 +34,11 @@ from distgp.emulator.state import EmulatorState
 from distgp.emulator.text import as_text
 from distgp.emulator.update import update_state
 from distgp.encoding import results
-from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import Points
+from distgp.encoding.outputs import HeldOutRuns
 from distgp.errors import OptionError, check_count, check_level, warn
 from distgp.io.sources import open_source
-from distgp.methods.protocol import AnyMethod
+from distgp.methods.method import Method
 from distgp.types import JSON, DataLike, PathLike
 
 if TYPE_CHECKING:
@@ -169,10 +169,7 @@ class Emulator:
         {'component': 2, 'distance': 25}
         """
         table = self._state.table
-        outputs = self._state.outputs
-        return {
-            o.name: results.basis_dataset(o, table) for o in outputs if isinstance(o, FieldOutput)
-        }
+        return {field.name: results.basis_dataset(field, table) for field in self._state.fields}
 
     def describe(self) -> JSON:
         """Describe the options, the fitted models and the provenance, as plain data.
@@ -202,7 +199,7 @@ class Emulator:
         >>> description["method"], description["runs"], description["inputs"]["length"]["high"]
         ('ExactGP', 12, 2.0)
         """
-        return summary.describe(self._state)
+        return summary.describe(self._predictor)
 
     def __repr__(self) -> str:
         return as_text(self.describe())
@@ -408,7 +405,7 @@ class Emulator:
         >>> average.time.values.round()
         array([4., 3.])
         """
-        sums = results.cell_sums(self._state.columns(), dim, weights, how)
+        sums = results.cell_sums(self._state.fields, dim, weights, how)
         located = self._state.inputs.locate(points)
         return self._predictor.aggregate(located, sums, how == "mean", quantiles, noise)
 
@@ -731,7 +728,8 @@ class Emulator:
         """
         state = self._state
         if store is None:
-            size = state.table.size * (len(self.inputs) + 2) * (4 + 2 * len(state.models))
+            columns = sum(output.width for output in state.outputs)
+            size = state.table.size * (len(self.inputs) + 2) * (4 + 2 * columns)
             settings.require_memory(8.0 * size, "Updating in memory", "Pass store='new.zarr'.")
         return build(
             partial(update_state, state, open_source(runs), refit), state.method, store, overwrite
@@ -880,7 +878,7 @@ def load(path: PathLike) -> Emulator:
 
 def build(
     make: Callable[[ArrayStore], EmulatorState],
-    method: AnyMethod,
+    method: Method,
     store: PathLike | Location | None,
     overwrite: bool,
     key: str = "",

@@ -66,7 +66,7 @@ def write_predictions(
     state = emulator._state
     located = state.inputs.points(source, lazy=True)
     given = _given(state.inputs, source, located.dims)
-    cells = sum(math.prod(getattr(output, "shape", ())) for output in state.outputs)
+    cells = sum(math.prod(output.shape) for output in state.outputs)
     size = 16 * cells * math.prod(located.values.shape[:-1]) + sum(v.nbytes for v in given.values())
     check_destination(where, overwrite)
     with progress_beside(where) if state.origin and is_large(size) else nullcontext() as folder:

@@ -12,38 +12,22 @@ import numpy as np
 from distgp.blocks import settings
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import stage
-from distgp.emulator.diagnose import RunSample, quick_findings
 from distgp.emulator.emulator import Emulator, build
-from distgp.emulator.encode import (
-    ScalarColumn,
-    field_anomalies,
-    leading_weights,
-    level_sample,
-    place_levels,
-    scalar_target,
-)
-from distgp.emulator.failures import find_failures
-from distgp.emulator.findings import warn_of_serious
-from distgp.emulator.models import ColumnFitter
-from distgp.emulator.rank import fit_field
+from distgp.emulator.field_runs import FieldRuns
+from distgp.emulator.modelling import OutputRuns, model_outputs
 from distgp.emulator.resuming import fit_key, for_runs, kept_sample
+from distgp.emulator.scalar_runs import ScalarRuns
 from distgp.emulator.state import EmulatorState, provenance
-from distgp.emulator.summary import warn_of_poor_fits
 from distgp.encoding.declared import Declared
 from distgp.encoding.fields.assembly import field_grids
 from distgp.encoding.fields.basis import Basis
-from distgp.encoding.fields.subgrid import sampled_runs
-from distgp.encoding.inputs import InputSpace
-from distgp.encoding.outputs import Output
-from distgp.encoding.runs import FieldRuns, input_space, read_runs
+from distgp.encoding.runs import input_space, read_runs
 from distgp.encoding.schema import Schema, find_schema
-from distgp.encoding.table import Table, take_rows
-from distgp.encoding.table_building import RunStatistics
 from distgp.errors import OptionError, check_count
 from distgp.io.sources import Source, open_source, stamp_of
-from distgp.methods.protocol import AnyMethod, Method, Model
+from distgp.methods.external import OwnMethod
+from distgp.methods.method import Method
 from distgp.methods.registry import checked_method
-from distgp.methods.vecchia.method import Vecchia
 from distgp.types import DataLike, PathLike
 
 _INPUT_SAMPLE = 2000
@@ -54,7 +38,7 @@ def fit(
     *,
     inputs: str | Sequence[str],
     outputs: str | Sequence[str] | None = None,
-    method: Method | AnyMethod | None = None,
+    method: Method | OwnMethod | None = None,
     basis: Basis | None = None,
     transforms: Mapping[str, str | tuple[float | None, float | None]] | str | None = None,
     categorical: str | Sequence[str] | None = None,
@@ -152,9 +136,6 @@ def fit(
     source = open_source(runs, run_dim)
     source = source._replace(stamp=stamp or source.stamp)
     declared = Declared.of(transforms, categorical, noise_sd)
-    # The paper transforms nothing, and a trend that the user names is meant in physical units.
-    if isinstance(chosen, Vecchia) and (chosen._as_published or chosen._covariates):
-        declared = replace(declared, transforms={"*": "none"} | dict(declared.transforms))
     schema = find_schema(source, inputs, outputs, run_dim, declared)
     if store is None:
         remedy = "Pass store='model.zarr' to build the emulator out of core."
@@ -168,7 +149,7 @@ def fit_state(
     source: Source,
     schema: Schema,
     declared: Declared,
-    method: AnyMethod,
+    method: Method,
     basis: Basis,
     seed: int,
     storage: ArrayStore,
@@ -182,58 +163,20 @@ def fit_state(
     values = sample.inputs[:_INPUT_SAMPLE]
     if len(values) < min(_INPUT_SAMPLE, table.size):
         values = table.sample(_INPUT_SAMPLE, seed).inputs
-    inputs = input_space(source, schema, statistics, values, declared)
-    inputs = _with_levels_placed(inputs, schema, table, fields, seed)
-    fitter = ColumnFitter(method, table, inputs, seed, storage, sample)
-    fitted = _fit_scalars(schema, statistics, declared, fitter)
-    for name, (grid, weights) in grids.items():
-        grid, anomalies = field_anomalies(grid, fields.pop(name), weights, basis, declared, fitter)
-        fitted[name] = fit_field(list(schema.outputs).index(name), grid, anomalies, basis, fitter)
-    for scratch, _ in spills.values():
-        scratch.clear()
-    state = EmulatorState(
-        method,
-        basis,
-        seed,
-        inputs,
-        tuple(fitted[name][0] for name in schema.outputs),
-        tuple(model for name in schema.outputs for model in fitted[name][1]),
-        table,
-        provenance(source.name, table),
-        fitter.splitter.design,
-        declared,
-        find_failures(table, inputs, fitter.sample.x),
-    )
-    warn_of_serious(quick_findings(state, RunSample.of(fitter)))
-    warn_of_poor_fits(state)
-    return state
-
-
-def _with_levels_placed(
-    inputs: InputSpace, schema: Schema, table: Table, fields: dict[str, FieldRuns], seed: int
-) -> InputSpace:
-    if not inputs.categories:
-        return inputs
-    rows = level_sample(inputs, table, seed)
-    scalars = take_rows(table.scalars, rows, table.part, slice(len(schema.outputs) - len(fields)))
-    weights = [leading_weights(sampled_runs(field.tiles, rows)[0]) for field in fields.values()]
-    return place_levels(inputs, table, rows, [scalars, *weights])
-
-
-def _fit_scalars(
-    schema: Schema, statistics: RunStatistics, declared: Declared, fitter: ColumnFitter
-) -> dict[str, tuple[Output, list[Model]]]:
+    # A trend that the user names is linear in those inputs themselves.
+    linear = dict.fromkeys(method.covariates, "none") | dict(declared.transforms)
+    inputs = input_space(source, schema, statistics, values, replace(declared, transforms=linear))
+    outputs: dict[str, OutputRuns] = {
+        name: FieldRuns(grid, fields[name], weights, spills[name][0])
+        for name, (grid, weights) in grids.items()
+    }
     spans = np.column_stack([statistics.low, statistics.high])[len(schema.inputs) :]
     lacking = statistics.lacking[len(schema.inputs) :]
-    scalars = [(i, name, v) for i, (name, v) in enumerate(schema.outputs.items()) if v.ndim == 1]
-    encoded = [
-        scalar_target(
-            number, ScalarColumn(name, v.attrs, i, spans[i], not lacking[i]), declared, fitter
-        )
-        for i, (number, name, v) in enumerate(scalars)
-    ]
-    models = iter(fitter.fit([target for _, target in encoded if target]))
-    return {o.name: (o, [next(models) for _ in range(o.width)]) for o, _ in encoded}
+    for i, name in enumerate(name for name in schema.outputs if name not in grids):
+        outputs[name] = ScalarRuns(name, schema.outputs[name].attrs, i, spans[i], not lacking[i])
+    record = provenance(source.name, table)
+    state = EmulatorState(method, basis, seed, inputs, (), (), table, record, None, declared, None)
+    return model_outputs(state, [outputs[name] for name in schema.outputs], storage, sample)
 
 
 def _memory_needed(schema: Schema) -> float:

@@ -1,10 +1,10 @@
-"""The path of a prediction: encode the points, predict each column, decode each output."""
+"""The path of a prediction: encode the points, predict each output's columns, and decode them."""
 
 import math
 import uuid
 from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from itertools import accumulate
 
 import dask.array as da
 import numpy as np
@@ -12,61 +12,35 @@ import xarray as xr
 
 from distgp.blocks import settings
 from distgp.blocks.chunks import bounded_chunks
-from distgp.blocks.index import is_stored
+from distgp.blocks.column import Column, Runs
 from distgp.blocks.journal import Journal, NoJournal
-from distgp.blocks.routing import Work, count_tasks, journaled, map_lazily, map_models
+from distgp.blocks.routing import Routed, Work, count_tasks, journaled, map_lazily, map_models
 from distgp.blocks.tasks import share, task
-from distgp.distributions import Distribution, Normal
+from distgp.distributions import Distribution
 from distgp.emulator.splitting import design_splitter, find_design, sampled_inputs
 from distgp.emulator.state import EmulatorState
 from distgp.encoding import results
 from distgp.encoding.fields.aggregate import CellSum, summed_distribution, summed_field
 from distgp.encoding.inputs import InputSpace, Points, Region
-from distgp.encoding.outputs import Output
-from distgp.encoding.scalar import ScalarOutput
+from distgp.encoding.outputs import HeldOutRuns, Output
 from distgp.encoding.transforms import Transformed
-from distgp.methods.protocol import Model, NonGaussian
-from distgp.methods.vecchia.sharing import SharedModels, sharing_groups
+from distgp.models.concatenated import join_columns
+from distgp.models.model import Model
 from distgp.types import DuckArray, Floats
 from distgp.validation.design import Design
 from distgp.validation.holdout import CrossValidation, Splitter
+from distgp.validation.moments import NOISE, ROUGHNESS, VARIANCE
 
-MEAN, VARIANCE, NOISE = range(3)
-
-
-class HeldOutRuns(NamedTuple):
-    """Says that the points to predict are these runs."""
-
-    rows: DuckArray
-    splitter: Splitter
+Groups = Sequence[tuple[Routed, list[int]]]
+"""What tasks call, each with the positions of the columns that it gives."""
 
 
-def predict_rows(model: Model, rows: Floats) -> Floats:
-    return np.column_stack(model.predict(rows))
+def _predict(model: Model, x: Floats) -> Floats:
+    return np.stack(model.predict(x)[:ROUGHNESS], axis=1)
 
 
-def physical(output: Output, location: DuckArray, moments: DuckArray, noise: bool) -> Distribution:
-    """An output's distribution, if its transform is normal. The mean is the same without noise."""
-    transform = output.transform
-    variances = moments[..., VARIANCE, :]
-    if isinstance(output, ScalarOutput) and output.stochastic and not transform.reshapes:
-        # The model's mean is that of the noisy runs already, so only its own error is clipped.
-        expected = transform.distribution(location, output.spread(variances))
-        sd = np.hypot(expected.sd, output.spread(moments[..., NOISE, :]))
-        return transform.matching(expected.mean, sd) if noise else expected
-    if transform.is_identity and not noise:
-        return Normal(location, output.spread(variances))
-    noisy = transform.distribution(location, output.spread(variances + moments[..., NOISE, :]))
-    if noise or not isinstance(noisy, Transformed):
-        return noisy
-    return transform.without_noise(noisy, output.spread(variances))
-
-
-def noise_sd(output: ScalarOutput, moments: DuckArray) -> DuckArray:
-    sd = output.spread(moments[..., NOISE, :])
-    if not output.transform.reshapes:
-        return sd + 0 * moments[..., MEAN, 0]
-    return output.transform.moments(output.location(moments[..., MEAN, :]), sd)[1]
+def _cross_validate(crossed: CrossValidation, rows: Floats) -> Floats:
+    return crossed.predict(rows)[:, :ROUGHNESS]
 
 
 def _encode(values: Floats, inputs: InputSpace, runs: Floats | None) -> Floats:
@@ -74,21 +48,9 @@ def _encode(values: Floats, inputs: InputSpace, runs: Floats | None) -> Floats:
     return x if runs is None else np.column_stack([x, runs])
 
 
-class _Caller(NamedTuple):
-    """What a task calls, for one or several of an output's columns."""
-
-    model: object
-    columns: list[int]
-
-
-def _stack(shape: tuple[int, ...], columns: list[list[int]], *results: Floats) -> Floats:
-    """(*shape, column). Each result has the numbers of one of its ``columns`` after another."""
-    width = shape[-1]
-    stacked = np.empty((math.prod(shape[:-1]), width, sum(map(len, columns))))
-    for group, result in zip(columns, results, strict=True):
-        for member, column in enumerate(group):
-            stacked[..., column] = result[:, member * width : (member + 1) * width]
-    return stacked.reshape(*shape, stacked.shape[-1])
+def _joined(shape: tuple[int, ...], columns: list[list[int]], *results: Floats) -> Floats:
+    joined = join_columns(columns, results)
+    return joined.reshape(*shape, *joined.shape[1:])
 
 
 class Predictor:
@@ -97,9 +59,10 @@ class Predictor:
     def __init__(self, state: EmulatorState, journal: Journal | None = None) -> None:
         """A ``journal`` keeps the models' results at lazy points. It suits one kind of work."""
         self.state = state
+        self.held_out_rmse: dict[str, float] = {}
+        """For the outputs that have been described so far."""
         self._journal = journal or NoJournal()
-        self._token = uuid.uuid4().hex
-        self._shared: dict[tuple[int, int], list[_Caller]] = {}
+        self._keys: dict[Routed, str] = {}
 
     @cached_property
     def design(self) -> Design:
@@ -117,9 +80,9 @@ class Predictor:
         state = self.state
         known = state.design or isinstance(state.table.inputs, np.ndarray)
         regions: list[Region] = [self.design.excludes] if known and self.design.supports else []
-        return state.inputs.outside(
-            values, regions + ([state.failures.contains] if state.failures else [])
-        )
+        regions += [self.design.is_between_counts] if known and self.design.discrete else []
+        regions += [state.failures.contains] if state.failures else []
+        return state.inputs.outside(values, regions)
 
     def _assembled(
         self,
@@ -144,33 +107,31 @@ class Predictor:
         levels = results.quantile_levels(quantiles)
         coords = results.result_coords(self.state.outputs, points)
         variables: dict[str, xr.Variable] = {}
-        for output, columns in self.state.columns():
-            moments = self.moments(points.values, columns, held_out)
-            predicted = self.decode(output, columns, points.values, moments, noise, held_out)
+        for output in self.state.outputs:
+            moments = self.moments(output, points.values, held_out)
+            predicted = self.decode(output, points.values, moments, noise, held_out)
             variables |= results.output_variables(output, points.dims, predicted, levels)
-            if isinstance(output, ScalarOutput) and output.stochastic:
+            if (sd := output.noise_sd(moments)) is not None:
                 attrs = results.spread_attrs(output, "standard deviation of the noise")
-                variables[f"{output.name}_noise_sd"] = xr.Variable(
-                    points.dims, noise_sd(output, moments), attrs
-                )
+                variables[f"{output.name}_noise_sd"] = xr.Variable(points.dims, sd, attrs)
         return self._assembled(variables, coords, points, levels)
 
     def aggregate(
         self,
         points: Points,
-        sums: Sequence[tuple[CellSum, slice]],
+        sums: Sequence[CellSum],
         mean: bool,
         quantiles: float | Sequence[float] | None,
         noise: bool,
     ) -> xr.Dataset:
         levels = results.quantile_levels(quantiles)
-        outputs = [summed_field(total) for total, _ in sums]
+        outputs = [summed_field(total) for total in sums]
         coords = results.result_coords(outputs, points)
         variables: dict[str, xr.Variable] = {}
-        for (total, columns), output in zip(sums, outputs, strict=True):
-            moments = self.moments(points.values, columns)
+        for total, output in zip(sums, outputs, strict=True):
+            moments = self.moments(output, points.values)
             field = output if total.field.transform.is_identity else total.field
-            predicted = self.decode(field, columns, points.values, moments, noise)
+            predicted = self.decode(field, points.values, moments, noise)
             if isinstance(predicted, Transformed):
                 variances = moments[..., VARIANCE, :] + noise * moments[..., NOISE, :]
                 predicted = summed_distribution(total, mean, predicted, variances)
@@ -180,109 +141,94 @@ class Predictor:
     def distribution(
         self,
         output: Output,
-        columns: slice,
         values: DuckArray,
         noise: bool = True,
         held_out: HeldOutRuns | None = None,
     ) -> Distribution:
-        """Of one output, in physical units."""
-        moments = self.moments(values, columns, held_out)
-        return self.decode(output, columns, values, moments, noise, held_out)
+        """The distribution of one output at points (..., input), in physical units."""
+        return self.decode(output, values, self.moments(output, values, held_out), noise, held_out)
 
     def decode(
         self,
         output: Output,
-        columns: slice,
         values: DuckArray,
         moments: DuckArray,
         noise: bool = True,
         held_out: HeldOutRuns | None = None,
     ) -> Distribution:
-        """From the `moments` of an output's columns."""
-        means = moments[..., MEAN, :]
-        location = (
-            output.held_out_location(means, *held_out) if held_out else output.location(means)
-        )
-        if not output.width:  # A constant has no model to pass on the NaN of a point.
-            blank = np.where(np.isfinite(values).all(axis=-1), 0.0, np.nan)
-            blank = blank[..., *(None for _ in output.dims)]
-            sd = output.spread(moments[..., VARIANCE, :])
-            return Normal(output.transform.inverse(location) + blank, sd + blank)
-        # A sum over several components is nearly normal, whatever their distributions.
-        model, *others = self.state.models[columns]
-        if isinstance(model, NonGaussian) and not others and output.transform.is_identity:
-            sd = output.spread(moments[..., VARIANCE, :] + noise * moments[..., NOISE, :])
-            return model.distribution(location, sd)
-        return physical(output, location, moments, noise)
+        """The same, from the `moments` of the output's columns."""
+        predicted = output.distribution(moments, noise, self.state.model(output).dof, held_out)
+        if output.width:
+            return predicted
+        # A constant has no column to pass on the NaN of a point.
+        blank = np.where(np.isfinite(values).all(axis=-1), 0.0, np.nan)
+        return predicted.map(lambda array: array + blank[..., *(None for _ in output.dims)])
 
     def moments(
-        self, values: DuckArray, columns: slice, held_out: HeldOutRuns | None = None
+        self, output: Output, values: DuckArray, held_out: HeldOutRuns | None = None
     ) -> DuckArray:
-        """(..., 3, column) from (..., input). For lazy points it is lazy, in their chunks."""
-        work = predict_rows if held_out is None else CrossValidation.predict
-        return self.by_column(work, 3, values, columns, held_out)
+        """The mean, variance and noise (..., 3, column). For lazy points they are lazy."""
+        model = self.state.model(output)
+        if held_out is None:
+            return self._map(_predict, ROUGHNESS, model.groups(), output, values)
+        splitter = held_out.splitter
+        model = model.holding_out(splitter, partial(self._column, output))
+        crossed = [(CrossValidation(own, splitter), columns) for own, columns in model.groups()]
+        return self._map(_cross_validate, ROUGHNESS, crossed, output, values, held_out.rows)
 
-    def by_column(
+    def by_coordinate(self, work: Work, output: Output, values: DuckArray) -> DuckArray:
+        """As `moments`, for ``work`` that gives (point, coordinate, column) from a model."""
+        parts = self.state.model(output).parts()
+        ends = accumulate(part.width for part in parts)
+        groups = [(m, list(range(end - m.width, end))) for m, end in zip(parts, ends, strict=True)]
+        return self._map(work, len(self.state.inputs.owners), groups, output, values)
+
+    def _column(self, output: Output, k: int) -> Column:
+        """One column of all the runs, read from the table."""
+        state = self.state
+        table = state.table
+        rows, inputs, scalars = table.sample(state.method.sample_size(), state.seed)
+        sample = Runs(state.inputs.encode(inputs), output.columns(table, rows, scalars), rows)
+        return table.column(
+            state.inputs, output.source(table, k), sample.column(k), table.size, None
+        )
+
+    def _map(
         self,
         work: Work,
-        width: int,
+        height: int,
+        groups: Groups,
+        output: Output,
         values: DuckArray,
-        columns: slice,
-        held_out: HeldOutRuns | None = None,
+        runs: DuckArray | None = None,
     ) -> DuckArray:
-        """As `moments`, for any ``work`` that gives ``width`` numbers for each point."""
-        if isinstance(values, da.Array):
-            return self._lazily(work, width, values, columns, held_out)
-        rows = _encode(values, self.state.inputs, held_out and held_out.rows)
-        callers = self._callers(work, columns, held_out)
-        results = map_models(work, [caller.model for caller in callers], rows, "Predicting")
-        return _stack((*values.shape[:-1], width), [caller.columns for caller in callers], *results)
-
-    def _callers(self, work: Work, columns: slice, held_out: HeldOutRuns | None) -> list[_Caller]:
-        models = self.state.predicting_models[columns]
-        if work is not predict_rows or len(models) < 2:
-            alone = [CrossValidation(m, held_out.splitter) if held_out else m for m in models]
-            return [_Caller(model, [k]) for k, model in enumerate(alone)]
-        span = columns.start, columns.stop
-        if span not in self._shared:
-            self._shared[span] = [
-                _Caller(SharedModels([models[k] for k in g]) if g[1:] else models[g[0]], g)
-                for g in sharing_groups(models)
-            ]
-        return self._shared[span]
-
-    def _lazily(
-        self,
-        work: Work,
-        width: int,
-        values: DuckArray,
-        columns: slice,
-        held_out: HeldOutRuns | None,
-    ) -> DuckArray:
-        models = self.state.models[columns]
-        size = settings.wave_size(max(values.shape[-1], width * len(models)))
+        """The results (..., height, column) of ``work``. ``runs`` are those at the points."""
+        models = [model for model, _ in groups]
+        columns = [positions for _, positions in groups]
+        if not isinstance(values, da.Array):
+            found = map_models(work, models, _encode(values, self.state.inputs, runs), "Predicting")
+            return _joined(values.shape[:-1], columns, *found)
+        size = settings.wave_size(max(values.shape[-1], height * output.width))
         # Stored blocks are read about once for each batch of points, so batches should be large.
-        blocked = any(is_stored(getattr(model, "index", None)) for model in models)
+        blocked = any(model.stored_blocks for model in models)
         batches = values.rechunk((*bounded_chunks(values.chunks[:-1], size, blocked), -1))
         sources = batches.to_delayed(optimize_graph=False)
-        runs = held_out and da.asarray(held_out.rows).rechunk(batches.chunks[:1]).to_delayed()
-        callers = self._callers(work, columns, held_out)
-        token = self._token if held_out is None else uuid.uuid4().hex
-        groups = [caller.columns for caller in callers]
-        shared = [share(m, f"{token}-{columns.start + g[0]}-{len(g)}") for m, g in callers]
-        works = [journaled(work, self._journal, columns.start + group[0]) for group in groups]
+        ids = None if runs is None else da.asarray(runs).rechunk(batches.chunks[:1]).to_delayed()
+        keys = self._keys if runs is None else {}
+        shared = [share(model, keys.setdefault(model, uuid.uuid4().hex)) for model in models]
+        works = [journaled(work, self._journal, f"{output.name} {own[:1]}") for own in columns]
         grid = np.empty((*batches.numblocks[:-1], 1, 1), object)
         for at in np.ndindex(*batches.numblocks[:-1]):
             shape = tuple(sizes[i] for sizes, i in zip(batches.chunks, at, strict=False))
             count = math.prod(shape)
             rows = task(
-                _encode, sources[(*at, 0)], self.state.inputs, None if runs is None else runs[at]
+                _encode, sources[(*at, 0)], self.state.inputs, None if ids is None else ids[at]
             )
-            moments = [
-                map_lazily(group_work, key, rows, count, count_tasks(caller.model, count))
-                for group_work, key, caller in zip(works, shared, callers, strict=True)
+            lazy = [
+                map_lazily(own_work, key, rows, count, count_tasks(model, count))
+                for own_work, key, model in zip(works, shared, models, strict=True)
             ]
-            batch = task(_stack, (*shape, width), groups, *moments)
-            grid[(*at, 0, 0)] = da.from_delayed(batch, (*shape, width, len(models)), float)
+            batch = task(_joined, shape, columns, *lazy)
+            grid[(*at, 0, 0)] = da.from_delayed(batch, (*shape, height, output.width), float)
         chunks = bounded_chunks(values.chunks[:-1], size, False)
         return da.block(grid.tolist()).rechunk((*chunks, -1, -1))

@@ -13,11 +13,11 @@ from distgp.encoding.fields.basis import Basis, recorded
 from distgp.encoding.schema import Schema
 from distgp.encoding.table import Table, TableSample
 from distgp.io.sources import Source
-from distgp.methods.protocol import AnyMethod
+from distgp.methods.method import Method
 
 
 def fit_key(
-    source: Source, schema: Schema, declared: Declared, method: AnyMethod, basis: Basis, seed: int
+    source: Source, schema: Schema, declared: Declared, method: Method, basis: Basis, seed: int
 ) -> str:
     """Empty for a fit that is too small to be worth resuming, or cannot be told from others."""
     variables = schema.inputs | schema.outputs | schema.noises

@@ -10,7 +10,7 @@ from distgp.emulator.state import EmulatorState
 from distgp.emulator.storage import read_state, write_state
 from distgp.emulator.summary import describe
 from distgp.io.location import Location
-from distgp.methods.protocol import AnyMethod
+from distgp.methods.method import Method
 from distgp.methods.registry import check_storable
 from distgp.store.arrays import StoredArray, ZarrArrayStore
 from distgp.store.manifest import atomic_save, check_replaceable
@@ -30,7 +30,7 @@ def _write(predictor: Predictor, folder: ZarrArrayStore) -> JSON:
     if state.table.size <= _MOST_DIAGNOSED_RUNS:
         with serial_blas:
             findings = [finding._asdict() for finding in all_findings(predictor)]
-    return manifest | {"description": describe(state) | {"findings": findings}}
+    return manifest | {"description": describe(predictor) | {"findings": findings}}
 
 
 def save(predictor: Predictor, path: PathLike, overwrite: bool) -> None:
@@ -51,7 +51,7 @@ def load_state(path: PathLike | Location) -> EmulatorState:
 
 def build_in_store(
     make: Callable[[ArrayStore], EmulatorState],
-    method: AnyMethod,
+    method: Method,
     store: PathLike | Location,
     overwrite: bool,
     key: str,

@@ -11,12 +11,10 @@ from dask.delayed import Delayed
 
 from distgp.blocks.tasks import compute, task
 from distgp.distributions import Distribution
-from distgp.emulator.predict import HeldOutRuns, Predictor
+from distgp.emulator.predict import Predictor
 from distgp.emulator.seen import training_share
 from distgp.emulator.splitting import Groups, group_names, named_splitter
-from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.outputs import Output, true_values
-from distgp.encoding.table import take_rows
+from distgp.encoding.outputs import HeldOutRuns, Output, true_values
 from distgp.errors import DataError, listing, warn
 from distgp.io.sources import Source
 from distgp.scores import pointwise
@@ -24,7 +22,9 @@ from distgp.types import DuckArray, Floats, Ints
 from distgp.validation.holdout import Splitter
 
 _STRUCTURED_RUNS = 10_000
-"""Runs that score a structured design. A search past a whole group takes long."""
+"""The most runs that score a structured design. A search past a whole group takes long."""
+_MAP_RUNS = 1000
+"""The most test runs of a field that are compared in memory."""
 _NEGLIGIBLE_SHARE = 0.05
 _POINTWISE = ("coverage", "interval_width", "interval_score", "log_score", "crps")
 
@@ -36,8 +36,8 @@ class Comparison(NamedTuple):
     truth: DuckArray
     """(*points, *cells)"""
     predicted: Distribution
-    scale: float = 1.0
-    """The size of errors at new points, over that of these."""
+    scale: float | None = None
+    """If groups or levels were held out, the size of errors at new points over that of these."""
 
     @property
     def errors(self) -> Floats:
@@ -65,7 +65,7 @@ def hold_out_text(predictor: Predictor, by: Groups = None) -> str:
     return f"holding out runs with the same {listing(names) if names else 'label'}"
 
 
-def _at_new_points(comparison: Comparison, predictor: Predictor, columns: slice) -> Comparison:
+def _at_new_points(comparison: Comparison, predictor: Predictor) -> Comparison:
     """With the scale from the held-out runs' errors to those of points anywhere in the box.
 
     With a level held out, a run lies in a gap twice as wide as any that a new point meets.
@@ -76,12 +76,24 @@ def _at_new_points(comparison: Comparison, predictor: Predictor, columns: slice)
     x = x[~design.excludes(x)]
     if len(x) < 50 or not output.width:
         return comparison
-    new = predictor.distribution(output, columns, predictor.state.inputs.decode(x))
+    new = predictor.distribution(output, predictor.state.inputs.decode(x))
     errors = np.asarray(truth - predicted.mean)
     with np.errstate(invalid="ignore", divide="ignore"):
         calibration = np.nanmean(np.minimum(np.square(errors / predicted.sd), 25))
         scale = math.sqrt(calibration * np.nanmean(np.square(new.sd)) / np.nanmean(errors**2))
     return comparison._replace(scale=scale) if 0 < scale < math.inf else comparison
+
+
+def held_out_comparison(
+    predictor: Predictor, output: Output, rows: Ints | None, splitter: Splitter
+) -> Comparison:
+    """Some of an output's `Output.checked_rows`, each predicted from the other runs."""
+    table = predictor.state.table
+    inputs, runs = table.select(table.inputs, rows)
+    truth = output.checked_values(table, rows)
+    output = output.on_subgrid()
+    predicted = predictor.distribution(output, inputs, True, HeldOutRuns(runs, splitter))
+    return Comparison(output, inputs, output.without_rounding(truth), predicted)
 
 
 def cross_validation(
@@ -90,28 +102,14 @@ def cross_validation(
     """Scalars at ``rows``, by default all runs. Fields on their subgrid."""
     table = predictor.state.table
     splitter = splitter_for(predictor, by)
-    rescaled = by is None and splitter.design.structured
-    if rows is None and rescaled and table.size > _STRUCTURED_RUNS:
+    structured = by is None and splitter.design.structured
+    if rows is None and structured and table.size > _STRUCTURED_RUNS:
         rows = np.sort(table.sample_rows(_STRUCTURED_RUNS, predictor.state.seed))
-    values, runs = table.select(table.inputs, rows)
-    scalars, _ = table.select(table.scalars, rows)
     comparisons = {}
-    for output, columns in predictor.state.columns():
-        if isinstance(output, FieldOutput):
-            output = output.on_subgrid()
-            held_out = output.subgrid.rows
-            inputs = take_rows(table.inputs, held_out, table.part)
-            truth = output.checks[...]
-        else:
-            held_out = runs
-            inputs = values
-            truth = scalars[:, output.position]
-        predicted = predictor.distribution(
-            output, columns, inputs, True, HeldOutRuns(held_out, splitter)
-        )
-        comparison = Comparison(output, inputs, truth, predicted)
+    for output in predictor.state.outputs:
+        comparison = held_out_comparison(predictor, output, output.checked_rows(rows), splitter)
         comparisons[output.name] = (
-            _at_new_points(comparison, predictor, columns) if rescaled else comparison
+            _at_new_points(comparison, predictor) if structured else comparison
         )
     return comparisons
 
@@ -123,20 +121,20 @@ def on_test_runs(predictor: Predictor, source: Source, most: int | None = None) 
     shape = points.values.shape[:-1]
     count = math.prod(shape)
     sample = np.random.default_rng(0).choice(count, min(most or 0, count), replace=False)
-    present = [pair for pair in state.columns() if pair[0].name in source.data.variables]
+    present = [output for output in state.outputs if output.name in source.data.variables]
     comparisons = {}
-    for output, columns in present or state.columns():  # With none, `true_values` says so.
+    for output in present or state.outputs:  # With none, `true_values` says so.
         inputs = points.values
         truth = true_values(source, output, points.dims)
         if most:
-            rows = np.sort(sample[:1000] if output.dims else sample)
-            if isinstance(output, FieldOutput):
-                truth = truth[..., *output.subgrid.cells()]
-                output = output.on_subgrid()
-            flat = (a.reshape(-1, *a.shape[len(shape) :])[rows] for a in (inputs, truth))
-            inputs, truth = compute(*flat)
-        predicted = predictor.distribution(output, columns, inputs)
-        comparisons[output.name] = Comparison(output, inputs, truth, predicted)
+            rows = np.sort(sample[:_MAP_RUNS] if output.dims else sample)
+            arrays = inputs, output.at_subgrid(truth)
+            inputs, truth = compute(*(a.reshape(-1, *a.shape[len(shape) :])[rows] for a in arrays))
+            output = output.on_subgrid()
+        predicted = predictor.distribution(output, inputs)
+        comparisons[output.name] = Comparison(
+            output, inputs, output.without_rounding(truth), predicted
+        )
     if not most and (absent := [o.name for o in state.outputs if o.name not in comparisons]):
         warn(f"{source.name} has no {listing(absent)}, which is therefore not scored.")
     return comparisons
@@ -192,10 +190,9 @@ def score_table(
         squared, baseline, *others = (totals[..., 0] / totals[..., 1]).T
         scores = {"rmse": np.sqrt(squared), "relative_error": np.sqrt(squared / baseline)}
     scores |= dict(zip(_POINTWISE, others, strict=True)) | {"count": counts}
-    scales = np.array([comparison.scale for comparison in comparisons.values()])
-    for name in "rmse", "relative_error", "interval_width", "interval_score", "crps":
-        scores[name] = scores[name] * scales
-    scores["log_score"] = scores["log_score"] + np.log(scales)
+    if any(comparison.scale for comparison in comparisons.values()):
+        scales = np.array([comparison.scale or 1.0 for comparison in comparisons.values()])
+        scores["new_point_rmse"] = scales * scores["rmse"]
     scores["coverage"] = np.nan_to_num(scores["coverage"], nan=1.0)  # Only exact constants.
     variables = {name: ("output", values) for name, values in scores.items()}
     return xr.Dataset(variables, {"output": list(comparisons)}, {"level": level})

@@ -5,7 +5,6 @@ import numpy as np
 from distgp.blocks.duplicates import fingerprints
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.outputs import Output
-from distgp.encoding.scalar import ScalarOutput
 from distgp.types import Bools, DuckArray, Floats
 
 _FIRST_RUNS = 100_000
@@ -23,8 +22,8 @@ def is_training_run(state: EmulatorState, output: Output, inputs: Floats, truth:
     """From (run, input) in physical units. A replicate with another scalar value is a new run."""
     known = [state.table.inputs[:_FIRST_RUNS]]
     given = [inputs]
-    if isinstance(output, ScalarOutput):
-        known.append(state.table.scalars[:_FIRST_RUNS][:, output.position])
+    for scalar in (own for own in state.scalars if own.name == output.name):
+        known.append(state.table.scalars[:_FIRST_RUNS][:, scalar.position])
         given.append(truth)
     found = np.isin(_digests(*given), _digests(*known), kind="sort")
     return found & np.isfinite(inputs).all(axis=1)

@@ -86,7 +86,7 @@ def named_splitter(by: Groups, default: Splitter, table: Table, inputs: InputSpa
     groups = [numbers.astype(np.uint16)]
     if default.design.pooled:  # A site's mean must go, whichever group its first run is in.
         sites = Design(default.design.inputs, count, sites=[range(len(inputs.owners))])
-        groups += list(design_splitter(sites, table, inputs).groups)
+        groups = [*design_splitter(sites, table, inputs).groups, *groups]
     category = None
     for i, encoder in inputs.categories.items():
         if names == [inputs.names[i]]:

@@ -4,32 +4,31 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property
 from importlib import metadata
-from typing import Any
-
-import numpy as np
 
 from distgp import __version__
-from distgp.emulator.adjusted import Adjusted
 from distgp.emulator.failures import FailureRegion
 from distgp.encoding.declared import Declared
 from distgp.encoding.fields.basis import Basis
+from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output
+from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import Table
-from distgp.methods.protocol import AnyMethod, Model
+from distgp.methods.method import Method
+from distgp.models.model import Model
 from distgp.types import JSON
 from distgp.validation.design import Design
 
 
 @dataclass(frozen=True, eq=False)
 class EmulatorState:
-    method: AnyMethod
+    method: Method
     basis: Basis
     seed: int
     inputs: InputSpace
     outputs: tuple[Output, ...]
     models: tuple[Model, ...]
-    """One for each column, in the order of the outputs."""
+    """One for each output."""
     table: Table
     provenance: JSON
     design: Design | None
@@ -40,19 +39,22 @@ class EmulatorState:
     """A digest of the manifest that it was read from, if any. `dataclasses.replace` drops it."""
 
     @cached_property
-    def predicting_models(self) -> tuple[Any, ...]:
-        """`models`, as predictions use them."""
-        supports = [s for s in self.design.supports if s.kind != "paths"] if self.design else []
-        noises = [getattr(o, "log_noise", None) for o in self.outputs for _ in range(o.width)]
-        return tuple(
-            Adjusted(m, v, supports) if v or supports else m
-            for m, v in zip(self.models, noises, strict=True)
-        )
+    def _models(self) -> dict[str, Model]:
+        return {output.name: model for output, model in zip(self.outputs, self.models, strict=True)}
 
-    def columns(self) -> list[tuple[Output, slice]]:
-        """Each output, with the slice of `models` that predicts it."""
-        ends = np.cumsum([output.width for output in self.outputs]).tolist()
-        return [(o, slice(end - o.width, end)) for o, end in zip(self.outputs, ends, strict=True)]
+    def model(self, output: Output) -> Model:
+        """The model of an output, or of some of its cells."""
+        return self._models[output.name]
+
+    @property
+    def scalars(self) -> list[ScalarOutput]:
+        """For the few tasks that have no meaning for a field."""
+        return [output for output in self.outputs if isinstance(output, ScalarOutput)]
+
+    @property
+    def fields(self) -> list[FieldOutput]:
+        """For the few tasks that have no meaning for a scalar."""
+        return [output for output in self.outputs if isinstance(output, FieldOutput)]
 
 
 def provenance(source: str, table: Table) -> JSON:

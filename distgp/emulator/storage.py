@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -11,35 +12,39 @@ from distgp.blocks.index import BlockIndex, CoarseLevel, Index, MemoryIndex, Mul
 from distgp.blocks.journal import digest
 from distgp.blocks.partition import create_blocks, write_blocks, write_values
 from distgp.blocks.tasks import run
+from distgp.emulator.columns import field_storage, model_storage
 from distgp.emulator.failures import FailureRegion
-from distgp.emulator.models import field_storage, model_storage
+from distgp.emulator.migration import upgraded_manifest, upgraded_models
 from distgp.emulator.state import EmulatorState
 from distgp.encoding.declared import Declared
 from distgp.encoding.encoders import restore_encoder
 from distgp.encoding.fields.basis import Basis, recorded
-from distgp.encoding.fields.field import CELL_ARRAYS, FieldOutput
-from distgp.encoding.fields.subgrid import Subgrid
+from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import Table
-from distgp.encoding.transforms import Transform
 from distgp.errors import StoreError
 from distgp.io.location import Location
 from distgp.methods.exact.trend import ExactTrend
-from distgp.methods.protocol import ModelState, Storable, require
-from distgp.methods.registry import METHODS
+from distgp.methods.registry import METHODS, restore_model
+from distgp.models.calibrated import within
+from distgp.models.concatenated import concatenated
+from distgp.models.model import ModelState
 from distgp.store.arrays import StoredArray, ZarrArrayStore
 from distgp.store.manifest import read_content
 from distgp.store.root import read_manifest
 from distgp.types import JSON
 from distgp.validation.design import Design
 
-_SMALL = ("residual", "correlation", "explained")
+_CODECS: dict[str, type[Output]] = {codec.kind: codec for codec in (ScalarOutput, FieldOutput)}
 
 
-def _model_groups(group: ZarrArrayStore, widths: list[int]) -> list[ZarrArrayStore]:
-    return [model_storage(group, i, k) for i, width in enumerate(widths) for k in range(width)]
+def _model_groups(group: ZarrArrayStore, output: int, widths: list[int]) -> list[ZarrArrayStore]:
+    """Each part of an output's model is in a group that is named after its first column."""
+    return [model_storage(group, output, k) for k in accumulate(widths[:-1], initial=0)][
+        : len(widths)
+    ]
 
 
 def _write_index(index: Index, group: ZarrArrayStore, with_values: bool) -> None:
@@ -71,24 +76,16 @@ def write_model(state: ModelState, group: ZarrArrayStore, prefix: str = "") -> J
         _write_index(state.runs, group, state.shares_runs)
     for name, values in state.arrays.items():
         group.keep(name, values, tuple(f"{prefix}{name}_{axis}" for axis in range(values.ndim)))
-    entry = {"state": state.attrs, "arrays": list(state.arrays), "indexed": bool(state.runs)}
-    if state.shares_runs:
-        entry["values"] = True
+    entry: JSON = {"kind": state.kind, "state": state.attrs, "arrays": list(state.arrays)}
+    entry |= {"indexed": bool(state.runs), "values": state.shares_runs}
     if isinstance(state.runs, MultilevelIndex):
         entry["coarse_gaps"] = [level.gap for level in state.runs.levels]
-    members = [
-        write_model(m, group.make().child(f"member-{i}"), f"member_{prefix}")
-        for i, m in enumerate(state.members)
-    ]
-    return entry | {"members": members} if members else entry
-
-
-def _write_trend(trend: ExactTrend, group: ZarrArrayStore) -> JSON:
-    return write_model(ModelState(*trend.state()), group)
-
-
-def _read_trend(entry: JSON, group: ZarrArrayStore) -> ExactTrend:
-    return ExactTrend.restore(*read_model(entry, group, True)[:2])
+    entry["wrapped"] = state.wrapped and write_model(state.wrapped, group, prefix)
+    entry["members"] = {
+        name: write_model(member, group.make().child(name), f"member_{prefix}")
+        for name, member in state.members.items()
+    }
+    return entry
 
 
 def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
@@ -104,10 +101,14 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
     runs.keep("crashed", table.crashed, ("crashed_run", "input"))
     failures = state.failures
     options: Any = state.method
+    widths = [[part.width for part in model.parts()] for model in state.models]
     models = [
-        require(m, Storable, "state to save", "Keep it in memory.").state() for m in state.models
+        [
+            write_model(part.state(), own)
+            for part, own in zip(model.parts(), _model_groups(group, i, widths[i]), strict=True)
+        ]
+        for i, model in enumerate(state.models)
     ]
-    groups = _model_groups(group, [output.width for output in state.outputs])
     return {
         "method": state.method.name,
         "options": asdict(options),
@@ -124,21 +125,23 @@ def write_state(state: EmulatorState, group: ZarrArrayStore) -> JSON:
             "encoders": [encoder.state() for encoder in inputs.encoders],
         },
         "outputs": [
-            _write_output(output, field_storage(group, i), table.part)
+            {"kind": output.kind} | output.write(field_storage(group, i), table.part)
             for i, output in enumerate(state.outputs)
         ],
-        "widths": [output.width for output in state.outputs],
+        "widths": widths,
         "runs": {
             "dimension": table.run_dim,
+            "absent": [],
             "part": table.part,
             "labels": group.child("labels").keep_labels(table.labels),
         },
-        "design": design and write_model(ModelState(*design.state()), group.child("design")),
+        "design": design
+        and write_model(ModelState("design", *design.state()), group.child("design")),
         "declared": state.declared.recorded(),
         "failures": failures
         and {"threshold": failures.threshold, "crashed": failures.crashed}
-        | _write_trend(failures.trend, group.child("failures")),
-        "models": list(map(write_model, models, groups)),
+        | write_model(failures.trend.state(), group.child("failures")),
+        "models": models,
     }
 
 
@@ -160,60 +163,87 @@ def read_model(entry: JSON, group: ZarrArrayStore, whole: bool) -> ModelState:
     if not all(name.isidentifier() for name in entry["arrays"]):
         raise ValueError(f"{entry['arrays']!r} are no names of arrays")
     arrays = {name: group.array(name)[...] for name in entry["arrays"]}
-    members = [read_model(m, group, whole) for m, group in _members(entry, group)]
-    return ModelState(entry["state"], arrays, index, members)
+    members = {name: read_model(m, own, whole) for name, m, own in _members(entry, group)}
+    wrapped = entry["wrapped"] and read_model(entry["wrapped"], group, whole)
+    return ModelState(entry["kind"], entry["state"], arrays, index, wrapped, members)
 
 
-def _members(entry: JSON, group: ZarrArrayStore) -> list[tuple[JSON, ZarrArrayStore]]:
-    return [(m, group.child(f"member-{i}")) for i, m in enumerate(entry.get("members", ()))]
+def _members(entry: JSON, group: ZarrArrayStore) -> list[tuple[str, JSON, ZarrArrayStore]]:
+    if not all(name.replace("-", "_").isidentifier() for name in entry["members"]):
+        raise ValueError(f"{list(entry['members'])!r} are no names of groups")
+    return [(name, member, group.child(name)) for name, member in entry["members"].items()]
 
 
 def _blocks(entry: JSON, group: ZarrArrayStore) -> list[StoredArray]:
-    blocks = [array for member in _members(entry, group) for array in _blocks(*member)]
+    blocks = [array for _, m, own in _members(entry, group) for array in _blocks(m, own)]
+    blocks += _blocks(entry["wrapped"], group) if entry["wrapped"] else []
     return [*blocks, group.array("blocks")] if entry["indexed"] else blocks
 
 
-def _read(manifest: JSON, group: ZarrArrayStore) -> EmulatorState:
-    method = METHODS[manifest["method"]](**manifest["options"])
+def _read_table(entry: JSON, group: ZarrArrayStore, whole: bool) -> Table:
     runs = group.child("runs")
-    models = list(zip(manifest["models"], _model_groups(group, manifest["widths"]), strict=True))
-    outputs = [(entry, field_storage(group, i)) for i, entry in enumerate(manifest["outputs"])]
-    cells = [_open_arrays(*output) for output in outputs]
-    stored = [runs.array("inputs"), runs.array("scalars")]
+    stored = runs.array("inputs"), runs.array("scalars")
+    inputs, scalars = (array[...] if whole else array for array in stored)
+    labels = group.child("labels").labels(entry["labels"])
+    counts = runs.array("counts")[...]
+    absent = "crashed" in entry["absent"]
+    crashed = np.empty((0, inputs.shape[1])) if absent else runs.array("crashed")[...]
+    return Table(inputs, scalars, entry["part"], counts, entry["dimension"], labels, crashed)
+
+
+def _read_inputs(entry: JSON) -> InputSpace:
+    frames = zip(*entry["frame"], strict=True)
+    encoders = map(restore_encoder, entry["low"], entry["high"], frames, entry["encoders"])
+    return InputSpace(
+        tuple(entry["names"]), tuple(encoders), tuple(entry["attrs"]), entry["holder"]
+    )
+
+
+def _read_failures(entry: JSON, group: ZarrArrayStore) -> FailureRegion:
+    trend = ExactTrend.restore(read_model(entry, group, True))
+    return FailureRegion(trend, entry["threshold"], entry["crashed"])
+
+
+def _read(stored: JSON, group: ZarrArrayStore) -> EmulatorState:
+    manifest = upgraded_manifest(stored)
+    codecs = [_CODECS[entry["kind"]] for entry in manifest["outputs"]]
+    entries = [{k: v for k, v in entry.items() if k != "kind"} for entry in manifest["outputs"]]
+    folders = [field_storage(group, i) for i in range(len(codecs))]
+    large = [
+        c.large_arrays(e, folder) for c, e, folder in zip(codecs, entries, folders, strict=True)
+    ]
+    parts = [
+        list(zip(own, _model_groups(group, i, manifest["widths"][i]), strict=True))
+        for i, own in enumerate(manifest["models"])
+    ]
     # A small emulator is read whole: it then outlives its store, and needs no shared file system.
-    arrays = stored + [array for model in models for array in _blocks(*model)]
-    arrays += [array for field in cells for array in field.values()]
+    arrays = [group.child("runs").array(name) for name in ("inputs", "scalars")]
+    arrays += [array for own in parts for part in own for array in _blocks(*part)]
+    arrays += [array for own in large for array in own.values()]
     whole = 8 * sum(math.prod(array.shape) for array in arrays) <= settings.whole_size()
     if not whole:
         group.hold()
-    inputs, scalars = (array[...] if whole else array for array in stored)
-    entry = manifest["runs"]
-    labels = group.child("labels").labels(entry["labels"])
-    counts = runs.array("counts")[...]
-    version_1 = "declared" not in manifest
-    crashed = np.empty((0, inputs.shape[1])) if version_1 else runs.array("crashed")[...]
-    table = Table(inputs, scalars, entry["part"], counts, entry["dimension"], labels, crashed)
-    entry = manifest["inputs"]
-    kinds = [{}] * len(entry["names"]) if version_1 else entry["encoders"]
-    frames = zip(*entry["frame"], strict=True)
-    encoders = map(restore_encoder, entry["low"], entry["high"], frames, kinds)
-    failed = manifest.get("failures")
-    design = manifest.get("design") and read_model(manifest["design"], group.child("design"), True)
+    outputs = [
+        codec.read(entry, folder, {name: a[...] if whole else a for name, a in own.items()})
+        for codec, entry, folder, own in zip(codecs, entries, folders, large, strict=True)
+    ]
+    states = [[read_model(*part, whole) for part in own] for own in parts]
+    states = upgraded_models(stored, states, lambda i, entry: read_model(entry, folders[i], True))
+    design = None
+    if manifest["design"]:
+        design = Design.restore(*read_model(manifest["design"], group.child("design"), True)[1:3])
     return EmulatorState(
-        method,
+        METHODS[manifest["method"]](**manifest["options"]),
         Basis(**manifest["basis"]),
         manifest["seed"],
-        InputSpace(tuple(entry["names"]), tuple(encoders), tuple(entry["attrs"]), entry["holder"]),
-        tuple(_read_output(*o, field, whole) for o, field in zip(outputs, cells, strict=True)),
-        tuple(method.restore(read_model(*model, whole)) for model in models),
-        table,
+        _read_inputs(manifest["inputs"]),
+        tuple(outputs),
+        tuple(within(concatenated(list(map(restore_model, own))), design) for own in states),
+        _read_table(manifest["runs"], group, whole),
         manifest["provenance"],
-        design and Design.restore(design.attrs, design.arrays),
-        Declared.of("none") if version_1 else Declared.of(**manifest["declared"]),
-        failed
-        and FailureRegion(
-            _read_trend(failed, group.child("failures")), failed["threshold"], failed["crashed"]
-        ),
+        design,
+        Declared.of(**manifest["declared"]),
+        manifest["failures"] and _read_failures(manifest["failures"], group.child("failures")),
     )
 
 
@@ -231,60 +261,3 @@ def read_state(where: Location) -> EmulatorState:
             "Upgrade."
         )
     return read_content(where, _read_with_origin)
-
-
-def _write_output(output: Output, group: ZarrArrayStore, part: int) -> JSON:
-    if isinstance(output, ScalarOutput):
-        noise = output.log_noise and _write_trend(output.log_noise, group)
-        return vars(output) | {"transform": output.transform.state(), "log_noise": noise}
-    cells = tuple(f"cell_{axis}" for axis in range(len(output.dims)))
-    for name in CELL_ARRAYS:
-        values = getattr(output, name)
-        lead = values.shape[: len(values.shape) - len(cells)]
-        group.keep(name, values, (f"{name}_0",) * len(lead) + cells, lead + output.box)
-    group.keep("scores", output.scores, ("run", "mode"), (min(part, output.scores.shape[0]), 8))
-    small = {name: getattr(output, name) for name in (*_SMALL, "checks", "filled")}
-    for name, values in (small | {"checked_runs": output.subgrid.rows}).items():
-        group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(len(values.shape))))
-    return {
-        "name": output.name,
-        "attrs": output.attrs,
-        "dims": output.dims,
-        "scale": output.scale,
-        "transform": output.transform.state(),
-        "scaled_along": output.scaled_along,
-        "strides": output.subgrid.strides,
-        "labels": group.child("labels").keep_labels(output.coords),
-    }
-
-
-def _open_arrays(entry: JSON, group: ZarrArrayStore) -> JSON:
-    """The arrays that may be too large to read."""
-    names = (*CELL_ARRAYS, "scores", "checks") if "dims" in entry else ()
-    # Version 1 has no transforms.
-    return {
-        name: group.array(name) for name in names if name != "physical_mean" or "transform" in entry
-    }
-
-
-def _read_output(entry: JSON, group: ZarrArrayStore, arrays: JSON, whole: bool) -> Output:
-    transform = Transform(**entry.get("transform", {}))
-    if "dims" not in entry:
-        noise = entry.get("log_noise") and _read_trend(entry["log_noise"], group)
-        restored: JSON = {"transform": transform, "log_noise": noise}
-        return ScalarOutput(**entry | restored)
-    arrays = {"physical_mean": np.empty((0, *arrays["centre"].shape))} | arrays
-    return FieldOutput(
-        entry["name"],
-        entry["attrs"],
-        tuple(entry["dims"]),
-        group.child("labels").labels(entry["labels"]),
-        arrays["centre"].chunks,
-        entry["scale"],
-        **{name: array[...] if whole else array for name, array in arrays.items()},
-        **{name: group.array(name)[...] for name in _SMALL},
-        subgrid=Subgrid(group.array("checked_runs")[...], tuple(entry["strides"])),
-        transform=transform,
-        filled=group.array("filled")[...] if "transform" in entry else np.empty((0, 2)),
-        scaled_along=tuple(entry.get("scaled_along", ())),
-    )

@@ -19,9 +19,9 @@ from distgp.types import JSON, DuckArray, Floats
 BOUNDS = "bounds must map each name to (low, high) or to one value, such as {'a': (0, 1)}"
 
 
-def varies(low: DuckArray, high: DuckArray) -> DuckArray:
-    """Whether a span is more than rounding error."""
-    return high - low > 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
+def varies(low: DuckArray, high: DuckArray, roundings: int = 8) -> DuckArray:
+    """Whether a span is more than so many rounding errors."""
+    return high - low > roundings * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high))
 
 
 def checked_span(name: str, span: Any) -> tuple[float, float]:

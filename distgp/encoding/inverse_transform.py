@@ -5,11 +5,13 @@ the place of ``h(z)``, so that the output still rises with ``z``.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from distgp.distributions import Distribution
 from distgp.types import Bools, Floats, Ints
 
 _REACH = 6.0
@@ -127,13 +129,16 @@ class Inverse(NamedTuple):
             out[which, 1] = _total(terms * nodes[:, None])
         return out
 
-    def crps(self, location: Floats, scale: Floats, truth: Floats) -> Floats:
-        """Twice the pinball loss, averaged over the quantiles."""
-        return _flat(self._crps, location, scale, truth)
+    def crps(
+        self, location: Floats, scale: Floats, truth: Floats, standard: Distribution
+    ) -> Floats:
+        """Twice the pinball loss, averaged over the quantiles of the ``standard`` errors."""
+        return _flat(partial(self._crps, standard), location, scale, truth)
 
-    def _crps(self, z: Floats, sd: Floats, truth: Floats) -> Floats:
-        nodes, weights = _FINE_RULE
-        levels = ndtr(nodes)
+    def _crps(self, standard: Distribution, z: Floats, sd: Floats, truth: Floats) -> Floats:
+        levels = ndtr(_FINE_RULE[0])
+        nodes = standard.quantile(levels)
+        weights = _FINE_RULE[1]
         out = np.empty(len(z))
         size = _BATCH // len(nodes)
         for start in range(0, len(z), size):

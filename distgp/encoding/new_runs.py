@@ -12,16 +12,14 @@ from distgp.blocks.tasks import compute
 from distgp.encoding.categories import count_levels, ordered, unseen_levels
 from distgp.encoding.encoders import CategoryEncoder
 from distgp.encoding.fields.basis import refuse_gaps
-from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.outputs import Output, true_values
-from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.schema import find_input, noise_values
 from distgp.encoding.table import Table, thinned
 from distgp.errors import DataError, listing, warn
 from distgp.io.ensemble import coordinates
 from distgp.io.sources import Source
-from distgp.types import DuckArray, Floats
+from distgp.types import Bools, Floats
 
 _BLANKS = {"f": np.nan, "M": np.datetime64("NaT"), "m": np.timedelta64("NaT"), "b": False}
 
@@ -30,34 +28,15 @@ class NewRuns(NamedTuple):
     inputs: Floats
     """(run, input), NaN for a failed run."""
     scalars: Floats
-    fields: dict[str, Any]
-    """(run, *cells), perhaps lazy."""
-    scores: dict[str, Floats]
-    """Their weights on the basis as it stands. NaN for a run that lacks the field."""
+    values: dict[str, Any]
+    """For each output, (run, *cells). They may be lazy."""
+    columns: dict[str, Floats]
+    """For each output, its columns as it is encoded now. They are NaN for a run that lacks it."""
     spans: dict[str, Floats]
-    """Of each field."""
+    lacking: Bools
+    """Which runs lack some output."""
     crashed: Floats
     labels: dict[Any, xr.Variable]
-
-
-def _modes(field: FieldOutput) -> DuckArray:
-    return np.concatenate([field.array("patterns"), field.array("spare")])[: field.scores.shape[1]]
-
-
-def _project(field: FieldOutput, values: Any) -> tuple[Any, Any, Any]:
-    """Each run's weights, its count of finite cells outside the mask, and their span."""
-    centre = field.array("centre")
-    axes = tuple(range(1, values.ndim))
-    patterns = _modes(field)
-    dual = patterns * field.array("cell_weights")
-    finite = np.isfinite(values) & np.isfinite(centre)
-    z = field.transform.forward(values)
-    anomalies = np.where(finite & np.isfinite(z), (z - centre) / field.scale, 0.0)
-    weights = np.tensordot(anomalies, dual, (axes, axes)) / (dual * patterns).sum(axes)
-    if not values.size:
-        return weights, finite.sum(axes), (np.nan, np.nan)
-    span = np.where(finite, values, np.inf).min(), np.where(finite, values, -np.inf).max()
-    return weights, finite.sum(axes), span
 
 
 def with_new_levels(source: Source, space: InputSpace) -> InputSpace:
@@ -96,21 +75,21 @@ def read_new_runs(
         "Add them in parts, or fit afresh.",
     )
     values = {o.name: true_values(source, o, points.dims).reshape(count, *o.shape) for o in outputs}
-    fields = [o for o in outputs if isinstance(o, FieldOutput)]
-    inputs, scalars, projected, cells = compute(
+    inputs, scalars, projected = compute(
         points.values.reshape(count, len(space.names)),
-        [values[o.name] for o in outputs if isinstance(o, ScalarOutput)]
+        [own for own in values.values() if own.ndim == 1]
         + [noise_values(source, name, points.dims).data.reshape(count) for name in noises],
-        [_project(o, values[o.name]) for o in fields],
-        [np.isfinite(o.array("centre")).sum() for o in fields],
+        [tuple(o.project(values[o.name])) for o in outputs],
         name="Reading runs",
     )
     scalars = np.array(scalars, float).reshape(len(scalars), count).T
     scalars[np.isinf(scalars)] = np.nan
     placed = np.isfinite(inputs).all(axis=1)
-    valid = placed & np.isfinite(scalars[:, : len(outputs) - len(fields)]).any(axis=1)
-    scores = {}
-    for field, (weights, present, _), whole in zip(fields, projected, cells, strict=True):
+    valid = np.zeros(count, bool)
+    columns = {}
+    spans = {}
+    lacking = np.zeros(count, bool)
+    for name, (weights, present, whole, span) in zip(values, projected, strict=True):
         short = np.flatnonzero(placed & (present > 0) & (present < whole))
         usable = placed & (present == whole)
         if len(short) and gaps == "fill":
@@ -118,11 +97,13 @@ def read_new_runs(
             usable[short] = fills
         elif len(short) and gaps != "drop_runs":
             raise refuse_gaps(
-                field.name,
+                name,
                 f"new runs lack cells that the emulator has. Their positions: {listing(short)}",
             )
-        scores[field.name] = np.where(usable[:, None], weights, np.nan)
+        columns[name] = np.where(usable[:, None], weights, np.nan)
+        spans[name] = np.array(span, float)
         valid |= usable
+        lacking |= ~usable
 
     def masked(array: Floats) -> Floats:
         return np.where(valid[:, None], array, np.nan)
@@ -133,10 +114,9 @@ def read_new_runs(
         for name, c in points.coords.items()
         if c.size == count
     }
-    spans = {o.name: np.array(span, float) for o, (*_, span) in zip(fields, projected, strict=True)}
-    by_field = {o.name: values[o.name] for o in fields}
+    crashed = inputs[placed & ~valid]
     return NewRuns(
-        masked(inputs), masked(scalars), by_field, scores, spans, inputs[placed & ~valid], labels
+        masked(inputs), masked(scalars), values, columns, spans, lacking, crashed, labels
     )
 
 
@@ -179,8 +159,7 @@ def longer_table(table: Table, new: NewRuns, storage: ArrayStore) -> Table:
             "values. "
             f"Their {longer.naming}: {listing(longer.names(failed[:12]), total=len(failed))}."
         )
-    lacking = np.isnan(np.column_stack([new.scalars, *new.scores.values()])).any(axis=1)
-    if len(partial := old + np.flatnonzero(valid & lacking)):
+    if len(partial := old + np.flatnonzero(valid & new.lacking)):
         warn(
             f"Left {len(partial):,} of {len(valid):,} new runs out of the outputs that they lack. "
             f"Their {longer.naming}: {listing(longer.names(partial[:12]), total=len(partial))}."

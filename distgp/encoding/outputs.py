@@ -1,18 +1,250 @@
-"""The two kinds of output, and their values in a source other than the training runs."""
+"""What every kind of output has: the way from its values to columns, and back."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
+import numpy as np
 import xarray as xr
 
-from distgp.encoding.fields.cells import on_cells
-from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.scalar import ScalarOutput
+from distgp.blocks.storage import ArrayStore
+from distgp.distributions import Distribution, Normal
+from distgp.encoding.cells import on_cells
+from distgp.encoding.encoders import varies
 from distgp.encoding.schema import check_units, numbers
+from distgp.encoding.table import ColumnSource, Table
+from distgp.encoding.transforms import Transform, Transformed
 from distgp.errors import DataError, listing, suggestion
 from distgp.io.sources import Source
-from distgp.types import DuckArray
+from distgp.types import JSON, DuckArray, Floats, Ints
+from distgp.validation.holdout import Splitter
+from distgp.validation.moments import MEAN, NOISE, VARIANCE
 
-Output = ScalarOutput | FieldOutput
+if TYPE_CHECKING:
+    from distgp.store.arrays import StoredArray, ZarrArrayStore
+
+
+class HeldOutRuns(NamedTuple):
+    """Says that the points to predict are these runs."""
+
+    rows: DuckArray
+    splitter: Splitter
+
+
+class Projection(NamedTuple):
+    """New runs in an output's present encoding. The arrays are lazy if the runs are."""
+
+    columns: DuckArray
+    """(run, column), with any spare columns after the modelled ones."""
+    cells: DuckArray
+    """How many of the output's cells each run has."""
+    most_cells: DuckArray
+    span: tuple[DuckArray, DuckArray]
+
+
+def span_of(values: DuckArray, finite: DuckArray) -> tuple[DuckArray, DuckArray]:
+    """The least and the greatest of the ``finite`` values. Neither is finite if there are none."""
+    if not values.size:
+        return np.nan, np.nan
+    return np.where(finite, values, np.inf).min(), np.where(finite, values, -np.inf).max()
+
+
+class Output(ABC):
+    """A codec: one output's values as columns, and the columns' distributions as values.
+
+    The ``moments`` that its methods take are packed, as (..., moment, column). ``z`` is the output
+    after its `transform`, and is linear in the columns.
+    """
+
+    kind: ClassVar[str]
+    """Its name in a store."""
+
+    name: str
+    attrs: JSON
+    transform: Transform
+    scale: float
+    """The size of ``z``."""
+
+    # Each is a field or a property of a subclass.
+    if TYPE_CHECKING:
+
+        @property
+        def dims(self) -> tuple[str, ...]:
+            """The dimensions of one run's values."""
+
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+        @property
+        def coords(self) -> xr.Coordinates: ...
+        @property
+        def average(self) -> DuckArray:
+            """The mean of the runs, in physical units."""
+
+        @property
+        def explained(self) -> Floats:
+            """Each column's share of the variance."""
+
+        @property
+        def correlation(self) -> Floats:
+            """The correlation between the columns' errors."""
+
+    @property
+    def width(self) -> int:
+        """The number of columns. A constant has none."""
+        return len(self.explained)
+
+    # From values to columns.
+
+    @abstractmethod
+    def source(self, table: Table, k: int) -> ColumnSource:
+        """Where one column of all the runs is kept."""
+
+    @abstractmethod
+    def columns(self, table: Table, rows: Ints, scalars: Floats) -> Floats:
+        """Some runs (run, column). ``scalars`` are their rows of the table."""
+
+    @abstractmethod
+    def project(self, values: DuckArray) -> Projection:
+        """New runs (run, *cells)."""
+
+    def appended(self, columns: Floats, table: Table, storage: ArrayStore) -> Self:
+        """With the columns of new runs, which the ``table`` has already."""
+        return self
+
+    # From columns to values.
+
+    @abstractmethod
+    def location(self, columns: DuckArray) -> DuckArray:
+        """From the columns' means (..., column) to that of ``z`` (..., *cells)."""
+
+    @abstractmethod
+    def spread(self, variances: DuckArray) -> DuckArray:
+        """From the columns' variances to the sd of ``z``."""
+
+    @abstractmethod
+    def location_change(self, changes: DuckArray) -> DuckArray:
+        """What changes of the columns' means add to `location`."""
+
+    @abstractmethod
+    def variance_change(self, variances: DuckArray, changes: DuckArray) -> DuckArray:
+        """What small changes of the columns' variances add to the square of `spread`."""
+
+    def held_out_location(self, columns: DuckArray, held_out: HeldOutRuns) -> DuckArray:
+        """`location` at training runs, without what the encoding itself has learnt from them."""
+        return self.location(columns)
+
+    @property
+    def mean_has_noise(self) -> bool:
+        """Whether the spread from which the mean is found includes the noise."""
+        return True
+
+    def distribution(
+        self,
+        moments: DuckArray,
+        noise: bool = True,
+        dof: float = np.inf,
+        held_out: HeldOutRuns | None = None,
+    ) -> Distribution:
+        """In physical units. The mean is the same without the ``noise``."""
+        means = moments[..., MEAN, :]
+        variances = moments[..., VARIANCE, :]
+        location = self.held_out_location(means, held_out) if held_out else self.location(means)
+        transform = self.transform
+        if not self.width:
+            return Normal(transform.inverse(location), self.spread(variances))
+        if not self.mean_has_noise:
+            # The model's mean is that of the noisy runs already, so only its own error is clipped.
+            expected = transform.distribution(location, self.spread(variances), dof)
+            sd = np.hypot(expected.sd, self.spread(moments[..., NOISE, :]))
+            return transform.matching(expected.mean, sd, dof) if noise else expected
+        if transform.is_identity and not noise:
+            return transform.distribution(location, self.spread(variances), dof)
+        noisy = transform.distribution(
+            location, self.spread(variances + moments[..., NOISE, :]), dof
+        )
+        if noise or not isinstance(noisy, Transformed):
+            return noisy
+        return transform.without_noise(noisy, self.spread(variances))
+
+    def noise_sd(self, moments: DuckArray) -> DuckArray | None:
+        """The sd of the noise alone, if results show it."""
+        return None
+
+    @abstractmethod
+    def draw(
+        self, moments: Floats, noise: bool, standard: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """Values (draw, point, *cells), from the columns' errors (draw, point, column) in sds."""
+
+    def draw_bytes(self, count: int) -> float:
+        """The memory that `draw` takes for so many values of the whole output."""
+        return 16.0 * count
+
+    # The runs on which it is checked.
+
+    def on_subgrid(self) -> Self:
+        """At the cells on which runs are checked, which for a large field are only some."""
+        return self
+
+    def at_subgrid(self, values: DuckArray) -> DuckArray:
+        """Those cells of some values (..., *cells)."""
+        return values
+
+    @abstractmethod
+    def checked_rows(self, rows: Ints | None) -> Ints | None:
+        """The runs that can be checked, if ``rows`` are asked for. None stands for all."""
+
+    @abstractmethod
+    def checked_values(self, table: Table, rows: Ints | None) -> DuckArray:
+        """The true values of some `checked_rows`, on the subgrid."""
+
+    @abstractmethod
+    def checked_among(self, table: Table, rows: Ints, scalars: Floats) -> tuple[Ints, Floats]:
+        """The positions in a sample of the runs that can be checked, and their (run, cell)."""
+
+    def unreshaped(self) -> Self:
+        """With `columns` that are linear in the output, if the runs allow that."""
+        return self
+
+    def without_rounding(self, values: DuckArray) -> DuckArray:
+        """True values, of which those that differ from a constant only by rounding equal it."""
+        if self.width:
+            return values
+        constant = self.average
+        with np.errstate(invalid="ignore"):
+            differ = varies(np.minimum(values, constant), np.maximum(values, constant), 64)
+        return np.where(differ | ~np.isfinite(values), values, constant)
+
+    # What it says of itself, and its state.
+
+    def describe(self) -> JSON:
+        return {
+            "units": self.attrs.get("units"),
+            "sizes": dict(zip(self.dims, self.shape, strict=True)),
+            "transform": self.transform.summary(),
+            "scaled_along": [],
+            "explained_variance": self.explained.tolist(),
+        }
+
+    def describe_columns(self, entries: list[JSON]) -> list[JSON]:
+        """What the models say of its columns, in the units that a reader expects."""
+        return entries
+
+    @abstractmethod
+    def write(self, group: ZarrArrayStore, part: int) -> JSON:
+        """Keep its arrays in ``group``, and return the rest. ``part`` is that of the table."""
+
+    @staticmethod
+    def large_arrays(entry: JSON, group: ZarrArrayStore) -> dict[str, StoredArray]:
+        """Those of a stored output that may be too large to read."""
+        return {}
+
+    @staticmethod
+    @abstractmethod
+    def read(entry: JSON, group: ZarrArrayStore, large: JSON) -> Output:
+        """The inverse of `write`, given its `large_arrays`, read or not."""
 
 
 def true_values(source: Source, output: Output, point_dims: tuple[Hashable, ...]) -> DuckArray:

@@ -63,25 +63,22 @@ def coords_by_input(
     return result_coords(outputs, points).assign(input=list(inputs))
 
 
-def cell_sums(
-    outputs: Sequence[tuple[Output, slice]], dim: Any, weights: Any, how: str
-) -> list[tuple[CellSum, slice]]:
+def cell_sums(fields: Sequence[FieldOutput], dim: Any, weights: Any, how: str) -> list[CellSum]:
     check_choice("how", how, ("mean", "sum"))
     if not isinstance(weights, xr.DataArray | None):
         raise OptionError("weights are matched to cells by dimension, so they must be a DataArray.")
     dims = [dim] if isinstance(dim, str) else list(dim or ())
-    fields = [(o, columns) for o, columns in outputs if isinstance(o, FieldOutput)]
     # A dimension of the weights that belongs to another field marks them as meant for that one.
-    gridded = {d for o, _ in fields for d in o.dims}
+    gridded = {d for o in fields for d in o.dims}
     needed = set(dims) | (gridded & set(getattr(weights, "dims", ())))
-    if not any(needed <= set(o.dims) for o, _ in fields):
-        grids = "; ".join(f"{o.name!r} along {listing(o.dims)}" for o, _ in fields) or "none"
+    if not any(needed <= set(o.dims) for o in fields):
+        grids = "; ".join(f"{o.name!r} along {listing(o.dims)}" for o in fields) or "none"
         raise OptionError(
             f"No field lies along {listing(needed) if needed else 'any cells'}. Fields: {grids}."
         )
     return [
-        (cell_sum(o, dims or list(o.dims), weights, how == "mean"), columns)
-        for o, columns in fields
+        cell_sum(o, dims or list(o.dims), weights, how == "mean")
+        for o in fields
         if needed <= set(o.dims)
     ]
 

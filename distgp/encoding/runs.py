@@ -29,7 +29,7 @@ Spills = Mapping[str, tuple[ArrayStore, Journal]]
 """For each field, where its runs are kept during the fit."""
 
 
-class FieldRuns(NamedTuple):
+class StagedField(NamedTuple):
     tiles: Tiles
     present: Bools
     """Which runs have the field, and did not fail."""
@@ -39,7 +39,7 @@ class FieldRuns(NamedTuple):
 
 def read_runs(
     source: Source, schema: Schema, gaps: str, storage: ArrayStore, spills: Spills
-) -> tuple[Table, RunStatistics, dict[str, FieldRuns]]:
+) -> tuple[Table, RunStatistics, dict[str, StagedField]]:
     dim = schema.run_dim
     if source.data.sizes[dim] == 0:
         raise DataError(f"Too few runs to fit: {source.name} has none.")
@@ -61,7 +61,7 @@ def read_runs(
     _check_runs(source, [*schema.inputs, *scalars, *schema.noises, *tiles], table, statistics)
     valid = table.valid() if tiles else np.empty(0, bool)
     fields = {
-        name: FieldRuns(tiles[name], valid & (counts[name] >= needed[name]), gaps == "fill")
+        name: StagedField(tiles[name], valid & (counts[name] >= needed[name]), gaps == "fill")
         for name in tiles
     }
     for i, name in enumerate(scalars):

@@ -1,5 +1,6 @@
 """Choose an output's transform, by the held-out CRPS of a quick exact GP, in physical units."""
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -15,15 +16,14 @@ from distgp.methods.exact.options import ExactGPOptions
 from distgp.methods.exact.parameters import ExactParameters
 from distgp.methods.exact.posterior import factorise
 from distgp.methods.exact.search import Search
+from distgp.methods.moves import TRANSFORM
 from distgp.types import Floats, Ints
 from distgp.validation.holdout import Splitter
+from distgp.validation.selection import Losses, better
 
-SAMPLE = 400
-_FITTED = 120
-"""Runs that set a quick GP's parameters."""
-_FEWEST = 12
+log = logging.getLogger("distgp")
+
 _CELLS = 150
-_LEAST_GAIN = 0.85
 _NEAR_ZERO = 0.1
 """Runs come close to zero if the least is under this share of the greatest."""
 
@@ -102,7 +102,7 @@ class _Trial:
 
     def __init__(self, sample: OutputSample, splitter: Splitter) -> None:
         _, first = np.unique(sample.x, axis=0, return_index=True)
-        kept = np.sort(first)[: max(SAMPLE if sample.values.shape[1] == 1 else 0, 250)]
+        kept = np.sort(first)[: max(TRANSFORM.tested if sample.values.shape[1] == 1 else 0, 250)]
         values = sample.values[kept]
         usable = np.flatnonzero(np.isfinite(values).all(axis=0) & (np.ptp(values, axis=0) > 0))
         self.values = values[:, np.random.default_rng(0).permutation(usable)[:_CELLS]]
@@ -137,7 +137,7 @@ class _Trial:
         return errors, variances
 
     def _models(self, weights: Floats, thorough: bool) -> list[ExactParameters]:
-        count = max(_FITTED, min(6 * self.x.shape[1], 300))
+        count = max(TRANSFORM.fitted, min(6 * self.x.shape[1], 300))
         runs = Runs(self.x, weights / weights.std(), np.arange(len(weights))).take(slice(count))
         data = Data(runs, np.ones(len(runs.y)))
         search = Search(ExactGPOptions(), data, False)
@@ -146,7 +146,7 @@ class _Trial:
         guide = self._guides[key]
         return search.first_fits(guide)[:2] if thorough else [guide]
 
-    def crps(self, transform: Transform, thorough: bool) -> float:
+    def losses(self, transform: Transform, thorough: bool) -> Losses:
         z = transform.forward(self.values)
         size = np.abs(z - z.mean(axis=0)).max()
         left, singular, right = np.linalg.svd((z - z.mean(axis=0)) / size, full_matrices=False)
@@ -160,7 +160,9 @@ class _Trial:
         error = size * (errors[best, :, np.arange(len(best))].T * singular) @ right
         shape = np.sqrt(variances[best[0]])[:, None]
         sd = shape * math.sqrt(math.pi / 2) * np.abs(error / shape).mean(axis=0)
-        return float(transform.distribution(z - error, sd).crps(self.values).mean())
+        crps = transform.distribution(z - error, sd).crps(self.values).mean(axis=1)
+        # The RMSE of a heavy tail is that of its largest run alone, so it has no say here.
+        return Losses(crps / np.ptp(self.values), np.zeros(len(crps)))
 
 
 def choose_transform(
@@ -168,14 +170,21 @@ def choose_transform(
 ) -> Transform:
     """Unless it may ``reshape`` the output, it only keeps predictions within the bounds."""
     plain, *others = candidates(name, stated, sample)
-    if not (reshape and others):
-        return plain
+    chosen = _best(plain, others, sample, splitter) if reshape and others else plain
+    log.info("Chose for %r: %s", name, chosen)
+    return chosen
+
+
+def _best(
+    plain: Transform, others: list[Transform], sample: OutputSample, splitter: Splitter
+) -> Transform:
     trial = _Trial(sample, splitter)
-    if len(trial.x) < _FEWEST or not trial.values.size:
+    move, confirm = TRANSFORM.moves
+    if len(trial.x) < move.least_runs or not trial.values.size:
         return plain
-    scores = [trial.crps(transform, False) for transform in (plain, *others)]
-    best = others[int(np.argmin(scores[1:]))]
-    wins = min(scores[1:]) < _LEAST_GAIN * scores[0]
-    if wins and trial.values.shape[1] == 1:  # A transform may spoil an additive structure.
-        wins = trial.crps(best, True) < _LEAST_GAIN * trial.crps(plain, True)
+    losses = {transform: trial.losses(transform, False) for transform in (plain, *others)}
+    best = min(others, key=lambda transform: losses[transform].crps.mean())
+    wins = better(losses[best], losses[plain], move.margin)
+    if wins and trial.values.shape[1] == 1:
+        wins = better(trial.losses(best, True), trial.losses(plain, True), confirm.margin)
     return best if wins else plain

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import dask.array as da
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.special import ndtr
 
-from distgp.distributions import Distribution, Normal
+from distgp.distributions import Distribution, Normal, symmetric
 from distgp.encoding.inverse_transform import Inverse
 from distgp.types import JSON, Bools, DuckArray, Floats
 
@@ -109,10 +109,12 @@ class Transform:
         both = _elementwise(self._inverse.mean_slopes, location, scale, pairs=True)
         return both[..., 0], both[..., 1]
 
-    def distribution(self, location: DuckArray, scale: DuckArray) -> Distribution:
+    def distribution(
+        self, location: DuckArray, scale: DuckArray, dof: float = math.inf
+    ) -> Distribution:
         if self.is_identity:
-            return Normal(location, scale)
-        return Transformed(*self.moments(location, scale), self, location, scale)
+            return symmetric(location, scale, dof)
+        return Transformed(*self.moments(location, scale), self, location, scale, dof)
 
     def _location_for(self, mean: Floats, location: Floats, scale: Floats) -> Floats:
         target = self.forward(mean)
@@ -125,9 +127,9 @@ class Transform:
     def without_noise(self, noisy: Transformed, scale: DuckArray) -> Transformed:
         """The distribution of a run's expected value. It has the same mean as the run."""
         location = _elementwise(self._location_for, noisy.mean, noisy.location, scale)
-        return Transformed(noisy.mean, self.moments(location, scale)[1], self, location, scale)
+        return replace(noisy, sd=self.moments(location, scale)[1], location=location, scale=scale)
 
-    def matching(self, mean: DuckArray, sd: DuckArray) -> Distribution:
+    def matching(self, mean: DuckArray, sd: DuckArray, dof: float = math.inf) -> Distribution:
         """A distribution within the bounds, for a sum or a mixture of which only these are known.
 
         Above a lower bound alone, it is log-normal if the output was reshaped, and else a censored
@@ -135,9 +137,9 @@ class Transform:
         """
         clip = Transform(low=self.low, high=self.high)
         if not self.bounded:
-            return Normal(mean, sd)
+            return symmetric(mean, sd, dof)
         if math.isfinite(self.high):
-            return Transformed(mean, sd, clip, mean, sd)
+            return Transformed(mean, sd, clip, mean, sd, dof)
         if self.reshapes:
             above = np.maximum(mean - self.low, 1e-300)
             variance = np.log1p(np.minimum(sd / above, 1e100) ** 2)
@@ -146,7 +148,7 @@ class Transform:
         both = _elementwise(_censored_normal, mean - self.low, sd, pairs=True)
         location = self.low + both[..., 0]
         return Transformed(
-            mean, clip.moments(location, both[..., 1])[1], clip, location, both[..., 1]
+            mean, clip.moments(location, both[..., 1])[1], clip, location, both[..., 1], dof
         )
 
     def unsuited(self, values: Floats) -> Bools:
@@ -194,18 +196,26 @@ def _censored_normal(mean: Floats, sd: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Transformed(Normal):
-    """Normal after a transform. What lies beyond a bound is a mass at the bound."""
+    """Normal or Student-t after a transform. What lies beyond a bound is a mass at the bound.
+
+    Its mean and sd are those of the normal, since under a logarithm a Student-t has none.
+    """
 
     transform: Transform
     location: DuckArray
     scale: DuckArray
+    dof: float = math.inf
+
+    @property
+    def _standard(self) -> Distribution:
+        return symmetric(0.0, 1.0, self.dof)
 
     @property
     def arrays(self) -> dict[str, DuckArray]:
         return super().arrays | {"location": self.location, "scale": self.scale}
 
     def quantile(self, level: DuckArray) -> DuckArray:
-        return self.transform.inverse(self.location + self.scale * ndtri(level))
+        return self.transform.inverse(self.location + self.scale * self._standard.quantile(level))
 
     def _standardised(self, values: Floats) -> Floats:
         z = self.transform.forward(np.clip(values, self.transform.low, self.transform.high))
@@ -213,24 +223,29 @@ class Transformed(Normal):
             return np.asarray((z - self.location) / self.scale)
 
     def cdf(self, values: Floats) -> Floats:
-        inside = np.where(values >= self.transform.high, 1.0, ndtr(self._standardised(values)))
+        inside = np.where(
+            values >= self.transform.high, 1.0, self._standard.cdf(self._standardised(values))
+        )
         return np.where(values < self.transform.low, 0.0, inside)
 
     def cdf_below(self, values: Floats) -> Floats:
-        inside = np.where(values <= self.transform.low, 0.0, ndtr(self._standardised(values)))
+        inside = np.where(
+            values <= self.transform.low, 0.0, self._standard.cdf(self._standardised(values))
+        )
         return np.where(values > self.transform.high, 1.0, inside)
 
     def log_density(self, values: Floats) -> Floats:
         """At a bound, the log of its mass."""
         transform = self.transform
+        standard = self._standard
         z = self._standardised(values)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             stretch = self.scale * transform.slope(transform.forward(values))
-            density = np.where(np.isinf(z), -np.inf, self._log_density(z) - np.log(stretch))
-            density = np.where(values <= transform.low, log_ndtr(z), density)
-            density = np.where(values >= transform.high, log_ndtr(-z), density)
+            density = np.where(np.isinf(z), -np.inf, standard.log_density(z) - np.log(stretch))
+            density = np.where(values <= transform.low, standard.log_cdf(z), density)
+            density = np.where(values >= transform.high, standard.log_cdf(-z), density)
             exact = (self.scale == 0) & (np.abs(values - self.mean) <= 1e-12 * np.abs(values))
         return np.where(exact, np.nan, density)
 
     def crps(self, values: Floats) -> Floats:
-        return self.transform._inverse.crps(self.location, self.scale, values)
+        return self.transform._inverse.crps(self.location, self.scale, values, self._standard)

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgp.emulator.predict import HeldOutRuns, Predictor
+from distgp.emulator.predict import Predictor
+from distgp.emulator.score import held_out_comparison
 from distgp.emulator.splitting import design_splitter
-from distgp.encoding.fields.field import FieldOutput
-from distgp.encoding.table import take_rows
 from distgp.jobs.changes import Digests
 from distgp.scores import pointwise
 from distgp.types import Floats, Ints
@@ -32,10 +31,8 @@ def _shared_rows(versions: tuple[Version, Version], name: str) -> Ints:
     usable = []
     for predictor, digests in versions:
         output = next(o for o in predictor.state.outputs if o.name == name)
-        if isinstance(output, FieldOutput):
-            rows = output.subgrid.rows
-        else:
-            rows = np.flatnonzero(predictor.state.table.valid())
+        rows = output.checked_rows(np.flatnonzero(predictor.state.table.valid()))
+        assert rows is not None
         usable.append(rows[rows < digests.shape[1]])
     first, second = (v.digests[:, rows] for v, rows in zip(versions, usable, strict=True))
     same_inputs, unchanged = (
@@ -65,16 +62,8 @@ def _hold_outs(predictor: Predictor, versions: tuple[Version, Version]) -> list[
 
 
 def _crps(predictor: Predictor, name: str, rows: Ints, splitter: Splitter) -> Floats:
-    table = predictor.state.table
-    output, columns = next(pair for pair in predictor.state.columns() if pair[0].name == name)
-    if isinstance(output, FieldOutput):
-        position = {row: i for i, row in enumerate(output.subgrid.rows.tolist())}
-        truth = output.checks[...][[position[row] for row in rows.tolist()]]
-        output = output.on_subgrid()
-    else:
-        truth = take_rows(table.scalars, rows, table.part)[:, output.position]
-    inputs = take_rows(table.inputs, rows, table.part)
-    predicted = predictor.distribution(output, columns, inputs, True, HeldOutRuns(rows, splitter))
+    output = next(o for o in predictor.state.outputs if o.name == name)
+    _, _, truth, predicted, _ = held_out_comparison(predictor, output, rows, splitter)
     return pointwise(truth, predicted)["crps"].ravel()
 
 

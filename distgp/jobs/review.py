@@ -10,7 +10,6 @@ from distgp.blocks.tasks import compute
 from distgp.emulator.findings import Finding
 from distgp.emulator.predict import Predictor
 from distgp.emulator.storage import read_state
-from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.schema import Schema
 from distgp.errors import DataError, StoreError
 from distgp.io.location import Location
@@ -65,8 +64,8 @@ def review_runs(
         state = read_state(model)
         cells = {
             output.name: int(compute(np.isfinite(output.array("centre")).sum())[0])
-            for output in state.outputs
-            if isinstance(output, FieldOutput) and job.basis.gaps == "drop_runs"
+            for output in state.fields
+            if job.basis.gaps == "drop_runs"
         }
     except StoreError:
         return None

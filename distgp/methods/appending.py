@@ -8,7 +8,7 @@ from distgp.blocks.index import Index
 from distgp.blocks.partition import Layout, append_rows, indexed_rows
 from distgp.blocks.storage import ArrayStore
 from distgp.kernels.search import make_queries
-from distgp.methods.protocol import ConflictError
+from distgp.methods.method import ConflictError
 
 
 def extend_index(

@@ -1,76 +1,88 @@
-"""The default method, which chooses between exact Gaussian processes and scaled Vecchia."""
+"""The default method: exact Gaussian processes for few runs, and scaled Vecchia for many."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
-from distgp.blocks.column import Column, Runs
-from distgp.blocks.journal import Record
-from distgp.methods.exact.method import ExactGP
+from distgp.blocks.column import Runs
+from distgp.blocks.journal import Journal, Record
+from distgp.methods.columnwise import ColumnwiseMethod
+from distgp.methods.exact.method import ExactEstimate, ExactGP
 from distgp.methods.exact.model import ExactModel
-from distgp.methods.exact.trend import TREND_RUNS
-from distgp.methods.protocol import Hints, Model, ModelState
-from distgp.methods.vecchia.method import Vecchia, uncalibrated
-from distgp.methods.vecchia.model import VecchiaModel
-from distgp.types import Floats
+from distgp.methods.method import Hints, Problem
+from distgp.methods.moves import ALWAYS_EXACT, METHOD, MOST_EXACT
+from distgp.methods.vecchia.method import Estimate, Vecchia
+from distgp.methods.vecchia.sharing import fit_sharing
+from distgp.models.calibrated import Calibrated
+from distgp.models.model import Model
+from distgp.types import JSON
+from distgp.validation.selection import better
 from distgp.validation.validate import Validator
-
-_ALWAYS_EXACT = 1000
-_NEVER_EXACT = TREND_RUNS
-"""Beyond this, `Vecchia` tries an exact GP as its trend, so that accuracy does not drop."""
-_MANY_RUNS = f"for more than {_NEVER_EXACT:,} runs"
-_LEAST_GAIN = 0.97
-"""An exact GP costs more to keep and to use, so it must have at most this share of the CRPS."""
 
 
 class Choice(NamedTuple):
-    method: ExactGP | Vecchia
-    estimate: Any
+    estimate: ExactEstimate | Estimate
     reason: str
 
 
+def _many_runs(estimate: Estimate) -> Choice:
+    return Choice(estimate, f"for more than {MOST_EXACT:,} runs")
+
+
 @dataclass(frozen=True)
-class Automatic:
-    """Each column gets its own choice."""
+class Automatic(ColumnwiseMethod[Choice]):
+    """Each column gets its own choice, as `distgp.methods.moves` says."""
 
     name: ClassVar[str] = "auto"
-    centred: ClassVar[bool] = True
-    starts_tasks: ClassVar[bool] = False
-
-    def pools(self, counts: Floats) -> bool:
-        return True
-
-    def sample_size(self) -> int:
-        return Vecchia().sample_size()
+    chooses: ClassVar[bool] = True
 
     def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Choice:
-        count = len(sample.y)
-        if count > _NEVER_EXACT:
-            return Choice(Vecchia(), Vecchia().estimate(sample, validator, hints), _MANY_RUNS)
+        if len(sample.y) > MOST_EXACT:
+            return _many_runs(Vecchia().estimate(sample, validator, hints))
         exact = ExactGP().estimate(sample, validator, hints)
-        if count <= _ALWAYS_EXACT:
-            return Choice(ExactGP(), exact, f"for up to {_ALWAYS_EXACT:,} runs")
+        if len(sample.y) <= ALWAYS_EXACT:
+            return Choice(exact, f"for up to {ALWAYS_EXACT:,} runs")
         vecchia = Vecchia().estimate(sample, validator, hints)
         rivals = (
             ExactModel(exact.members, exact.weights, sample, validator.replicates),
-            uncalibrated(vecchia.parameters, sample, validator, Vecchia().neighbors),
+            Vecchia().on_sample(vecchia, sample, validator),
         )
-        scores = [validator.compare(model, exact.validation_runs)[0].mean() for model in rivals]
-        ratio = scores[0] / (scores[1] or 1e-300)
+        new, old = (validator.losses(model, exact.validation_runs) for model in rivals)
+        ratio = new.crps.mean() / (old.crps.mean() or 1e-300)
         reason = f"by held-out CRPS: ExactGP's is {ratio:.2g} times Vecchia's"
-        if ratio < _LEAST_GAIN:
-            return Choice(ExactGP(), exact, reason)
-        return Choice(Vecchia(), vecchia, reason)
+        return Choice(exact if better(new, old, METHOD.moves[0].margin) else vecchia, reason)
 
-    def finish(self, estimate: Choice, column: Column, validator: Validator) -> Model:
-        method = estimate.method
-        model = method.finish(estimate.estimate, column, validator)
-        return replace(model, report=model.report | {"method": method.name, "why": estimate.reason})
+    def finish(self, estimate: Choice, problem: Problem) -> Calibrated:
+        method: Any = Vecchia() if isinstance(estimate.estimate, Estimate) else ExactGP()
+        model = method.finish(estimate.estimate, problem)
+        report = model.reports[0] | {"method": method.name, "why": estimate.reason}
+        return replace(model, reports=(report,))
+
+    def fit_related(
+        self, problems: Sequence[Problem], earlier: Sequence[Calibrated], journal: Journal
+    ) -> list[Calibrated]:
+        return fit_sharing(self, problems, earlier, journal)
 
     def estimate_record(self, estimate: Choice) -> Record:
-        return Vecchia().estimate_record(estimate.estimate) if estimate.reason == _MANY_RUNS else {}
+        """Only the search among many runs takes long."""
+        own = estimate.estimate
+        if isinstance(own, Estimate) and own.searched > MOST_EXACT:
+            return Vecchia().estimate_record(own)
+        return {}
 
     def recorded_estimate(self, record: Record) -> Choice:
-        return Choice(Vecchia(), Vecchia().recorded_estimate(record), _MANY_RUNS)
+        return _many_runs(Vecchia().recorded_estimate(record))
 
-    def restore(self, state: ModelState) -> Model:
-        return ExactModel.restore(state) if state.members else VecchiaModel.restore(state)
+    def describe(self, models: Sequence[Model]) -> JSON:
+        parts = [part for model in models for part in model.parts()]
+        if not parts:
+            return super().describe(models)
+        exact = [part.find(ExactModel) is not None for part in parts]
+        methods = [ExactGP()] * any(exact) + [Vecchia()] * (not all(exact))
+        reason = (
+            parts[0].describe()[0]["why"]
+            if len(methods) == 1
+            else "for each column, by held-out CRPS"
+        )
+        name = " and ".join(method.name for method in methods)
+        return methods[-1].describe(models) | {"method": name, "chosen": reason}

@@ -3,63 +3,83 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from distgp.blocks.column import Column, Runs
+from distgp.blocks.column import Runs
 from distgp.errors import OptionError
-from distgp.methods.protocol import Differentiable, Hints, Method, Predictor
+from distgp.methods.columnwise import ColumnwiseMethod
+from distgp.methods.method import Hints, Problem
+from distgp.methods.moves import CALIBRATING
+from distgp.models.calibrated import Calibrated
+from distgp.models.model import Model
 from distgp.types import JSON, Bools, Floats, Ints
-from distgp.validation.correction import Correction, Moments
 from distgp.validation.holdout import FOLDS, HeldOut
+from distgp.validation.moments import Moments
 from distgp.validation.validate import Validator
 
 
-@dataclass(frozen=True)
-class ExternalMethod:
-    method: Method
+class Predictor(Protocol):
+    def predict(self, x: Floats) -> Sequence[Floats]:
+        """The mean and its variance at each row of ``x``, and optionally the noise variance."""
 
-    starts_tasks = False
-    centred = True
+
+@runtime_checkable
+class OwnMethod(Protocol):
+    def fit(self, x: Floats, y: Floats) -> Predictor:
+        """A new predictor of ``y`` (run,) from ``x`` (run, input)."""
+
+
+@runtime_checkable
+class _Differentiable(Protocol):
+    def gradient(self, x: Floats) -> Floats:
+        """The gradient (point, input) of the mean."""
+
+
+@dataclass(frozen=True)
+class ExternalMethod(ColumnwiseMethod[None]):
+    method: OwnMethod
 
     @property
-    def name(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return type(self.method).__name__
 
     def sample_size(self) -> int:
-        return 3000
+        return CALIBRATING
 
     def pools(self, counts: Floats) -> bool:
         return False
 
+    def describe(self, models: Sequence[Model]) -> JSON:
+        return {"method": self.name, "chosen": None, "options": {}}
+
     def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> None:
         """Such a method takes all the runs at once, in `finish`."""
 
-    def finish(self, estimate: None, column: Column, validator: Validator) -> ExternalModel:
+    def finish(self, estimate: None, problem: Problem) -> Calibrated:
+        _, column, validator, *_ = problem
         runs = column.load()
         order = np.random.default_rng(column.sample.ids[:8]).permutation(runs.ids)
         folds = np.zeros(runs.ids.max() + 1, np.int64)
         folds[order] = np.arange(len(order)) % FOLDS
         model = ExternalModel(self.name, self.method, runs, folds)
         model.predictor(np.ones(len(runs.y), bool))
-        validation = validator.calibrate(
-            model, validator.splitter.validation_runs(column.sample, 3000)
-        )
-        return replace(model, correction=validation.correction, report=validation.report)
+        tested = validator.splitter.validation_runs(column.sample, CALIBRATING)
+        return Calibrated.of(model, validator.calibrate(model, tested))
 
 
 @dataclass(frozen=True, eq=False)
-class ExternalModel:
+class ExternalModel(Model):
     name: str
-    method: Method
+    method: OwnMethod
     runs: Runs
     folds: Ints
     """Each run's fold, where runs are held out one by one."""
     predictors: dict[bytes, Predictor] = field(default_factory=dict)
     """By a digest of the runs that each was fitted to."""
-    correction: Correction = field(default_factory=Correction.constant)
-    report: JSON = field(default_factory=dict)
 
     def _moments(self, predictor: Predictor, x: Floats) -> Floats:
         arrays = [np.asarray(array, float) for array in predictor.predict(x)]
@@ -101,11 +121,11 @@ class ExternalModel:
         return moments
 
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
-        return self.correction.apply(self.condition(x, held_out), x, held_out)
+        return Moments.of_rows(self.condition(x, held_out))
 
     def gradient(self, x: Floats) -> Floats:
         predictor = self.predictor(np.ones(len(self.runs.y), bool))
-        if not isinstance(predictor, Differentiable):
+        if not isinstance(predictor, _Differentiable):
             raise OptionError(
                 f"The method {self.name} gives no gradients. Give its predictor a method "
                 "gradient(x), or take differences of predictions."
@@ -113,7 +133,7 @@ class ExternalModel:
         gradient = np.asarray(predictor.gradient(x), float)
         if gradient.shape != x.shape:
             raise OptionError(f"The gradient of {self.name} must have the shape of x, {x.shape}.")
-        return gradient
+        return gradient[..., None]
 
     def relevance(self) -> Floats:
         """The root mean square slope along each input."""
@@ -122,5 +142,5 @@ class ExternalModel:
         changes = [self.predict(x + step).mean - self.predict(x).mean for step in steps]
         return np.sqrt(np.mean(np.square(changes), axis=1)) / 0.1
 
-    def describe(self) -> JSON:
-        return {"summary": self.name, "warnings": []} | self.report
+    def describe(self) -> list[JSON]:
+        return [{"summary": self.name}]

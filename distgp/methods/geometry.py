@@ -10,6 +10,7 @@ from scipy.linalg import eigvalsh
 
 from distgp.kernels.rowwise import CENTRE, embed, product
 from distgp.kernels.warp import warp, warp_derivative
+from distgp.methods.covariances import SMOOTHNESS, half_distance
 from distgp.types import Floats
 
 GEOMETRIES = ("scaled", "warped", "linear", "warped_linear")
@@ -87,3 +88,20 @@ class Geometry:
         warps = [g.shapes[:, 0] if g.warped else 0.0 for g in (self, other)]
         warp_change = np.abs(warps[0] - warps[1]) * self.relevance() / self.relevance().max()
         return float(0.5 * np.ptp(np.log(eigvalsh(first, second))) + 0.5 * warp_change.max())
+
+
+class KernelLadder:
+    """The moves to the next smoother and the next rougher kernel. None is tried twice."""
+
+    def __init__(self) -> None:
+        self._seen: set[float] = set()
+
+    def step(self, geometry: Geometry, smoothness: float, by: int) -> tuple[Geometry, float] | None:
+        """The next smoothness, with ranges at which the correlation falls as fast as it did."""
+        self._seen.add(smoothness)
+        ladder = sorted(SMOOTHNESS.values())
+        position = ladder.index(smoothness) + by
+        if not 0 <= position < len(ladder) or ladder[position] in self._seen:
+            return None
+        stretch = half_distance(smoothness) / half_distance(ladder[position])
+        return geometry.stretched(stretch), ladder[position]

@@ -43,7 +43,18 @@ class GeometryFamily:
     """The result of `steepest_warps`."""
 
     @staticmethod
-    def around(start: Geometry, runs: int, *, warped: bool, linear: bool) -> GeometryFamily:
+    def around(
+        start: Geometry,
+        runs: int,
+        *,
+        warped: bool = False,
+        linear: bool = False,
+        rigid: tuple[int, ...] = (),
+        steepest: Floats | None = None,
+    ) -> GeometryFamily:
+        """The geometries of the kind of ``start``, made ``warped`` or ``linear`` on request."""
+        warped = warped or start.warped
+        linear = linear or start.linear
         relevance = start.relevance()
         pivots = np.argsort(-relevance, kind="stable")[: np.count_nonzero(relevance)]
         matrix = start.matrix
@@ -55,9 +66,8 @@ class GeometryFamily:
         whole = np.searchsorted(columns, columns, "right") <= min(_MOST_ENTRIES, runs // 4)
         kept = whole | (columns == 0)
         shapes = start.shapes if start.warped or not warped else np.zeros((len(matrix), 2))
-        return GeometryFamily(
-            Geometry(matrix, shapes), pivots, pivots[rows[kept]], columns[kept], warped
-        )
+        entries = pivots[rows[kept]], columns[kept]
+        return GeometryFamily(Geometry(matrix, shapes), pivots, *entries, warped, rigid, steepest)
 
     def _parts(self, theta: Floats) -> list[Floats]:
         return np.split(theta, np.cumsum([len(self.pivots), len(self.rows)]))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +15,8 @@ from distgp.kernels.maximin import maximin_order
 from distgp.kernels.radial import Radial, extrapolation_variance, features, radial_sum
 from distgp.methods.covariances import covariance
 from distgp.methods.geometry import Geometry
+from distgp.models.model import ModelState
+from distgp.models.residual import Trend
 from distgp.types import Floats
 
 _CENTRES = 500
@@ -24,14 +25,17 @@ _RUNS = 12_000
 
 
 @dataclass(frozen=True, eq=False)
-class GlobalTrend:
+class GlobalTrend(Trend):
     geometry: Geometry
     radial: Radial
+    nugget: float
     scale: float
     """The standard deviation of the residual."""
     variance: float
     threshold: float
     """Twice the largest share of ``variance`` that the first centres leave unexplained at a run."""
+
+    kind = "global_trend"
 
     def value(self, x: Floats) -> Floats:
         mean_only = self.radial._replace(whitener=np.empty((0, 0)))
@@ -42,24 +46,35 @@ class GlobalTrend:
         centres, weights, _ = self.radial
         z = self.geometry.embed(x)
         by_coordinate = radial_gradients(centres, z, covariance(np.inf).slope, weights)
-        return self.geometry.input_gradient(x, by_coordinate)
+        return self.geometry.input_gradient(x, by_coordinate)[..., None]
 
-    def extra_variance(self, x: Floats) -> Floats:
-        """Extra variance far from the runs, where the residual's is too small. Zero among them."""
+    def relevance(self) -> Floats:
+        return self.geometry.relevance()[:, None]
+
+    def unseen_variance(self, x: Floats) -> Floats:
         centres, weights, whitener = self.radial
         variance_only = Radial(centres[: len(whitener)], weights[:0], whitener)
         unexplained = radial_sum(self.geometry.embed(x), variance_only)[1]
-        return extrapolation_variance(unexplained, self.threshold, self.variance)
+        return extrapolation_variance(unexplained, self.threshold, self.variance)[:, None]
 
-    def arrays(self) -> dict[str, Floats]:
+    def refitted(self, runs: Runs) -> GlobalTrend:
+        return fit_global_trend(runs, self.geometry, self.nugget, self.variance)
+
+    def state(self) -> ModelState:
         numbers = np.array([self.scale, self.variance, self.threshold])
-        arrays = self.radial._asdict() | {"numbers": numbers}
-        return self.geometry.arrays("trend_") | {f"trend_{k}": v for k, v in arrays.items()}
+        arrays = {
+            f"trend_{k}": v for k, v in (self.radial._asdict() | {"numbers": numbers}).items()
+        }
+        return ModelState(
+            self.kind, {"nugget": self.nugget}, self.geometry.arrays("trend_") | arrays
+        )
 
     @staticmethod
-    def restore(arrays: Mapping[str, Floats]) -> GlobalTrend:
+    def restore(state: ModelState) -> GlobalTrend:
+        arrays = state.arrays
         radial = Radial(*(floats(arrays[f"trend_{name}"]) for name in Radial._fields))
-        return GlobalTrend(Geometry.restore(arrays, "trend_"), radial, *arrays["trend_numbers"])
+        geometry = Geometry.restore(arrays, "trend_")
+        return GlobalTrend(geometry, radial, state.attrs["nugget"], *arrays["trend_numbers"])
 
 
 def _normal_equations(piece: tuple[Floats, Floats], centres: Floats, inverse: Floats) -> Floats:
@@ -83,4 +98,4 @@ def fit_global_trend(runs: Runs, geometry: Geometry, nugget: float, variance: fl
     radial = Radial(centres, inverse.T @ white, whitener)
     values, unexplained = radial_sum(z, radial)
     scale = max(float(np.sqrt(np.mean((runs.y - values) ** 2))), 1e-12)
-    return GlobalTrend(geometry, radial, scale, variance, 2 * float(unexplained.max()))
+    return GlobalTrend(geometry, radial, nugget, scale, variance, 2 * float(unexplained.max()))

@@ -51,11 +51,6 @@ def replicate_log_variance(runs: Runs) -> ExactTrend | None:
     return _fit(means.x[replicated], squares[replicated] / dof, dof)
 
 
-def noise_variance(log_variance: ExactTrend, x: Floats) -> Floats:
-    """Outside the box it stays as at the edge."""
-    return np.asarray(np.exp(log_variance.value(x.clip(-0.05, 1.05))))
-
-
 def filled_noise(sample: Runs, ids: Ints, variances: Floats) -> Replicates | None:
     """For a column in which filled gaps add these ``variances`` to the runs ``ids``.
 

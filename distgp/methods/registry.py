@@ -1,4 +1,4 @@
-"""The methods by name, for stores, commands and job files."""
+"""The methods and the models by name, for stores, commands and job files."""
 
 from dataclasses import fields
 from typing import Any
@@ -6,19 +6,38 @@ from typing import Any
 from distgp.errors import OptionError, check_choice, listing, suggestion
 from distgp.methods.automatic import Automatic
 from distgp.methods.deep.method import DeepGP
+from distgp.methods.deep.model import DeepModel
+from distgp.methods.deep.warped import Warped
 from distgp.methods.exact.method import ExactGP
-from distgp.methods.external import ExternalMethod
+from distgp.methods.exact.model import ExactModel
+from distgp.methods.exact.trend import ExactTrend
+from distgp.methods.external import ExternalMethod, OwnMethod
+from distgp.methods.global_trend import GlobalTrend
 from distgp.methods.local.method import LocalGP
-from distgp.methods.protocol import AnyMethod, Method, StagedMethod
+from distgp.methods.local.model import LocalModel
+from distgp.methods.method import Method
 from distgp.methods.vecchia.method import Vecchia
+from distgp.methods.vecchia.model import VecchiaModel
+from distgp.models.calibrated import Calibrated
+from distgp.models.model import Model, ModelState
+from distgp.models.residual import Residual
 from distgp.types import JSON
 
 METHODS: dict[str, Any] = {
     method.name: method for method in (Automatic, ExactGP, Vecchia, LocalGP, DeepGP)
 }
+_LEAVES: list[Any] = [ExactModel, VecchiaModel, LocalModel, DeepModel, ExactTrend, GlobalTrend]
+_WRAPPERS: list[Any] = [Calibrated, Residual, Warped]
 
 
-def make_method(name: str | None, options: JSON) -> AnyMethod:
+def restore_model(state: ModelState) -> Model:
+    """The inverse of `Model.state`."""
+    kind = {kind.kind: kind for kind in (*_LEAVES, *_WRAPPERS)}[state.kind]
+    model: Model = kind.restore(state, restore_model) if state.wrapped else kind.restore(state)
+    return model
+
+
+def make_method(name: str | None, options: JSON) -> Method:
     """Options without a name are `Vecchia`'s."""
     name = name or (Vecchia if options else Automatic).name
     kinds = {key.lower(): kind for key, kind in METHODS.items()}
@@ -31,23 +50,23 @@ def make_method(name: str | None, options: JSON) -> AnyMethod:
                 f"{kind.name} has no option {key!r}.{suggestion(key, known)} "
                 f"Its options: {listing(known, 30)}."
             )
-    method: AnyMethod = kind(**options)
+    method: Method = kind(**options)
     return method
 
 
-def checked_method(method: object) -> AnyMethod:
+def checked_method(method: object) -> Method:
     """The default, one of distgp's methods, or a user's with what it lacks filled in."""
     if method is None:
         return Automatic()
-    if isinstance(method, type) or not isinstance(method, Method | StagedMethod):
+    if isinstance(method, type) or not isinstance(method, Method | OwnMethod):
         raise OptionError(
             "method must be an object such as distgp.Vecchia(), or one of yours with a fit(x, y), "
             f"not {method!r}."
         )
-    return method if isinstance(method, StagedMethod) else ExternalMethod(method)
+    return method if isinstance(method, Method) else ExternalMethod(method)
 
 
-def check_storable(method: AnyMethod) -> None:
+def check_storable(method: Method) -> None:
     if type(method) is not METHODS.get(method.name):
         raise OptionError(
             f"An emulator of the method {method.name} cannot be saved, because loading never "

@@ -8,10 +8,10 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from distgp.emulator.chains import deep_model
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.encoding.inputs import InputSpace
 from distgp.errors import OptionError
+from distgp.methods.deep.method import chains_of
 from distgp.methods.deep.model import DeepModel
 from distgp.plot.canvas import choose, input_axis, label, panels, plain
 from distgp.types import Floats
@@ -88,8 +88,7 @@ def warping(
     """
     state = state_of(emulator)
     name = choose(output, emulator.outputs)
-    _, columns = state.columns()[emulator.outputs.index(name)]
-    model = next(map(deep_model, state.models[columns]), None)
+    model = next(iter(chains_of(state.models[emulator.outputs.index(name)])), None)
     space = state.inputs
     if model is None or model.options.layers == 1 or not space.numbers:
         raise OptionError(
@@ -97,7 +96,7 @@ def warping(
             "output that varies, and an input that is a number."
         )
     middle = space.restricted(at).quantiles(np.full(len(space.names), 0.5))
-    relevance = model.relevance()[: len(space.numbers)]
+    relevance = model.relevance()[: len(space.numbers), 0]
     ranked = [space.numbers[k] for k in np.argsort(-relevance)[:_MOST_INPUTS]]
     mapped = len(ranked) > 1
     figure, axes = panels(len(ranked) + mapped, size=(3.6, 3.0))

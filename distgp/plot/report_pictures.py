@@ -66,7 +66,7 @@ class FieldPictures(NamedTuple):
 
 class OutputPictures(NamedTuple):
     runs: int
-    scale: float
+    scale: float | None
     """As in `Comparison`."""
     checks: list[Picture]
     field: FieldPictures | None

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from distgp.emulator.emulator import Emulator, state_of
 from distgp.emulator.score import Comparisons, cross_validation, on_test_runs
 from distgp.emulator.splitting import Groups
-from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.outputs import Output
 from distgp.io.sources import open_source
 from distgp.types import DataLike
@@ -22,10 +19,7 @@ _MIN_RUNS = 30
 
 
 def _run_limit(output: Output) -> int:
-    if not isinstance(output, FieldOutput):
-        return _MAX_RUNS
-    cuts = zip(output.shape, output.subgrid.cells(), strict=True)
-    cells = math.prod(len(range(size)[cut]) for size, cut in cuts)
+    cells = output.at_subgrid(np.broadcast_to(0.0, output.shape)).size
     return min(max(_MAX_VALUES // cells, _MIN_RUNS), _MAX_RUNS)
 
 

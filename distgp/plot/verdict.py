@@ -159,11 +159,13 @@ def _of_scores(
 
     ``rough`` scores come from a hold-out that is unlike prediction at new points.
     """
-    error = scores["relative_error"]
+    # The cautions concern new points, where the errors may be unlike the held-out ones.
+    scale = scores.get("new_point_rmse", scores["rmse"]) / (scores["rmse"] or 1.0)
+    error = scale * scores["relative_error"]
     coverage = scores["coverage"]
     by_chance = 0.95 - 2 * _coverage_sd(runs)
     noise = 0.0 if about["sizes"] else about["models"][0]["noise_sd"]
-    noisy = sound and noise > 0.8 * scores["rmse"] > 0
+    noisy = sound and noise > 0.8 * scale * scores["rmse"] > 0
     if coverage < min(0.8, by_chance):
         yield Caution(DISTRUST, "Its error bars are far too narrow.")
     elif coverage < min(0.92, by_chance):
@@ -235,6 +237,18 @@ def _of_run_count(evidence: Evidence, runs: int) -> Iterator[Caution]:
         yield Caution(CARE, f"Only {runs} held-out runs are too few to be sure.")
 
 
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def _is_rounding(truth: Floats) -> bool:
+    """Whether many runs take only a few values, which agree to five digits in every cell."""
+    cells = np.ma.masked_invalid(np.reshape(truth, (len(truth), -1)))
+    agree = np.ma.all(np.ma.ptp(cells, axis=0) <= 2e-5 * np.abs(cells).max(axis=0))
+    steps = np.count_nonzero(np.diff(np.sort(cells.filled(0), axis=0), axis=0), axis=0)
+    return bool(agree and steps.max(initial=0) < min(10, len(truth) / 3))
+
+
 def judge(
     scores: dict[str, float],
     compared: Comparison,
@@ -246,13 +260,17 @@ def judge(
     serious = {finding.output for finding in evidence.findings if finding.severity == SERIOUS}
     sound = serious.isdisjoint(["", compared.output.name])
     cautions = list(_of_evidence(evidence, sound))
-    if about["models"]:
+    if about["models"] and _is_rounding(compared.truth):
+        summary = "It is the same in every run, but for rounding in its last digit."
+    elif about["models"]:
         runs = len(compared.truth)
-        share = float(f"{100 * scores['relative_error']:.2g}")
         summary = (
-            f"Its typical error is {share:g}% of the variation between runs, and its 95% "
-            f"intervals hold {100 * scores['coverage']:.1f}% of true values."
+            f"Its typical error is {_percent(scores['relative_error'])} of the variation between "
+            f"runs, and its 95% intervals hold {100 * scores['coverage']:.1f}% of true values."
         )
+        if "new_point_rmse" in scores and scores["rmse"]:
+            estimate = scores["relative_error"] * scores["new_point_rmse"] / scores["rmse"]
+            summary += f" At new points, the error is estimated at {_percent(estimate)}."
         rough = evidence.cross_validated and not evidence.resembles_prediction
         cautions += _of_scores(scores, runs, about, sound, rough)
         cautions += _of_run_count(evidence, runs)

@@ -1,6 +1,6 @@
 """The points at which Sobol indices are estimated, and the emulator's errors there."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from distgp.encoding.encoders import CategoryEncoder, InputEncoder
 from distgp.encoding.inputs import InputSpace
 from distgp.encoding.stated_distributions import Probabilities, ScipyDistribution, read_distribution
 from distgp.errors import OptionError, listing, suggestion, warn
-from distgp.methods.protocol import JointDraws, Model
+from distgp.models.model import Model
 from distgp.sensitivity.estimators import DRAWS, REPEATS
 from distgp.types import Bounds, Floats
 
@@ -118,24 +118,24 @@ def sample_points(
 
 def _errors(item: tuple[Model, np.random.Generator], x: Floats) -> Floats:
     model, rng = item
-    return model.joint_errors(x, DRAWS, rng)  # type: ignore[attr-defined]
+    return model.joint_errors(x, DRAWS, rng)
 
 
 def standardised_errors(
-    models: Sequence[Model], x: Floats, sd: Floats, shares: Floats, rng: np.random.Generator
+    model: Model, x: Floats, sd: Floats, shares: Floats, rng: np.random.Generator
 ) -> Floats:
-    """(draw, point, column): joint draws of each model's error at ``x``, over its ``sd``.
+    """(draw, point, column): joint draws of each column's error at ``x``, over its ``sd``.
 
     A joint draw costs far more than a prediction. So columns with a minor share of the error take
     other draws of the last major one. A method without joint draws gets independent errors.
     """
     x, first, inverse = np.unique(x, axis=0, return_index=True, return_inverse=True)
-    out = np.empty((DRAWS, len(x), len(models)))
+    out = np.empty((DRAWS, len(x), model.width))
     order = np.argsort(-shares * np.mean(sd**2, axis=0), kind="stable")
     major = order[:_OWN_DRAWS]
-    if not all(isinstance(getattr(model, "model", model), JointDraws) for model in models):
+    if not model.is_joint:
         return rng.standard_normal(out.shape)[:, inverse.ravel()]
-    items = list(zip((models[k] for k in major), rng.spawn(len(major)), strict=True))
+    items = list(zip(map(model.column, major.tolist()), rng.spawn(len(major)), strict=True))
     for k, errors in zip(major, run(_errors, items, x, name="Drawing errors"), strict=True):
         out[..., k] = errors.T / np.maximum(sd[first, k], 1e-300)
     for shift, k in enumerate(order[_OWN_DRAWS:], 1):

@@ -6,67 +6,62 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distgp.blocks.routing import map_models
 from distgp.blocks.tasks import serial_blas
 from distgp.emulator.emulator import Emulator, state_of
-from distgp.emulator.predict import MEAN, VARIANCE, Predictor
+from distgp.emulator.predict import Predictor
 from distgp.encoding.fields.field import FieldOutput, matrix_root
 from distgp.encoding.outputs import Output
 from distgp.encoding.scalar import ScalarOutput
 from distgp.errors import DataError, check_count, check_level, listing
 from distgp.io.ensemble import coordinates
-from distgp.methods.protocol import Means, Model
+from distgp.models.concatenated import map_columns
+from distgp.models.model import Model
 from distgp.sensitivity.estimators import Variances, indices
 from distgp.sensitivity.fields import field_indices
 from distgp.sensitivity.samples import input_quantiles, sample_points, standardised_errors
 from distgp.types import Bounds, DuckArray, Floats
+from distgp.validation.moments import MEAN, VARIANCE
 
 _KINDS = ("first_order", "total_order")
 
 
 def _mean(model: Model, x: Floats) -> Floats:
-    return (model.mean(x) if isinstance(model, Means) else model.predict(x)[MEAN])[:, None]
+    return model.mean(x)
 
 
-def _means(predictor: Predictor, columns: slice, points: Floats) -> Floats:
+def _means(predictor: Predictor, output: Output, points: Floats) -> Floats:
     """(..., column), without the cost of their variances where a method allows that."""
     x = predictor.state.inputs.encode(points.reshape(-1, points.shape[-1]))
-    means = map_models(_mean, predictor.state.models[columns], x, "Predicting")
-    return np.hstack([x[:, :0], *means]).reshape(*points.shape[:-1], len(means))
+    means = map_columns(_mean, predictor.state.model(output), x, "Predicting")
+    return means.reshape(*points.shape[:-1], output.width)
 
 
 def _drawn(
-    predictor: Predictor, output: Output, columns: slice, points: Floats, rng: np.random.Generator
+    predictor: Predictor, output: Output, points: Floats, rng: np.random.Generator
 ) -> Floats:
     """(2 + input, 1 + draw, point, column): the columns' means, then joint draws of them."""
     state = predictor.state
     values = points.reshape(-1, points.shape[-1])
-    moments = predictor.moments(values, columns)
+    moments = predictor.moments(output, values)
     sd = np.sqrt(moments[:, VARIANCE])
     x = state.inputs.encode(values)
-    errors = standardised_errors(state.predicting_models[columns], x, sd, output.explained, rng)
-    if isinstance(output, FieldOutput):
-        errors = errors @ matrix_root(output.correlation)
+    errors = standardised_errors(state.model(output), x, sd, output.explained, rng)
+    errors = errors @ matrix_root(output.correlation)
     drawn = np.concatenate([moments[None, :, MEAN], moments[:, MEAN] + sd * errors])
     return drawn.reshape(len(drawn), *points.shape[:-1], output.width).swapaxes(0, 1)
 
 
 def _scalar_indices(
-    predictor: Predictor,
-    output: ScalarOutput,
-    columns: slice,
-    points: Floats,
-    drawn: Floats,
-    level: float,
+    predictor: Predictor, output: ScalarOutput, points: Floats, drawn: Floats, level: float
 ) -> Floats:
     if not output.width:
         return np.full(6 * points.shape[-1], np.nan)
     if output.transform.is_identity:
-        means = _means(predictor, columns, points)
+        means = _means(predictor, output, points)
     else:
         # In the units of the column, where squares cannot overflow.
         unit = output.scale * output.slope
-        means = (predictor.distribution(output, columns, points).mean - output.average) / unit
+        means = (predictor.distribution(output, points).mean - output.average) / unit
         means = means[..., None]
         drawn = (output.transform.inverse(output.location(drawn)) - output.average)[
             ..., None
@@ -173,13 +168,14 @@ def sobol(
     overall = []
     by_cell: dict[str, xr.Variable] = {}
     cells: dict[Hashable, xr.Variable] = {}
-    for output, columns in state.columns():
+    for output in state.outputs:
         with serial_blas:
-            drawn = _drawn(predictor, output, columns, few, rng)
-            if not isinstance(output, FieldOutput):
-                overall.append(_scalar_indices(predictor, output, columns, many, drawn, level))
+            drawn = _drawn(predictor, output, few, rng)
+            if isinstance(output, ScalarOutput):
+                overall.append(_scalar_indices(predictor, output, many, drawn, level))
                 continue
-            summed, found = field_indices(output, _means(predictor, columns, many), drawn, level)
+            assert isinstance(output, FieldOutput)
+            summed, found = field_indices(output, _means(predictor, output, many), drawn, level)
         overall.append(summed)
         by_cell |= _variables(f"{output.name}_", output.dims, found, len(quantiles))
         cells |= {name: c.variable for name, c in output.coords.items()}

@@ -12,7 +12,7 @@ from distgp.store.checks import checksum
 from distgp.types import JSON
 
 FORMAT = "distgp-emulator"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CONTENT = re.compile(r"content-[0-9a-f]{12}")
 
 

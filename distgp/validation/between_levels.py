@@ -6,7 +6,7 @@ whole level is held out, and the error across that double gap is scaled to a sin
 model's own variance scales. It is added to the variance between the levels, and not at them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from distgp.blocks.column import Runs
 from distgp.types import Floats, Ints
 from distgp.validation.holdout import Splitter
 from distgp.validation.levels import level_numbers
+from distgp.validation.moments import Moments
 
 _RUNS = 400
 _BINS = 16
@@ -55,6 +56,12 @@ class BetweenLevels(NamedTuple):
             added += row[_HELD_OUT_SQUARES]
         return share, added
 
+    def held_out_squares(self, inputs: Sequence[int]) -> float:
+        """The squared error that holding out a level of one of these inputs adds, on average."""
+        rows = self.table[np.unique(self.table[:, _INPUT], return_index=True)[1]]
+        added = rows[np.isin(rows[:, _INPUT], inputs), _HELD_OUT_SQUARES]
+        return float(added.mean()) if len(added) else 0.0
+
 
 def _single_gap_ratio(modelled: Floats, least: float) -> Floats:
     """The squared error in a single gap over that in a double one, given the model's ratio.
@@ -89,9 +96,9 @@ def _moved(x: Floats, j: int, levels: Floats, gaps: Ints) -> Floats:
 
 def measure_between_levels(
     runs: Runs,
-    before: Floats,
+    before: Moments,
     splitter: Splitter,
-    condition: Callable[[Runs, int], Floats],
+    held_out: Callable[[Runs, int], Moments],
     variance_at: Callable[[Floats], Floats],
     least_ratio: float,
 ) -> BetweenLevels:
@@ -108,8 +115,8 @@ def measure_between_levels(
         if not len(chosen):
             continue
         tested = runs.take(chosen)
-        mean, variance = before[chosen].T[:2]
-        mean_after, variance_after = condition(tested, j).T[:2]
+        mean, variance = (array[chosen] for array in before[:2])
+        mean_after, variance_after = held_out(tested, j).column(0)[:2]
         squares = (tested.y - mean_after) ** 2 - (tested.y - mean) ** 2
         by_gap = partial(_by_gap, splitter.level_of(j, tested.ids), len(levels))
         numbers = level_numbers(points[:, j], levels)

@@ -108,6 +108,15 @@ class Design:
             excluded[finite] |= part.excludes(x[finite])
         return excluded
 
+    def is_between_counts(self, x: Floats) -> Bools:
+        """Which points have a `discrete` input off its levels, where no hold-out has tested it."""
+        between = np.zeros(len(x), bool)
+        for j in self.discrete:
+            levels = self.levels[j]
+            nearest = levels[level_numbers(np.nan_to_num(x[:, j]), levels)]
+            between |= np.abs(x[:, j] - nearest) > 0.1 * np.diff(levels).min()
+        return between
+
     def reference(self, at_levels: Sequence[int] | None = None, widened: bool = False) -> Floats:
         """Uniform points, as predictions are taken to be, but with some inputs at their levels.
 

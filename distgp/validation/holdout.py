@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distgp.blocks.column import Runs
-from distgp.blocks.routing import TASK_SIZE, Routed
+from distgp.blocks.routing import Routed
 from distgp.kernels.search import Queries, make_queries
 from distgp.types import Bools, Floats, Ints, Labels
 from distgp.validation.clusters import evenly_by_group, nearest_centres
 from distgp.validation.design import Design
+from distgp.validation.moments import MEAN, VARIANCE, Moments
 
 FOLDS = 5
 _OTHER_LEVELS = 12
@@ -28,6 +31,11 @@ class HeldOut(NamedTuple):
     """The input whose levels are the last grouping."""
     named: bool = False
     """Whether the user chose the groups, so that the fit has not seen this hold-out."""
+    offsets: NDArray[np.float32] | None = None
+    """For every run in the archive, what to add to its value. See `distgp.methods.residual`."""
+
+    def take(self, which: Ints | Bools) -> HeldOut:
+        return self._replace(runs=self.runs[which])
 
     def left_out(self, ids: Ints) -> Bools:
         """(held-out run, run): which of the runs ``ids`` each is predicted without."""
@@ -76,6 +84,8 @@ class Splitter:
     """Runs that do not validate, if enough others can."""
     category: tuple[Ints, Floats] | None = None
     """If the groups are the levels of a category: its columns, and each level's coordinates."""
+    widen: Callable[[Floats], Floats] | None = None
+    """From the design's inputs to those that a model sees, if they differ."""
 
     @staticmethod
     def leave_one_out(design: Design) -> Splitter:
@@ -85,7 +95,9 @@ class Splitter:
     @property
     def reference(self) -> Floats | None:
         """Points like those to be predicted, if nearest neighbours may see too little of them."""
-        return self.design.reference() if self.design.structured else None
+        if not self.design.structured:
+            return None
+        return self.widen(self.design.reference()) if self.widen else self.design.reference()
 
     def level_of(self, j: int, runs: Ints) -> Ints:
         return self.levels[list(self.design.levels).index(j), runs].astype(np.int64)
@@ -138,27 +150,38 @@ class Splitter:
         return np.argsort(np.argsort(first))[group] % count
 
 
+class Predicts(Routed, Protocol):
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        """With ``held_out``, the points are those runs."""
+
+
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
     """A model with its splitter, to be shared by tasks. The last column of a row is its run."""
 
-    model: Any
+    model: Predicts
     splitter: Splitter
 
     @property
     def task_size(self) -> int:
-        return getattr(self.model, "task_size", TASK_SIZE)
+        return self.model.task_size
+
+    @property
+    def stored_blocks(self) -> int:
+        return self.model.stored_blocks
 
     def route(self, rows: Floats) -> Ints:
-        routed = isinstance(self.model, Routed)
-        return self.model.route(rows[:, :-1]) if routed else np.arange(len(rows))
+        return self.model.route(rows[:, :-1])
 
-    def condition(self, rows: Floats, level: int | None = None) -> Floats:
-        held_out = self.splitter.held_out(rows[:, -1].astype(np.int64), level)
-        return np.asarray(self.model.condition(rows[:, :-1], held_out))
+    def held_out(self, rows: Floats, level: int | None = None) -> HeldOut:
+        return self.splitter.held_out(rows[:, -1].astype(np.int64), level)
+
+    def without(self, rows: Floats, level: int | None = None) -> Floats:
+        """The packed `Moments`, without each run's group and its level of the input ``level``."""
+        return self.model.predict(rows[:, :-1], self.held_out(rows, level)).pack()
 
     def predict(self, rows: Floats) -> Floats:
-        """(run, 3): the `Moments`, each with the hold-out that is assigned to its run."""
+        """The packed `Moments`, each with the hold-out that is assigned to its run."""
         if self.splitter.category is None:
             return self._at_own_inputs(rows)
         # A level's place was learnt from its runs. Without them it is like any other level.
@@ -171,16 +194,17 @@ class CrossValidation:
             moments.append(self._at_own_inputs(moved))
         mixture: Floats = np.mean(moments, axis=0)
         # One more degree of freedom, with the output's own variance, allows for few levels.
-        squares = len(moments) * np.var(moments, axis=0)[:, 0] + 1
-        mixture[:, 1] += squares / len(moments) * (1 + 1 / len(moments))
+        squares = len(moments) * np.var(moments, axis=0)[:, MEAN] + 1
+        mixture[:, VARIANCE] += squares / len(moments) * (1 + 1 / len(moments))
         return mixture
 
     def _at_own_inputs(self, rows: Floats) -> Floats:
-        runs = rows[:, -1].astype(np.int64)
-        assigned = self.splitter.assigned_levels(runs)
-        moments = np.empty((len(rows), 3))
-        for j in np.unique(assigned).tolist():
-            held_out = self.splitter.held_out(runs[assigned == j], None if j < 0 else j)
-            predicted = self.model.predict(rows[assigned == j, :-1], held_out)
-            moments[assigned == j] = np.column_stack(predicted)
-        return moments
+        assigned = self.splitter.assigned_levels(rows[:, -1].astype(np.int64))
+        levels = np.unique(assigned).tolist() or [-1]
+        parts = [self.without(rows[assigned == j], None if j < 0 else j) for j in levels]
+        return in_order(parts, assigned)
+
+
+def in_order(parts: list[Floats], labels: Ints) -> Floats:
+    """The rows of parts that were taken for each of the ``labels`` in turn, in order again."""
+    return np.concatenate(parts)[np.argsort(np.argsort(labels, kind="stable"))]

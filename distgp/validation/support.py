@@ -62,7 +62,7 @@ def unseen_variance(supports: Sequence[Support], x: Floats) -> Floats:
 
     A model fitted within a subspace knows nothing of the ranges across it.
     """
-    distances = [part.beyond(x).clip(0, 1) for part in supports]
+    distances = [np.zeros(len(x)), *(part.beyond(x).clip(0, 1) for part in supports)]
     return np.asarray(np.minimum(np.sum(np.square(distances), axis=0) / _UNSEEN_RANGE**2, 2.0))
 
 

@@ -1,66 +1,94 @@
-"""Predict a model's runs as if they were new, and calibrate its error bars on the errors."""
+"""Predict a model's runs as if they were new, to compare models and to calibrate error bars."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from distgp.blocks.column import Runs
-from distgp.blocks.replicates import Replicates
+from distgp.blocks.replicates import KnownNoise, Replicates
 from distgp.blocks.routing import map_points
 from distgp.blocks.tasks import run
 from distgp.distributions import Normal, StudentT
 from distgp.types import JSON, Floats
 from distgp.validation.between_levels import measure_between_levels
-from distgp.validation.correction import Correction, fit_correction
-from distgp.validation.holdout import FOLDS, CrossValidation, HeldOut, Splitter
+from distgp.validation.holdout import FOLDS, CrossValidation, HeldOut, Predicts, Splitter, in_order
+from distgp.validation.moments import VARIANCE, Moments
+from distgp.validation.selection import Losses
+from distgp.validation.variance import (
+    Factor,
+    VarianceModel,
+    fit_factor,
+    for_rare_errors,
+    optimism,
+    small_sample_inflation,
+)
 
 _RUNS_PER_PARAMETER = 30
 """With fewer runs or groups, parameters are estimated again without each fold."""
-_FEW_ERRORS = 20
-_SINGLE_GAP = 0.25
-"""The error between levels, as a share of that with a level held out, for comparing candidates."""
 
 
-class Uncorrected(Protocol):
-    def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
-        """A row for each point: its `Moments`, the local process variance, then anything else."""
+class Refits(NamedTuple):
+    """Models of all the runs, whose parameters have not seen one fold of a sample."""
+
+    model: Callable[[int, Runs], Predicts]
+    """From the number of a fold, and the other runs of the sample."""
+    sample: Runs
 
 
-Refit = Callable[[int, Runs], Uncorrected]
-"""The model of all runs, with parameters that are estimated without a fold, from these runs."""
+class Accuracy(NamedTuple):
+    """How well a column is predicted, in its own units."""
+
+    held_out_rmse: float
+    new_point_rmse: float
+    """An estimate for points anywhere in the box. It differs where whole levels are held out."""
+    noise_sd: float
+    unit: float | None = None
+    """The size of the held-out errors in the output's units, if those are not linear in these."""
+    typical_factor: float = 1.0
 
 
 class Validation(NamedTuple):
-    correction: Correction
-    errors: Floats
-    sd: Floats
-    """Of each error, after the correction."""
-    uncorrected: Floats
-    report: JSON
+    """All that held-out runs have shown of a model of one column."""
 
-    @property
-    def typical_factor(self) -> float:
-        return float(np.median(self.correction.factor(self.uncorrected)))
+    variance: VarianceModel
+    accuracy: Accuracy
+    shifts: Floats = np.empty((0, 2))
+    """For some runs, ascending: the run, and how its held-out mean moves with `Refits`."""
 
-    def degrees_of_freedom(self, most: int) -> float:
-        """Of the Student-t that suits the errors best."""
-        choices = np.geomspace(4, max(most, 4), 12).tolist()
-        return max(
-            choices, key=lambda dof: StudentT(0, self.sd, dof).log_density(self.errors).sum()
+    def shift(self, held_out: HeldOut | None) -> Floats | float:
+        """What makes the fit's own hold-out honest about the parameters too."""
+        if not held_out or held_out.level is not None or held_out.named or not len(self.shifts):
+            return 0.0
+        runs, shifts = self.shifts.T
+        at = np.searchsorted(runs, held_out.runs) % len(runs)
+        return np.asarray((runs[at] == held_out.runs) * shifts[at])
+
+    def state(self) -> tuple[JSON, dict[str, Floats]]:
+        attrs, arrays = self.variance.state()
+        shifts = {"shifts": self.shifts} if len(self.shifts) else {}
+        return attrs | {"accuracy": self.accuracy._asdict()}, arrays | shifts
+
+    @staticmethod
+    def restore(attrs: JSON, arrays: Mapping[str, Floats]) -> Validation:
+        shifts = arrays.get("shifts", np.empty((0, 2)))
+        return Validation(
+            VarianceModel.restore(attrs, arrays), Accuracy(**attrs["accuracy"]), shifts
         )
 
 
-def optimism(parameters: int, runs: int) -> float:
-    """The share by which held-out squared errors fall short, as the parameters saw those runs."""
-    return min(3 * (parameters + 3) / runs, 2.0)
+def predict_rows(model: Predicts, x: Floats) -> Floats:
+    """The work of a task that predicts: the packed `Moments`."""
+    return model.predict(x).pack()
 
 
-def _condition(model: Uncorrected, x: Floats) -> Floats:
-    return model.condition(x)
+def _best_dof(errors: Floats, sd: Floats, most: float) -> float:
+    choices = np.geomspace(4, max(most, 4), 12).tolist()
+    return max(choices, key=lambda dof: StudentT(0, sd, dof).log_density(errors).sum())
 
 
 class Validator(NamedTuple):
@@ -69,24 +97,22 @@ class Validator(NamedTuple):
     splitter: Splitter
     replicates: Replicates | None = None
     inflation: float = 1.0
-    """By which held-out squared errors fall short, because the encoders saw those runs."""
-    summed: bool = False
-    """Whether the column is one of a field's. In their sum, the doubts about each factor cancel."""
+    """The factor by which held-out squared errors fall short, as the encoders saw those runs."""
     decode: Callable[[Floats], Floats] | None = None
     """From the column to the output's units, if that is not linear."""
 
-    def condition(
-        self, model: Uncorrected, runs: Runs, level: int | None = None, stage: str | None = None
-    ) -> Floats:
-        """The model's `condition` at held-out runs."""
-        work = partial(CrossValidation.condition, level=level)
-        rows = np.column_stack([runs.x, runs.ids])
-        return map_points(work, CrossValidation(model, self.splitter), rows, stage)
+    @property
+    def plain(self) -> bool:
+        """Whether each run is held out alone, and has the same noise."""
+        return not (self.splitter.design.structured or self.replicates)
 
-    def _evidence(self, count: int) -> int:
-        design = self.splitter.design
-        on_grid = 0 < len(design.levels) == design.inputs
-        return min(count, design.groups, *(len(v) for v in design.levels.values() if on_grid))
+    def held_out(
+        self, model: Predicts, runs: Runs, level: int | None = None, stage: str | None = None
+    ) -> Moments:
+        """Predict some runs without their groups, and without their level of an input."""
+        work = partial(CrossValidation.without, level=level)
+        rows = np.column_stack([runs.x, runs.ids])
+        return Moments.unpack(map_points(work, CrossValidation(model, self.splitter), rows, stage))
 
     def needs_refits(self, parameters: int) -> bool:
         """Whether so few runs set the parameters that leaving one out at a time would flatter."""
@@ -98,122 +124,131 @@ class Validator(NamedTuple):
         folds = self.splitter.folds(sample.ids)
         return [sample.take(folds != fold) for fold in range(FOLDS)]
 
-    def _refitted(self, refit: Refit, sample: Runs, runs: Runs) -> Floats:
-        training_sets = self.training_sets(sample)
+    def _refitted_means(self, runs: Runs, refits: Refits) -> Floats:
+        """The held-out means (run, column), with parameters that have not seen it."""
+        training_sets = self.training_sets(refits.sample)
         folds = np.argmin([np.isin(runs.ids, training.ids) for training in training_sets], axis=0)
         items = [(k, training_sets[k], runs.take(folds == k)) for k in np.unique(folds).tolist()]
-        results = run(_predict_fold, items, refit, self, local=True)
-        return np.concatenate(results)[np.argsort(np.argsort(folds, kind="stable"))]
+        return in_order(run(_predict_fold, items, refits, self, local=True), folds)
 
-    def member_errors(self, models: Sequence[Uncorrected], sample: Runs, runs: Runs) -> Floats:
-        """(run, member) of an average, whose `condition` ends with its members' means.
+    def cross_validated(self, model: Predicts, runs: Runs) -> Moments:
+        """Predict some runs as `Emulator.cross_validate` would."""
+        rows = np.column_stack([runs.x, runs.ids])
+        crossed = CrossValidation(model, self.splitter)
+        return Moments.unpack(map_points(CrossValidation.predict, crossed, rows))
 
-        There is one model, or one for each fold of the sample.
-        """
-        if len(models) > 1:
-            means = self._refitted(lambda fold, _: models[fold], sample, runs)[:, 4:]
-        else:
-            means = self.condition(models[0], runs)[:, 4:]
-        errors = runs.y[:, None] - means
+    def means(self, model: Predicts, runs: Runs, refits: Refits | None) -> Floats:
+        """The `cross_validated` means (run, column), from ``refits`` unless a level is held out."""
+        levelled = self.splitter.assigned_levels(runs.ids) >= 0
+        if refits is None or levelled.all():
+            return self.cross_validated(model, runs).mean
+        means = self._refitted_means(runs, refits)
+        if levelled.any():
+            means[levelled] = self.cross_validated(model, runs.take(levelled)).mean
+        return means
+
+    def losses(self, model: Predicts, runs: Runs) -> Losses:
+        """How an uncalibrated model does on held-out runs, once its variance is corrected."""
+        moments = self.cross_validated(model, runs).column(0)
+        errors = runs.y - moments.mean
         assigned = self.splitter.assigned_levels(runs.ids)
-        for j in np.unique(assigned[assigned >= 0]).tolist():
-            tested = runs.take(assigned == j)
-            across = tested.y[:, None] - self.condition(models[0], tested, j)[:, 4:]
-            errors[assigned == j] += _SINGLE_GAP * (across - errors[assigned == j])
-        return errors
+        sd = np.sqrt(moments.total)
+        for tested in (assigned == j for j in np.unique(assigned)):
+            own = Moments(*(array[tested] for array in moments))
+            evidence = min(tested.sum(), self.splitter.design.groups)
+            sd[tested] *= np.sqrt(fit_factor(errors[tested], own, evidence)(own))
+        return Losses(Normal(0.0, sd).crps(errors), errors**2)
 
-    def compare(self, model: Uncorrected, runs: Runs) -> tuple[Floats, float]:
-        """Each run's held-out CRPS, and the RMSE, for choosing among models."""
-        assigned = self.splitter.assigned_levels(runs.ids)
-        crps = np.empty(len(assigned))
-        errors = np.empty(len(assigned))
-        for j in np.unique(assigned).tolist():
-            tested = runs.take(assigned == j)
-            uncorrected = self.condition(model, tested, None if j < 0 else j)
-            weight = 1.0 if j < 0 else _SINGLE_GAP
-            error = tested.y - uncorrected[:, 0]
-            evidence = min(len(error), self.splitter.design.groups)
-            correction = fit_correction(error, uncorrected, evidence, 1.0, False)
-            sd = np.sqrt(correction.total_variance(uncorrected))
-            crps[assigned == j] = weight * Normal(0.0, sd).crps(error)
-            errors[assigned == j] = weight * error
-        return crps, math.sqrt(np.mean(errors**2))
+    def _evidence(self, count: int) -> int:
+        """How many of some held-out errors are independent."""
+        design = self.splitter.design
+        on_grid = 0 < len(design.levels) == design.inputs
+        return min(count, design.groups, *(len(v) for v in design.levels.values() if on_grid))
 
     def calibrate(
         self,
-        model: Uncorrected,
+        model: Predicts,
         runs: Runs,
         *,
-        optimism: float = 0.0,
-        refit: tuple[Refit, Runs] | None = None,
+        parameters: int = 0,
+        refits: Refits | None = None,
+        moments: Moments | None = None,
         studentised: bool = False,
+        most_dof: float = math.inf,
         correct: bool = True,
-        replicate_noise: Floats | None = None,
+        known_noise: KnownNoise | None = None,
     ) -> Validation:
-        """Fit the correction to the held-out errors of some of a model's runs.
+        """Fit the model of the variance to the held-out errors of some of a model's runs.
 
-        ``refit`` comes with the runs from which it may estimate, and takes the place of
-        ``optimism``. With ``correct=False``, the factor stays 1. ``replicate_noise`` is that of
-        an earlier correction of the same runs.
+        ``parameters`` counts the model's own. ``moments`` are the result of `held_out`, if that is
+        at hand. With a finite
+        ``most_dof``, the errors follow a Student-t. Unless ``correct``, the factor stays 1.
         """
         design = self.splitter.design
-        fixed = self.condition(model, runs, stage="Calibrating")
-        varying = self.replicates is not None and self.replicates.varying
-        if self.replicates and varying:
-            fixed[:, 2] *= self.replicates.noise_shares(runs.ids) / self.replicates.typical_share
-        means = (self._refitted(*refit, runs) if refit else fixed)[:, 0]
+        moments = (moments or self.held_out(model, runs, stage="Calibrating")).column(0)
+        means = self._refitted_means(runs, refits)[:, 0] if refits else moments.mean
         errors = runs.y - means
-        evidence = self._evidence(len(errors))
-        inflation = (1.0 if refit else 1 + optimism) * self.inflation
-        count = min(len(errors), design.groups)
-        uncertain = (refit and not self.summed) or design.grouped or count < FOLDS
-        if uncertain:  # The factor is itself estimated, as in Student's t.
-            inflation *= (stdtrit(max(count - 1, 2), 0.975) / ndtri(0.975)) ** 2
-        if refit and count < _FEW_ERRORS:  # The model itself was chosen on these few errors.
-            inflation *= _FEW_ERRORS / count
-        correction = Correction.constant()
+        shares: Floats | float = 1.0
+        if self.replicates:
+            shares = self.replicates.noise_shares(runs.ids) / self.replicates.typical_share
+            known_noise = self.replicates.noise
+        modelled = moments.variance + shares * moments.noise
+        factor = Factor()
         if correct:
-            correction = fit_correction(
-                errors, fixed, evidence, inflation, studentised, not varying
-            )
-        if correct and uncertain:
-            correction = correction.covering(errors, fixed, count)
-        variance = correction.total_variance(fixed)
-        if refit:
-            refits = np.column_stack([runs.ids, means - fixed[:, 0]])
-            correction = correction._replace(refits=refits[np.argsort(runs.ids)])
-        squared_error = self.inflation * float(np.mean(errors**2))
+            evidence = self._evidence(len(errors))
+            factor = fit_factor(errors, moments, evidence, studentised, shares)
+            if not studentised:
+                factor = for_rare_errors(factor, errors, moments, evidence, shares)
+            count = min(len(errors), design.groups)
+            inflation = self.inflation * (1.0 if refits else optimism(parameters, design.groups))
+            if refits or design.grouped or count < FOLDS:
+                scores = errors / np.sqrt(factor(moments) * modelled)
+                inflation *= small_sample_inflation(scores, count, parameters)
+            factor = factor.times(inflation)
+        variance = VarianceModel(factor, known_noise=known_noise)
+        if math.isfinite(most_dof):
+            sd = np.sqrt(factor(moments) * modelled)
+            variance = variance._replace(dof=_best_dof(errors, sd, most_dof))
         if design.levels:
-            correction = self._with_levels(correction, model, runs, fixed)
-            squared_error += correction.between_levels.split(design.reference())[1].mean()
-        noise = self.replicates.noise if self.replicates else replicate_noise
-        if noise is not None and len(noise):
-            correction = correction._replace(replicate_noise=noise)
-            squared_error += max(noise[0] - noise[1], 0.0)
-        noise_sd = math.sqrt(correction.apply(fixed, runs.x).noise.mean())
-        report = {"held_out_rmse": math.sqrt(squared_error), "noise_sd": noise_sd}
+            between = measure_between_levels(
+                runs,
+                moments,
+                self.splitter,
+                partial(self.held_out, model),
+                lambda x: map_points(predict_rows, model, x)[:, VARIANCE, 0],
+                # A local design may take fewer levels for a new point than for a held-out one.
+                0.4 * factor.studentised,
+            )
+            variance = variance._replace(between_levels=between)
+        shifts = np.column_stack([runs.ids, means - moments.mean])[np.argsort(runs.ids)]
+        accuracy = self._accuracy(variance, runs, means, moments)
+        return Validation(variance, accuracy, shifts if refits else shifts[:0])
+
+    def _accuracy(
+        self, variance: VarianceModel, runs: Runs, means: Floats, moments: Moments
+    ) -> Accuracy:
+        design = self.splitter.design
+        errors = runs.y - means
+        # A single run lies farther from a prediction than the mean of its site does.
+        known = variance.known_noise
+        scatter = max(known.of_run - known.of_site, 0.0) if known else 0.0
+        squares = float(np.mean(errors**2))
+        held_out = squares + variance.between_levels.held_out_squares(design.held_out_levels)
+        new = self.inflation * squares + variance.between_levels.split(design.reference())[1].mean()
+        unit = math.nan
         if self.decode:
             with np.errstate(all="ignore"):
                 physical = self.decode(runs.y) - self.decode(means)
                 unit = float(np.linalg.norm(physical) / np.linalg.norm(errors))
-            report |= {"error_unit": unit} if math.isfinite(unit) else {}
-        return Validation(correction, errors, np.sqrt(variance), fixed, report)
-
-    def _with_levels(
-        self, correction: Correction, model: Uncorrected, runs: Runs, uncorrected: Floats
-    ) -> Correction:
-        between = measure_between_levels(
-            runs,
-            uncorrected,
-            self.splitter,
-            partial(self.condition, model),
-            lambda x: map_points(_condition, model, x)[:, 1],
-            # A local design may take fewer levels for a new point than for a held-out one.
-            0.4 * correction.studentised,
+        return Accuracy(
+            math.sqrt(held_out + scatter),
+            math.sqrt(new + scatter),
+            math.sqrt(variance.apply(moments, runs.x).noise.mean()),
+            unit if math.isfinite(unit) else None,
+            float(np.median(variance.factor(moments))),
         )
-        return correction._replace(between_levels=between)
 
 
-def _predict_fold(item: tuple[int, Runs, Runs], refit: Refit, validator: Validator) -> Floats:
+def _predict_fold(item: tuple[int, Runs, Runs], refits: Refits, validator: Validator) -> Floats:
     fold, training, tested = item
-    return validator.condition(refit(fold, training), tested)
+    return validator.held_out(refits.model(fold, training), tested).mean

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from dask.utils import key_split
 from distributed import SchedulerPlugin
-from examples import INPUTS, PAPER, assert_same, wave
+from examples import INPUTS, PAPER, assert_same, leaf, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
@@ -48,7 +48,7 @@ def compare_with_one_block(case, folder):
             assert_same(blocked.predict(points.chunk(point=chunk // 4)).compute(), expected[0])
             assert_same(blocked.cross_validate().compute(), expected[1])
             assert_same(blocked.sample(points, draws=3), expected[2])
-    index = blocked._state.models[0].index
+    index = leaf(blocked).index
     assert len(getattr(index, "fine", index).counts) > 2
     assert not list(folder.rglob("scratch*"))
 
@@ -104,8 +104,8 @@ def test_estimating_from_every_run_on_a_cluster(client, tmp_path):
         emu = distgp.fit(runs.chunk(run=3000), store=tmp_path / "m", **options)
         with dask.config.set(scheduler="threads"):
             local = distgp.fit(runs, **options)
-    model = emu._state.models[0]
-    noise = model.describe()["noise_sd"]
+    model = leaf(emu)
+    noise = emu._state.models[0].accuracy[0].noise_sd
     # Every run contributes about the entropy of the noise.
     assert model.parameters.log_likelihood / 8000 == pytest.approx(-np.log(noise) - 1.42, abs=0.1)
     assert_same(emu.predict(runs.isel(run=slice(50))), local.predict(runs.isel(run=slice(50))))

@@ -38,7 +38,7 @@ def dense_density(emu, observed, drag, sd):
     modes = field.scale * np.concatenate([field.patterns, field.spare]) @ weights
     for ball in range(observed.sizes["ball"]):
         point = np.array([observed.R[ball], drag])
-        mean, variance, noise = emu._predictor.moments(point, slice(0, field.width))
+        mean, variance, noise = emu._predictor.moments(field, point)
         spread = np.sqrt(variance + noise)
         inner = field.residual.copy()
         inner[:2, :2] += field.correlation * np.outer(spread, spread)

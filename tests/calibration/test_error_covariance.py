@@ -76,7 +76,7 @@ def drops(name):
 
 def predicted(emu, observed, name, drag):
     """The mean and the covariance of the emulator at the measurements, written out."""
-    output, columns = next(pair for pair in emu._state.columns() if pair[0].name == name)
+    output = emu._state.outputs[emu.outputs.index(name)]
     points = observed[["R"]].assign(C=drag)
     found = emu.predict(points)
     if not output.dims:
@@ -85,7 +85,7 @@ def predicted(emu, observed, name, drag):
     modes = output.scale * np.concatenate([output.patterns, output.spare])[:, cells]
     blocks = []
     for radius in observed.R.values:
-        _, variance, noise = emu._predictor.moments(np.array([radius, drag]), columns)
+        _, variance, noise = emu._predictor.moments(output, np.array([radius, drag]))
         inner = output.residual.copy()
         inner[:2, :2] += output.correlation * np.sqrt(np.outer(*[variance + noise] * 2))
         blocks.append(modes.T @ inner @ modes + np.diag(output.scale**2 * output.rest[cells]))

@@ -32,8 +32,8 @@ def places(chosen):
 def variances(emu, pending, points):
     """Of a dense GP with the pending runs, brought to the emulator's own error bars."""
     model = emu._state.models[0]
-    x, z = unit(emu, RUNS) * model.relevance(), points * model.relevance()
-    more = np.vstack([x, unit(emu, CANDIDATES)[pending] * model.relevance()])
+    x, z = unit(emu, RUNS) * model.relevance().T, points * model.relevance().T
+    more = np.vstack([x, unit(emu, CANDIDATES)[pending] * model.relevance().T])
     before, after = (
         np.concatenate(
             [
@@ -43,7 +43,7 @@ def variances(emu, pending, points):
         )
         for own in (x, more)
     )
-    return model.predict(points).variance * after / before
+    return model.predict(points).variance[:, 0] * after / before
 
 
 @pytest.mark.parametrize("criterion", ["maximin", "variance", "alc", "ei", "entropy"])

@@ -11,7 +11,7 @@ import distgp
 from distgp import scores
 from distgp.errors import DataError, OptionError
 from distgp.kernels.cholesky import JITTER
-from distgp.methods import error_covariance
+from distgp.models import error_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*mix poorly")
 LINE = {"a": np.linspace(0.2, 0.6, 9), "b": 0.3, "c": 12.0}

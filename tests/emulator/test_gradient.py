@@ -78,7 +78,9 @@ def test_exact_kernels_with_warps_trends_and_an_idle_input(structure):
         (trend.value(points + h) - trend.value(points - h)) / 2e-6 for h in 1e-6 * np.eye(3)
     ]
     for model in trend, Posterior(p, runs, np.ones(40)):
-        np.testing.assert_allclose(model.gradient(points), np.transpose(expected), atol=1e-5)
+        np.testing.assert_allclose(
+            model.gradient(points).reshape(points.shape), np.transpose(expected), atol=1e-5
+        )
 
 
 @pytest.fixture(scope="module")

@@ -20,8 +20,10 @@ def at_the_same_parameters(emu, runs):
     (model,), (output,) = contents.models, contents.outputs
     x = contents.inputs.encode(runs[emu.inputs].to_dataarray().values.T)
     column = Runs(x, (runs[output.name].values - output.centre) / output.scale, np.arange(len(x)))
-    index = memory_index(column, getattr(model, "parameters", None) or model.shared)
-    return distgp.Emulator(replace(contents, models=(replace(model, index=index),)))
+    inner = model.model
+    index = memory_index(column, getattr(inner, "parameters", None) or inner.shared)
+    model = replace(model, model=replace(inner, index=index))
+    return distgp.Emulator(replace(contents, models=(model,)))
 
 
 @pytest.mark.parametrize("method", [PAPER, distgp.LocalGP(size=20, candidates=50)])

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numba
 import numpy as np
 import pytest
-from examples import INPUTS, PAPER, ripple, wave
+from examples import INPUTS, PAPER, leaf, ripple, wave
 from numba.extending import is_jitted
 
 import distgp
@@ -72,7 +72,7 @@ def test_every_kernel_stays_within_its_arrays(small_blocks, tmp_path):
     distgp.design.propose(emu, 3, criterion="alc", candidates=13)
     small = fit_and_use(43, SMALL)
     assert np.isfinite(small.sample(wave.points(2503), draws=3).y).all()  # These are sequential.
-    (model,) = small._state.models
+    model = leaf(small)
     x = np.random.default_rng(0).random((37, 3))
     in_cells = replace(model, neighbors=8, cells=Cells.of(model.parameters.embed(x), 9))
     assert np.isfinite(in_cells.predict(x)).all()

@@ -6,11 +6,10 @@ import dask
 import numpy as np
 import oracles
 import pytest
-from examples import assert_same, model_of
+from examples import assert_same, leaf, model_of
 
 import distgp
 from distgp.blocks.column import Runs
-from distgp.blocks.index import is_stored
 from distgp.blocks.partition import memory_index
 from distgp.kernels.lattice import nearest_sites
 from distgp.methods.geometry import Geometry
@@ -48,7 +47,7 @@ def test_a_point_gets_the_dense_gp_of_its_cells_neighbours():
     z = model.parameters.embed(x)
     rows = model.parameters.embed(runs.x)
     assert sum(len(batch.sets) for batch in model.conditioning.sets(z)) < 30
-    found = model.condition(x)
+    found = model.predict(x).pack()[..., 0]
     for point, centre, moments in zip(z, model.cells.centres(z), found, strict=True):
         near = np.argsort(((rows - centre) ** 2).sum(axis=1))[:20]
         mean, variance = oracles.dense_gp(rows[near], runs.y[near], point[None], 1.5, 1e-12)
@@ -65,7 +64,7 @@ def test_runs_are_interpolated_where_they_crowd_into_a_cell():
     assert sorted(np.concatenate([batch.which for batch in batches])) == list(runs.ids)
     for which, rows, sets, owners, _ in batches:
         assert (rows[sets[owners], 2] == which[:, None]).any(axis=1).all()
-    np.testing.assert_allclose(model.predict(runs.x).mean, runs.y, atol=1e-7)
+    np.testing.assert_allclose(model.predict(runs.x).mean[:, 0], runs.y, atol=1e-7)
 
 
 def test_a_held_out_run_is_predicted_without_itself_and_its_copy():
@@ -77,7 +76,7 @@ def test_a_held_out_run_is_predicted_without_itself_and_its_copy():
     ):
         ids = np.where(sets >= 0, rows[sets, 2] % 300, -1)[owners]
         assert not (ids == which[:, None]).any()
-    assert model.condition(x[:100], held_out)[:, 1].min() > 1e-7
+    assert model.predict(x[:100], held_out).variance.min() > 1e-7
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +108,7 @@ def test_a_prediction_does_not_depend_on_its_companions(fitted, tmp_path, client
     with dask.config.set({"distgp.block-size": 700, "distgp.cache-size": 200_000}):
         emu.save(tmp_path / "model")
         stored = distgp.load(tmp_path / "model")
-    assert is_stored(stored._state.models[0].index)
+    assert leaf(stored).stored_blocks
     assert_same(stored.predict(points.isel(few).chunk(run=17)).compute(), expected, 0)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 import xarray as xr
-from examples import INPUTS, assert_same, read_reference, wave
+from examples import INPUTS, assert_same, leaf, read_reference, wave
 
 import distgp
 from distgp import DeepGP
@@ -120,7 +120,7 @@ def test_predictions_equal_the_reference():
     a, b = reference["x"].T
     method = DeepGP(draws=3, burn=0, thin=1, chains=1)
     emu = distgp.fit({"a": a, "b": b, "y": reference["y"]}, inputs=["a", "b"], method=method)
-    (model,) = emu._state.models
+    model = leaf(emu)
     latent, logs, summary = (array[0] for array in model.draws)
     for i, draw in enumerate(reference["draws"]):  # They overwrite the sampled draws.
         latent[i, 0] = np.array(draw["latent"])[model.runs.ids]
@@ -147,7 +147,7 @@ def test_the_traced_likelihood_is_that_of_the_traced_parameters():
 
 def test_predictions_mix_dense_gps_by_the_law_of_total_variance():
     emu = distgp.fit(wave.runs(30), inputs=INPUTS, method=replace(QUICK, layers=3))
-    model, x = emu._state.models[0], np.random.default_rng(0).random((9, 3))
+    model, x = leaf(emu), np.random.default_rng(0).random((9, 3))
     means, variances = [], []
     for latent, logs in zip(
         *(array.reshape(12, *array.shape[2:]) for array in model.draws[:2]), strict=True
@@ -170,7 +170,7 @@ def test_predictions_mix_dense_gps_by_the_law_of_total_variance():
         )
         means.append(mean)
         variances.append(tau * np.diag(joint))
-    found = np.column_stack(model.predict(x))
+    found = np.column_stack(model.predict(x)[:3])
     np.testing.assert_allclose(found[:, 0], np.mean(means, axis=0), atol=1e-5)
     np.testing.assert_allclose(
         found[:, 1], np.mean(variances, axis=0) + np.var(means, axis=0), rtol=1e-5
@@ -180,7 +180,7 @@ def test_predictions_mix_dense_gps_by_the_law_of_total_variance():
 def test_sampled_latent_layers_agree_with_monte_carlo_through_dense_gps():
     method = DeepGP(draws=300, burn=200, thin=1, chains=1, nugget=1e-4, mean_map=False)
     emu = distgp.fit(grid(8), inputs="x", method=method, transforms="none")
-    (model,) = emu._state.models
+    model = leaf(emu)
     for array in model.draws:  # One state throughout, so that only the latent noise varies.
         array[:] = array[:, -1:]
     model.draws.logs[:, :, 0, 0] = np.log(0.01)
@@ -191,7 +191,7 @@ def test_sampled_latent_layers_agree_with_monte_carlo_through_dense_gps():
     mean, joint = oracles.dense_gp(
         inner * model.inputs, latent[0, :, 0], points, 2.5, LATENT_NUGGET
     )
-    found = model.predict(x)
+    found = model.predict(x).column(0)
     for i, nodes in enumerate(
         np.random.default_rng(0).normal(mean, np.diag(joint) ** 0.5, (900, 3)).T
     ):
@@ -202,9 +202,9 @@ def test_sampled_latent_layers_agree_with_monte_carlo_through_dense_gps():
         # Over three standard errors of 300 and 900 draws.
         assert found.mean[i] == pytest.approx(means.mean(), abs=0.25 * means.std())
         assert found.variance[i] == pytest.approx(variance, rel=0.25)
-    by_mean = replace(model, options=replace(method, mean_map=True)).predict(x)
+    by_mean = replace(model, options=replace(method, mean_map=True)).predict(x).column(0)
     assert (found.variance / by_mean.variance).max() > 1.5
-    np.testing.assert_allclose(model.predict(x[1:2]).mean, found.mean[1:2], rtol=1e-12)
+    np.testing.assert_allclose(model.predict(x[1:2]).mean[0], found.mean[1:2], rtol=1e-12)
 
 
 def test_two_layers_beat_one_on_two_regimes():

@@ -17,6 +17,7 @@ from distgp.methods.exact.parameters import ExactParameters
 from distgp.methods.exact.posterior import Posterior
 from distgp.methods.exact.trend import ExactTrend
 from distgp.methods.geometry import Geometry
+from distgp.validation.holdout import HeldOut
 from distgp.validation.stacking import stacking_weights
 
 RELEVANCE = np.array([2.0, 4.0, 3.0])
@@ -82,7 +83,9 @@ def test_held_out_groups_match_a_fit_without_them(size):
         np.testing.assert_allclose(found[:, i], [mean[0], covariance[0, 0]], atol=1e-7)
     if size == 1:
         trend = ExactTrend.of(p, runs)
-        np.testing.assert_allclose(trend.value(runs.x) + trend.held_out_shift(runs.ids), found[0])
+        np.testing.assert_allclose(
+            trend.predict(runs.x, HeldOut(runs.ids, np.empty((0, 0)))).mean[:, 0], found[0]
+        )
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -152,7 +155,7 @@ def test_accuracy_has_no_cliff_where_the_method_changes():
 
 
 def test_between_the_sizes_the_held_out_score_chooses(monkeypatch):
-    monkeypatch.setattr(automatic, "_ALWAYS_EXACT", 50)
+    monkeypatch.setattr(automatic, "ALWAYS_EXACT", 50)
     about = distgp.fit(additive(120, 0, 6), inputs=[f"x{j}" for j in range(6)]).describe()
     assert about["method"] == "ExactGP"
     assert "by held-out CRPS" in about["chosen"]

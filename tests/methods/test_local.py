@@ -173,7 +173,7 @@ def test_flagp_scales_each_component_in_its_own_way():
     emu = distgp.fit(
         ripple.runs(600), inputs=["a", "b"], method=METHODS[3], basis=distgp.Basis(rank=6)
     )
-    assert len({tuple(model.relevance()) for model in emu._state.models}) == 6
+    assert len(set(map(tuple, emu._state.models[0].relevance().T))) == 6
     assert 0.9 < emu.score(ripple.runs(300, seed=1)).coverage < 0.99
 
 

@@ -24,8 +24,8 @@ OPTIONS = {"trend": "constant", "nugget": 0, "fit_size": 100, "neighbors": 30, "
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
     monkeypatch.setattr(distgp.Vecchia, "sample_size", lambda self: 4000)
-    monkeypatch.setattr(refinement, "_SIZES", (400, 1200))
-    monkeypatch.setattr(refinement, "_TESTS", 500)
+    stage = refinement.REFINEMENT._replace(fitted=800, tested=500)
+    monkeypatch.setattr(refinement, "REFINEMENT", stage)
 
 
 def fit(runs, store=None, **options):
@@ -72,7 +72,7 @@ def test_weights_undo_the_preference_for_large_errors():
 
 def test_a_large_fit_size_is_summed_on_the_workers(client, monkeypatch):
     monkeypatch.setattr(likelihood, "SPREAD_RUNS", 500)
-    monkeypatch.setattr("distgp.emulator.models.SPREAD_RUNS", 500)
+    monkeypatch.setattr("distgp.methods.vecchia.method.SPREAD_RUNS", 500)
     runs = corner.runs(1000)
     options = {"fit_size": 1000, "kernel": "matern32", "geometry": "scaled"}
     with get_task_stream() as stream:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
-from examples import INPUTS, PAPER, model_of, wave
+from examples import INPUTS, PAPER, leaf, model_of, wave
 
 import distgp
 from distgp import Vecchia
@@ -19,7 +19,7 @@ def unpacked(emu, *tables):
     rows = [
         (t[emu.inputs].to_dataarray().values.T - box.low) / (box.high - box.low) for t in tables
     ]
-    return emu._state.models[0], *rows
+    return leaf(emu), *rows
 
 
 @pytest.mark.parametrize("trend", ["zero", "constant", "linear", ("c", "a")])
@@ -41,7 +41,9 @@ def test_with_every_run_as_a_neighbour_it_is_the_dense_gp(kernel, trend, points)
     mean, joint = oracles.dense_gp(z, residual, new * p.geometry.relevance(), p.smoothness, 1e-3)
     expected = output.centre + output.scale * (mean + ahead @ beta)
     np.testing.assert_allclose(emu.predict(points).y, expected, rtol=0, atol=1e-8)
-    np.testing.assert_allclose(model.condition(new)[:, 1], p.variance * np.diag(joint), atol=1e-8)
+    np.testing.assert_allclose(
+        model.predict(new).variance[:, 0], p.variance * np.diag(joint), atol=1e-8
+    )
 
 
 def test_a_named_trend_carries_a_cheap_model_beyond_the_runs(tmp_path):
@@ -65,7 +67,7 @@ def test_leave_one_out_equals_dense_gps_without_each_run():
     runs = wave.runs(40, noise=0.05)
     emu = distgp.fit(runs, inputs=INPUTS, method=replace(PAPER, trend="zero", nugget=0.01))
     model, x = unpacked(emu, runs)
-    z, y = x * model.relevance(), runs.y.values
+    z, y = x * model.relevance().T, runs.y.values
     expected = [
         oracles.dense_gp(np.delete(z, i, 0), np.delete(y, i), z[[i]], 3.5, 0.01)[0][0]
         for i in range(40)
@@ -79,7 +81,7 @@ def test_joint_draws_have_the_dense_correlations_and_the_predicted_sd(monkeypatc
     runs, points = wave.runs(30), wave.points(12, seed=3)
     emu = distgp.fit(runs, inputs=INPUTS, method=replace(PAPER, kernel="matern32"))
     model, x, new = unpacked(emu, runs, points)
-    _, joint = oracles.dense_gp(x * model.relevance(), x[:, 0], new * model.relevance(), 1.5, 0)
+    _, joint = oracles.dense_gp(x * model.relevance().T, x[:, 0], new * model.relevance().T, 1.5, 0)
     draws, predicted = emu.sample(points, draws=40_000).y, emu.predict(points)
     sd = np.sqrt(np.diag(joint))
     # Each allows for five or six standard errors of 40,000 draws.

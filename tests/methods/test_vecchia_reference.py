@@ -64,7 +64,7 @@ def test_prediction_from_the_nearest_runs():
     )
     runs = Runs(reference["x"], reference["y"], np.arange(len(reference["y"])))
     model = VecchiaModel(parameters, memory_index(runs, parameters), entry["neighbors"])
-    mean, variance, noise = model.predict(np.array(entry["points"]))
+    mean, variance, noise, _ = model.predict(np.array(entry["points"])).column(0)
     np.testing.assert_allclose(mean, entry["means"], rtol=1e-9)
     np.testing.assert_allclose(variance, entry["variances"], rtol=1e-9)
     np.testing.assert_allclose(noise, entry["variance"] * entry["nugget"], rtol=1e-9)

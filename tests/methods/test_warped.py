@@ -103,9 +103,9 @@ def test_error_bars_follow_the_regime_and_survive_a_store(tmp_path):
 
 def test_an_archive_larger_than_its_sample_is_refined_through_the_warping(warped, monkeypatch):
     monkeypatch.setattr(DeepGP, "sample_size", lambda self: 260)
-    monkeypatch.setattr(DeepGP, "_chains", lambda *arguments: warped._state.models[0].chains)
-    monkeypatch.setattr(refinement, "_SIZES", (100,))
-    monkeypatch.setattr(refinement, "_TESTS", 100)
+    monkeypatch.setattr(DeepGP, "_chains", lambda *arguments: warped._state.models[0].model.chains)
+    stage = refinement.REFINEMENT._replace(fitted=100, tested=100)
+    monkeypatch.setattr(refinement, "REFINEMENT", stage)
     emu = distgp.fit(front.runs(900, noise=0.01), **OPTIONS)
     assert model_of(emu)["warped"]
     assert emu.score(TEST).rmse < warped.score(TEST).rmse

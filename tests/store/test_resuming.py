@@ -35,7 +35,7 @@ STEPS = {
     "estimate": (distgp.Vecchia, "estimate"),
     "route": (shuffle, "_read_part"),
     "sort": (partition, "kd_order"),
-    "predict": (predict, "predict_rows"),
+    "predict": (predict, "_predict"),
 }
 
 

@@ -12,7 +12,7 @@ import distgp
 from distgp.emulator.storage import write_model
 from distgp.errors import OptionError, StoreError
 from distgp.io.location import Location
-from distgp.methods.protocol import ModelState
+from distgp.models.model import ModelState
 from distgp.store.arrays import ZarrArrayStore
 from distgp.store.root import FORMAT_VERSION
 
@@ -51,9 +51,9 @@ def test_xarray_opens_the_store(saved, runs):
 
 
 def test_xarray_opens_a_model_that_holds_models(tmp_path):
-    inner = ModelState({}, {"weights": np.ones(3)}, None, [])
+    inner = ModelState("", {}, {"weights": np.ones(3)})
     group = ZarrArrayStore(Location.of(tmp_path))
-    write_model(ModelState({}, {"weights": np.ones(1)}, None, [inner]), group)
+    write_model(ModelState("", {}, {"weights": np.ones(1)}, members={"member-0": inner}), group)
     tree = xr.open_datatree(tmp_path, engine="zarr", consolidated=False)
     assert tree["member-0/weights"].size == 3
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from distgp.blocks.tasks import compute
 from distgp.distributions import Distribution
-from distgp.encoding.fields.cells import on_cells
+from distgp.encoding.cells import on_cells
 from distgp.encoding.fields.field import FieldOutput
 from distgp.encoding.transforms import IDENTITY, Transform, Transformed
 from distgp.errors import DataError

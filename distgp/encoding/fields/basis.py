@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from distgp.encoding.fields.cells import on_cells
+from distgp.encoding.cells import on_cells
 from distgp.errors import DataError, OptionError, check_choice, check_count, listing, suggestion
 from distgp.io.sources import Source
 from distgp.types import JSON, Floats

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -19,14 +19,20 @@ import xarray as xr
 
 from distgp.blocks import settings
 from distgp.blocks.chunks import as_dask, bounded_chunks, lazy_if_stored
-from distgp.blocks.storage import Array
+from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import as_task, compute
 from distgp.encoding.fields.subgrid import Subgrid
+from distgp.encoding.outputs import HeldOutRuns, Output, Projection, span_of
+from distgp.encoding.table import ColumnSource, Table, take_rows
 from distgp.encoding.transforms import IDENTITY, Transform
-from distgp.types import JSON, DuckArray, Floats
-from distgp.validation.holdout import Splitter
+from distgp.types import JSON, DuckArray, Floats, Ints
+from distgp.validation.moments import MEAN, NOISE, VARIANCE
+
+if TYPE_CHECKING:
+    from distgp.store.arrays import StoredArray, ZarrArrayStore
 
 CELL_ARRAYS = ("centre", "patterns", "spare", "truncation", "rest", "cell_weights", "physical_mean")
+_SMALL_ARRAYS = ("residual", "correlation", "explained", "filled")
 _MAX_EAGER_VALUES = 16_000_000
 """A result with more values than this is lazy."""
 
@@ -66,6 +72,15 @@ def _standard_deviation(
     return out.reshape(variances.shape[:-1] + truncation.shape)
 
 
+def _variance_change(scale: float, correlation: Floats, sds: Floats, patterns: Floats) -> Floats:
+    """``sds`` holds the components' standard deviations, and then their derivatives."""
+    sd, change = np.split(scale * sds, 2, axis=-1)
+    out = np.zeros(sd.shape[:-1] + patterns.shape[1:])
+    for k, pattern in enumerate(patterns):
+        out += pattern * np.tensordot(2 * change[..., k, None] * sd * correlation[k], patterns, 1)
+    return out
+
+
 def matrix_root(matrix: Floats) -> Floats:
     """The symmetric square root. It is unique, so draws do not depend on rounding."""
     values, vectors = np.linalg.eigh(matrix)
@@ -74,7 +89,7 @@ def matrix_root(matrix: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class FieldOutput:
+class FieldOutput(Output):
     name: str
     attrs: JSON
     dims: tuple[str, ...]
@@ -108,6 +123,8 @@ class FieldOutput:
     scaled_along: tuple[str, ...] = ()
     """Dimensions of quantities of different size, which the cell weights even out."""
 
+    kind = "field"
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.centre.shape)
@@ -115,10 +132,6 @@ class FieldOutput:
     @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.shape, strict=True))
-
-    @property
-    def width(self) -> int:
-        return len(self.explained)
 
     @property
     def average(self) -> DuckArray:
@@ -159,6 +172,45 @@ class FieldOutput:
         options: dict[str, Any] = {"concatenate": True, "align_arrays": False, "token": self.name}
         return da.blockwise(partial(as_task, function), axes, *arguments, meta=meta, **options)
 
+    def modes(self) -> DuckArray:
+        """The patterns on which the runs have `scores`."""
+        return np.concatenate([self.array("patterns"), self.array("spare")])[: self.scores.shape[1]]
+
+    def source(self, table: Table, k: int) -> ColumnSource:
+        return ColumnSource(self.scores, k, 0.0, 1.0)
+
+    def columns(self, table: Table, rows: Ints, scalars: Floats) -> Floats:
+        return take_rows(self.scores, rows, table.part, slice(self.width))
+
+    def project(self, values: DuckArray) -> Projection:
+        centre = self.array("centre")
+        axes = tuple(range(1, values.ndim))
+        patterns = self.modes()
+        dual = patterns * self.array("cell_weights")
+        finite = np.isfinite(values) & np.isfinite(centre)
+        z = self.transform.forward(values)
+        anomalies = np.where(finite & np.isfinite(z), (z - centre) / self.scale, 0.0)
+        weights = np.tensordot(anomalies, dual, (axes, axes)) / (dual * patterns).sum(axes)
+        most = np.isfinite(centre).sum()
+        return Projection(weights, finite.sum(axes), most, span_of(values, finite))
+
+    def _cell_dims(self, name: str) -> tuple[tuple[str, ...], tuple[int, ...]]:
+        """The stored dimensions and chunks of one of `CELL_ARRAYS`."""
+        lead = getattr(self, name).shape[: -len(self.box)]
+        cells = tuple(f"cell_{axis}" for axis in range(len(self.box)))
+        return (f"{name}_0",) * len(lead) + cells, lead + self.box
+
+    def appended(self, columns: Floats, table: Table, storage: ArrayStore) -> FieldOutput:
+        """With the new runs' weights on the same basis."""
+        arrays: dict[str, Any] = {}
+        for name in CELL_ARRAYS:
+            old = getattr(self, name)
+            dims, chunks = self._cell_dims(name)
+            arrays[name] = storage.extend(name, dims, old, np.empty((0, *old.shape[1:])), chunks)
+        chunks = min(table.part, self.scores.shape[0] + len(columns)), 8
+        arrays["scores"] = storage.extend("scores", ("run", "mode"), self.scores, columns, chunks)
+        return replace(self, checks=self.checks[...], **arrays)
+
     def location(self, columns: DuckArray) -> DuckArray:
         """From (..., component) to (..., *cells), on the scale of the transform."""
         return self.over_cells(partial(_combine, self.scale), columns, self.patterns, self.centre)
@@ -172,10 +224,18 @@ class FieldOutput:
         spread = partial(_standard_deviation, self.scale, self.correlation)
         return self.over_cells(spread, variances, self.patterns, self.truncation)
 
-    def held_out_location(
-        self, columns: DuckArray, rows: DuckArray, splitter: Splitter
-    ) -> DuckArray:
-        """`location` at training runs, without the held-out runs in the patterns' regression."""
+    def location_change(self, changes: DuckArray) -> DuckArray:
+        return self.change(changes, self.patterns)
+
+    def variance_change(self, variances: DuckArray, changes: DuckArray) -> DuckArray:
+        sd = np.sqrt(variances + 1e-300)
+        sds = np.concatenate([sd + 0 * changes, changes / (2 * sd)], axis=-1)
+        change = partial(_variance_change, self.scale, self.correlation)
+        return self.over_cells(change, sds, self.patterns)
+
+    def held_out_location(self, columns: DuckArray, held_out: HeldOutRuns) -> DuckArray:
+        """The held-out runs are taken out of the regression that gives the patterns."""
+        rows, splitter = held_out
         if self.scores.shape[1] == self.width:
             return self.location(columns)
         scores = self.scores[...]
@@ -192,13 +252,21 @@ class FieldOutput:
             removed[i] = -(left @ (gain * (right @ predicted[i]))) @ scores[left_out, self.width :]
         return self.location(columns) + self.change(removed, self.spare)
 
-    def draw(self, mean: Floats, sd: Floats, normals: Floats, rng: np.random.Generator) -> Floats:
-        """(draw, point, *cells), from each component's standardised deviations in ``normals``."""
+    def draw_bytes(self, count: int) -> float:
+        cells = math.prod(self.shape)
+        return 16.0 * (count * (cells + len(self.residual)) + len(self.residual) * cells)
+
+    def draw(
+        self, moments: Floats, noise: bool, standard: Floats, rng: np.random.Generator
+    ) -> Floats:
+        sd = np.sqrt(moments[:, VARIANCE] + noise * moments[:, NOISE])
         names = "centre", "patterns", "spare", "rest"
         centre, patterns, spare, rest = compute(*(self.array(name) for name in names))
-        weights = rng.standard_normal((*normals.shape[:2], len(self.residual)))
+        weights = rng.standard_normal((*standard.shape[:2], len(self.residual)))
         weights = weights @ matrix_root(self.residual)
-        weights[..., : self.width] += mean + sd * (normals @ matrix_root(self.correlation))
+        weights[..., : self.width] += moments[:, MEAN] + sd * (
+            standard @ matrix_root(self.correlation)
+        )
         out = _combine(self.scale, weights, np.concatenate([patterns, spare]), centre)
         if rest.any():
             for sample in out:
@@ -212,3 +280,60 @@ class FieldOutput:
         coords = self.coords.to_dataset().isel(selection, missing_dims="ignore").coords
         changes: dict[str, Any] = dict(zip(CELL_ARRAYS, arrays, strict=True))
         return replace(self, coords=coords, box=arrays[0].shape, **changes)
+
+    def at_subgrid(self, values: DuckArray) -> DuckArray:
+        return values[..., *self.subgrid.cells()]
+
+    def checked_rows(self, rows: Ints | None) -> Ints:
+        return self.subgrid.rows
+
+    def checked_values(self, table: Table, rows: Ints | None) -> Floats:
+        assert rows is not None
+        return np.asarray(self.checks[...][np.searchsorted(self.subgrid.rows, rows)])
+
+    def checked_among(self, table: Table, rows: Ints, scalars: Floats) -> tuple[Ints, Floats]:
+        _, positions, checked = np.intersect1d(rows, self.subgrid.rows, return_indices=True)
+        return positions, self.checks[...].reshape(len(self.subgrid.rows), -1)[checked]
+
+    def describe(self) -> JSON:
+        return super().describe() | {"scaled_along": list(self.scaled_along)}
+
+    def write(self, group: ZarrArrayStore, part: int) -> JSON:
+        for name in CELL_ARRAYS:
+            group.keep(name, getattr(self, name), *self._cell_dims(name))
+        group.keep("scores", self.scores, ("run", "mode"), (min(part, self.scores.shape[0]), 8))
+        small = {name: getattr(self, name) for name in (*_SMALL_ARRAYS, "checks")}
+        for name, values in (small | {"checked_runs": self.subgrid.rows}).items():
+            group.keep(name, values, tuple(f"{name}_{axis}" for axis in range(len(values.shape))))
+        plain = {
+            name: getattr(self, name) for name in ("name", "attrs", "dims", "scale", "scaled_along")
+        }
+        return plain | {
+            "transform": self.transform.state(),
+            "strides": self.subgrid.strides,
+            "labels": group.child("labels").keep_labels(self.coords),
+            "absent": [],
+        }
+
+    @staticmethod
+    def large_arrays(entry: JSON, group: ZarrArrayStore) -> dict[str, StoredArray]:
+        names = (*CELL_ARRAYS, "scores", "checks")
+        return {name: group.array(name) for name in names if name not in entry["absent"]}
+
+    @staticmethod
+    def read(entry: JSON, group: ZarrArrayStore, large: JSON) -> FieldOutput:
+        """The arrays that an early format lacks are ``absent``, and are then empty."""
+        empty = {"physical_mean": np.empty((0, *large["centre"].shape)), "filled": np.empty((0, 2))}
+        small = {n: group.array(n)[...] for n in _SMALL_ARRAYS if n not in entry["absent"]}
+        return FieldOutput(
+            entry["name"],
+            entry["attrs"],
+            tuple(entry["dims"]),
+            group.child("labels").labels(entry["labels"]),
+            group.array("centre").chunks,
+            entry["scale"],
+            **empty | large | small,
+            subgrid=Subgrid(group.array("checked_runs")[...], tuple(entry["strides"])),
+            transform=Transform(**entry["transform"]),
+            scaled_along=tuple(entry["scaled_along"]),
+        )

@@ -45,17 +45,6 @@ class Folds:
         return errors.T @ errors / self._count
 
 
-def total_errors(truncation: Floats, unexplained: Floats) -> Floats:
-    """The held-out error for each rank, given the share of each component that its model misses.
-
-    A share counts as 1 at most. With few runs, one bad held-out run can put it far higher, and that
-    must not cost the field every later component.
-    """
-    captured = -np.diff(truncation)[: len(unexplained)]
-    missed = captured * np.minimum(unexplained, 1.0)
-    return truncation[: len(unexplained) + 1] + np.append(0.0, np.cumsum(missed))
-
-
 def error_correlation(errors: Floats) -> Floats:
     """The correlation between components, from standardised held-out errors (run, component)."""
     runs, count = errors.shape

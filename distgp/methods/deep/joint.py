@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgp.methods.error_covariance import (
+from distgp.models.error_covariance import (
     MOST_POINTS,
     dense_covariance,
     error_covariance,
-    normal_draws,
+    standard_normal_draws,
 )
-from distgp.methods.joint import draw_joint_errors
-from distgp.methods.protocol import StationaryGP
+from distgp.models.joint import draw_joint_errors
+from distgp.models.model import StationaryGP
 from distgp.types import Floats, Ints
 
 _SEQUENTIAL_NEIGHBOURS = 100
@@ -42,7 +42,11 @@ class OutputLayer(NamedTuple):
     def errors(self, draws: int, rng: np.random.Generator) -> Floats:
         """(point, draw), about the mixture's mean."""
         if len(self.points) <= MOST_POINTS:
-            return self.shift[:, None] + normal_draws(self.covariance(), draws, rng)
+            covariance = self.covariance()
+            sd = np.sqrt(covariance.diagonal().clip(0))[:, None]
+            return np.asarray(
+                self.shift[:, None] + sd * standard_normal_draws(covariance, draws, rng)
+            )
         gp = self.gp
         count = _SEQUENTIAL_NEIGHBOURS if self.sets is None else self.sets.shape[1]
         normals = rng.standard_normal((len(self.points), draws))

@@ -1,6 +1,7 @@
 """The steps of a deep Gaussian process's fit: a stationary start, then the chains."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,23 +11,27 @@ from distgp.blocks.column import Column, Runs
 from distgp.blocks.replicates import evenly_replicated
 from distgp.errors import OptionError
 from distgp.kernels.gibbs import LEAST_NUGGET
+from distgp.methods.columnwise import ColumnwiseMethod
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.deep.chains import Draws
 from distgp.methods.deep.model import DeepModel, in_maximin_order
 from distgp.methods.deep.options import DeepGPOptions
-from distgp.methods.deep.warped import WarpedModel, restore_warped, warped_model
+from distgp.methods.deep.warped import Warped, warped_model
 from distgp.methods.geometry import Geometry
-from distgp.methods.protocol import ConflictError, Hints, ModelState
+from distgp.methods.method import ConflictError, Hints, Problem
+from distgp.methods.moves import SAMPLE
 from distgp.methods.vecchia.method import Vecchia
+from distgp.models.calibrated import Calibrated
+from distgp.models.model import Model
 from distgp.types import Floats
 from distgp.validation.validate import Validator
 
-Start = DeepModel | WarpedModel | tuple[Floats, float]
-"""An earlier model, or else a stationary fit's relevance and nugget."""
+Start = DeepModel | tuple[Floats, float]
+"""Earlier chains, or else a stationary fit's relevance and nugget."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepGP(DeepGPOptions):
+class DeepGP(DeepGPOptions, ColumnwiseMethod[Start]):
     """A deep Gaussian process, for outputs with regimes or sharp changes.
 
     Latent layers, which are Gaussian processes themselves, warp the inputs before the last layer
@@ -85,11 +90,13 @@ class DeepGP(DeepGPOptions):
     """
 
     name: ClassVar[str] = "DeepGP"
-    centred: ClassVar[bool] = True
-    starts_tasks: ClassVar[bool] = True
+
+    @property
+    def finish_starts_tasks(self) -> bool:
+        return True
 
     def sample_size(self) -> int:
-        return max(100_000, 2 * (self.fit_size or 0))
+        return max(SAMPLE, 2 * (self.fit_size or 0))
 
     def pools(self, counts: Floats) -> bool:
         return isinstance(self.nugget, str) and evenly_replicated(counts)
@@ -98,12 +105,12 @@ class DeepGP(DeepGPOptions):
         return self.layers > 1 and self.fit_size is not None and count > self.fit_size
 
     def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Start:
-        earlier = hints.previous
+        earlier = next(iter(chains_of(hints.previous)), None) if hints.previous else None
         if self._takes_subset(len(sample.y)):
             # The earlier warping stands until the runs have grown by half.
-            if isinstance(earlier, WarpedModel) and len(sample.y) < 1.5 * earlier.sampled_from:
+            if earlier and len(sample.y) < 1.5 * earlier.sampled_from:
                 return earlier
-        elif isinstance(earlier, DeepModel) and not validator.replicates:
+        elif earlier and not earlier.sampled_from and not validator.replicates:
             return earlier
         method = Vecchia(
             kernel=self.kernel,
@@ -139,17 +146,13 @@ class DeepGP(DeepGPOptions):
         )
 
     def _chains(
-        self,
-        estimate: DeepModel | tuple[Floats, float],
-        runs: Runs,
-        column: Column,
-        validator: Validator,
+        self, estimate: Start, runs: Runs, column: Column, validator: Validator
     ) -> DeepModel:
         usual = int(np.clip(500_000 // len(runs.y), 200, 5000))
         burn = usual if self.burn is None else self.burn
         if isinstance(estimate, DeepModel):
             fresh = runs.take(~np.isin(runs.ids, estimate.runs.ids))
-            model = estimate.last().extended(fresh, None)
+            model = estimate.last().with_runs(fresh)
             known = runs.y[np.searchsorted(runs.ids, model.runs.ids)]
             model = replace(model, runs=model.runs._replace(y=known))
             burn = burn // 4
@@ -167,32 +170,48 @@ class DeepGP(DeepGPOptions):
             "Lower draws, chains or fit_size, or use Vecchia.",
         )
 
-    def _on_subset(self, estimate: Start, column: Column, validator: Validator) -> WarpedModel:
+    def _on_subset(self, estimate: Start, problem: Problem) -> Calibrated:
+        _, column, validator, *_ = problem
         if not self.mean_map:
             raise OptionError(
                 f"With over {self.fit_size:,} runs, they pass the latent layers by their mean, so "
                 "mean_map=False cannot apply. Leave it out, or raise fit_size."
             )
-        if isinstance(estimate, WarpedModel):
-            return warped_model(estimate.chains, column, validator)
+        if isinstance(estimate, DeepModel):
+            return warped_model(estimate, problem)
         runs = column.sample.take(slice(self.fit_size))
         self._require_memory(*runs.x.shape)
         runs = duplicates.distinct(runs) if self.nugget == 0 else runs
         chains = self._chains(estimate, runs, column, validator)
-        chains = replace(chains, report={"sampled_from": len(column.sample.y)})
-        return warped_model(chains, column, validator)
+        return warped_model(replace(chains, sampled_from=len(column.sample.y)), problem)
 
-    def finish(
-        self, estimate: Start, column: Column, validator: Validator
-    ) -> DeepModel | WarpedModel:
+    def finish(self, estimate: Start, problem: Problem) -> Calibrated:
+        _, column, validator, *_ = problem
         if self._takes_subset(column.size):
-            return self._on_subset(estimate, column, validator)
-        assert not isinstance(estimate, WarpedModel)
+            return self._on_subset(estimate, problem)
         self._require_memory(column.size, column.sample.x.shape[1])
         runs = column.load()
         if self.nugget == 0 and (conflicts := duplicates.find_conflicts(runs)).pairs:
             raise ConflictError(conflicts)
         return self._chains(estimate, runs, column, validator).calibrated(validator)
 
-    def restore(self, state: ModelState) -> DeepModel | WarpedModel:
-        return restore_warped(self, state) if state.members else DeepModel.restore(self, state)
+
+def chains_of(model: Model) -> list[DeepModel]:
+    """The sampled deep GP behind each column of a model, if it has any."""
+    parts = (part.chains if isinstance(part, Warped) else part for part in model.walk())
+    return [part for part in parts if isinstance(part, DeepModel)]
+
+
+def _longer(draws: int, discard: int, validator: Validator, model: Model) -> Model:
+    if isinstance(model, Warped):
+        return replace(model, chains=model.chains.advanced(draws, 0, discard))
+    if not (isinstance(model, Calibrated) and isinstance(model.model, DeepModel)):
+        return model
+    known_noise = model.validations[0].variance.known_noise
+    longer = model.model.advanced(draws, 0, discard).calibrated(validator, known_noise)
+    return replace(longer, log_noise=model.log_noise, supports=model.supports)
+
+
+def with_longer_chains(model: Model, draws: int, discard: int, validator: Validator) -> Model:
+    """Where the chains have a subset of the runs, the model must then be fitted from this one."""
+    return model.rebuilt(partial(_longer, draws, discard, validator))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from distgp.blocks.coarse import with_coarse_levels
 from distgp.blocks.column import Runs
 from distgp.blocks.index import Index, MemoryIndex, find_duplicate_distance, point_index
+from distgp.blocks.replicates import KnownNoise
 from distgp.blocks.routing import map_points
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import run
@@ -29,18 +30,18 @@ from distgp.methods.covariances import SMOOTHNESS, covariance
 from distgp.methods.deep.chains import Draws, run_chain
 from distgp.methods.deep.joint import OutputLayer, summed_covariance
 from distgp.methods.deep.options import DeepGPOptions
-from distgp.methods.error_covariance import with_variances
 from distgp.methods.geometry import Geometry
-from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.mixing import poor_mixing
+from distgp.models.calibrated import Calibrated
+from distgp.models.model import Model, ModelState, StationaryGP
 from distgp.types import JSON, Floats, Ints
-from distgp.validation.correction import Correction, Moments
 from distgp.validation.holdout import HeldOut
+from distgp.validation.moments import Moments
 from distgp.validation.validate import Validator
 
 EXACT = 256
 _STEP = 1e-4
-MAX_STATIONARY_GPS = 16
+_MOST_STATIONARY_GPS = 16
 # Gamma rates for each layer's theta, as in deepgp. Every shape is 1.5.
 _RATES = {1: [3.9 / 1.5], 2: [3.9 / 4, 3.9 / 6], 3: [3.9 / 4, 3.9 / 12, 3.9 / 6]}
 # deepgp's shape of 1.5 keeps the nugget away from zero, and so smooths simulators that have no
@@ -53,7 +54,7 @@ def in_maximin_order(runs: Runs, geometry: Geometry) -> Runs:
 
 
 @dataclass(frozen=True, eq=False)
-class DeepModel:
+class DeepModel(Model):
     options: DeepGPOptions
     geometry: Geometry
     runs: Runs
@@ -64,12 +65,16 @@ class DeepModel:
     thin: int = 1
     drawn: int = 0
     """Draws made so far, kept or not."""
-    correction: Correction = field(default_factory=Correction.constant)
-    report: JSON = field(default_factory=dict)
+    sampled_from: int = 0
+    """If its runs are a subset, the size of the sample from which they were taken."""
     reference: Floats | None = None
     """Points that set the spacing of a coarse level of neighbours, if the design needs one."""
 
-    task_size: ClassVar[int] = 1000
+    kind = "deep"
+
+    @property
+    def task_size(self) -> int:
+        return 1000
 
     @cached_property
     def _distance_factor(self) -> float:
@@ -98,7 +103,7 @@ class DeepModel:
         return min(2 * self.options.neighbors, len(self.inputs))
 
     def route(self, x: Floats) -> Ints:
-        return self._index.route(self.geometry.embed(x[:, : self.inputs.shape[1]]))
+        return self._index.route(self.geometry.embed(x))
 
     def _nearest(self, queries: Queries, count: int) -> Ints:
         sets = np.empty((len(queries.points), count), np.int64)
@@ -260,7 +265,7 @@ class DeepModel:
         return np.column_stack([sums[0], *sums[1:4] / len(draw_ids)])
 
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
-        return self.correction.apply(self.condition(x, held_out), x, held_out)
+        return Moments.of_rows(self.condition(x, held_out))
 
     def gradient(self, x: Floats) -> Floats:
         """By the chain rule, back through the layers of each draw."""
@@ -285,9 +290,9 @@ class DeepModel:
                     slopes = s * self._node_gradient(*arguments, near, normals[layer, node])
                     by_layer += by_node[:, node, None] * slopes
             total += by_layer
-        return self.geometry.input_gradient(x, total / len(draw_ids))
+        return self.geometry.input_gradient(x, total / len(draw_ids))[..., None]
 
-    def calibrated(self, validator: Validator) -> DeepModel:
+    def calibrated(self, validator: Validator, known_noise: KnownNoise | None = None) -> Calibrated:
         runs = self.runs.take(
             np.random.default_rng(self.seed).permutation(len(self.inputs))[:20_000]
         )
@@ -298,17 +303,19 @@ class DeepModel:
             self,
             runs,
             correct=len(self.inputs) > EXACT or splitter.design.grouped,
-            replicate_noise=self.correction.replicate_noise,
+            known_noise=known_noise,
         )
         traces = {"log_likelihood": self.draws.summary[..., 0]}
         if self.options.layers == 1:  # Deeper ones trade off against the latent layers' scale.
             traces["theta"] = self.draws.logs[..., 0, 0]
         fault = poor_mixing(traces, 1.2, 10)
         remedy = "Look at Emulator.chains, and continue them with extend_chains."
-        report = validation.report | {"warnings": [f"{fault} {remedy}"] if fault else []}
-        return replace(self, correction=validation.correction, report=report)
+        return Calibrated.of(self, validation, warnings=[f"{fault} {remedy}"] if fault else [])
 
-    def extended(self, runs: Runs, storage: ArrayStore | None) -> DeepModel:
+    def extended(self, runs: Runs, stores: Sequence[ArrayStore | None]) -> DeepModel:
+        return self.with_runs(runs.column(0))
+
+    def with_runs(self, runs: Runs) -> DeepModel:
         """New runs take their places in each latent layer by its mean."""
         draw_ids = self._draw_ids()
         latent = self.draws.latent
@@ -340,7 +347,7 @@ class DeepModel:
         draw_ids = self._draw_ids()
         return [
             self._stationary_gp(draw_id)
-            for draw_id in draw_ids[:: -(-len(draw_ids) // MAX_STATIONARY_GPS)]
+            for draw_id in draw_ids[:: -(-len(draw_ids) // _MOST_STATIONARY_GPS)]
         ]
 
     def _output_layers(
@@ -355,12 +362,15 @@ class DeepModel:
             last = self._output_layer(draw_id)[0] * points[-1]
             yield OutputLayer(self._stationary_gp(draw_id), runs, last, sets, moments[0] - mean)
 
-    def covariance(self, x: Floats) -> Floats:
-        conditional = map_points(DeepModel.condition, self, x)
-        total = summed_covariance(self._output_layers(x, conditional[:, 0], self._draw_ids()))
-        return with_variances(total, self.correction.apply(conditional, x).variance)
+    @property
+    def is_joint(self) -> bool:
+        return True
 
-    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    def error_covariance(self, x: Floats) -> Floats:
+        conditional = map_points(DeepModel.condition, self, x)
+        return summed_covariance(self._output_layers(x, conditional[:, 0], self._draw_ids()))
+
+    def standard_draws(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         """Each draw comes from one state of a chain."""
         draw_ids = self._draw_ids()
         conditional = map_points(DeepModel.condition, self, x)
@@ -370,12 +380,8 @@ class DeepModel:
         out = np.empty((len(x), draws))
         for owner, count, layer in zip(used, counts, layers, strict=True):
             out[:, owners == owner] = layer.errors(count, rng)
-        variance = self.correction.apply(conditional, x).variance
-        out *= np.sqrt(variance / conditional[:, 1])[:, None]
+        out /= np.sqrt(conditional[:, 1:2])
         return out
-
-    def draw_cost(self) -> int:
-        return 48 * 100
 
     def last_layers(self, x: Floats, most: int) -> Floats:
         """(draw, point, node): the points in the last layer, for evenly spaced draws."""
@@ -389,7 +395,9 @@ class DeepModel:
         )
         z = self.last_layers(steps, 8)
         z = z.reshape(len(z), x.shape[1] + 1, *x.shape)
-        return np.asarray(np.sqrt(((z[:, 1:] - z[:, :1]) ** 2).sum(axis=-1).mean(axis=0)).T / 0.02)
+        return np.asarray(np.sqrt(((z[:, 1:] - z[:, :1]) ** 2).sum(axis=-1).mean(axis=0)).T / 0.02)[
+            ..., None
+        ]
 
     def relevance(self) -> Floats:
         return self._relevance
@@ -422,33 +430,30 @@ class DeepModel:
             "theta": thetas,
         }
 
-    def describe(self) -> JSON:
+    def describe(self) -> list[JSON]:
         options = self.options
         chains, draws = self.draws.logs.shape[:2]
         how = "exact" if len(self.inputs) <= EXACT else f"{options.neighbors} neighbours"
         summary = f"{options.layers}-layer {options.kernel} GP, {how}, {chains} × {draws} draws"
-        return {"summary": summary, "thin": self.thin} | self.report
+        return [{"summary": summary, "thin": self.thin}]
 
     def state(self) -> ModelState:
-        attrs = {"seed": self.seed, "thin": self.thin, "drawn": self.drawn, "report": self.report}
-        arrays = {"tuning": self.tuning} | self.correction.arrays()
+        attrs = {name: getattr(self, name) for name in ("seed", "thin", "drawn", "sampled_from")}
+        arrays = self.geometry.arrays() | self.runs._asdict() | self.draws._asdict()
+        arrays |= {"tuning": self.tuning}
         arrays |= {} if self.reference is None else {"reference": self.reference}
-        return ModelState(
-            attrs,
-            self.geometry.arrays() | self.runs._asdict() | self.draws._asdict() | arrays,
-            None,
-        )
+        return ModelState(self.kind, attrs | {"options": asdict(self.options)}, arrays)
 
     @staticmethod
-    def restore(options: DeepGPOptions, state: ModelState) -> DeepModel:
+    def restore(state: ModelState) -> DeepModel:
         arrays: Any = state.arrays
+        attrs = dict(state.attrs)
         return DeepModel(
-            options,
+            DeepGPOptions(**attrs.pop("options")),
             Geometry.restore(arrays),
             Runs(*(arrays[name] for name in Runs._fields)),
             Draws(*(arrays[name] for name in Draws._fields)),
             arrays["tuning"],
-            correction=Correction.restore(arrays),
             reference=arrays.get("reference"),
-            **state.attrs,
+            **attrs,
         )

@@ -7,146 +7,121 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from distgp.blocks.column import Column, Runs
 from distgp.methods.deep.model import DeepModel
-from distgp.methods.deep.options import DeepGPOptions
-from distgp.methods.deep.warping import LatentGeometry, Warping, fit_warping
-from distgp.methods.geometry import Geometry
-from distgp.methods.protocol import Hints, ModelState
-from distgp.methods.vecchia.method import Estimate, Vecchia, uncalibrated
+from distgp.methods.deep.warping import Warping, fit_warping
+from distgp.methods.method import Hints, Problem
+from distgp.methods.moves import DEEP
+from distgp.methods.vecchia.method import Vecchia, fit_warnings
 from distgp.methods.vecchia.model import VecchiaModel
-from distgp.methods.vecchia.refinement import FineIndex
-from distgp.methods.vecchia.regimes import TESTS, mean_crps, recalibrated, studentised
+from distgp.models.calibrated import Calibrated
+from distgp.models.model import ModelState, Restore, StationaryGP
+from distgp.models.wrapper import Wrapper
 from distgp.types import JSON, Floats
-from distgp.validation.holdout import Splitter
-from distgp.validation.validate import Validator
+from distgp.validation.selection import Selection, Trial
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class WarpedModel(VecchiaModel):
+def _composed(
+    outer: Callable[[Floats], Floats], inner: Callable[[Floats], Floats], x: Floats
+) -> Floats:
+    return outer(inner(x))
+
+
+@dataclass(frozen=True, eq=False)
+class Warped(Wrapper):
+    """A Vecchia model that sees the nodes of a warping beside the inputs."""
+
+    warping: Warping | None
+    """None if the runs are predicted better without it."""
     chains: DeepModel
 
-    @property
-    def sampled_from(self) -> int:
-        """The size of the sample from which the chains' runs were taken."""
-        return int(self.chains.report["sampled_from"])
+    kind = "warped"
+
+    def inner(self, x: Floats) -> Floats:
+        return self.warping.widened(x) if self.warping else x
+
+    def _in_inputs(self, x: Floats, by_inner: Floats) -> Floats:
+        return self.warping.input_gradient(x, by_inner) if self.warping else by_inner
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._in_inputs(x, self.model.gradient(self.inner(x))[..., 0])[..., None]
 
     def local_relevance(self, x: Floats) -> Floats:
-        geometry = self.parameters.geometry
-        if isinstance(geometry, LatentGeometry):
-            return geometry.local_relevance(x)
-        return np.tile(self.relevance(), (len(x), 1))
+        """How fast the model's coordinates move with each input."""
+        model: Any = self.model.find(VecchiaModel)
+        geometry = model.parameters.geometry
+        inner = self.inner(x)
+        axes = (np.tile(axis, (len(x), 1)) for axis in np.eye(geometry.matrix.shape[1]))
+        slopes = [self._in_inputs(x, geometry.input_gradient(inner, axis)) for axis in axes]
+        return np.asarray(np.linalg.norm(slopes, axis=0))[..., None]
 
-    def describe(self) -> JSON:
-        used = isinstance(self.parameters.geometry, LatentGeometry)
-        chains = f"{self.chains.describe()['summary']} on {len(self.chains.runs.y):,} runs"
-        output = f"all runs {'through its warping' if used else 'unwarped, which scored better'}"
-        report = super().describe()
-        return report | {"summary": f"{chains}; {output}: {report['summary']}", "warped": used}
+    @cached_property
+    def _relevance(self) -> Floats:
+        if self.warping is None:
+            return self.model.relevance()
+        x = self.warping.centres @ np.linalg.pinv(self.warping.geometry.matrix) + 0.5
+        return np.asarray(np.sqrt(np.mean(self.local_relevance(x) ** 2, axis=0)))
+
+    def relevance(self) -> Floats:
+        return self._relevance
+
+    def stationary_gps(self) -> list[StationaryGP]:
+        gps = self.model.stationary_gps()
+        return [gp._replace(embed=partial(_composed, gp.embed, self.inner)) for gp in gps]
+
+    def describe(self) -> list[JSON]:
+        (entry,) = self.model.describe()
+        chains = f"{self.chains.describe()[0]['summary']} on {len(self.chains.runs.y):,} runs"
+        how = "through its warping" if self.warping else "unwarped, which scored better"
+        summary = f"{chains}; all runs {how}: {entry['summary']}"
+        return [entry | {"summary": summary, "warped": self.warping is not None}]
 
     def state(self) -> ModelState:
-        return super().state()._replace(members=[self.chains.state()])
+        arrays = self.warping.arrays() if self.warping else {}
+        members = {"chains": self.chains.state()}
+        return ModelState(self.kind, {}, arrays, None, self.model.state(), members)
+
+    @staticmethod
+    def restore(state: ModelState, restore: Restore) -> Warped:
+        assert state.wrapped
+        warping = Warping.restore(state.arrays) if state.arrays else None
+        return Warped(restore(state.wrapped), warping, DeepModel.restore(state.members["chains"]))
 
 
-def restore_warped(options: DeepGPOptions, state: ModelState) -> WarpedModel:
-    output = VecchiaModel.restore(state)
-    p = output.parameters
-    if "warping_centres" in state.arrays:
-        p = replace(p, geometry=_latent(p.geometry, Warping.restore(state.arrays)))
-    return _joined(replace(output, parameters=p), DeepModel.restore(options, state.members[0]))
+def _through(warping: Warping | None, problem: Problem) -> Problem:
+    """The problem as a model behind the warping sees it."""
+    _, column, validator, *_ = problem
+    if warping:
+        column = column.changed(warping.widened_runs)
+        validator = validator._replace(splitter=replace(validator.splitter, widen=warping.widened))
+    return problem._replace(column=column, validator=validator, hints=Hints())
 
 
-def _joined(output: VecchiaModel, chains: DeepModel) -> WarpedModel:
-    return WarpedModel(**{name: getattr(output, name) for name in _FIELDS}, chains=chains)
-
-
-_FIELDS = tuple(VecchiaModel.__dataclass_fields__)
-
-
-def _latent(geometry: Geometry, warping: Warping) -> LatentGeometry:
-    return LatentGeometry(geometry.matrix, geometry.shapes, warping=warping)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _WidenedSplitter(Splitter):
-    """For runs whose inputs are followed by the nodes of a warping."""
-
-    warping: Warping
-
-    @property
-    def reference(self) -> Floats | None:
-        points = super().reference
-        return None if points is None else self.warping.widened(points)
-
-
-def _widened(read: Callable[[], Runs], warping: Warping) -> Runs:
-    runs = read()
-    return runs._replace(x=warping.widened(runs.x))
-
-
-class _WarpedVecchia(Vecchia):
-    def _for_regimes(self, model: VecchiaModel, sample: Runs, validator: Validator) -> VecchiaModel:
-        """`warped_model` does that, on runs that the chains have not seen."""
-        return model
-
-    def _refined(
-        self, estimate: Estimate, column: Column, validator: Validator
-    ) -> tuple[Estimate, FineIndex]:
-        """Refinement fits a plain geometry, so it gets the nodes as further inputs."""
-        p = estimate.parameters
-        if not isinstance(p.geometry, LatentGeometry):
-            return super()._refined(estimate, column, validator)
-        warping = p.geometry.warping
-        sample = column.sample._replace(x=warping.widened(column.sample.x))
-        parts = [partial(_widened, read, warping) for read in column.parts]
-        plain = replace(p, geometry=Geometry(p.geometry.matrix, p.geometry.shapes))
-        estimate, index = super()._refined(
-            estimate._replace(parameters=plain),
-            replace(column, sample=sample, parts=parts),
-            validator,
-        )
-        p = estimate.parameters
-        return estimate._replace(
-            parameters=replace(p, geometry=_latent(p.geometry, warping))
-        ), index
-
-
-def _through(warping: Warping, method: Vecchia, sample: Runs, validator: Validator) -> Estimate:
-    fields: dict[str, Any] = {
-        n: getattr(validator.splitter, n) for n in Splitter.__dataclass_fields__
-    }
-    widened = validator._replace(splitter=_WidenedSplitter(**fields, warping=warping))
-    estimate = method.estimate(sample._replace(x=warping.widened(sample.x)), widened, Hints())
-    p = estimate.parameters
-    return estimate._replace(parameters=replace(p, geometry=_latent(p.geometry, warping)))
-
-
-def warped_model(chains: DeepModel, column: Column, validator: Validator) -> WarpedModel:
+def warped_model(chains: DeepModel, problem: Problem) -> Calibrated:
     """The warping is kept only if it predicts held-out runs better than no warping does."""
-    method = _WarpedVecchia(trend="constant", nugget=chains.options.nugget)
-    sample = column.sample
-    size = len(sample.y)
-    warping = fit_warping(chains.runs.x, chains.mean_latent(), chains.geometry)
-    estimates = {
-        "no warping": method.estimate(sample, validator, Hints()),
-        "latent warping": _through(warping, method, sample, validator),
-    }
+    _, column, validator, *_ = problem
+    method = Vecchia(trend="constant", nugget=chains.options.nugget)
+    size = len(column.sample.y)
     unseen = max(size - len(chains.runs.y), size // 4)
-    tests = validator.splitter.validation_runs(sample, min(TESTS, unseen))
-    records: list[JSON] = []
-    for name, estimate in estimates.items():
-        model = uncalibrated(estimate.parameters, sample, validator, method.neighbors)
-        _, errors, sd, _, report = studentised(model, tests, size, validator)
-        records.append(
-            {"change": name, "crps": mean_crps(errors, sd), "rmse": report["held_out_rmse"]}
-        )
-    best = min(records, key=lambda record: record["crps"])
-    output = method.finish(estimates[best["change"]], column, validator)
-    output = recalibrated(output, tests, size, validator)
-    report = output.report | {"candidates": [r | {"kept": r is best} for r in records]}
-    return _joined(replace(output, report=report), chains)
+    tested = validator.splitter.validation_runs(column.sample, min(DEEP.tested, unseen))
+
+    def trial(warping: Warping | None, change: str) -> Trial[Any]:
+        _, inner, inner_validator, hints, _ = _through(warping, problem)
+        estimate = method.estimate(inner.sample, inner_validator, hints)
+        model = Warped(method.on_sample(estimate, inner.sample, inner_validator), warping, chains)
+        return Trial((warping, estimate), validator.losses(model, tested), change)
+
+    selection = Selection()
+    (move,) = DEEP.moves
+    plain = selection.note(trial(None, "no warping"))
+    warped = trial(fit_warping(chains.runs.x, chains.mean_latent(), chains.geometry), move.name)
+    warping, estimate = (warped if selection.keeps(move, warped, plain) else plain).candidate
+    estimate, output = method.conditioned(estimate, _through(warping, problem))
+    model = Warped(output, warping, chains)
+    p = estimate.parameters
+    validation = validator.calibrate(model, tested, parameters=p.parameter_count)
+    return Calibrated.of(model, validation, candidates=selection.records, warnings=fit_warnings(p))

@@ -1,4 +1,4 @@
-"""A deep GP's latent layers as one smooth map, and the geometry that it gives to many runs.
+"""A deep GP's latent layers as one smooth map.
 
 The layers themselves interpolate from nearest neighbours, and so have small jumps, which a million
 runs would resolve. A sum of Gaussian radial functions has none, and costs far less.
@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from distgp.blocks.column import Runs
 from distgp.kernels.gradient import radial_gradients
 from distgp.kernels.jit import floats
 from distgp.kernels.maximin import maximin_order
@@ -47,6 +47,9 @@ class Warping:
             batch = slice(start, start + _BATCH)
             nodes[batch] = product(self._terms(x[batch]), self.weights)
         return np.hstack([x, nodes])
+
+    def widened_runs(self, runs: Runs) -> Runs:
+        return runs._replace(x=self.widened(runs.x))
 
     def input_gradient(self, x: Floats, by_widened: Floats) -> Floats:
         """By the chain rule, from a gradient in the columns of `widened`."""
@@ -93,39 +96,3 @@ def fit_warping(x: Floats, nodes: Floats, geometry: Geometry) -> Warping:
         weights, error = _ridge_weights(unweighted._terms(x), nodes)
         fits.append((error, Warping(scaled, unweighted.centres, weights)))
     return min(fits, key=lambda fit: fit[0])[1]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LatentGeometry(Geometry):
-    """A geometry of the inputs and of the nodes of a warping."""
-
-    warping: Warping
-
-    @cached_property
-    def _of_widened(self) -> Geometry:
-        return Geometry(self.matrix, self.shapes)
-
-    def embed(self, x: Floats) -> Floats:
-        return super().embed(self.warping.widened(x))
-
-    def input_gradient(self, x: Floats, by_coordinate: Floats) -> Floats:
-        by_widened = self._of_widened.input_gradient(self.warping.widened(x), by_coordinate)
-        return self.warping.input_gradient(x, by_widened)
-
-    def local_relevance(self, x: Floats) -> Floats:
-        """(point, input): how fast the coordinates move with each input."""
-        axes = np.eye(self.matrix.shape[1])
-        slopes = [self.input_gradient(x, np.tile(axis, (len(x), 1))) for axis in axes]
-        return np.asarray(np.linalg.norm(slopes, axis=0))
-
-    @cached_property
-    def _relevance(self) -> Floats:
-        inner = self.warping.geometry
-        x = self.warping.centres @ np.linalg.pinv(inner.matrix) + 0.5
-        return np.asarray(np.sqrt(np.mean(self.local_relevance(x) ** 2, axis=0)))
-
-    def relevance(self) -> Floats:
-        return self._relevance
-
-    def arrays(self, prefix: str = "") -> dict[str, Floats]:
-        return super().arrays(prefix) | self.warping.arrays()

@@ -113,9 +113,8 @@ class ParameterVector:
     def __init__(self, data: Data, start: ExactParameters, linear: bool, fit_nugget: bool) -> None:
         runs = len(data.runs.y)
         geometry = start.geometry
-        linear = linear or geometry.linear
-        family = GeometryFamily.around(geometry, runs, warped=geometry.warped, linear=linear)
-        self.family = replace(family, rigid=data.rigid)
+        family = GeometryFamily.around(geometry, runs, linear=linear, rigid=data.rigid)
+        self.family = family
         self.base = start
         self.fit_nugget = fit_nugget and start.nugget > 0
         weights = start.weights[family.pivots] if len(start.weights) else start.weights

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,16 +17,17 @@ from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import serial_blas
 from distgp.kernels.nearby import NEAREST, nearby_mean
 from distgp.methods.covariances import covariance, kernel_name
-from distgp.methods.error_covariance import MOST_POINTS, normal_draws, with_variances
 from distgp.methods.exact.options import TRENDS
 from distgp.methods.exact.parameters import ExactParameters
 from distgp.methods.exact.posterior import Posterior
 from distgp.methods.geometry import Geometry
-from distgp.methods.joint import unit_joint_errors
-from distgp.methods.protocol import CannotExtend, ConflictError, ModelState, StationaryGP
+from distgp.methods.method import ConflictError
+from distgp.models.error_covariance import MOST_POINTS, standard_normal_draws
+from distgp.models.joint import unit_joint_errors
+from distgp.models.model import Model, ModelState, StationaryGP
 from distgp.types import JSON, Bools, Floats
-from distgp.validation.correction import Correction, Moments
 from distgp.validation.holdout import HeldOut
+from distgp.validation.moments import Moments
 
 MOST_RUNS = 5000
 _WEIGHTS = 1 / (3.0 + np.arange(NEAREST))
@@ -44,14 +45,14 @@ def _local_variance(squares: Floats, present: Bools) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class ExactModel:
+class ExactModel(Model):
     members: Sequence[ExactParameters]
     """The heaviest first."""
     weights: Floats
     runs: Runs
     replicates: Replicates | None = None
-    correction: Correction = field(default_factory=Correction.constant)
-    report: JSON = field(default_factory=dict)
+
+    kind = "exact"
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -98,7 +99,7 @@ class ExactModel:
         return [first, *others], _local_variance(squares, ~np.take_along_axis(left_out, nearest, 1))
 
     def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
-        """A row a point: the uncorrected `Moments`, the local variance, then each member's mean."""
+        """A row a point: the `Moments`, and then each member's mean."""
         moments, local = self._at_held_out(x, held_out) if held_out else self._at_new_points(x)
         means, variances = np.moveaxis(np.array(moments), 1, 0)
         weights = self.weights[:, None]
@@ -107,35 +108,36 @@ class ExactModel:
         return np.column_stack([mean, variance, np.full(len(x), self._noise), local, *means])
 
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
-        return self.correction.apply(self.condition(x, held_out), x, held_out)
+        return Moments.of_rows(self.condition(x, held_out))
 
     def mean(self, x: Floats) -> Floats:
         pairs = zip(self.weights, self.posteriors, strict=True)
-        return np.asarray(np.sum([weight * p.mean(x) for weight, p in pairs], axis=0))
+        return np.asarray(np.sum([weight * p.mean(x) for weight, p in pairs], axis=0))[..., None]
 
     def gradient(self, x: Floats) -> Floats:
         pairs = zip(self.weights, self.posteriors, strict=True)
-        return np.asarray(np.sum([weight * p.gradient(x) for weight, p in pairs], axis=0))
+        return np.asarray(np.sum([weight * p.gradient(x) for weight, p in pairs], axis=0))[
+            ..., None
+        ]
 
-    def covariance(self, x: Floats) -> Floats:
-        uncorrected = self.condition(x)
-        spread = (uncorrected[:, 4:] - uncorrected[:, :1]) * np.sqrt(self.weights)
+    @property
+    def is_joint(self) -> bool:
+        return True
+
+    def error_covariance(self, x: Floats) -> Floats:
+        rows = self.condition(x)
+        spread = (rows[:, 4:] - rows[:, :1]) * np.sqrt(self.weights)
         members = zip(self.weights, self.posteriors, strict=True)
         within = sum(weight * posterior.covariance(x) for weight, posterior in members)
-        variance = self.correction.apply(uncorrected, x).variance
-        return with_variances(within + spread @ spread.T, variance)
+        return np.asarray(within + spread @ spread.T)
 
-    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    def standard_draws(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         """Beyond a dense matrix's reach, the correlations are those of `stationary_gps`."""
         if len(x) <= MOST_POINTS:
-            return normal_draws(self.covariance(x), draws, rng)
+            return standard_normal_draws(self.error_covariance(x), draws, rng)
         normals = rng.standard_normal((len(x), draws))
         (gp,) = self.stationary_gps()
-        unit = unit_joint_errors(gp.embed(x), gp.runs, 100, gp.curve, gp.nugget, normals)
-        return unit * np.sqrt(self.predict(x).variance)[:, None]
-
-    def draw_cost(self) -> int:
-        return 48 * 100
+        return unit_joint_errors(gp.embed(x), gp.runs, 100, gp.curve, gp.nugget, normals)
 
     def stationary_gps(self) -> list[StationaryGP]:
         p = self.members[0]
@@ -143,26 +145,29 @@ class ExactModel:
         nugget = self._noise / p.variance
         return [StationaryGP(self._geometry.embed, self._index, curve, nugget, p.variance)]
 
-    def extended(self, runs: Runs, storage: ArrayStore | None) -> ExactModel:
-        both = Runs.join([self.runs, runs])
+    def extended(self, runs: Runs, stores: Sequence[ArrayStore | None]) -> ExactModel:
+        both = Runs.join([self.runs, runs.column(0)])
         if not self._noise:
             if (conflicts := duplicates.find_conflicts(both)).pairs:
                 raise ConflictError(conflicts)
             both = duplicates.distinct(both)
-        if len(both.y) > MOST_RUNS:
-            raise CannotExtend(f"an exact GP takes at most {MOST_RUNS:,} runs")
         return replace(self, runs=both)
 
-    def relevance(self) -> Floats:
-        return np.asarray(self.weights @ [p.radial_geometry().relevance() for p in self.members])
+    def why_full(self, runs: int) -> str:
+        full = len(self.runs.y) + runs > MOST_RUNS
+        return f"an exact GP takes at most {MOST_RUNS:,} runs" if full else ""
 
-    def describe(self) -> JSON:
+    def relevance(self) -> Floats:
+        each = [p.radial_geometry().relevance() for p in self.members]
+        return np.asarray(self.weights @ each)[:, None]
+
+    def describe(self) -> list[JSON]:
         p = self.members[0]
         members = [
             {"summary": member.summary, "weight": float(weight)}
             for member, weight in zip(self.members, self.weights, strict=True)
         ]
-        return {
+        entry = {
             "summary": p.summary + f", averaged with {len(members) - 1} more" * (len(members) > 1),
             "members": members,
             "kernel": kernel_name(p.smoothness),
@@ -174,22 +179,22 @@ class ExactModel:
             "neighbors": len(self.runs.y),
             "iterations": p.iterations,
             "converged": p.converged,
-        } | self.report
+        }
+        return [entry]
 
     def state(self) -> ModelState:
-        arrays = self.runs._asdict() | self.correction.arrays() | {"weights": self.weights}
+        arrays = self.runs._asdict() | {"weights": self.weights}
         arrays |= self.replicates.arrays() if self.replicates else {}
-        members = [ModelState(*p.state()) for p in self.members]
-        return ModelState({"report": self.report}, arrays, None, members)
+        members = {f"member-{i}": ModelState("", *p.state()) for i, p in enumerate(self.members)}
+        return ModelState(self.kind, {}, arrays, members=members)
 
     @staticmethod
     def restore(state: ModelState) -> ExactModel:
         arrays = state.arrays
+        members = [state.members[f"member-{i}"] for i in range(len(state.members))]
         return ExactModel(
-            [ExactParameters.restore(member.attrs, member.arrays) for member in state.members],
+            [ExactParameters.restore(member.attrs, member.arrays) for member in members],
             arrays["weights"],
             Runs(arrays["x"], arrays["y"], arrays["ids"].astype(np.int64)),
             restore_replicates(arrays),
-            Correction.restore(arrays),
-            state.attrs["report"],
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from distgp.errors import OptionError, check_choice, check_count
 from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.geometry import GEOMETRIES
+from distgp.methods.moves import EXACT
 from distgp.methods.options import check_nugget, set_fields
 
 STRUCTURES = ("radial", "product", "anova")
@@ -18,7 +19,7 @@ class ExactGPOptions:
     geometry: str = "auto"
     trend: str = "auto"
     nugget: float | str = "auto"
-    fit_size: int | None = 500
+    fit_size: int | None = EXACT.fitted
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, ("auto", *SMOOTHNESS))

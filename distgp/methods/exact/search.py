@@ -1,24 +1,29 @@
 """Fit a few strong candidates, one or two of each structure that the options leave open.
 
-Within a structure, a change of kernel or geometry stays if it raises the evidence. Which of the
+The moves are those of `distgp.methods.moves`. One stays if it raises the evidence. Which of the
 candidates are used, and how much, is left to their held-out errors.
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from distgp.methods.covariances import SMOOTHNESS, half_distance
+from distgp.methods.covariances import SMOOTHNESS
 from distgp.methods.exact.likelihood import Data, maximise, without_inactive
 from distgp.methods.exact.options import TRENDS, ExactGPOptions
 from distgp.methods.exact.parameters import ExactParameters
-from distgp.methods.geometry import Geometry
+from distgp.methods.geometry import Geometry, KernelLadder
 from distgp.methods.geometry_family import median_warps
+from distgp.methods.moves import EXACT, EXACT_STARTS
 from distgp.types import Floats
+from distgp.validation.selection import Move, follow
 
-_SMOOTHNESSES = (0.5, 1.5, 2.5, 3.5, 4.5, np.inf)
 _NOISE_MARGIN = 2.0
 """The evidence by which a nugget must beat none."""
+_HOPELESS = 30.0
+"""The evidence by which a start may trail the first, and still be worth its last steps."""
 _SLIGHT_NOISE = 0.02
 _FEW_RUNS = 50
 _POOLING = 6.0
@@ -32,7 +37,6 @@ class Search:
         self.data = data
         self.fit_nugget = isinstance(options.nugget, str)
         self.optional_noise = options.nugget == "auto" and not noisy
-        self.tried: list[ExactParameters] = []
 
     def merit(self, p: ExactParameters) -> float:
         if not self.optional_noise or not p.nugget:
@@ -44,14 +48,10 @@ class Search:
     def fit(
         self, start: ExactParameters, rival: float = -np.inf, linear: bool = False
     ) -> ExactParameters:
-        p = maximise(self.data, start, fit_nugget=self.fit_nugget, linear=linear, rival=rival)
-        self.tried.append(p)
-        return p
+        return maximise(self.data, start, fit_nugget=self.fit_nugget, linear=linear, rival=rival)
 
-    def better(
-        self, best: ExactParameters, start: ExactParameters, linear: bool = False
-    ) -> ExactParameters:
-        return max(best, self.fit(start, best.evidence, linear), key=self.merit)
+    def likelier(self, best: ExactParameters, start: ExactParameters) -> ExactParameters:
+        return max(best, self.fit(start, best.evidence), key=self.merit)
 
     def start(self, structure: str, relevance: Floats, nugget: float) -> ExactParameters:
         options = self.options
@@ -69,7 +69,7 @@ class Search:
         self, structure: str, relevance: Floats, guide: ExactParameters | None
     ) -> ExactParameters:
         """From two starts, with and without noise, unless a ``guide`` has shown none."""
-        rival = guide.evidence - 30 if guide else -np.inf
+        rival = guide.evidence - _HOPELESS if guide else -np.inf
         if guide and not guide.nugget:
             return self.fit(self.start(structure, relevance, 0.0), rival)
         noisy = self.start(structure, relevance, 0.01)
@@ -77,76 +77,67 @@ class Search:
             return self.fit(noisy, rival)
         if guide:
             best = self.fit(noisy, rival)
-            return self.better(best, replace(noisy, nugget=0.0))
-        return self.better(self.fit(replace(noisy, nugget=0.0)), noisy)
-
-    def try_short_ranges(self, best: ExactParameters) -> ExactParameters:
-        """What passes for noise, or for a rough function, may be a smooth one of short range."""
-        runs, inputs = self.data.runs.x.shape
-        shortest = runs ** (1 / inputs)  # As long as the gaps between runs.
-        if best.nugget * best.variance < 0.2 or shortest < 10:
-            return best
-        for relevance in np.geomspace(10, shortest, 3):
-            start = self.start(best.structure, np.full(inputs, relevance), 0.01)
-            best = self.better(best, start)
-        return self.try_noise(best)
-
-    def try_kernels(self, best: ExactParameters) -> ExactParameters:
-        first = best
-        for direction in (1, -1) if self.options.kernel == "auto" else ():
-            position = _SMOOTHNESSES.index(best.smoothness) + direction
-            while best is first or best is self.tried[-1]:
-                if not 0 <= position < len(_SMOOTHNESSES):
-                    break
-                smoothness = _SMOOTHNESSES[position]
-                stretch = half_distance(best.smoothness) / half_distance(smoothness)
-                geometry = best.geometry.stretched(stretch / (1.3 if direction > 0 else 0.77))
-                best = self.better(best, replace(best, geometry=geometry, smoothness=smoothness))
-                if best is first:
-                    break
-                position += direction
-            if best is not first:
-                break
-        return best
+            return self.likelier(best, replace(noisy, nugget=0.0))
+        return self.likelier(self.fit(replace(noisy, nugget=0.0)), noisy)
 
     def _allows(self, change: str) -> bool:
         runs, inputs = self.data.runs.x.shape
-        possible = runs >= max(5 * inputs, 20) and (inputs > 1 or change == "warped")
+        possible = runs >= 5 * inputs and (inputs > 1 or change == "warped")
         return change in self.options.geometry or (self.options.geometry == "auto" and possible)
 
-    def try_warps(self, best: ExactParameters) -> ExactParameters:
-        if not self._allows("warped"):
-            return best
-        geometry = Geometry(best.geometry.matrix, median_warps(self.data.runs.x))
-        start = replace(best, geometry=geometry)
-        return self.better(best, start) if self.options.geometry == "auto" else self.fit(start)
+    def _other_kernel(
+        self, ladder: KernelLadder, by: int, best: ExactParameters
+    ) -> ExactParameters | None:
+        if not (step := ladder.step(best.geometry, best.smoothness, by)):
+            return None
+        return self.fit(replace(best, geometry=step[0], smoothness=step[1]), best.evidence)
 
-    def try_noise(self, best: ExactParameters) -> ExactParameters:
-        """A better structure may explain what passed for noise."""
-        if not self.optional_noise or not 0 < best.nugget * best.variance < _SLIGHT_NOISE:
-            return best
-        return self.better(best, replace(best, nugget=0.0))
+    def _warped(self, best: ExactParameters, rival: float) -> ExactParameters:
+        geometry = Geometry(best.geometry.matrix, median_warps(self.data.runs.x))
+        return self.fit(replace(best, geometry=geometry), rival)
+
+    def improved(self, p: ExactParameters) -> ExactParameters:
+        """After the moves of `EXACT` that the options leave open."""
+        proposals: dict[str, Any] = {}
+        if self.options.kernel == "auto":
+            ladder = KernelLadder()
+            proposals["smoother kernel"] = partial(self._other_kernel, ladder, 1)
+            proposals["rougher kernel"] = partial(self._other_kernel, ladder, -1)
+        if self.options.geometry == "auto" and self._allows("warped"):
+            proposals["warps"] = lambda best: self._warped(best, best.evidence)
+
+        def keeps(move: Move, trial: ExactParameters, best: ExactParameters) -> bool:
+            return self.merit(trial) > self.merit(best)
+
+        p = self._warped(p, -np.inf) if "warped" in self.options.geometry else p
+        return follow(EXACT.moves, p, proposals, keeps, len(self.data.runs.y))
+
+    def _similar_ranges(self, guide: ExactParameters) -> ExactParameters:
+        inputs = self.data.runs.x.shape[1]
+        similar = self.start(guide.structure, _neutral(inputs), 10 * guide.nugget)
+        similar = replace(similar, pooling=_POOLING, trend=np.full(2, 0.3))
+        return self.fit(similar, guide.evidence - _HOPELESS)
 
     def first_fits(self, guide: ExactParameters) -> list[ExactParameters]:
-        """One for each structure, the best first. ``guide`` is that of the first structure."""
+        """One for each of `EXACT_STARTS`, the best first. ``guide`` is that of the first."""
         options = self.options
         inputs = self.data.runs.x.shape[1]
         relevance = guide.geometry.relevance()
-        fits = [guide]
+        starts = {"radial": lambda: guide}
         if options.structure == "auto" and inputs > 1 and "linear" not in options.geometry:
-            fits.append(self.first("product", np.maximum(relevance, 0.1 * relevance.max()), guide))
-            fits.append(self.first("anova", np.maximum(relevance, 3.0), guide))
+            least = 0.1 * relevance.max()
+            starts["product"] = partial(self.first, "product", np.maximum(relevance, least), guide)
+            starts["anova"] = partial(self.first, "anova", np.maximum(relevance, 3.0), guide)
         if inputs >= _MANY_INPUTS and options.trend == "auto":
-            similar = self.start(guide.structure, _neutral(inputs), 10 * guide.nugget)
-            similar = replace(similar, pooling=_POOLING, trend=np.full(2, 0.3))
-            fits.append(self.fit(similar, guide.evidence - 30))
+            starts["similar ranges"] = partial(self._similar_ranges, guide)
+        fits = [starts[move.name]() for move in EXACT_STARTS.moves if move.name in starts]
         return sorted(fits, key=self.merit, reverse=True)
 
     def guide(self) -> ExactParameters:
         """The plainest model that the options allow."""
         structure = "radial" if self.options.structure == "auto" else self.options.structure
         relevance = _neutral(self.data.runs.x.shape[1])
-        return self.try_short_ranges(self.first(structure, relevance, None))
+        return self.first(structure, relevance, None)
 
     def run(self, guide: ExactParameters, thorough: bool) -> list[ExactParameters]:
         """The candidates, the best first. Unless ``thorough``, only what the options demand."""
@@ -154,7 +145,7 @@ class Search:
         candidates = []
         for rank, p in enumerate(self.first_fits(guide) if thorough else [guide]):
             if "warped" in options.geometry or (thorough and (rank < 2 or p is guide)):
-                p = self.try_noise(self.try_warps(self.try_kernels(p)))
+                p = self.improved(p)
             if p.structure == "radial" and not p.pooling and self._allows("linear"):
                 if options.geometry != "auto":
                     p = self.fit(p, linear=True)

@@ -6,7 +6,6 @@ Nearest neighbours see too little of additive effects, or of many inputs that ea
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,16 +19,19 @@ from distgp.methods.exact.parameters import ExactParameters
 from distgp.methods.exact.posterior import Posterior
 from distgp.methods.exact.search import Search
 from distgp.methods.geometry import Geometry
-from distgp.types import JSON, Floats, Ints
+from distgp.methods.moves import EXACT, MOST_EXACT
+from distgp.models.model import ModelState
+from distgp.models.residual import Trend
+from distgp.types import Floats
+from distgp.validation.holdout import HeldOut
 
-TREND_RUNS = 2000
 _SCREENING_SIZES = 150, 600
 """Runs for the parameters, and for the mean."""
 _PREFIX = "exact_"
 
 
 @dataclass(frozen=True, eq=False)
-class ExactTrend:
+class ExactTrend(Trend):
     parameters: ExactParameters
     x: Floats
     weights: Floats
@@ -38,6 +40,8 @@ class ExactTrend:
     """A row for each of its runs, ascending: the run, and how the mean moves without it."""
     scale: float = 1.0
     """The standard deviation of the residual at other runs."""
+
+    kind = "exact_trend"
 
     @staticmethod
     def of(p: ExactParameters, runs: Runs, shares: Floats | None = None) -> ExactTrend:
@@ -62,33 +66,43 @@ class ExactTrend:
         return self.constant + weighted_sums(self._rows, p.rows(x), p.dense, self.weights)
 
     def gradient(self, x: Floats) -> Floats:
-        return self.parameters.mean_gradient(self._rows, self.weights, x)
+        return self.parameters.mean_gradient(self._rows, self.weights, x)[..., None]
 
-    def held_out_shift(self, runs: Ints) -> Floats:
+    def relevance(self) -> Floats:
+        return self.geometry.relevance()[:, None]
+
+    def refitted(self, runs: Runs) -> ExactTrend:
+        return ExactTrend.of(self.parameters, runs.take(slice(len(self.x))))
+
+    def held_out_shift(self, held_out: HeldOut) -> Floats:
+        runs = held_out.runs
         own, shifts = self.left_out.T
         at = np.searchsorted(own, runs) % len(own)
         return np.asarray((own[at] == runs) * shifts[at])
 
-    def extra_variance(self, x: Floats) -> Floats:
+    def unseen_variance(self, x: Floats) -> Floats:
         """Outside the box the residual's variance is too small. This grows to the trend's own."""
         p = self.parameters
         beyond = (x - x.clip(-0.02, 1.02)).clip(-1e6, 1e6) * self.geometry.relevance()
         squares = np.sum(beyond**2, axis=1)
-        return np.asarray(min(p.variance, 100.0) * (squares / (1 + squares)) ** 2)
+        return np.asarray(min(p.variance, 100.0) * (squares / (1 + squares)) ** 2)[:, None]
 
     def tested_on(self, runs: Runs) -> ExactTrend:
         errors = runs.y - self.value(runs.x)
         return replace(self, scale=max(math.sqrt(np.mean(errors**2)), 1e-12))
 
-    def state(self) -> tuple[JSON, dict[str, Floats]]:
+    def state(self) -> ModelState:
         attrs, arrays = self.parameters.state()
         arrays |= {"x": self.x, "mean_weights": self.weights, "left_out": self.left_out}
         attrs |= {"constant": self.constant, "scale": self.scale}
-        return attrs, {_PREFIX + name: values for name, values in arrays.items()}
+        return ModelState(self.kind, attrs, {_PREFIX + name: a for name, a in arrays.items()})
 
     @staticmethod
-    def restore(attrs: JSON, stored: Mapping[str, Floats]) -> ExactTrend:
-        arrays = {k.removeprefix(_PREFIX): v for k, v in stored.items() if k.startswith(_PREFIX)}
+    def restore(state: ModelState) -> ExactTrend:
+        attrs = state.attrs
+        arrays = {
+            k.removeprefix(_PREFIX): v for k, v in state.arrays.items() if k.startswith(_PREFIX)
+        }
         p = ExactParameters.restore(attrs, arrays)
         parts = arrays["x"], arrays["mean_weights"], attrs["constant"], arrays["left_out"]
         return ExactTrend(p, *parts, attrs["scale"])
@@ -109,7 +123,8 @@ def quick_trend(runs: Runs, shares: Floats, options: ExactGPOptions) -> tuple[Ex
     data = Data(runs.take(slice(300)), shares[:300])
     search = Search(options, data, True)
     trend = ExactTrend.of(search.run(search.guide(), True)[0], runs, shares)
-    return trend, runs.y - trend.value(runs.x) - trend.held_out_shift(runs.ids)
+    each_alone = HeldOut(runs.ids, np.empty((0, 0), np.uint16))
+    return trend, runs.y - trend.predict(runs.x, each_alone).mean[:, 0]
 
 
 def fit_exact_trend(runs: Runs, tested: Runs, nugget: float | str, rival: float) -> ExactTrend:
@@ -120,6 +135,6 @@ def fit_exact_trend(runs: Runs, tested: Runs, nugget: float | str, rival: float)
     # The smaller an error is, the faster it falls with more runs and a better kernel.
     if trend.scale**1.4 > 1.5 * rival:
         return trend
-    search = _search(runs, 500, nugget)
+    search = _search(runs, EXACT.fitted, nugget)
     p = _best(search.run(search.guide(), True)[:3], runs.take(slice(1000)), tested).parameters
-    return _best([p], runs.take(slice(TREND_RUNS)), tested)
+    return _best([p], runs.take(slice(MOST_EXACT)), tested)

@@ -1,6 +1,7 @@
 """One design for a whole set of points, by joint ALC."""
 
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -8,11 +9,15 @@ from scipy.spatial.distance import cdist
 from distgp.blocks.index import MemoryIndex
 from distgp.kernels.search import make_queries
 from distgp.methods.geometry import Geometry
-from distgp.methods.local.model import GlobalParameters, LocalModel
+from distgp.methods.local.model import GlobalParameters, LocalModel, Typical
 from distgp.methods.local.options import LocalGPOptions
+from distgp.models.calibrated import Calibrated
 from distgp.types import Floats, Ints
-from distgp.validation.correction import fit_correction
+from distgp.validation.moments import Moments
+from distgp.validation.validate import Validation
+from distgp.validation.variance import fit_factor
 
+_Options = TypeVar("_Options", bound=LocalGPOptions)
 _REFERENCES = 256
 """The most points over which the variance is summed."""
 _CANDIDATES = 4000
@@ -63,7 +68,7 @@ def estimated_logs(model: LocalModel, design: Floats, logs: Floats) -> Floats:
     return np.asarray(model.local(design, everything, design[:1, :-2], logs[None]).logs[0])
 
 
-def fixed_options(options: LocalGPOptions, size: int) -> LocalGPOptions:
+def fixed_options(options: _Options, size: int) -> _Options:
     """Those of a model that uses every run of its index, at fixed parameters."""
     return replace(
         options,
@@ -79,9 +84,10 @@ def fixed_options(options: LocalGPOptions, size: int) -> LocalGPOptions:
 
 
 def on_design(
-    model: LocalModel, candidates: Floats, chosen: Ints, logs: Floats, size: int
-) -> LocalModel:
+    calibrated: Calibrated, candidates: Floats, chosen: Ints, logs: Floats, size: int
+) -> Calibrated:
     """One Gaussian process on these runs. The nearest others calibrate its error bars."""
+    model: Any = calibrated.model
     dims = model.index.dims
     scales = np.exp(-0.5 * logs[:-1]) * np.ones(dims)
     rows = candidates * np.append(scales, [1.0, 1.0])
@@ -96,20 +102,22 @@ def on_design(
         duplicate_distance=model.duplicate_distance * float(scales.min()) ** 2,
     )
     tests = np.delete(rows, chosen, axis=0)[:_TESTS]
-    uncorrected = single.condition_at(tests[:, :dims] if len(tests) else rows[:1, :dims])
-    correction = model.correction._replace(refits=np.empty((0, 2)))
-    report = {name: model.report[name] for name in ("held_out_rmse", "noise_sd")}
+    held_out = single.condition_at(tests[:, :dims] if len(tests) else rows[:1, :dims])
+    moments = Moments.of_rows(held_out).column(0)
+    variance, accuracy, _ = calibrated.validations[0]
     if len(tests) >= _FEWEST_TESTS:
-        errors = tests[:, -1] - uncorrected[:, 0]
-        fitted = fit_correction(errors, uncorrected, len(errors), 1.0, True, local=False)
-        correction = correction._replace(table=fitted.table)
-        report["held_out_rmse"] = float(np.sqrt(np.mean(errors**2)))
-    report |= {"theta": [1.0] * 3, "nugget": float(np.exp(logs[-1])), "variance": uncorrected[0, 3]}
-    return replace(single, correction=correction, report=report)
+        errors = tests[:, -1] - moments.mean
+        variance = variance._replace(factor=fit_factor(errors, moments, 0, studentised=True))
+        rmse = float(np.sqrt(np.mean(errors**2)))
+        accuracy = accuracy._replace(held_out_rmse=rmse, new_point_rmse=rmse)
+    typical = Typical(nugget=float(np.exp(logs[-1])), variance=float(moments.roughness[0]))
+    single = replace(single, typical=typical)
+    return replace(calibrated, model=single, validations=(Validation(variance, accuracy),))
 
 
-def localized(model: LocalModel, x: Floats, size: int) -> LocalModel:
+def localized(calibrated: Calibrated, x: Floats, size: int) -> Calibrated:
     """The design is grown at the points' median estimates, and again in each further stage."""
+    model: Any = calibrated.model
     x = x[:: -(-len(x) // _REFERENCES)]
     z = model.shared.embed(x)
     candidates = candidate_rows(model, z, max(model.options.candidates, size + _TESTS))
@@ -119,4 +127,4 @@ def localized(model: LocalModel, x: Floats, size: int) -> LocalModel:
         count = min(size, len(candidates))
         chosen = joint_alc(scales * candidates[:, :-2], scales * z, np.exp(logs[-1]), count)
         logs = estimated_logs(model, candidates[chosen], logs)
-    return on_design(model, candidates, chosen, logs, size)
+    return on_design(calibrated, candidates, chosen, logs, size)

@@ -1,5 +1,6 @@
 """The steps of a local Gaussian process's fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -8,19 +9,26 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from distgp.blocks import duplicates
-from distgp.blocks.column import Column, Runs
+from distgp.blocks.column import Runs
 from distgp.blocks.index import find_duplicate_distance
 from distgp.blocks.partition import build_index, memory_index, spanning
 from distgp.blocks.replicates import evenly_replicated
+from distgp.blocks.tasks import run
+from distgp.methods.columnwise import ColumnwiseMethod
 from distgp.methods.geometry import Geometry
+from distgp.methods.local.joint_design import fixed_options, localized
 from distgp.methods.local.model import GlobalParameters, LocalModel
 from distgp.methods.local.options import LocalGPOptions
 from distgp.methods.local.scaling import bootstrap
-from distgp.methods.protocol import ConflictError, Hints, ModelState
+from distgp.methods.method import ConflictError, Hints, Method, Problem
+from distgp.methods.moves import SAMPLE
 from distgp.methods.vecchia.method import Vecchia
 from distgp.methods.vecchia.parameters import Parameters
+from distgp.models.calibrated import Calibrated
+from distgp.models.concatenated import concatenated
+from distgp.models.model import Model
 from distgp.types import Floats
-from distgp.validation.validate import Validator
+from distgp.validation.validate import Refits, Validator
 
 _LEAST_NUGGET = 1e-10
 _NOISE = 1e-7
@@ -28,7 +36,7 @@ _NOISE = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalGP(LocalGPOptions):
+class LocalGP(LocalGPOptions, ColumnwiseMethod[GlobalParameters]):
     """A small Gaussian process around each point, for outputs whose detail varies over the inputs.
 
     Each point is predicted from a local design, which is a small set of runs chosen for that point
@@ -92,11 +100,9 @@ class LocalGP(LocalGPOptions):
     """
 
     name: ClassVar[str] = "LocalGP"
-    centred: ClassVar[bool] = True
-    starts_tasks: ClassVar[bool] = False
 
     def sample_size(self) -> int:
-        return max(100_000, self.scaling_size or 0)
+        return max(SAMPLE, self.scaling_size or 0)
 
     def pools(self, counts: Floats) -> bool:
         return isinstance(self.nugget, str) and evenly_replicated(counts)
@@ -150,9 +156,8 @@ class LocalGP(LocalGPOptions):
                 bounds[:, 1] = np.log([_LEAST_NUGGET, max(100.0, nugget)])
         return GlobalParameters(geometry, logs, bounds, noisy)
 
-    def finish(
-        self, estimate: GlobalParameters, column: Column, validator: Validator
-    ) -> LocalModel:
+    def finish(self, estimate: GlobalParameters, problem: Problem) -> Calibrated:
+        _, column, validator, *_ = problem
         index, conflicts = build_index(column, estimate)
         if conflicts.pairs and not estimate.noisy:  # The sample missed the conflicts.
             if self.nugget == 0:
@@ -164,10 +169,11 @@ class LocalGP(LocalGPOptions):
         model = LocalModel(self, estimate, spanning(index, column.sample, estimate, reference))
         if self.smooth:
             model = replace(model, anchors=model.place_anchors(column.sample.x[:20_000]))
-        refit = None
+        refits = None
         if self.scaled and validator.needs_refits(estimate.geometry.parameter_count):
-            refit = partial(self._refit, column.sample, estimate.noisy, validator), column.sample
-        return model.calibrated(column.sample, validator, refit)
+            refit = partial(self._refit, column.sample, estimate.noisy, validator)
+            refits = Refits(refit, column.sample)
+        return model.calibrated(column.sample, validator, refits)
 
     def _refit(
         self, sample: Runs, noisy: bool, validator: Validator, fold: int, training: Runs
@@ -177,5 +183,10 @@ class LocalGP(LocalGPOptions):
         distance = find_duplicate_distance(index, shared.embed(sample.x[:24]))
         return LocalModel(self, shared, index, duplicate_distance=distance)
 
-    def restore(self, state: ModelState) -> LocalModel:
-        return LocalModel.restore(self, state)
+    def localized(
+        self, models: Sequence[Model], x: Floats, size: int
+    ) -> tuple[Method, list[Model]]:
+        parts = [part for model in models for part in model.parts()]
+        done = iter(run(localized, parts, x, size, name="Choosing designs", local=True))
+        joined = [concatenated([next(done) for _ in model.parts()]) for model in models]
+        return fixed_options(self, size), joined

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from distgp.blocks.column import Runs
 from distgp.blocks.index import Index, MemoryIndex, find_duplicate_distance
 from distgp.blocks.routing import map_points
 from distgp.blocks.storage import ArrayStore
-from distgp.distributions import StudentT
 from distgp.kernels.covariance import Curve
 from distgp.kernels.gradient import conditional_gradients
 from distgp.kernels.greedy import greedy_designs
@@ -21,21 +21,17 @@ from distgp.kernels.maximin import maximin_order
 from distgp.kernels.search import make_queries
 from distgp.methods.appending import extend_index
 from distgp.methods.covariances import covariance, gaussian
-from distgp.methods.error_covariance import (
-    MOST_POINTS,
-    error_covariance,
-    normal_draws,
-    with_variances,
-)
 from distgp.methods.geometry import Geometry
-from distgp.methods.joint import unit_joint_errors
 from distgp.methods.local.options import LocalGPOptions
 from distgp.methods.local.separable import separable_gp
-from distgp.methods.protocol import ModelState, StationaryGP
+from distgp.models.calibrated import Calibrated
+from distgp.models.error_covariance import MOST_POINTS, error_covariance, standard_normal_draws
+from distgp.models.joint import unit_joint_errors
+from distgp.models.model import Model, ModelState, StationaryGP
 from distgp.types import JSON, Floats, Ints
-from distgp.validation.correction import Correction, Moments
-from distgp.validation.holdout import HeldOut, neighbour_queries
-from distgp.validation.validate import Refit, Validator, optimism
+from distgp.validation.holdout import CrossValidation, HeldOut, neighbour_queries
+from distgp.validation.moments import Moments
+from distgp.validation.validate import Refits, Validator
 
 _ANCHORS = 2000
 _SMOOTHED_OVER = 12
@@ -57,6 +53,17 @@ class GlobalParameters:
 
     def payload(self, runs: Runs) -> Floats:
         return runs.y
+
+
+class Typical(NamedTuple):
+    """The local estimates at held-out runs, which stand for the model where one GP must."""
+
+    theta: Sequence[float] = (1.0, 1.0, 1.0)
+    """The first decile, the median and the last decile."""
+    nugget: float = 0.0
+    variance: float = 1.0
+    thetas: Sequence[float] | None = None
+    """If they are separable, the median for each coordinate."""
 
 
 def _smoothed(anchors: MemoryIndex, z: Floats) -> Floats:
@@ -83,23 +90,27 @@ def _isotropic(logs: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class LocalModel:
+class LocalModel(Model):
     options: LocalGPOptions
     shared: GlobalParameters
     index: Index
     anchors: MemoryIndex | None = None
     """Coordinates, a key, and the logs that the stages before the last found there."""
     duplicate_distance: float = 0.0
-    correction: Correction = field(default_factory=Correction.constant)
-    dof: float = np.inf
-    report: JSON = field(default_factory=dict)
+    typical: Typical = field(default_factory=Typical)
+
+    kind = "local"
+
+    @property
+    def stored_blocks(self) -> int:
+        return self.index.stored_blocks
 
     @property
     def task_size(self) -> int:
         return self.index.task_size // (1 if self.options.design == "nearest" else 5)
 
     def route(self, x: Floats) -> Ints:
-        return self.index.route(self.shared.embed(x[:, : len(self.relevance())]))
+        return self.index.route(self.shared.embed(x))
 
     @property
     def _first_logs(self) -> Floats:
@@ -151,7 +162,7 @@ class LocalModel:
     def condition(
         self, x: Floats, held_out: HeldOut | None = None, stages: int | None = None
     ) -> Floats:
-        """A row a point: the uncorrected `Moments`, the local variance, then the local logs."""
+        """A row a point: the `Moments`, and then the local logs."""
         return self.condition_at(self.shared.embed(x), held_out, stages)
 
     def condition_at(
@@ -183,7 +194,7 @@ class LocalModel:
         return anchors
 
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
-        return self.correction.apply(self.condition(x, held_out), x, held_out)
+        return Moments.of_rows(self.condition(x, held_out))
 
     def gradient(self, x: Floats) -> Floats:
         """The local estimates depend on the design alone, and so stay fixed with it."""
@@ -200,124 +211,115 @@ class LocalModel:
             by_z[which] = scales * conditional_gradients(
                 copies.reshape(designs.size, -1), sets, scales * z[which], value, slope, nuggets
             )
-        return self.shared.geometry.input_gradient(x, by_z)
+        return self.shared.geometry.input_gradient(x, by_z)[..., None]
 
-    def distribution(self, mean: Floats, sd: Floats) -> StudentT:
-        return StudentT(mean, sd, self.dof)
-
-    def calibrated(
-        self, sample: Runs, validator: Validator, refit: tuple[Refit, Runs] | None
-    ) -> LocalModel:
+    def calibrated(self, sample: Runs, validator: Validator, refits: Refits | None) -> Calibrated:
         cheap = self.options.design == "nearest" or len(sample.y) > 20_000
         count = 2000 if cheap else max(len(sample.y) // 8, 500)
         runs = validator.splitter.validation_runs(sample, count)
         distance = find_duplicate_distance(self.index, self.shared.embed(runs.x[:24]))
         model = replace(self, duplicate_distance=distance)
-        shortfall = optimism(
-            self.shared.geometry.parameter_count,
-            min(len(sample.y), validator.splitter.design.groups),
-        )
+        crossed = CrossValidation(model, validator.splitter)
+        rows = map_points(_held_out, crossed, np.column_stack([runs.x, runs.ids]), "Calibrating")
         validation = validator.calibrate(
-            model, runs, optimism=shortfall, refit=refit, studentised=True
+            model,
+            runs,
+            parameters=self.shared.geometry.parameter_count,
+            refits=refits,
+            moments=Moments.of_rows(rows),
+            studentised=True,
+            most_dof=min(self.options.size, self.index.size),
         )
-        local_variance = validation.uncorrected[:, 3]
-        logs = validation.uncorrected[:, 4:]
-        report = validation.report | {
-            "theta": np.exp(np.quantile(_isotropic(logs), [0.1, 0.5, 0.9])).tolist(),
-            "nugget": float(np.exp(np.median(logs[:, -1]))),
-            "variance": float(np.median(local_variance)),
-        }
-        if self.options.separable:
-            report["thetas"] = np.exp(np.median(logs[:, :-1], axis=0)).tolist()
-        dof = validation.degrees_of_freedom(min(self.options.size, self.index.size))
-        return replace(model, correction=validation.correction, dof=dof, report=report)
+        logs = rows[:, 4:]
+        typical = Typical(
+            np.exp(np.quantile(_isotropic(logs), [0.1, 0.5, 0.9])).tolist(),
+            float(np.exp(np.median(logs[:, -1]))),
+            float(np.median(rows[:, 3])),
+            np.exp(np.median(logs[:, :-1], axis=0)).tolist() if self.options.separable else None,
+        )
+        return Calibrated.of(replace(model, typical=typical), validation)
 
-    def _marginals(self, x: Floats) -> tuple[Floats, Floats]:
-        """Each point's variance, and the logs that they share: the median estimates."""
-        conditional = map_points(LocalModel.condition, self, x)
-        return self.correction.apply(conditional, x).variance, np.median(conditional[:, 4:], axis=0)
+    @property
+    def is_joint(self) -> bool:
+        return True
 
-    def covariance(self, x: Floats) -> Floats:
+    def _median_logs(self, x: Floats) -> Floats:
+        """The estimates that some points share in a joint prediction."""
+        return np.asarray(np.median(map_points(LocalModel.condition, self, x)[:, 4:], axis=0))
+
+    def error_covariance(self, x: Floats) -> Floats:
         z = self.shared.embed(x)
-        variance, logs = self._marginals(x)
+        logs = self._median_logs(x)
         curve, nugget = _one_kernel(logs)
         scales = np.exp(0.5 * (_isotropic(logs) - logs[:-1]))
         designs = (batch[:3] for batch in self._stages(z))
         size = self.options.size
-        unit = error_covariance(z, designs, self.index, size, curve, nugget, scales=scales)
-        return with_variances(unit, variance)
+        return error_covariance(z, designs, self.index, size, curve, nugget, scales=scales)
 
-    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    def standard_draws(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         if len(x) <= MOST_POINTS:
-            errors = normal_draws(self.covariance(x), draws, rng)
-        else:
-            z = self.shared.embed(x)
-            variance, logs = self._marginals(x)
-            curve, nugget = _one_kernel(logs)
-            normals = rng.standard_normal((len(x), draws))
-            errors = unit_joint_errors(z, self.index, self.options.size, curve, nugget, normals)
-            errors *= np.sqrt(variance)[:, None]
-        errors *= np.sqrt((self.dof - 2) / rng.chisquare(self.dof, draws))
-        return errors
+            return standard_normal_draws(self.error_covariance(x), draws, rng)
+        z = self.shared.embed(x)
+        curve, nugget = _one_kernel(self._median_logs(x[:: len(x) // MOST_POINTS]))
+        normals = rng.standard_normal((len(x), draws))
+        return unit_joint_errors(z, self.index, self.options.size, curve, nugget, normals)
 
-    def extended(self, runs: Runs, storage: ArrayStore | None) -> LocalModel:
-        index = extend_index(self.index, runs, self.shared, storage, self.shared.noisy)
+    def extended(self, runs: Runs, stores: Sequence[ArrayStore | None]) -> LocalModel:
+        index = extend_index(self.index, runs.column(0), self.shared, stores[0], self.shared.noisy)
         return replace(self, index=index)
 
     def stationary_gps(self) -> list[StationaryGP]:
-        curve = gaussian(self.report["theta"][1])
-        report = self.report
-        return [
-            StationaryGP(self.shared.embed, self.index, curve, report["nugget"], report["variance"])
-        ]
+        theta, nugget, variance, _ = self.typical
+        return [StationaryGP(self.shared.embed, self.index, gaussian(theta[1]), nugget, variance)]
 
     def draw_cost(self) -> int:
         return 48 * self.options.size
 
     def relevance(self) -> Floats:
-        theta = self.report.get("thetas", self.report.get("theta", [1, 1])[1])
-        return Geometry(self.shared.geometry.matrix / np.sqrt(theta)).relevance()
+        theta = self.typical.thetas or self.typical.theta[1]
+        return Geometry(self.shared.geometry.matrix / np.sqrt(theta)).relevance()[:, None]
 
     def local_relevance(self, x: Floats) -> Floats:
         scales = np.exp(-0.5 * self.condition(x)[:, None, 4:-1])
-        return np.asarray(np.linalg.norm(self.shared.geometry.matrix * scales, axis=2))
+        return np.asarray(
+            np.linalg.norm(self.shared.geometry.matrix * scales, axis=2, keepdims=True)
+        )
 
-    def describe(self) -> JSON:
+    def describe(self) -> list[JSON]:
         options = self.options
         summary = f"{options.design} designs of {min(options.size, self.index.size)} runs"
-        return {
-            "summary": summary + ", scaled" * options.scaled + ", separable" * options.separable,
-            "dof": self.dof,
-            "warnings": [],
-        } | self.report
+        summary += ", scaled" * options.scaled + ", separable" * options.separable
+        typical = {k: v for k, v in self.typical._asdict().items() if v is not None}
+        return [{"summary": summary} | typical]
 
     def state(self) -> ModelState:
         shared = self.shared
         attrs = {
+            "options": asdict(self.options),
             "noisy": bool(shared.noisy),
-            "twin": self.duplicate_distance,
-            "dof": self.dof,
-            "report": self.report,
+            "duplicate_distance": self.duplicate_distance,
+            "typical": self.typical._asdict(),
         }
-        arrays = {"logs": shared.logs, "bounds": shared.bounds} | self.correction.arrays()
+        arrays = {"logs": shared.logs, "bounds": shared.bounds}
         arrays |= {"anchors": self.anchors.rows} if self.anchors else {}
-        return ModelState(attrs, shared.geometry.arrays() | arrays, self.index)
+        return ModelState(self.kind, attrs, shared.geometry.arrays() | arrays, self.index)
 
     @staticmethod
-    def restore(options: LocalGPOptions, state: ModelState) -> LocalModel:
-        attrs = state.attrs
-        arrays = state.arrays
-        index = state.runs
+    def restore(state: ModelState) -> LocalModel:
+        _, attrs, arrays, index, *_ = state
         assert index
         return LocalModel(
-            options,
+            LocalGPOptions(**attrs["options"]),
             GlobalParameters(
                 Geometry.restore(arrays), arrays["logs"], arrays["bounds"], attrs["noisy"]
             ),
             index,
             MemoryIndex(arrays["anchors"], index.dims) if "anchors" in arrays else None,
-            attrs["twin"],
-            Correction.restore(arrays, studentised=True),
-            attrs["dof"],
-            attrs["report"],
+            attrs["duplicate_distance"],
+            Typical(**attrs["typical"]),
         )
+
+
+def _held_out(crossed: CrossValidation, rows: Floats) -> Floats:
+    model: Any = crossed.model
+    return np.asarray(model.condition(rows[:, :-1], crossed.held_out(rows)))

@@ -129,14 +129,14 @@ class Conditioning:
             if cells is None or not len(left):
                 break
             served = np.zeros(len(left), bool)
-            for batch in self._of_cells(cells, z[left], _subset(held_out, left)):
+            for batch in self._of_cells(cells, z[left], held_out and held_out.take(left)):
                 served[batch.which] = True
                 yield batch._replace(which=left[batch.which])
             left = left[~served]
             cells = replace(cells, spacing=cells.spacing / 2)
         if not len(left):
             return
-        excluded = _subset(held_out, left)
+        excluded = held_out and held_out.take(left)
         queries = neighbour_queries(z[left], excluded, self.noisy, self.duplicate_distance)
         for which, rows, sets, distances in self.index.search(queries, self.neighbors):
             yield Sets(left[which], rows, sets, np.arange(len(sets)), np.sqrt(distances[:, -1]))
@@ -166,7 +166,3 @@ class Conditioning:
                 radii[copies.any(axis=1)] = np.inf
             if inside.any():
                 yield Sets(which[inside], rows, sets, owners[inside], radii)
-
-
-def _subset(held_out: HeldOut | None, which: Ints) -> HeldOut | None:
-    return held_out and held_out._replace(runs=held_out.runs[which])

@@ -27,7 +27,7 @@ class Sums(NamedTuple):
 
 
 def patch_sums(patch: Patch, p: Parameters, family: GeometryFamily) -> Sums:
-    residual = p.process(patch.x, patch.y) - p.regression(patch.x)
+    residual = p.process(patch.y) - p.regression(patch.x)
     jacobian = family.jacobian(p.geometry, patch.x)
     curves = covariance(p.smoothness)
     e, precision, by_variance, by_mean = sensitivities(

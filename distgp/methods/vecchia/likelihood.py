@@ -76,7 +76,7 @@ class BlockwiseConditioningSets(ConditioningSets):
 
 
 def patch_terms(patch: Patch, p: Parameters, covariance: Covariance) -> Terms:
-    series = np.concatenate([p.process(patch.x, patch.y)[None], p.regressors(patch.x)])
+    series = np.concatenate([p.process(patch.y)[None], p.regressors(patch.x)])
     return likelihood_terms(p.embed(patch.x), series, patch.sets, covariance, p.nuggets(patch.ids))
 
 

@@ -9,44 +9,62 @@ import numpy as np
 
 from distgp.blocks import duplicates
 from distgp.blocks.column import Column, Runs
-from distgp.blocks.journal import NoJournal, Record, attrs_of, digest, with_attrs
-from distgp.blocks.partition import build_index, memory_index, spanning
-from distgp.blocks.replicates import Replicates
+from distgp.blocks.journal import Journal, NoJournal, Record, attrs_of, digest, with_attrs
+from distgp.blocks.partition import build_index, spanning
 from distgp.errors import DataError
 from distgp.kernels.cholesky import JITTER
+from distgp.methods.columnwise import ColumnwiseMethod
 from distgp.methods.covariances import SMOOTHNESS
+from distgp.methods.exact.trend import ExactTrend
 from distgp.methods.geometry import Geometry
-from distgp.methods.geometry_family import GeometryFamily, steepest_warps
-from distgp.methods.protocol import ConflictError, Hints, ModelState
-from distgp.methods.vecchia.economy import can_economise, economical
-from distgp.methods.vecchia.fisher_scoring import RANGE_BOUNDS, fisher_scoring
+from distgp.methods.geometry_family import RANGE_BOUNDS, GeometryFamily, steepest_warps
+from distgp.methods.global_trend import GlobalTrend
+from distgp.methods.method import ConflictError, Hints, Problem
+from distgp.methods.moves import CALIBRATING, SAMPLE, VECCHIA
+from distgp.methods.vecchia.fisher_scoring import fisher_scoring
 from distgp.methods.vecchia.gauss_newton import fit_geometry
-from distgp.methods.vecchia.likelihood import BlockwiseConditioningSets
+from distgp.methods.vecchia.likelihood import SPREAD_RUNS, BlockwiseConditioningSets
 from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.options import VecchiaOptions
 from distgp.methods.vecchia.parameters import Parameters
 from distgp.methods.vecchia.refinement import FineIndex, refine
-from distgp.methods.vecchia.regimes import TESTS, covers_too_much, recalibrated
-from distgp.methods.vecchia.search import LONGER_RANGES, Search, with_replicate_noise
-from distgp.types import Floats
-from distgp.validation.validate import Validator, optimism
-
-_SAMPLE = 100_000
-_HELD_OUT = 3_000
-_COMPONENT_RUNS = 1_500
-"""A field has many components, so their choices are made and their bars calibrated on fewer."""
+from distgp.methods.vecchia.search import Candidate, SampleSearch
+from distgp.methods.vecchia.sharing import fit_sharing
+from distgp.methods.vecchia.shortcuts import Shortcuts
+from distgp.models.calibrated import Calibrated
+from distgp.models.model import Model, ModelState
+from distgp.models.residual import Residual, residual_column
+from distgp.types import JSON, Floats
+from distgp.validation.validate import Refits, Validator
 
 
 class Estimate(NamedTuple):
-    parameters: Parameters
-    candidates: list[dict[str, Any]]
+    chosen: Candidate
+    candidates: list[JSON]
+    """What was tried, for display."""
     searched: int
     """The size of the sample at the last search."""
-    target_rmse: float = 0.0
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.chosen.parameters
+
+    def with_parameters(self, parameters: Parameters) -> "Estimate":
+        return self._replace(chosen=self.chosen._replace(parameters=parameters))
+
+    @staticmethod
+    def behind(model: Model | None) -> "Estimate | None":
+        """That from which a model was made, if it is a Vecchia model."""
+        if not model or not (own := model.find(VecchiaModel)):
+            return None
+        residual = model.find(Residual)
+        trend: Any = residual and residual.trend
+        tried = model.describe()[0].get("candidates", [])
+        return Estimate(Candidate(own.parameters, trend), tried, own.searched)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Vecchia(VecchiaOptions):
+class Vecchia(VecchiaOptions, ColumnwiseMethod[Estimate]):
     """The scaled Vecchia approximation, for thousands to many millions of runs.
 
     It is one Gaussian process, in which each run or point is conditioned only on its nearest
@@ -83,9 +101,9 @@ class Vecchia(VecchiaOptions):
     smoothness : float, optional
         For ``kernel="matern"``, a value from 0.2 to 8. By default, it is estimated.
     conditioning : str, default "auto"
-        With ``"nearest"``, each point has its own ``neighbors`` nearest runs. ``"auto"`` lets
-        nearby points share their neighbours, and changes the default number of them, where the
-        held-out score allows. If the other options are all the paper's, it means ``"nearest"``.
+        With ``"nearest"``, each point and each component of a field has its own ``neighbors``
+        nearest runs. ``"auto"`` lets nearby points and similar components share their neighbours,
+        and changes the default number of them, where the held-out score allows.
 
     Raises
     ------
@@ -94,47 +112,60 @@ class Vecchia(VecchiaOptions):
 
     Examples
     --------
-    These options give the method as it was published.
+    This call gives the method as it was published, which transforms no input or output.
 
     >>> import distgp
     >>> from distgp.testing import higdon
-    >>> method = distgp.Vecchia(kernel="matern72", geometry="scaled", trend="constant", nugget=0)
-    >>> emu = distgp.fit(higdon.runs(200), inputs="x", method=method)
+    >>> method = distgp.Vecchia(
+    ...     kernel="matern72", geometry="scaled", trend="constant", nugget=0, conditioning="nearest"
+    ... )
+    >>> emu = distgp.fit(higdon.runs(200), inputs="x", method=method, transforms="none")
     >>> emu.predict({"x": [0.8, 0.9]}).y.values.round(1)
     array([0.6, 0.8])
     """
 
     name: ClassVar[str] = "Vecchia"
-    starts_tasks: ClassVar[bool] = False
 
     @property
     def centred(self) -> bool:
         return self.trend != "zero"
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return () if isinstance(self.trend, str) else tuple(self.trend)
+
+    @property
+    def estimate_starts_tasks(self) -> bool:
+        return (self.fit_size or 0) > SPREAD_RUNS
+
     def sample_size(self) -> int:
-        return max(_SAMPLE, self.fit_size or 0)
+        return max(SAMPLE, self.fit_size or 0)
 
     def pools(self, counts: Floats) -> bool:
-        return isinstance(self.nugget, str) and not self._as_published
+        return isinstance(self.nugget, str)
 
-    def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> Estimate:
-        return self._estimate(sample, duplicates.find_conflicts(sample), validator, hints)
+    def fit_related(
+        self, problems: Sequence[Problem], earlier: Sequence[Calibrated], journal: Journal
+    ) -> list[Calibrated]:
+        if self.conditioning == "nearest":
+            return self.fit_apart(problems, journal)
+        return fit_sharing(self, problems, earlier, journal)
 
     def _search(
-        self, sample: Runs, conflicts: duplicates.Conflicts, validator: Validator
-    ) -> Search:
-        runs = sample.take(slice(self.fit_size or 5000))
+        self, sample: Runs, conflicts: duplicates.Conflicts, validator: Validator, hints: Hints
+    ) -> SampleSearch:
+        runs = sample.take(slice(self.fit_size or VECCHIA.fitted))
         if conflicts.pairs:
             runs = Runs.join([runs, conflicts.first, conflicts.second])
             runs = runs.take(np.unique(runs.ids, return_index=True)[1])
         elif self.nugget != "estimate":
             runs = duplicates.distinct(runs)
-        return Search(self, sample, runs, bool(conflicts.pairs or validator.replicates), validator)
+        noisy = bool(conflicts.pairs or validator.replicates)
+        return SampleSearch(self, sample, runs, noisy, validator, hints)
 
-    def _start(
-        self, relevance: Floats, replicates: Replicates | None, covariates: Sequence[int]
-    ) -> Parameters:
+    def _start(self, relevance: Floats, validator: Validator, hints: Hints) -> Parameters:
         trend = self.trend if isinstance(self.trend, str) else "linear"
+        replicates = validator.replicates
         nugget = max(1e-3, replicates.variance) if replicates else 1e-3
         return Parameters(
             Geometry.scaled(relevance),
@@ -142,13 +173,19 @@ class Vecchia(VecchiaOptions):
             nugget if isinstance(self.nugget, str) else self.nugget,
             "constant" if trend in ("auto", "global") else trend,
             replicates=replicates,
-            covariates=covariates,
+            covariates=hints.covariates,
         )
 
-    def _estimate(
-        self, sample: Runs, conflicts: duplicates.Conflicts, validator: Validator, hints: Hints
+    def estimate(
+        self,
+        sample: Runs,
+        validator: Validator,
+        hints: Hints,
+        conflicts: duplicates.Conflicts | None = None,
     ) -> Estimate:
+        """``conflicts`` are those among all the runs, if the sample has missed them."""
         inputs = sample.x.shape[1]
+        conflicts = conflicts or duplicates.find_conflicts(sample)
         if conflicts.pairs and self.nugget == 0:
             raise ConflictError(conflicts)
         slopes = inputs if self.trend == "linear" else len(hints.covariates)
@@ -157,153 +194,144 @@ class Vecchia(VecchiaOptions):
                 f"trend={self.trend!r} needs {slopes + 3} runs for {slopes} inputs, and there are "
                 f"{len(sample.y)}. Use trend='constant', or add runs."
             )
-        search = self._search(sample, conflicts, validator)
-        earlier = hints.previous
+        search = self._search(sample, conflicts, validator, hints)
         relevance = np.full(inputs, 2.0)
-        if isinstance(earlier, VecchiaModel):
+        if hints.previous and (earlier := Estimate.behind(hints.previous)):
             p = replace(earlier.parameters, replicates=validator.replicates)
-            report = earlier.report
             # The earlier choices stand until the runs have grown by half, or prove them wrong.
-            if len(sample.y) < 1.5 * report["searched"] and (p.nugget or not search.noisy):
-                return Estimate(
-                    search.resume(p), report["candidates"], report["searched"], hints.target_rmse
-                )
-            relevance = 2 * np.maximum(earlier.relevance() / earlier.relevance().max(), 0.1)
-        start = self._start(relevance, validator.replicates, hints.covariates)
-        default_size = self.fit_size == VecchiaOptions.fit_size and len(sample.y) >= 5000
-        quick = None
-        if validator.summed and default_size and search.automatic:
-            quick = replace(self, fit_size=_COMPONENT_RUNS)._search(sample, conflicts, validator)
-        fitted = search.run(start, hints.target_rmse, quick)
-        return Estimate(fitted, search.records, len(sample.y), hints.target_rmse)
+            if len(sample.y) < 1.5 * earlier.searched and (p.nugget or not search.noisy):
+                return earlier._replace(chosen=search.resume(earlier.with_parameters(p).chosen))
+            before = hints.previous.relevance()[:, 0]
+            relevance = 2 * np.maximum(before / before.max(), 0.1)
+        chosen = search.run(self._start(relevance, validator, hints))
+        return Estimate(chosen, search.records, len(sample.y))
 
-    def refitted(self, estimate: Estimate, training: Runs, validator: Validator) -> Parameters:
-        """Parameters from other runs, with the choices of ``estimate``."""
-        search = self._search(training, duplicates.find_conflicts(training), validator)
-        relevance = np.full(training.x.shape[1], 2.0)
-        start = self._start(relevance, validator.replicates, estimate.parameters.covariates)
-        longer = sum(c["kept"] and c["change"] == LONGER_RANGES for c in estimate.candidates)
-        return search.repeat(start, estimate.parameters, longer)
+    def on_sample(self, estimate: Estimate, sample: Runs, validator: Validator) -> Model:
+        """An uncalibrated model of a sample, to compare with others."""
+        return estimate.chosen.on_sample(sample, validator, self.neighbors)
 
-    def _refit(
-        self, estimate: Estimate, sample: Runs, validator: Validator, fold: int, training: Runs
-    ) -> VecchiaModel:
-        p = self.refitted(estimate, training.take(slice(2000)), validator)
-        return uncalibrated(p, sample, validator, self.neighbors)
+    def _refit(self, estimate: Estimate, problem: Problem, fold: int, training: Runs) -> Model:
+        """A model of the sample, with the same choices and parameters from the other runs."""
+        _, column, validator, hints, _ = problem
+        training = training.take(slice(2000))
+        search = self._search(training, duplicates.find_conflicts(training), validator, hints)
+        start = self._start(np.full(training.x.shape[1], 2.0), validator, hints)
+        p = search.repeat(start, estimate.parameters)
+        return Candidate(p).on_sample(column.sample, validator, self.neighbors)
 
-    def _from_every_run(
-        self, p: Parameters, column: Column, reference: Floats | None
-    ) -> Parameters:
+    def _from_every_run(self, estimate: Estimate, problem: Problem) -> Estimate:
+        p, trend = estimate.chosen
+        column = residual_column(problem.column, trend)
+        reference = problem.validator.splitter.reference
         data = BlockwiseConditioningSets(column, self.fit_neighbors, reference)
-        geometry = p.geometry
         fit_nugget = isinstance(self.nugget, str) and p.nugget > 0
-        if geometry.name == "scaled":
+        if p.geometry.name == "scaled":
             estimated = self.kernel == "matern" and self.smoothness is None
             p = fisher_scoring(data, p, fit_nugget=fit_nugget, fit_smoothness=estimated)
         else:
-            family = GeometryFamily.around(
-                geometry, data.size, warped=geometry.warped, linear=geometry.linear
-            )
-            family = replace(family, steepest=steepest_warps(column.sample.x))
+            steepest = steepest_warps(column.sample.x)
+            family = GeometryFamily.around(p.geometry, data.size, steepest=steepest)
             p = fit_geometry(data, p, family, fit_nugget=fit_nugget, evaluations=12)
         data.storage.clear()
-        return with_replicate_noise(p)
+        return estimate.with_parameters(p.with_replicate_noise())
 
-    def _refines(self, column: Column, validator: Validator) -> bool:
+    def _indexed(self, estimate: Estimate, problem: Problem) -> tuple[Estimate, Column, FineIndex]:
+        """Every run's residual, in the geometry of an estimate that the runs may correct."""
+        _, column, validator, hints, _ = problem
+        residuals = residual_column(column, estimate.chosen.trend)
+        index, conflicts = build_index(residuals, estimate.parameters)
+        noiseless = estimate.parameters.nugget < 2 * JITTER
+        if conflicts.pairs and noiseless and column.size > len(column.sample.y):
+            if trend := estimate.chosen.trend:
+                first, second = (r._replace(y=r.y + trend.value(r.x)) for r in conflicts[1:])
+                conflicts = conflicts._replace(first=first, second=second)
+            estimate = self.estimate(
+                column.sample, validator, hints._replace(previous=None), conflicts
+            )
+            residuals = residual_column(column, estimate.chosen.trend)
+            index, _ = build_index(residuals, estimate.parameters)
+        return estimate, residuals, index
+
+    def _refines(self, problem: Problem) -> bool:
         """Whether the archive is denser than the sample, in a way that leave-one-out can judge.
 
-        A field's components keep the covariances that they share.
+        The components of a field keep the covariances that they share.
         """
-        plain = not validator.splitter.design.structured and not validator.replicates
+        _, column, validator, hints, _ = problem
         large = column.size > len(column.sample.y) and self.fit_size is not None
-        return plain and large and self.geometry == "auto" and not validator.summed
+        return large and validator.plain and self.geometry == "auto" and hints.share == 1
 
-    def _indexed(
-        self, estimate: Estimate, column: Column, validator: Validator
-    ) -> tuple[Estimate, FineIndex]:
-        """Every run, in the geometry of an estimate that they may correct."""
-        p = estimate.parameters
-        index, conflicts = build_index(column, p)
-        if conflicts.pairs and p.nugget < 2 * JITTER and column.size > len(column.sample.y):
-            # The sample missed the conflicts.
-            hints = Hints(covariates=p.covariates)
-            estimate = self._estimate(column.sample, conflicts, validator, hints)
-            index, _ = build_index(column, estimate.parameters)
-        return estimate, index
-
-    def _refined(
-        self, estimate: Estimate, column: Column, validator: Validator
-    ) -> tuple[Estimate, FineIndex]:
+    def _refined(self, estimate: Estimate, problem: Problem) -> tuple[Estimate, Column, FineIndex]:
+        column = problem.column
         journal = column.storage.resumable("refined")[1] if column.storage else NoJournal()
         name = digest(*column.sample)
         if record := journal.read(name):
-            return self._indexed(self.recorded_estimate(record), column, validator)
-        estimate, index = self._indexed(estimate, column, validator)
-        p, index, records = refine(
-            self, estimate.parameters, index, column, validator, estimate.target_rmse
-        )
-        estimate = estimate._replace(parameters=p, candidates=estimate.candidates + records)
+            return self._indexed(self.recorded_estimate(record), problem)
+        estimate, residuals, index = self._indexed(estimate, problem)
+        p, index, records = refine(self, estimate.parameters, index, residuals, problem.validator)
+        estimate = estimate.with_parameters(p)._replace(candidates=estimate.candidates + records)
         journal.write(name, self.estimate_record(estimate))
-        return estimate, index
+        return estimate, residuals, index
 
-    def finish(self, estimate: Estimate, column: Column, validator: Validator) -> VecchiaModel:
-        sample = column.sample
-        splitter = validator.splitter
-        reference = None if self._as_published else splitter.reference
-        if self.fit_size is None and column.size > 5000:
-            p = self._from_every_run(estimate.parameters, column, reference)
-            estimate = estimate._replace(parameters=p)
-        indexed = self._refined if self._refines(column, validator) else self._indexed
-        estimate, index = indexed(estimate, column, validator)
+    def _tested(self, estimate: Estimate, problem: Problem) -> Runs:
+        """The runs that calibrate. A trend has seen the first two thirds of a small sample."""
+        sample = problem.column.sample
+        unseen = len(sample.y) // (3 if estimate.chosen.trend else 1)
+        count = min(problem.hints.effort(CALIBRATING), unseen)
+        return problem.validator.splitter.validation_runs(sample, count)
+
+    def conditioned(self, estimate: Estimate, problem: Problem) -> tuple[Estimate, Model]:
+        """The last estimate, and its uncalibrated model of every run."""
+        _, column, validator, hints, _ = problem
+        if self.fit_size is None and column.size > VECCHIA.fitted:
+            estimate = self._from_every_run(estimate, problem)
+        indexed = self._refined if self._refines(problem) else self._indexed
+        estimate, residuals, fine = indexed(estimate, problem)
         p = estimate.parameters
-        count = min(
-            _COMPONENT_RUNS if validator.summed else _HELD_OUT,
-            len(sample.y) // (3 if p.global_trend else 1),
+        index = spanning(fine, residuals.sample, p, validator.splitter.reference)
+        tested = self._tested(estimate, problem)
+        model = replace(
+            VecchiaModel.of(p, index, self.neighbors, tested), searched=estimate.searched
         )
-        runs = splitter.validation_runs(sample, count)
-        model = VecchiaModel.of(p, spanning(index, sample, p, reference), self.neighbors, runs)
-        if self._economises and can_economise(model, sample, validator):
-            resize = self.neighbors == VecchiaOptions.neighbors
-            model = economical(model, sample, validator, estimate.target_rmse, resize)
-        refit = None
-        if validator.needs_refits(p.parameter_count) and not (self._as_published or p.global_trend):
-            refit = partial(self._refit, estimate, sample, validator), sample
-        shortfall = optimism(p.parameter_count, min(len(sample.y), splitter.design.groups))
-        validation = validator.calibrate(model, runs, optimism=shortfall, refit=refit)
-        report = {
-            "warnings": _warnings(p),
-            "candidates": estimate.candidates,
-            "searched": estimate.searched,
-        }
-        model = model.calibrated(validation, report)
-        return self._for_regimes(model, sample, validator) if covers_too_much(validation) else model
+        around = estimate.chosen.around
+        if self.conditioning == "auto":
+            shortcuts = Shortcuts(model, around, column.sample, tested, validator, hints)
+            model = shortcuts.cheapest(resize=self.neighbors == VecchiaOptions.neighbors)
+        return estimate, around(model)
 
-    def _for_regimes(self, model: VecchiaModel, sample: Runs, validator: Validator) -> VecchiaModel:
-        size = len(sample.y)
-        plain = not validator.splitter.design.structured and not validator.replicates
-        if not plain or validator.summed or self._as_published or size < 2 * TESTS:
-            return model
-        tests = validator.splitter.validation_runs(sample, TESTS)
-        return recalibrated(model, tests, size, validator)
+    def finish(self, estimate: Estimate, problem: Problem) -> Calibrated:
+        _, column, validator, *_ = problem
+        estimate, model = self.conditioned(estimate, problem)
+        p, trend = estimate.chosen
+        refits = None
+        if validator.needs_refits(p.parameter_count) and not trend:
+            refits = Refits(partial(self._refit, estimate, problem), column.sample)
+        tested = self._tested(estimate, problem)
+        honest = model.holding_out(validator.splitter, lambda k: column)
+        validation = validator.calibrate(
+            honest, tested, parameters=p.parameter_count, refits=refits
+        )
+        own = model.find(VecchiaModel)
+        report = {"candidates": estimate.candidates, "jitter": own and own.jitter(tested.x[:24])}
+        return Calibrated.of(model, validation, warnings=fit_warnings(p), **report)
 
     def estimate_record(self, estimate: Estimate) -> Record:
-        parameters, arrays = estimate.parameters.state()
-        return with_attrs(estimate._asdict() | {"parameters": parameters}, arrays)
+        p, trend = estimate.chosen
+        parameters, arrays = p.state()
+        state = trend.state() if trend else ModelState("", {}, {})
+        attrs = [parameters, state.kind, state.attrs, estimate.candidates, estimate.searched]
+        return with_attrs(attrs, {**arrays, **state.arrays})
 
     def recorded_estimate(self, record: Record) -> Estimate:
-        attrs = attrs_of(record)
-        return Estimate(**attrs | {"parameters": Parameters.restore(attrs["parameters"], record)})
-
-    def restore(self, state: ModelState) -> VecchiaModel:
-        return VecchiaModel.restore(state)
-
-
-def uncalibrated(p: Parameters, runs: Runs, validator: Validator, neighbors: int) -> VecchiaModel:
-    index = spanning(memory_index(runs, p), runs, p, validator.splitter.reference)
-    return VecchiaModel.of(p, index, neighbors, runs)
+        parameters, kind, attrs, candidates, searched = attrs_of(record)
+        kinds: dict[str, Any] = {trend.kind: trend for trend in (GlobalTrend, ExactTrend)}
+        trend = kinds[kind].restore(ModelState(kind, attrs, record)) if kind else None
+        return Estimate(
+            Candidate(Parameters.restore(parameters, record), trend), candidates, searched
+        )
 
 
-def _warnings(fitted: Parameters) -> list[str]:
+def fit_warnings(fitted: Parameters) -> list[str]:
     messages = []
     if not fitted.converged:
         messages.append(

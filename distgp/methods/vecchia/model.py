@@ -1,14 +1,22 @@
-"""A fitted Vecchia model of one column."""
+"""A fitted Vecchia model of one column, and several that share their neighbours."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
 from distgp.blocks.column import Runs
-from distgp.blocks.index import Index, find_duplicate_distance, is_stored
-from distgp.blocks.routing import map_points
+from distgp.blocks.index import (
+    BlockIndex,
+    Index,
+    MemoryIndex,
+    find_duplicate_distance,
+    joined_columns,
+)
 from distgp.blocks.storage import ArrayStore
 from distgp.blocks.tasks import run
 from distgp.kernels.cholesky import MAX_JITTER
@@ -16,83 +24,53 @@ from distgp.kernels.conditional import condition_columns
 from distgp.kernels.gradient import conditional_gradients
 from distgp.methods.appending import extend_index
 from distgp.methods.covariances import covariance, kernel_name
-from distgp.methods.error_covariance import (
-    MOST_POINTS,
-    error_covariance,
-    normal_draws,
-    with_variances,
-)
-from distgp.methods.exact.trend import ExactTrend
-from distgp.methods.joint import draw_joint_errors
-from distgp.methods.protocol import ModelState, StationaryGP
 from distgp.methods.vecchia.cells import Cells, Conditioning
 from distgp.methods.vecchia.parameters import Parameters
+from distgp.models.error_covariance import MOST_POINTS, error_covariance, standard_normal_draws
+from distgp.models.joint import unit_joint_errors
+from distgp.models.model import Model, ModelState, StationaryGP
 from distgp.types import JSON, Floats, Ints
-from distgp.validation.correction import Correction, Moments
 from distgp.validation.holdout import HeldOut
-from distgp.validation.validate import Validation
+from distgp.validation.moments import Moments
 
 _TASK_SIZE_IN_CELLS = 25_000
 
 
 @dataclass(frozen=True, eq=False)
-class VecchiaModel:
+class VecchiaModel(Model):
     parameters: Parameters
     index: Index
     neighbors: int
     duplicate_distance: float = 0.0
     """The squared distance within which another run is as good as a copy."""
-    correction: Correction = field(default_factory=Correction.constant)
-    report: JSON = field(default_factory=dict)
     cells: Cells | None = None
-    """Whose points share their neighbours. Without them, each point has its own nearest runs."""
+    """The points in a cell share their neighbours. Without cells, each has its own nearest runs."""
+    searched: int = 0
+    """The size of the sample among which its kernel, geometry and trend were chosen."""
+    borrowed: bool = False
+    """Whether its covariance is that of an earlier component."""
+
+    kind = "vecchia"
+
+    @staticmethod
+    def of(parameters: Parameters, index: Index, neighbors: int, runs: Runs) -> VecchiaModel:
+        """``runs`` are some of those in the index."""
+        distance = find_duplicate_distance(index, parameters.embed(runs.x[:24]))
+        return VecchiaModel(parameters, index, neighbors, distance)
 
     @property
     def task_size(self) -> int:
         return max(self.index.task_size, _TASK_SIZE_IN_CELLS if self.cells else 0)
 
     @property
+    def stored_blocks(self) -> int:
+        return self.index.stored_blocks
+
+    @property
     def conditioning(self) -> Conditioning:
         count = min(self.neighbors, self.index.size)
         noisy = self.parameters.nugget > 0
         return Conditioning(self.index, count, self.cells, noisy, self.duplicate_distance)
-
-    def route(self, x: Floats) -> Ints:
-        x = x[:, : len(self.relevance())]
-        if self.cells is None:
-            return self.index.route(self.parameters.embed(x))
-        if is_stored(self.index):
-            return self.index.route(self.cells.centres(self.parameters.embed(x)))
-        pieces = np.array_split(x, 1 + len(x) // _TASK_SIZE_IN_CELLS)
-        return np.argsort(np.concatenate(run(_cell_keys, pieces, self, local=True)))
-
-    def unit_moments(self, x: Floats, held_out: HeldOut | None, columns: int = 1) -> Floats:
-        """(column, 4, point): a `Conditional` for each of the last columns of the index."""
-        p = self.parameters
-        z = p.embed(x)
-        curve = covariance(p.smoothness).value
-        out = np.empty((columns, 4, len(x)))
-        for which, rows, sets, owners, radii in self.conditioning.sets(z, held_out):
-            nuggets = p.nuggets(rows[:, self.index.dims])
-            out[..., which] = condition_columns(
-                rows, sets, z[which], curve, nuggets, columns, owners, radii
-            )
-        out[..., out[0, 3] > 2 * MAX_JITTER] = np.nan
-        return out
-
-    def uncorrected(self, x: Floats, unit: Floats, held_out: HeldOut | None = None) -> Floats:
-        """`condition`, from this model's column of `unit_moments`."""
-        p = self.parameters
-        mean, variance, local_variance, jitter = unit
-        if held_out and isinstance(p.global_trend, ExactTrend):
-            mean = mean + p.global_trend.held_out_shift(held_out.runs)
-        noise = np.full(len(x), self.variance * self.typical_nugget)
-        moments = Moments(mean + p.mean(x), variance * self.variance, noise)
-        return np.column_stack([*moments, local_variance / self.variance, jitter])
-
-    def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
-        """(point, 5): the uncorrected `Moments`, the local variance and the jitter."""
-        return self.uncorrected(x, self.unit_moments(x, held_out)[0], held_out)
 
     @property
     def variance(self) -> float:
@@ -103,13 +81,45 @@ class VecchiaModel:
         p = self.parameters
         return p.nugget * (p.replicates.typical_share if p.replicates else 1.0)
 
-    def corrected(self, x: Floats, uncorrected: Floats, held_out: HeldOut | None = None) -> Moments:
-        mean, variance, noise = self.correction.apply(uncorrected, x, held_out)
-        trend = self.parameters.global_trend
-        return Moments(mean, variance + trend.extra_variance(x) if trend else variance, noise)
+    def route(self, x: Floats) -> Ints:
+        if self.cells is None:
+            return self.index.route(self.parameters.embed(x))
+        if self.stored_blocks:
+            return self.index.route(self.cells.centres(self.parameters.embed(x)))
+        pieces = np.array_split(x, 1 + len(x) // _TASK_SIZE_IN_CELLS)
+        return np.argsort(np.concatenate(run(_cell_keys, pieces, self, local=True)))
+
+    def unit_moments(self, x: Floats, held_out: HeldOut | None, columns: int = 1) -> Floats:
+        """A `Conditional` for each of the last columns of the index, as (column, 4, point)."""
+        p = self.parameters
+        z = p.embed(x)
+        curve = covariance(p.smoothness).value
+        out = np.empty((columns, 4, len(x)))
+        for which, rows, sets, owners, radii in self.conditioning.sets(z, held_out):
+            ids = rows[:, self.index.dims]
+            if held_out and held_out.offsets is not None:
+                offsets = held_out.offsets[ids.astype(np.int64)]
+                rows = np.column_stack([rows[:, :-1], rows[:, -1] + offsets])
+            out[..., which] = condition_columns(
+                rows, sets, z[which], curve, p.nuggets(ids), columns, owners, radii
+            )
+        out[..., out[0, 3] > 2 * MAX_JITTER] = np.nan
+        return out
+
+    def moments(self, x: Floats, unit: Floats) -> Moments:
+        """The prediction, from this model's column of `unit_moments`."""
+        mean, variance, local_variance, _ = unit
+        noise = np.full(len(x), self.variance * self.typical_nugget)
+        mean = mean + self.parameters.mean(x)
+        arrays = mean, variance * self.variance, noise, local_variance / self.variance
+        return Moments(*(array[:, None] for array in arrays))
 
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
-        return self.corrected(x, self.condition(x, held_out), held_out)
+        return self.moments(x, self.unit_moments(x, held_out)[0])
+
+    def jitter(self, x: Floats) -> float:
+        """The most that must be added to a matrix's diagonal, to predict these points."""
+        return float(self.unit_moments(x, None)[0, 3].max())
 
     def gradient(self, x: Floats) -> Floats:
         p = self.parameters
@@ -119,71 +129,72 @@ class VecchiaModel:
         for which, rows, sets, owners, _ in self.conditioning.sets(z):
             nuggets = p.nuggets(rows[:, self.index.dims])
             by_z[which] = conditional_gradients(rows, sets[owners], z[which], value, slope, nuggets)
-        return p.geometry.input_gradient(x, by_z) + p.mean_gradient(x)
+        return (p.geometry.input_gradient(x, by_z) + p.mean_gradient(x))[..., None]
 
-    def covariance(self, x: Floats) -> Floats:
+    @property
+    def is_joint(self) -> bool:
+        return True
+
+    def error_covariance(self, x: Floats) -> Floats:
         p = self.parameters
         z = p.embed(x)
         batches = ((s.which, s.rows, s.sets[s.owners]) for s in self.conditioning.sets(z))
         curve = covariance(p.smoothness).value
-        unit = error_covariance(
+        return error_covariance(
             z, batches, self.index, self.neighbors, curve, self.typical_nugget, p.nuggets
         )
-        conditional = map_points(VecchiaModel.condition, self, x)
-        return with_variances(unit, self.corrected(x, conditional).variance)
 
-    def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    def standard_draws(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
         if len(x) <= MOST_POINTS:
-            return normal_draws(self.covariance(x), draws, rng)
-        p = self.parameters
-        conditional = map_points(VecchiaModel.condition, self, x)
+            return standard_normal_draws(self.error_covariance(x), draws, rng)
+        (gp,) = self.stationary_gps()
         normals = rng.standard_normal((len(x), draws))
-        curve = covariance(p.smoothness).value
-        unit = draw_joint_errors(
-            p.embed(x), self.index, self.neighbors, curve, self.typical_nugget, normals
-        )
-        factor = self.corrected(x, conditional).variance / conditional[:, 1]
-        unit *= np.sqrt(factor * self.variance)[:, None]
-        return unit
-
-    def extended(self, runs: Runs, storage: ArrayStore | None) -> VecchiaModel:
-        noisy = self.parameters.nugget > 0
-        return replace(self, index=extend_index(self.index, runs, self.parameters, storage, noisy))
-
-    def stationary_gps(self) -> list[StationaryGP]:
-        p = self.parameters
-        return [
-            StationaryGP(
-                p.embed,
-                self.index,
-                covariance(p.smoothness).value,
-                self.typical_nugget,
-                self.variance,
-            )
-        ]
+        return unit_joint_errors(gp.embed(x), gp.runs, self.neighbors, gp.curve, gp.nugget, normals)
 
     def draw_cost(self) -> int:
         return 48 * self.neighbors
 
-    @staticmethod
-    def of(parameters: Parameters, index: Index, neighbors: int, runs: Runs) -> VecchiaModel:
-        """Uncalibrated. ``runs`` are some of those in the index."""
-        distance = find_duplicate_distance(index, parameters.embed(runs.x[:24]))
-        return VecchiaModel(parameters, index, neighbors, distance)
+    def stationary_gps(self) -> list[StationaryGP]:
+        p = self.parameters
+        curve = covariance(p.smoothness).value
+        return [StationaryGP(p.embed, self.index, curve, self.typical_nugget, self.variance)]
 
-    def calibrated(self, validation: Validation, report: JSON) -> VecchiaModel:
-        report = report | validation.report
-        report["variance_correction"] = validation.typical_factor
-        report["jitter"] = float(validation.uncorrected[:, 4].max())
-        return replace(self, correction=validation.correction, report=report)
+    def extended(self, runs: Runs, stores: Sequence[ArrayStore | None]) -> VecchiaModel:
+        p = self.parameters
+        return replace(
+            self, index=extend_index(self.index, runs.column(0), p, stores[0], p.nugget > 0)
+        )
+
+    @cached_property
+    def _conditioned_on(self) -> list[Any]:
+        """All that the sets and the factors depend on. It is empty if they cannot be shared."""
+        p = self.parameters
+        index = self.index
+        parts = [p.smoothness, p.nugget, self.neighbors, *p.geometry.arrays().values()]
+        parts += self.cells.arrays().values() if self.cells else []
+        if p.replicates or not isinstance(index, MemoryIndex | BlockIndex):
+            return []
+        if isinstance(index, MemoryIndex):
+            return [*parts, index.rows[:, :-1]]
+        return [*parts, index.counts, index.boxes]
+
+    def shares_work(self, other: Model) -> bool:
+        own = self._conditioned_on
+        others = other._conditioned_on if isinstance(other, VecchiaModel) else []
+        return 0 < len(own) == len(others) and all(map(np.array_equal, own, others))
+
+    def merged(self, others: Sequence[Model]) -> Model:
+        every = [self, *cast(Sequence[VecchiaModel], others)]
+        index = joined_columns([model.index for model in every])
+        members = tuple(replace(model, index=index) for model in every)
+        return SharedModel(members)
 
     def relevance(self) -> Floats:
-        p = self.parameters
-        return (p.global_trend.geometry if p.global_trend else p.geometry).relevance()
+        return self.parameters.geometry.relevance()[:, None]
 
-    def describe(self) -> JSON:
+    def describe(self) -> list[JSON]:
         p = self.parameters
-        return {
+        entry = {
             "summary": p.summary,
             "kernel": kernel_name(p.smoothness),
             "smoothness": p.state()[0]["smoothness"],
@@ -194,28 +205,57 @@ class VecchiaModel:
             "cells": round(self.cells.count) if self.cells else None,
             "iterations": p.iterations,
             "converged": p.converged,
-        } | self.report
+            "searched": self.searched,
+        }
+        return [entry]
 
     def state(self) -> ModelState:
         parameters, arrays = self.parameters.state()
-        attrs = {
-            "parameters": parameters,
-            "neighbors": self.neighbors,
-            "twin": self.duplicate_distance,
-            "report": self.report,
-        }
+        names = "neighbors", "duplicate_distance", "searched", "borrowed"
+        attrs = {"parameters": parameters} | {name: getattr(self, name) for name in names}
         arrays |= self.cells.arrays() if self.cells else {}
-        arrays |= self.correction.arrays()
-        return ModelState(attrs, arrays, self.index, shares_runs="shares_with" in self.report)
+        return ModelState(self.kind, attrs, arrays, self.index, shares_runs=self.borrowed)
 
     @staticmethod
     def restore(state: ModelState) -> VecchiaModel:
-        attrs = state.attrs
+        attrs = dict(state.attrs)
         assert state.runs
-        parameters = Parameters.restore(attrs["parameters"], state.arrays)
-        correction = Correction.restore(state.arrays, attrs["report"].get("studentised", False))
-        recorded = attrs["neighbors"], attrs["twin"], correction, attrs["report"]
-        return VecchiaModel(parameters, state.runs, *recorded, Cells.restore(state.arrays))
+        parameters = Parameters.restore(attrs.pop("parameters"), state.arrays)
+        return VecchiaModel(parameters, state.runs, cells=Cells.restore(state.arrays), **attrs)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedModel(Model):
+    """Predicts columns that have one covariance, with one search and one factor for each point."""
+
+    members: tuple[VecchiaModel, ...]
+    """Their index has the values of them all."""
+
+    @property
+    def task_size(self) -> int:
+        return self.members[0].task_size
+
+    @property
+    def stored_blocks(self) -> int:
+        return self.members[0].stored_blocks
+
+    def route(self, x: Floats) -> Ints:
+        return self.members[0].route(x)
+
+    @property
+    def width(self) -> int:
+        return len(self.members)
+
+    def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
+        units = self.members[0].unit_moments(x, held_out, self.width)
+        pairs = zip(self.members, units, strict=True)
+        return Moments.side_by_side([member.moments(x, unit) for member, unit in pairs])
+
+    def relevance(self) -> Floats:
+        return np.hstack([member.relevance() for member in self.members])
+
+    def describe(self) -> list[JSON]:
+        return [entry for member in self.members for entry in member.describe()]
 
 
 def _cell_keys(x: Floats, model: VecchiaModel) -> Ints:

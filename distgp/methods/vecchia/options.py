@@ -7,6 +7,7 @@ from typing import Any
 from distgp.errors import OptionError, check_choice, check_count, listing, suggestion
 from distgp.methods.covariances import KERNELS, SMOOTHNESS_BOUNDS
 from distgp.methods.geometry import GEOMETRIES
+from distgp.methods.moves import VECCHIA
 from distgp.methods.options import check_nugget, set_fields, within
 
 _TRENDS = ("auto", "zero", "constant", "linear", "global")
@@ -31,25 +32,9 @@ class VecchiaOptions:
     nugget: float | str = "auto"
     neighbors: int = 140
     fit_neighbors: int = 30
-    fit_size: int | None = 5000
+    fit_size: int | None = VECCHIA.fitted
     smoothness: float | None = None
     conditioning: str = "auto"
-
-    @property
-    def _covariates(self) -> tuple[str, ...]:
-        """The inputs that the trend names."""
-        return () if isinstance(self.trend, str) else tuple(self.trend)
-
-    @property
-    def _as_published(self) -> bool:
-        """Whether every choice is made, and within the paper's method."""
-        chosen = "auto" not in (self.kernel, self.trend, self.nugget)
-        return chosen and self.geometry == "scaled" and self.trend != "global"
-
-    @property
-    def _economises(self) -> bool:
-        """Whether predictions may take the shortcuts that the held-out score allows."""
-        return self.conditioning == "auto" and not self._as_published
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, ("auto", *KERNELS))

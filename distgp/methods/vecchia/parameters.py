@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,7 @@ from distgp.blocks.column import Runs
 from distgp.blocks.replicates import Replicates, restore_replicates
 from distgp.kernels.rowwise import regression
 from distgp.methods.covariances import kernel_name
-from distgp.methods.exact.trend import ExactTrend
 from distgp.methods.geometry import Geometry
-from distgp.methods.global_trend import GlobalTrend
 from distgp.types import Floats, Ints
 
 
@@ -22,7 +20,7 @@ from distgp.types import Floats, Ints
 class Parameters:
     """The covariance is ``variance * (k(r) + nugget * I)``, with r measured in the geometry.
 
-    Under a global trend, the process is its residual in units of `scale`.
+    The process is the column in units of `scale`.
     """
 
     geometry: Geometry
@@ -35,15 +33,12 @@ class Parameters:
     log_likelihood: float = 0.0
     iterations: int = 0
     converged: bool = True
-    global_trend: GlobalTrend | ExactTrend | None = None
+    scale: float = 1.0
+    """The size of the column, which is under 1 if it is what a global trend leaves."""
     replicates: Replicates | None = None
     """If the runs are means of replicates. The nugget is then that of a single replicate."""
     covariates: Sequence[int] = ()
     """The inputs that a linear trend is limited to, if it is."""
-
-    @property
-    def scale(self) -> float:
-        return self.global_trend.scale if self.global_trend else 1.0
 
     @property
     def parameter_count(self) -> int:
@@ -54,15 +49,22 @@ class Parameters:
         kernel = kernel_name(self.smoothness)
         return f"{kernel} kernel, {self.geometry.name} geometry, {self.trend} trend"
 
+    def with_replicate_noise(self) -> Parameters:
+        """With a nugget no smaller than the scatter among replicates shows."""
+        if self.replicates is None:
+            return self
+        least = self.replicates.variance / (self.variance * self.scale**2)
+        return replace(self, nugget=max(self.nugget, least))
+
     def nuggets(self, ids: Ints | Floats) -> float | Floats:
         return self.nugget * self.replicates.noise_shares(ids) if self.replicates else self.nugget
 
     def embed(self, x: Floats) -> Floats:
         return self.geometry.embed(x)
 
-    def process(self, x: Floats, y: Floats) -> Floats:
+    def process(self, y: Floats) -> Floats:
         """What the covariance and the regressors model."""
-        return (y - self.global_trend.value(x)) / self.scale if self.global_trend else y
+        return y / self.scale
 
     def regressors(self, x: Floats) -> Floats:
         """(regressor, run). An input outside `covariates` is zero, and so is its coefficient."""
@@ -76,12 +78,10 @@ class Parameters:
         return regression(x, self.coefficients)
 
     def mean(self, x: Floats) -> Floats:
-        return self.scale * self.regression(x) + (
-            self.global_trend.value(x) if self.global_trend else 0.0
-        )
+        return self.scale * self.regression(x)
 
     def mean_gradient(self, x: Floats) -> Floats:
-        gradient = self.global_trend.gradient(x) if self.global_trend else np.zeros(x.shape)
+        gradient = np.zeros(x.shape)
         slopes = self.coefficients[1:]
         return gradient + self.scale * slopes if len(slopes) else gradient
 
@@ -90,31 +90,20 @@ class Parameters:
         return runs.y - self.mean(runs.x)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Floats]]:
-        names = "nugget", "trend", "variance", "log_likelihood", "iterations", "converged"
+        names = "nugget", "trend", "variance", "log_likelihood", "iterations", "converged", "scale"
         attrs = {name: getattr(self, name) for name in names}
         attrs["smoothness"] = self.smoothness if np.isfinite(self.smoothness) else None
         attrs |= {"covariates": list(self.covariates)} if self.covariates else {}
         arrays = self.geometry.arrays()
-        if isinstance(self.global_trend, ExactTrend):
-            attrs["exact_trend"], trend_arrays = self.global_trend.state()
-            arrays |= trend_arrays
-        elif self.global_trend:
-            arrays |= self.global_trend.arrays()
         arrays |= self.replicates.arrays() if self.replicates else {}
         return attrs, arrays | {"coefficients": self.coefficients}
 
     @staticmethod
     def restore(attrs: dict[str, Any], arrays: Mapping[str, Floats]) -> Parameters:
         attrs = attrs | {"smoothness": attrs["smoothness"] or np.inf}
-        trend: GlobalTrend | ExactTrend | None = None
-        if "exact_trend" in attrs:
-            trend = ExactTrend.restore(attrs.pop("exact_trend"), arrays)
-        elif attrs["trend"] == "global":
-            trend = GlobalTrend.restore(arrays)
         return Parameters(
             **attrs,
             geometry=Geometry.restore(arrays),
             coefficients=arrays["coefficients"],
-            global_trend=trend,
             replicates=restore_replicates(arrays),
         )

@@ -58,7 +58,7 @@ class Pool(NamedTuple):
 
 
 def held_out_errors(model: VecchiaModel, runs: Runs, validator: Validator) -> Floats:
-    return np.asarray(runs.y - validator.condition(model, runs, stage="Screening runs")[:, 0])
+    return np.asarray(runs.y - validator.held_out(model, runs, stage="Screening runs").mean[:, 0])
 
 
 def nearest_others(model: VecchiaModel, runs: Runs, count: int) -> Ints:

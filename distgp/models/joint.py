@@ -6,7 +6,7 @@ among the runs and the earlier points.
 
 import numpy as np
 
-from distgp.blocks.index import Index, is_stored, nearest_distances
+from distgp.blocks.index import Index, nearest_distances
 from distgp.blocks.tasks import run
 from distgp.kernels.conditional import condition, kriging_weights, propagate
 from distgp.kernels.covariance import Curve
@@ -64,7 +64,7 @@ def draw_joint_errors(
     """
     z, inverse = np.unique(z, axis=0, return_inverse=True)
     count = min(count, runs.size + len(z) - 1)
-    local = not is_stored(runs)
+    local = not runs.stored_blocks
     pieces = np.array_split(runs.route(z), -(-len(z) // runs.task_size))
     gaps = np.empty(len(z))
     nearest_run = run(_gaps, [z[piece] for piece in pieces], runs, local=local)

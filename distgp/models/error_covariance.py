@@ -19,7 +19,7 @@ from distgp.kernels.cholesky import JITTER
 from distgp.kernels.conditional import kriging_weights
 from distgp.kernels.contrasts import half_products
 from distgp.kernels.covariance import Curve, curve_values
-from distgp.methods.joint import draw_joint_errors
+from distgp.models.joint import draw_joint_errors
 from distgp.types import Floats, Ints
 
 MOST_POINTS = 2500
@@ -156,11 +156,12 @@ def with_variances(covariance: Floats, variance: Floats) -> Floats:
     return np.asarray(correlation * np.outer(np.sqrt(variance), np.sqrt(variance)))
 
 
-def normal_draws(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
-    """(point, draw) with mean zero."""
+def standard_normal_draws(covariance: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    """Standard normal draws (point, draw), with the correlations of a covariance."""
     sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     correlation = covariance / np.outer(sd, sd)
+    np.fill_diagonal(correlation, 1.0)
     lower: Floats | None = _cholesky(correlation)
     if lower is None:
         lower = np.asarray(np.linalg.cholesky(_positive_definite(correlation)), float)
-    return np.asarray(sd[:, None] * (lower @ rng.standard_normal((len(sd), draws))))
+    return np.asarray(lower @ rng.standard_normal((len(sd), draws)))

@@ -9,9 +9,7 @@ import xarray as xr
 from examples import assert_same
 
 import distgp
-from distgp.blocks import index
-from distgp.emulator import predict
-from distgp.methods.vecchia.sharing import sharing_groups
+from distgp.methods.vecchia.model import VecchiaModel
 from distgp.store.arrays import StoredArray
 from distgp.testing import Simulator
 
@@ -34,15 +32,19 @@ def fit(method=METHOD, **options):
     return distgp.fit(curves.runs(2000), method=method, basis=basis, **options)
 
 
+def sharing_groups(emu):
+    return [columns for _, columns in emu._state.models[0].groups()]
+
+
 @pytest.fixture(scope="module")
 def field():
     return fit()
 
 
 def test_like_components_share_and_an_unlike_one_does_not(field):
-    models = field._state.models
-    groups = sharing_groups(models)
-    fast = int(np.argmax([model.relevance()[2] / model.relevance().sum() for model in models]))
+    groups = sharing_groups(field)
+    relevance = field._state.models[0].relevance()
+    fast = int(np.argmax(relevance[2] / relevance.sum(axis=0)))
     assert [fast] in groups
     assert len(groups) <= 3
     described = field.describe()["outputs"]["y"]["models"]
@@ -52,7 +54,7 @@ def test_like_components_share_and_an_unlike_one_does_not(field):
 
 def test_sharing_costs_little_accuracy_and_the_error_bars_hold(field):
     separate = fit(replace(METHOD, conditioning="nearest"))
-    assert len(sharing_groups(separate._state.models)) == 5
+    assert len(sharing_groups(separate)) == 5
     found, expected = field.score(TEST), separate.score(TEST)
     assert found.rmse < 1.03 * expected.rmse
     assert abs(found.coverage - expected.coverage) < 0.01
@@ -60,7 +62,7 @@ def test_sharing_costs_little_accuracy_and_the_error_bars_hold(field):
 
 def test_together_they_predict_exactly_as_alone(field, tmp_path, monkeypatch):
     field.save(tmp_path / "model")
-    monkeypatch.setattr(predict, "sharing_groups", lambda models: [[k] for k in range(len(models))])
+    monkeypatch.setattr(VecchiaModel, "shares_work", lambda model, other: False)
     alone = distgp.load(tmp_path / "model").predict(TEST)
     monkeypatch.undo()
     assert_same(field.predict(TEST), alone, 0)
@@ -69,8 +71,8 @@ def test_together_they_predict_exactly_as_alone(field, tmp_path, monkeypatch):
 def test_stored_components_share_alike_on_a_cluster(field, tmp_path, cluster):
     with dask.config.set({"distgp.block-size": 700, "distgp.cache-size": 1_000_000}):
         stored = fit(store=tmp_path / "model")
-    assert all(index.is_stored(model.index) for model in stored._state.models)
-    assert sharing_groups(stored._state.models) == sharing_groups(field._state.models)
+    assert all(part.stored_blocks for part in stored._state.models[0].parts())
+    assert sharing_groups(stored) == sharing_groups(field)
     with cluster.get_client():
         found = stored.predict(TEST.chunk(run=250)).compute()
     assert_same(found, stored.predict(TEST))
@@ -93,6 +95,6 @@ def test_stored_components_read_the_coordinates_once(field, tmp_path, monkeypatc
         monkeypatch.setattr(StoredArray, "__getitem__", counted)
         with dask.config.set(scheduler="synchronous"):
             found = longer.predict(TEST)
-    groups = len(sharing_groups(longer._state.models))
+    groups = len(sharing_groups(longer))
     assert (read.count("blocks"), read.count("values")) == (4 * groups, 4 * (5 - groups))
     assert_same(found, field.update(new, refit=False).predict(TEST), 1e-6)

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from distgp.emulator.rank import _choose_rank
+from distgp.methods.columnwise import choose_rank
 
 
 @pytest.mark.parametrize(
@@ -15,12 +15,11 @@ from distgp.emulator.rank import _choose_rank
     ],
 )
 def test_the_rank_ends_with_the_last_component_that_helps(held_out_rmse, expected):
-    def fit(earlier, stop, unavoidable):
+    def fit(stop, unavoidable, earlier):
         return [
-            SimpleNamespace(describe=lambda rmse=rmse: {"held_out_rmse": rmse})
+            SimpleNamespace(accuracy=[SimpleNamespace(new_point_rmse=rmse)])
             for rmse in held_out_rmse[len(earlier) : stop]
         ]
 
     truncation = 0.5 ** np.arange(7)
-    _, rank = _choose_rank("field", truncation, 6, fit)
-    assert rank == expected
+    assert len(choose_rank(truncation, fit)) == expected

@@ -1,0 +1,117 @@
+"""What the emulator asks of a method, and what it gives it: all the columns of each output."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any, ClassVar, NamedTuple
+
+from distgp.blocks.column import Column
+from distgp.blocks.duplicates import Conflicts
+from distgp.blocks.journal import Journal
+from distgp.errors import OptionError
+from distgp.methods.moves import SAMPLE
+from distgp.models.model import Model
+from distgp.types import JSON, Floats
+from distgp.validation.validate import Validator
+
+
+class Hints(NamedTuple):
+    """What a search may use beside the runs."""
+
+    previous: Model | None = None
+    """A model of the same column on fewer runs, to start from."""
+    target_rmse: float = 0.0
+    """An error so small, beside the output's other errors, that a search may stop there."""
+    covariates: Sequence[int] = ()
+    """The columns of ``x`` that the method's `Method.covariates` name."""
+    share: float = 1.0
+    """The column's share of its output's variance."""
+
+    @property
+    def negligible_rmse(self) -> float:
+        """An error that a shortcut may add: half the square of `target_rmse`."""
+        return self.target_rmse / 2**0.5
+
+    def effort(self, runs: int) -> int:
+        """How many of some held-out runs this column is worth: from half of them to all."""
+        return int(runs * (1 + self.share) / 2)
+
+
+class Problem(NamedTuple):
+    """One column to model."""
+
+    name: str
+    """What messages call it."""
+    column: Column
+    validator: Validator
+    hints: Hints = Hints()
+    log_noise: Model | None = None
+    """The log of its noise variance, if that is known and varies over the inputs."""
+
+
+class Target(NamedTuple):
+    """The columns of one output. Each has unit variance, and the most important come first."""
+
+    problems: Callable[[int, int], list[Problem]]
+    """Reads the columns from a first to a last, which is left out."""
+    energy: Floats
+    """What each column's squared error counts for in the output's."""
+    truncation: Floats
+    """The output's squared error, if no column were predicted; if one were, exactly; and so on."""
+    rank: int | None
+    """How many columns to model. With None, the method takes as many as lower the error."""
+
+
+class ConflictError(Exception):
+    """Runs share their inputs and differ in their output, and the options allow no noise."""
+
+    def __init__(self, conflicts: Conflicts, name: str = "") -> None:
+        super().__init__(conflicts, name)
+        self.conflicts = conflicts
+        self.name = name
+
+
+class Method(ABC):
+    """A way to model columns. It knows nothing of labels, units or files."""
+
+    name: ClassVar[str]
+    chooses: ClassVar[bool] = False
+    """Whether it picks among methods, and so may pick again when the runs outgrow its choice."""
+
+    @abstractmethod
+    def fit_outputs(self, targets: Sequence[Target], journal: Journal) -> list[Model]:
+        """A calibrated model of each target. A killed fit finds its records in the ``journal``."""
+
+    @property
+    def centred(self) -> bool:
+        """Whether the output may be centred. If not, the column's zero is the output's zero."""
+        return True
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The inputs in which the user says that the outputs are linear."""
+        return ()
+
+    def pools(self, counts: Floats) -> bool:
+        """Whether it takes the means of replicates, which come in these numbers, for the runs."""
+        return True
+
+    def sample_size(self) -> int:
+        """How many runs it wants in the sample of a column."""
+        return SAMPLE
+
+    def describe(self, models: Sequence[Model]) -> JSON:
+        """The ``method`` behind these models, why it was ``chosen``, and its ``options``."""
+        options: Any = self
+        return {"method": self.name, "chosen": None, "options": asdict(options)}
+
+    def localized(
+        self, models: Sequence[Model], x: Floats, size: int
+    ) -> tuple[Method, list[Model]]:
+        """The method and the models of `Emulator.localize`."""
+        raise OptionError(
+            f"Only a LocalGP chooses designs, and this emulator's method is {self.name}. Its "
+            "predict, covariance and sample need no such step."
+        )
