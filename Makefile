@@ -27,7 +27,7 @@ QUICK := \
 	tests/cli/test_cli.py::test_fit_predict_validate_info \
 	tests/test_promises.py
 
-.PHONY: demo quick test hosts lint docs workflow package lowest
+.PHONY: demo quick test slow hosts lint docs workflow package lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/distgp demo
@@ -36,7 +36,10 @@ quick: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q $(QUICK)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile -m "not slow"
+
+slow: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile -m slow
 
 hosts: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q tests/hosts/test_hosts.py

@@ -20,8 +20,20 @@ REFERENCE_RATE = 46e9
 """The dgemm rate of one core of the machine on which peers' times and time targets were set."""
 
 PAPER = distgp.Vecchia(
-    kernel="matern72", geometry="scaled", trend="constant", nugget=0, fit_size=3000
+    kernel="matern72",
+    geometry="scaled",
+    trend="constant",
+    nugget=0,
+    conditioning="nearest",
+    fit_size=3000,
 )
+
+
+def fit(runs: Any, **options: Any) -> distgp.Emulator:
+    """`distgp.fit`, which for `PAPER` and its variants is the paper's call, with no transforms."""
+    method = options.get("method")
+    published = isinstance(method, distgp.Vecchia) and method.geometry == PAPER.geometry
+    return distgp.fit(runs, **({"transforms": "none"} if published else {}) | options)
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

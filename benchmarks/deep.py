@@ -14,6 +14,7 @@ from common import (
     PAPER,
     REFERENCE_RATE,
     dgemm_rate,
+    fit,
     median_time,
     peak_memory,
     report,
@@ -54,7 +55,7 @@ def vignette():
     errors, test = [], grid(higdon, 100)
     for name, method in variants.items():
         found = [
-            distgp.fit(grid(higdon, 24), inputs="x", method=method, seed=seed).score(test)
+            fit(grid(higdon, 24), inputs="x", method=method, seed=seed).score(test)
             for seed in range(10)
         ]
         median = xr.concat(found, "seed").median("seed").squeeze()
@@ -64,7 +65,7 @@ def vignette():
             f"{median.coverage:.2f}"
         )
     report("Two layers, RMSE", errors[1], most=min(0.082, errors[0]))
-    emu = distgp.fit(grid(higdon, 24), inputs="x", method=DeepGP())
+    emu = fit(grid(higdon, 24), inputs="x", method=DeepGP())
     print(
         "Expected improvement picks",
         distgp.design.propose(emu, 2, criterion="ei", candidates=test).x.values.round(2),
@@ -78,7 +79,7 @@ def vignette():
     for layers in 1, 2:
         method = DeepGP(layers=layers, kernel="squared_exponential", nugget=1e-4)
         runs, test = (grid(lambda p: p.x > 0.5, count) for count in (8, 100))
-        emu = distgp.fit(runs, inputs="x", method=method)
+        emu = fit(runs, inputs="x", method=method)
         picks = [
             distgp.design.propose(emu, 1, criterion=c, candidates=test).x.item()
             for c in ("imse", "alc")
@@ -91,7 +92,7 @@ def vignette():
 
 def sweep_time(count, burn):
     """Seconds for a sweep of one chain on one core, once its steps have adapted."""
-    emu = distgp.fit(
+    emu = fit(
         regimes.runs(count),
         inputs=["a", "b"],
         method=DeepGP(chains=1, burn=burn, draws=1, thin=1, fit_size=None),
@@ -107,7 +108,7 @@ def sweep_time(count, burn):
 
 def speed():
     scale, method = dgemm_rate() / REFERENCE_RATE, DeepGP(chains=1, burn=5000, draws=50, thin=100)
-    seconds = median_time(lambda: distgp.fit(grid(higdon, 24), inputs="x", method=method))
+    seconds = median_time(lambda: fit(grid(higdon, 24), inputs="x", method=method))
     report("A fit with 10,000 sweeps of 24 runs, s at 46 GFLOP/s", seconds * scale, most=1.5)
     small, large = sweep_time(2000, 80), sweep_time(20_000, 80)
     report("A sweep of 2,000 runs, s at 46 GFLOP/s", small * scale, most=0.11)
@@ -144,7 +145,7 @@ def million(name, simulator):
         for label, method in methods.items():
             options = {"method": method, "store": Path(scratch, "model"), "overwrite": True}
             with peak_memory(client) as peaks:
-                emu, seconds = timed(distgp.fit, runs, inputs=simulator.inputs, **options)
+                emu, seconds = timed(fit, runs, inputs=simulator.inputs, **options)
                 found[label] = scores = emu.score(test).squeeze()
             print(
                 f"{name}, {label}: CRPS {scores.crps:.3g}, RMSE {scores.rmse:.3g}, coverage "

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
-from common import PAPER, report
+from common import PAPER, fit, report
 from deep import regimes
 
 import distgp
@@ -28,7 +28,7 @@ branin = Simulator("y", {"a": (-5.0, 10.0), "b": (0.0, 15.0)}, _branin)
 def grown(simulator, method, first, rounds, batch, seed, **options):
     """An emulator after some rounds of proposals, and all its runs."""
     runs = [simulator.runs(first, seed=seed)]
-    emu = distgp.fit(runs[0], inputs=simulator.inputs, method=method, seed=seed)
+    emu = fit(runs[0], inputs=simulator.inputs, method=method, seed=seed)
     for turn in range(rounds):
         new = propose(emu, batch, bounds=simulator.bounds, seed=100 * seed + turn, **options)[
             simulator.inputs
@@ -40,7 +40,7 @@ def grown(simulator, method, first, rounds, batch, seed, **options):
 
 def filled(simulator, method, count, seed, design="latin_hypercube"):
     runs = simulator.runs(count, seed=seed, design=design)
-    return distgp.fit(runs, inputs=simulator.inputs, method=method, seed=seed), runs
+    return fit(runs, inputs=simulator.inputs, method=method, seed=seed), runs
 
 
 def compare(what, loss, ours, theirs):

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import xarray as xr
-from common import PAPER, report, timed
+from common import PAPER, fit, report, timed
 from scale import write_archive
 
 import distgp
@@ -40,9 +40,7 @@ def in_process(folder):
 
 
 def runs(folder):
-    distgp.fit(piston.runs(6000), inputs=piston.inputs).update(
-        piston.runs(9, seed=1), refit=False
-    ).score()
+    fit(piston.runs(6000), inputs=piston.inputs).update(piston.runs(9, seed=1), refit=False).score()
     for name, measure in ("in a running process", in_process), ("as a command", job):
         (own := folder / name).mkdir()
         write_archive(piston, 2_000_000, 0, own / "runs.zarr")
@@ -64,7 +62,7 @@ def files(folder):
         )
     for pattern in "run_00??.nc", "run_0[0-4]??.nc", "run_*.nc":
         options = {"inputs": ["R", "C"], "method": PAPER, "basis": distgp.Basis(rank=3)}
-        seconds.append(timed(distgp.fit, folder / pattern, **options)[1])
+        seconds.append(timed(fit, folder / pattern, **options)[1])
     report(f"5,000 files in {seconds[2]:.0f} s, over 500", seconds[2] / seconds[1], most=13)
 
 

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from common import PAPER, report
+from common import PAPER, fit, report
 from scipy.spatial import cKDTree
 
 import distgp
@@ -79,7 +79,7 @@ def paths():
     rows = []
     for name, simulator in SIMULATORS.items():
         training, held_out = trajectories(simulator, simulator.runs(110_000), 100, 100)
-        emu = distgp.fit(training, inputs=simulator.inputs, method=PAPER)
+        emu = fit(training, inputs=simulator.inputs, method=PAPER)
         rows.append(compare(name, emu, held_out))
     conclude(rows)
 
@@ -104,7 +104,7 @@ def lines():
     for label, (method, count) in methods.items():
         rows = []
         for name, simulator in SIMULATORS.items():
-            emu = distgp.fit(simulator.runs(count), inputs=simulator.inputs, method=method)
+            emu = fit(simulator.runs(count), inputs=simulator.inputs, method=method)
             rows.append(compare(f"{label}, {name}", emu, straight_lines(simulator, 100, 50)))
         conclude(rows)
 

@@ -48,9 +48,9 @@ VARIANTS = {
 
 
 def fit(simulator, runs, method):
-    """laGP does not transform its output, so neither do the variants that are set beside it."""
-    as_lagp = isinstance(method, LocalGP) and not method.scaled
-    options = {"transforms": "none"} if as_lagp else {}
+    """Neither laGP nor the paper's Vecchia transforms its output."""
+    published = method is PAPER or (isinstance(method, LocalGP) and not method.scaled)
+    options = {"transforms": "none"} if published else {}
     return distgp.fit(runs, inputs=simulator.inputs, method=method, **options)
 
 
@@ -123,7 +123,8 @@ def separable():
 def union_of_single_designs(emu, path, size):
     """As `localize`, but on the first runs of each point's own design, until they are as many."""
     state = emu._state
-    (model,) = state.models
+    (calibrated,) = state.models
+    model = calibrated.model
     x = state.inputs.encode(state.inputs.locate(path).values)
     z = model.shared.embed(x)
     longer = replace(model, options=replace(model.options, size=size, local_mle=False))
@@ -135,7 +136,7 @@ def union_of_single_designs(emu, path, size):
     assert len(chosen) == size
     logs = np.median(model.condition(x)[:, 4:], axis=0)
     logs = joint_design.estimated_logs(model, candidates[chosen], logs)
-    single = joint_design.on_design(model, candidates, chosen, logs, size)
+    single = joint_design.on_design(calibrated, candidates, chosen, logs, size)
     return distgp.Emulator(replace(state, models=(single,)))
 
 

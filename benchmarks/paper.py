@@ -1,9 +1,8 @@
 """The scaled Vecchia paper's benchmark: 100,000 runs, 20,000 test points, ten seeds."""
 
 import numpy as np
-from common import PAPER, report, timed
+from common import PAPER, fit, report, timed
 
-import distgp
 from distgp.testing import borehole, piston, robot_arm
 
 R_CODE = {"borehole": 0.0322, "robot arm": 0.0241, "piston": 1.79e-5}
@@ -13,7 +12,7 @@ DEFAULT_TARGET = {"borehole": 0.0035, "robot arm": 0.021, "piston": 1.4e-5}
 def measure(simulator, method, seed):
     runs = simulator.runs(100_000, seed=seed)
     test = simulator.runs(20_000, seed=100 + seed, design="uniform")
-    emu, seconds = timed(distgp.fit, runs, inputs=simulator.inputs, method=method)
+    emu, seconds = timed(fit, runs, inputs=simulator.inputs, method=method)
     predicted, name = emu.predict(test), simulator.output
     error, sd = (predicted[name] - test[name]).values, predicted[f"{name}_sd"].values
     covered = np.abs(error) <= 1.959964 * sd

@@ -10,6 +10,7 @@ drift of the machine's speed meets all alike. Compilation is not timed.
 import sys
 from functools import partial
 
+import common
 import numpy as np
 from common import dgemm_rate, report, timed
 
@@ -61,7 +62,7 @@ def run_gpboost(x, y, points):
 
 
 def run_distgp(method, runs, test):
-    emu, fitting = timed(distgp.fit, runs, inputs=piston.inputs, method=method)
+    emu, fitting = timed(common.fit, runs, inputs=piston.inputs, method=method)
     predicted, predicting = timed(emu.predict, test)
     return predicted.cycle_time.values, fitting, predicting
 

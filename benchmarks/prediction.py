@@ -7,7 +7,16 @@ With names, it predicts ten million points of each simulator, which needs 4 GB o
 
 import sys
 
-from common import PAPER, REFERENCE_RATE, dgemm_rate, median_time, report, share_of_dgemm, timed
+from common import (
+    PAPER,
+    REFERENCE_RATE,
+    dgemm_rate,
+    fit,
+    median_time,
+    report,
+    share_of_dgemm,
+    timed,
+)
 
 import distgp
 from distgp import testing
@@ -20,12 +29,12 @@ def one_factor_a_point():
     runs = piston.runs(100_000)
     test = piston.runs(20_000, seed=100, design="uniform")
     for name, method in ("The paper's settings", PAPER), ("Each point's nearest runs", NEAREST):
-        emu = distgp.fit(runs, inputs=piston.inputs, method=method)
+        emu = fit(runs, inputs=piston.inputs, method=method)
         share = share_of_dgemm(lambda emu=emu: emu.predict(test), 20_000 * 140**3 / 3)
         report(f"{name}, share of dgemm", share, least=0.5)
     point = {name: test[name][0].item() for name in piston.inputs}
     for name, method in ("The paper's settings", PAPER), ("No options", None):
-        emu = distgp.fit(runs, inputs=piston.inputs, method=method)
+        emu = fit(runs, inputs=piston.inputs, method=method)
         seconds = median_time(lambda emu=emu: emu.predict(point), 500)
         report(f"{name}, one point, ms", 1e3 * seconds, most=2)
 
@@ -34,7 +43,7 @@ def dense(name, rate):
     simulator = getattr(testing, name)
     runs = simulator.runs(100_000)
     test = simulator.runs(20_000, seed=100, design="uniform")
-    both = [distgp.fit(runs, inputs=simulator.inputs, method=method) for method in (None, NEAREST)]
+    both = [fit(runs, inputs=simulator.inputs, method=method) for method in (None, NEAREST)]
     shared, nearest = (emu.score(test) for emu in both)
     model = both[0].describe()["outputs"][simulator.output]["models"][0]
     print(f"{name}: {model['neighbors']} neighbours, about {model['cells']} cells")

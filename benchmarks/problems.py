@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from common import PAPER, report, timed
+from common import PAPER, fit, report, timed
 from scipy.stats import qmc
 
 import distgp
@@ -120,7 +120,7 @@ PROBLEMS = {
 def measure(problem: Problem, method: distgp.Vecchia | None, seed: int) -> tuple[float, ...]:
     """The RMSE against the noise-free truth, the coverage of new runs, and the seconds to fit."""
     options = {"inputs": problem.names, "outputs": "y", "method": method}
-    emu, seconds = timed(distgp.fit, problem.data(seed), **options)
+    emu, seconds = timed(fit, problem.data(seed), **options)
     test = problem.data(seed, test=True)
     mean, sd = (emu.predict(test)[name].values for name in ("y", "y_sd"))
     return (

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 import xarray as xr
-from common import PAPER, report, timed, workers
+from common import PAPER, fit, report, timed, workers
 from scale import archive, job
 
 import distgp
@@ -31,7 +31,7 @@ def attempt(step, source, target, model):
         job(client, piston, *small, quiet=True)
         print("started", flush=True)
         if step == "fit":
-            _, seconds = timed(distgp.fit, source, inputs=piston.inputs, method=PAPER, store=target)
+            _, seconds = timed(fit, source, inputs=piston.inputs, method=PAPER, store=target)
         else:
             _, seconds = timed(write_predictions, distgp.load(model), source, Location.of(target))
         print(seconds, flush=True)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import dask.array as da
 import xarray as xr
-from common import PAPER, REFERENCE_RATE, dgemm_rate, peak_memory, report, timed, workers
+from common import PAPER, REFERENCE_RATE, dgemm_rate, fit, peak_memory, report, timed, workers
 from task_stream import TaskStream, task_stream
 
 import distgp
@@ -77,7 +77,7 @@ def job(client, simulator, runs, points, quiet=False):
     with peak_memory(client) as peaks:
         with task_stream(client) as fit_stream:
             options = {"inputs": simulator.inputs, "method": PAPER, "store": model}
-            emu, fitting = timed(distgp.fit, runs, **options)
+            emu, fitting = timed(fit, runs, **options)
         before = sum(client.run(bytes_read).values())
         with task_stream(client) as predict_stream:
             _, predicting = timed(write_predictions, emu, points, Location.of(out))

@@ -23,11 +23,12 @@ def measure(levels, x, y, new, truth):
     predicted = emu.predict(pd.DataFrame(new).add_prefix("x"), quantiles=levels)
     gaps = truth - predicted.y_quantile.values
     rmse = distgp.scores.rmse(truth, predicted.y.values)
+    claimed = emu.score()
     return {
         "crps": 2 * np.mean(gaps * (levels[:, None] - (gaps < 0))) / truth.std(),
         "coverage": np.mean((gaps[0] >= 0) & (gaps[-1] <= 0)),
         "seconds": seconds,
-        "claimed": emu.score().rmse.item() / rmse,
+        "claimed": claimed.get("new_point_rmse", claimed.rmse).item() / rmse,
         "error": rmse / truth.std(),
     }
 

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import PAPER, SHARED, report, timed
+from common import PAPER, SHARED, fit, report, timed
 
 import distgp
 from distgp import scores
@@ -19,8 +19,8 @@ from distgp.testing import piston, plume
 
 def positive_field():
     runs, test = plume.runs(200), plume.runs(100, seed=1, design="uniform")
-    emu = distgp.fit(runs, inputs=plume.inputs)
-    plain = distgp.fit(runs, inputs=plume.inputs, transforms="none", method=distgp.Vecchia())
+    emu = fit(runs, inputs=plume.inputs)
+    plain = fit(runs, inputs=plume.inputs, transforms="none", method=distgp.Vecchia())
     predicted = emu.predict(test, quantiles=[0.025, 0.975])
     lower, upper = predicted.concentration_quantile.values
     draws = emu.sample(test.isel(run=slice(5)), draws=20).concentration
@@ -100,7 +100,7 @@ def category_errors(function, inputs, levels, count, seed):
     y, truth = function(x, level), function(new, new_level)
 
     def predicted(runs, test, y, **options):
-        return distgp.fit(runs.assign(y=y), inputs=list(runs), **options).predict(test).y.values
+        return fit(runs.assign(y=y), inputs=list(runs), **options).predict(test).y.values
 
     def one_hot(table, level):
         return table.assign(**{f"is{k}": 1.0 * (level == k) for k in range(levels)})
@@ -147,7 +147,7 @@ def replicate_scores(seed):
     x = sites.to_numpy().repeat(20, axis=0)
     new = rng.random((500, 2)).repeat(20, axis=0)
     y, truth = epidemic(x, rng), epidemic(new, rng)
-    emu = distgp.fit(pd.DataFrame(x, columns=["a", "b"]).assign(y=y), inputs=["a", "b"])
+    emu = fit(pd.DataFrame(x, columns=["a", "b"]).assign(y=y), inputs=["a", "b"])
     test = pd.DataFrame(new, columns=["a", "b"]).assign(y=truth)
     peer = hetGP()
     peer.mle(x, y, covtype="Matern5_2")
@@ -178,7 +178,7 @@ def gaps():
     ends = np.where(rng.random(900) < 0.3, rng.choice(runs.time.values[1:], 900), np.inf)
     cut = runs.assign(velocity=runs.velocity.where(runs.time < xr.DataArray(ends, dims="run")))
     found = {
-        how: distgp.fit(data, inputs=inputs, basis=distgp.Basis(gaps=how)).score(test)
+        how: fit(data, inputs=inputs, basis=distgp.Basis(gaps=how)).score(test)
         for how, data in (("refuse", runs), ("fill", cut), ("drop_runs", cut))
     }
     filled = found["fill"].rmse.item()
@@ -206,9 +206,7 @@ def scale():
             with tempfile.TemporaryDirectory() as folder:
                 store = f"{folder}/model.zarr"
                 seconds.append(
-                    timed(distgp.fit, runs.chunk(run=250_000), method=method, store=store, **given)[
-                        1
-                    ]
+                    timed(fit, runs.chunk(run=250_000), method=method, store=store, **given)[1]
                 )
         first, second = np.median(np.reshape(seconds, (3, 2)), axis=0)
         report(

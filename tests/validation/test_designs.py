@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from designs import DESIGNS, crossed, grid, hypercube, random_function, uneven
 from examples import assert_same
+from scipy import stats
 
 import distgp
 from distgp.blocks.column import Runs
@@ -22,7 +23,7 @@ def frame(x, y=None):
 
 
 def trial(kind, seed, method=None):
-    """The coverage at uniform points, and the cross-validated RMSE over the true one."""
+    """The coverage at uniform points, and the RMSE that is claimed there over the true one."""
     rng = np.random.default_rng([seed, *kind.encode()])
     x = DESIGNS[kind](rng)
     function = random_function(rng, x.shape[1])
@@ -31,25 +32,33 @@ def trial(kind, seed, method=None):
     runs, test = (frame(v, function(v) + rng.normal(0, noise, len(v))) for v in (x, points))
     emu = distgp.fit(runs, inputs=list(frame(x)), method=method)
     scores = emu.score(test)
-    return scores.coverage.item(), emu.score().rmse.item() / scores.rmse.item()
+    claimed = emu.score()
+    return scores.coverage.item(), claimed.get(
+        "new_point_rmse", claimed.rmse
+    ).item() / scores.rmse.item()
 
 
-def test_error_bars_hold_on_designs_of_many_kinds():
-    kinds = [kind for kind in DESIGNS if kind not in COSTLY]
-    coverages = np.array([trial(kind, 0)[0] for kind in kinds])
+def check(results):
+    """``results`` are (design, seed, 2). A design's figures are means over its seeds."""
+    coverages, ratios = np.mean(results, axis=1)[:, 0], stats.gmean(results, axis=1)[:, 1]
     assert 0.92 < coverages.mean() < 0.99
-    assert np.mean(coverages < 0.85) <= 0.15, dict(zip(kinds, coverages, strict=True))
+    assert coverages.min() > 0.85, coverages
+    assert ratios.min() > 0.5, ratios
+    assert 0.7 < stats.gmean(ratios) < 2, ratios
 
 
+@pytest.mark.slow
+def test_error_bars_and_scores_hold_on_designs_of_many_kinds():
+    check([[trial(kind, seed) for seed in range(3)] for kind in DESIGNS if kind not in COSTLY])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [QUICK, distgp.LocalGP(size=30, candidates=100)], ids=["vecchia", "local"]
 )
 def test_neighbours_span_the_inputs(method):
-    results = np.array(
-        [trial(kind, 1, method) for kind in ("sweep", "long table", "grid", "large clusters")]
-    )
-    assert results[:, 0].mean() > 0.88
-    assert results[:, 1].min() > 0.25
+    kinds = "sweep", "long table", "grid", "large clusters"
+    check([[trial(kind, seed, method) for seed in range(3)] for kind in kinds])
 
 
 @pytest.mark.parametrize(
