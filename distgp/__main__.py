@@ -1,4 +1,4 @@
-"""``python -m distgp``"""
+"""The entry point of ``python -m distgp``."""
 
 from distgp.cli.main import main
 

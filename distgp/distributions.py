@@ -36,14 +36,17 @@ class Distribution(ABC):
         return {"mean": self.mean, "sd": self.sd}
 
     def map(self, function: Callable[[DuckArray], DuckArray]) -> Self:
-        """The same family with ``function`` applied to its arrays, to select or reshape them."""
+        """A distribution of the same family, with ``function`` applied to its arrays.
+
+        It serves to select or reshape them.
+        """
         return replace(self, **{name: function(array) for name, array in self.arrays.items()})
 
     def quantile(self, level: DuckArray) -> DuckArray:
         return self.mean + self.sd * self._quantile(level)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """(draw, ...), independent from element to element."""
+        """Draw values, as (draw, ...), independently from element to element."""
         return np.asarray(self.quantile(rng.random((count, *np.shape(self.mean)))))
 
     def _standardised(self, values: Floats) -> Floats:
@@ -62,7 +65,7 @@ class Distribution(ABC):
         return self.cdf(values)
 
     def log_density(self, values: Floats) -> Floats:
-        """NaN where a constant is predicted exactly."""
+        """The log density at the values. It is NaN where a constant is predicted exactly."""
         z = self._standardised(values)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             return np.where(np.isinf(z), -np.inf, self._log_density(z) - np.log(self.sd))

@@ -141,7 +141,7 @@ def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
 
 
 def check_count(option: str, value: object, least: int = 1, most: int | None = None) -> int:
-    """``value`` as a plain integer within the bounds."""
+    """Check that ``value`` is a whole number within the bounds, and return it as a plain int."""
     whole = hasattr(value, "__index__") and not isinstance(value, bool)
     count = value.__index__() if whole else None  # type: ignore[attr-defined]
     if count is None or count < least or (most is not None and count > most):
@@ -174,7 +174,7 @@ def missing_extra(package: str, extra: str, purpose: str) -> DistGPError:
 
 
 def redact(text: object) -> str:
-    """``text`` without the user names, passwords and query strings of any URLs in it."""
+    """Remove the user names, passwords and query strings from any URLs in ``text``."""
     hidden = re.sub(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:]*:(?!\d+/)\S*@", "", str(text))
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", hidden)
 

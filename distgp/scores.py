@@ -32,7 +32,10 @@ __all__ = [
 
 
 def _matched(*values: ArrayLike) -> list[Floats]:
-    """Float arrays of one shape. Only single numbers and named dimensions are broadcast."""
+    """Convert the values to float arrays of one shape.
+
+    Only single numbers and named dimensions are broadcast.
+    """
     named = [value for value in values if isinstance(value, xr.DataArray)]
     matched = iter(xr.broadcast(*xr.align(*named, join="inner")))
     arrays = [

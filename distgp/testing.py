@@ -47,7 +47,7 @@ class Simulator:
     output: str
     bounds: Mapping[str, tuple[float, float]]
     function: Callable[..., xr.DataArray] = field(repr=False)
-    """Takes each input by name, as a DataArray."""
+    """The simulator's formula, which takes each input by name, as a DataArray."""
     units: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     @property

@@ -15,7 +15,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Labels: TypeAlias = NDArray[np.uint16]
-"""Numbers of groups of runs. They wrap around, which now and then joins two groups."""
+"""The numbers of groups of runs. They wrap around, which now and then joins two groups."""
 
 DuckArray: TypeAlias = Any
 """A numpy or a Dask array. NumPy's functions take both, which its annotations cannot say."""
@@ -30,4 +30,4 @@ DataLike: TypeAlias = "xr.Dataset | xr.DataArray | pd.DataFrame | Mapping[str, A
 """Runs, points or measurements, as a user passes them."""
 
 Bounds: TypeAlias = Mapping[str, Any]
-"""For some inputs, a span or one fixed value."""
+"""A mapping that gives some inputs a span or one fixed value."""

@@ -36,7 +36,7 @@ def sides(box: Box) -> tuple[int, ...]:
 
 
 def bounded_chunks(chunks: tuple[tuple[int, ...], ...], size: int, merge: bool) -> tuple[Any, ...]:
-    """Chunks of at most ``size`` points. ``merge`` also joins small ones, from the last axis."""
+    """Limit chunks to ``size`` points. ``merge`` also joins small ones, from the last axis."""
     lengths = [max(*sizes, 1) for sizes in chunks]
     for axis in range(len(lengths)):
         lengths[axis] = min(lengths[axis], max(size // math.prod(lengths[axis + 1 :]), 1))

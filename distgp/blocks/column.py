@@ -13,22 +13,22 @@ from distgp.blocks.storage import ArrayStore
 from distgp.types import Bools, Floats, Ints
 
 CACHED_ROWS = 8192
-"""Rows whose intermediate arrays stay in the processor's cache."""
+"""The number of rows whose intermediate arrays stay in the processor's cache."""
 
 
 class Runs(NamedTuple):
     x: Floats
-    """(run, input), scaled to the unit box."""
+    """The inputs, as (run, input), scaled to the unit box."""
     y: Floats
-    """(run,), of order one."""
+    """The output, as (run,), scaled to order one."""
     ids: Ints
-    """Positions in the archive."""
+    """The runs' positions in the archive."""
 
     def take(self, which: Ints | Bools | slice) -> Runs:
         return Runs(self.x[which], self.y[which], self.ids[which])
 
     def column(self, k: int) -> Runs:
-        """Those that have a value in one column, if ``y`` is (run, column)."""
+        """The runs that have a value in column ``k``, if ``y`` is (run, column)."""
         return self._replace(y=self.y[:, k]).take(np.isfinite(self.y[:, k]))
 
     def pack(self) -> Floats:
@@ -46,19 +46,22 @@ class Runs(NamedTuple):
 @dataclass(frozen=True)
 class Column:
     size: int
-    """Runs that did not fail."""
+    """The number of runs that did not fail."""
     sample: Runs
-    """A bounded random sample in random order. It depends only on the seed and on ``size``."""
+    """A bounded random sample of the runs, in random order.
+
+    It depends only on the seed and on ``size``.
+    """
     parts: Sequence[Callable[[], Runs]]
-    """Readers of all the runs, in order. Each is small enough for a task."""
+    """The functions that read all the runs, in order. Each part is small enough for a task."""
     storage: ArrayStore | None
-    """Where to keep blocks, or None to keep the runs in memory."""
+    """The store for the blocks, or None to keep the runs in memory."""
 
     def load(self) -> Runs:
         return Runs.join([read() for read in self.parts])
 
     def changed(self, change: Callable[[Runs], Runs]) -> Column:
-        """With a change made to its runs whenever they are read."""
+        """A copy of the column that applies ``change`` to its runs whenever they are read."""
         parts = [partial(_changed, read, change) for read in self.parts]
         return replace(self, sample=change(self.sample), parts=parts)
 

@@ -27,19 +27,19 @@ class Neighbourhood(NamedTuple):
     """The neighbours of some of the points that were asked for."""
 
     which: Ints
-    """Positions among the points."""
+    """The positions of these points among all that were asked for."""
     rows: Floats
     sets: Ints
-    """(point, neighbour) into ``rows``, nearest first, padded with -1."""
+    """The neighbours' places in ``rows``, as (point, neighbour), nearest first, padded with -1."""
     distances: Floats
-    """Squared."""
+    """The squared distance from each point to each of its neighbours."""
 
 
 class MemoryIndex:
     """All runs in one tree. A row is ``dims`` coordinates, a unique key, then a payload."""
 
     task_size = 2_500
-    """How many points one task takes."""
+    """The number of points that one task takes."""
     stored_blocks = 0
 
     def __init__(self, rows: Floats, dims: int, *, ordered: bool = False) -> None:
@@ -129,12 +129,12 @@ class BlockIndex:
         values: Array | None = None,
     ) -> None:
         self.blocks = blocks
-        """(block, row, column)"""
+        """The stored runs, as (block, row, column)."""
         self.counts = counts
         self.boxes = boxes
-        """(block, 2, dims): the lows and the highs."""
+        """The blocks' bounding boxes, as (block, 2, dims): the lows and the highs."""
         self.values = values
-        """(block, row): any copy of each block's last column, in the order of its keys."""
+        """An optional copy of each block's last column, as (block, row), in its keys' order."""
         self.dims = boxes.shape[2]
         self.size = int(counts.sum())
         self.stored_blocks = len(counts)
@@ -145,14 +145,14 @@ class BlockIndex:
         return self.blocks[block][: self.counts[block]]
 
     def read_values(self, block: int) -> Floats:
-        """The last column, in the order of the keys."""
+        """The last column of one block, in the order of the keys."""
         if self.values is None:
             rows = self.read(block)
             return np.asarray(rows[np.argsort(rows[:, self.dims]), -1])
         return self.values[block][: self.counts[block]]
 
     def route(self, points: Floats) -> Ints:
-        """A sweep, for which the cache is large enough."""
+        """An order that sweeps over the points, for which the cache of blocks is large enough."""
         capacity = self.cache_size / (8.6 * self.blocks.shape[1] * self.blocks.shape[2])
         return sweep_order(points, self.boxes, capacity)
 
@@ -165,13 +165,16 @@ class BlockIndex:
             yield Neighbourhood(which, *self._gather(queries.take(which), count))
 
     def _around(self, points: Floats, reach: float) -> Ints:
-        """Blocks that may be within ``reach`` of the points. Only they are tested against each."""
+        """The blocks that may be within ``reach`` of the points.
+
+        Only these are tested against each point.
+        """
         low = points.min(axis=0) - reach
         high = points.max(axis=0) + reach
         return np.flatnonzero(overlapping(self.boxes, low, high))
 
     def _homes(self, points: Floats) -> Ints:
-        """For each point a near block, which holds it if any does."""
+        """A near block for each point, which holds the point if any block does."""
         blocks = self._around(points.clip(self.boxes[:, 0].min(0), self.boxes[:, 1].max(0)), 0.0)
         blocks = blocks if len(blocks) else np.arange(len(self.boxes))
         return np.asarray(blocks[nearest_box(self.boxes[blocks], points)])
@@ -232,7 +235,7 @@ def joined_columns(indexes: Sequence[Any]) -> MemoryIndex | BlockIndex:
 class CoarseLevel(NamedTuple):
     runs: MemoryIndex
     gap: float
-    """The least squared distance between its runs."""
+    """The least squared distance between the level's runs."""
 
 
 class MultilevelIndex:
@@ -309,7 +312,7 @@ def nearest_distances(index: Index, queries: Queries) -> Floats:
 
 
 def point_index(points: Floats) -> MemoryIndex:
-    """Keyed by position."""
+    """An index of the points, each keyed by its position."""
     return MemoryIndex(np.column_stack([points, np.arange(len(points))]), points.shape[1])
 
 

@@ -17,7 +17,7 @@ Record = Mapping[str, NDArray[Any]]
 
 
 class Journal(Protocol):
-    """Can be sent to a task."""
+    """A store of the records of finished tasks, which can itself be sent to a task."""
 
     @property
     def active(self) -> bool:
@@ -26,7 +26,7 @@ class Journal(Protocol):
     def names(self) -> set[str]: ...
 
     def read(self, name: str) -> Record | None:
-        """None if there is no such record, or it is not whole."""
+        """Read a record, or return None if there is no such record or it is not whole."""
 
     def write(self, name: str, record: Record) -> None: ...
 
@@ -34,7 +34,7 @@ class Journal(Protocol):
 
 
 class NoJournal:
-    """For work that is not worth resuming, or cannot be."""
+    """A journal that keeps nothing, for work that is not worth resuming, or cannot be resumed."""
 
     active = False
 
@@ -45,14 +45,14 @@ class NoJournal:
         return None
 
     def write(self, name: str, record: Record) -> None:
-        """Forgets it."""
+        """Discard the record."""
 
     def clear(self) -> None:
-        """There is nothing to remove."""
+        """Do nothing, since there is no record to remove."""
 
 
 def digest(*values: Any) -> str:
-    """Of arrays, and of anything else by its ``repr``, which must show all of it."""
+    """A hash of arrays, and of any other value by its ``repr``, which must show all of it."""
     hashed = hashlib.sha256()
     for value in values:
         if isinstance(value, np.ndarray):
@@ -64,7 +64,10 @@ def digest(*values: Any) -> str:
 
 
 def checksum(values: NDArray[Any]) -> int:
-    """CRC-32C, as Zarr takes it of a chunk. It is several times as fast as `digest`."""
+    """The CRC-32C of an array, as Zarr takes it of a chunk.
+
+    It is several times as fast as `digest`.
+    """
     return int(google_crc32c.value(_as_bytes(values)))
 
 

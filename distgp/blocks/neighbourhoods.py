@@ -16,7 +16,7 @@ from distgp.types import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Finder:
-    """Finds the other runs near a run. A row is the run's inputs, then its id."""
+    """A search for the other runs near a run. A row is the run's inputs, then its id."""
 
     index: Index
     embed: Embedding
@@ -44,7 +44,10 @@ class Finder:
 
 
 def neighbour_sets(finder: Finder, runs: Runs) -> Ints:
-    """(run, neighbours + 1): ids, nearest first and padded with -1, then the run's own."""
+    """The ids of each run's neighbours, as (run, neighbours + 1).
+
+    They come nearest first and padded with -1, and the run's own id is last.
+    """
     rows = np.column_stack([runs.x, runs.ids])
     near = map_points(Finder.ids, finder, rows, "Finding neighbours")
     return np.column_stack([near, runs.ids]).astype(np.int64)

@@ -36,7 +36,10 @@ class Patch(NamedTuple):
     x: Floats
     y: Floats
     sets: Ints
-    """(term, neighbours + 1): the nearest earlier runs, padded with -1, then the run itself."""
+    """The conditioning sets, as (term, neighbours + 1).
+
+    Each holds the nearest earlier runs, padded with -1, then the run itself.
+    """
     ids: Ints
 
     def load(self) -> Patch:
@@ -44,7 +47,10 @@ class Patch(NamedTuple):
 
 
 def _earlier_sets(ranks: Ints, z: Floats, index: Index, count: int) -> Ints:
-    """``z`` is in maximin order, and the index is keyed by that order."""
+    """The nearest earlier runs of each run at ``ranks``, then the run itself.
+
+    ``z`` is in maximin order, and the index is keyed by that order.
+    """
     sets = np.empty((len(ranks), count + 1), np.int64)
     for batch in index.search(make_queries(z[ranks], before=ranks.astype(float)), count):
         keys = batch.rows[batch.sets, index.dims]
@@ -125,7 +131,10 @@ def _rekey(
 def order_blocks(
     column: Column, embed: Embedding, scratch: ArrayStore
 ) -> tuple[BlockIndex, ArrayStore]:
-    """Blocks whose keys are the order and whose payload is `Runs.pack`, and their store."""
+    """Put the runs in blocks whose keys are their maximin order, and return these and their store.
+
+    The blocks' payload is `Runs.pack`.
+    """
     storage = scratch.scratch()
     index, _ = partition(column, _RunsLayout(embed), storage)
     for measure in _gaps_within, _gaps_across, _gaps_across:
@@ -182,7 +191,7 @@ def blockwise_patches(
     storage: ArrayStore,
     reference: Floats | None = None,
 ) -> list[StoredPatch]:
-    """As `exact_patches`, in the blockwise maximin order."""
+    """The patches that `exact_patches` would give, but in the blockwise maximin order."""
     fine, ordered = order_blocks(column, embed, storage)
     blocks = range(len(fine.counts))
     local = not storage.shared

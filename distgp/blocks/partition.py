@@ -25,7 +25,7 @@ from distgp.kernels.tree import kd_order
 from distgp.types import Floats, Ints
 
 _SAMPLED_PER_BUCKET = 400
-"""Enough to make the buckets equal within a tenth."""
+"""The number of runs sampled for each bucket: enough to make the buckets equal within a tenth."""
 
 
 class Layout(Protocol):
@@ -35,7 +35,7 @@ class Layout(Protocol):
         """The coordinates in which neighbours are near."""
 
     def payload(self, runs: Runs) -> Floats:
-        """What to keep beside each run's coordinates and id."""
+        """The values to keep beside each run's coordinates and id."""
 
 
 def indexed_rows(runs: Runs, layout: Layout) -> tuple[Floats, int]:
@@ -57,7 +57,7 @@ def memory_index(runs: Runs, layout: Layout) -> MemoryIndex:
 def spanning(
     index: MemoryIndex | BlockIndex, sample: Runs, layout: Layout, reference: Floats | None
 ) -> Index:
-    """With coarse levels from the sample, if there are ``reference`` points to space them by."""
+    """Add coarse levels from the sample, if there are ``reference`` points to space them by."""
     if reference is None:
         return index
     return with_coarse_levels(index, indexed_rows(sample, layout)[0], layout.embed(reference))
@@ -160,7 +160,7 @@ def write_values(numbers: range, index: BlockIndex, values: Array) -> None:
 
 
 class _Written(NamedTuple):
-    """Consecutive blocks."""
+    """The counts, boxes, checksums and conflicts of some consecutive blocks that were written."""
 
     counts: Ints
     boxes: Floats
@@ -282,7 +282,7 @@ def append_rows(index: Index, rows: Floats, storage: ArrayStore | None) -> Index
 def _append_fine(
     index: MemoryIndex | BlockIndex, rows: Floats, storage: ArrayStore | None
 ) -> MemoryIndex | BlockIndex:
-    """Stored blocks stay as they are, and the new rows go into new blocks."""
+    """Add rows to an index. Stored blocks stay as they are, and the new rows go into new blocks."""
     if storage is None or isinstance(index, MemoryIndex):
         return MemoryIndex(np.concatenate([all_rows(index), rows]), index.dims)
     size = index.blocks.shape[1]

@@ -53,7 +53,10 @@ def _priority(key: Any) -> int:
 
 
 def annotations(client: Any) -> AbstractContextManager[Any]:
-    """The places are wishes: a worker that is idle takes over the tasks of a slow or lost one."""
+    """A context that annotates each task with its preferred worker.
+
+    It is only a preference: an idle worker takes over the tasks of a slow or lost one.
+    """
     if client is None or not is_placing() or dask.get_annotations():
         return nullcontext()
     threads = [worker for worker, count in sorted(client.nthreads().items()) for _ in range(count)]

@@ -16,14 +16,17 @@ from distgp.types import Floats, Ints
 
 class Sites(NamedTuple):
     means: Runs
-    """Each site has the id of its earliest run."""
+    """The mean of the runs at each site. Each site has the id of its earliest run."""
     counts: Floats
     squares: Floats
     """The sum of squares about each site's mean."""
 
 
 def pool(runs: Runs, counts: Floats | None = None) -> Sites:
-    """In order of first appearance. ``counts`` says that the runs are means already."""
+    """Pool the runs into sites, in order of first appearance.
+
+    ``counts`` says that the runs are means already.
+    """
     counts = np.ones(len(runs.y)) if counts is None else counts
     _, first, site = np.unique(fingerprints(runs.x), return_index=True, return_inverse=True)
     totals = np.bincount(site, counts).astype(float)
@@ -38,7 +41,7 @@ class KnownNoise(NamedTuple):
 
     of_run: float
     of_site: float
-    """That of a typical site's mean, which is what a model of the sites sees."""
+    """The noise variance of a typical site's mean, which is what a model of the sites sees."""
     least_share: float = 1.0
     """The noise of the precise sites over that of a typical one, from 0 to 1."""
 
@@ -55,9 +58,9 @@ class Replicates(NamedTuple):
     """How noisy each site is: a mean of replicates, a run with a stated noise, or a filled run."""
 
     ids: Ints
-    """The sites, ascending."""
+    """The ids of the sites, ascending."""
     counts: Floats
-    """For each site, `variance` over its own noise variance."""
+    """The ratio of `variance` to each site's own noise variance."""
     variance: float
     """The variance of a run about its site's mean."""
     filled: bool = False

@@ -33,18 +33,18 @@ class Routed(Protocol):
 
     @property
     def task_size(self) -> int:
-        """How many points one task takes."""
+        """The number of points that one task takes."""
 
     @property
     def stored_blocks(self) -> int:
-        """How many blocks it reads from a store, if it is used everywhere."""
+        """The number of blocks that the model reads from a store, if it is used everywhere."""
 
     def route(self, x: Floats) -> Ints:
         """An order in which consecutive points use the same runs."""
 
 
 Work = Callable[[Any, Floats], Floats]
-"""``work(model, rows)`` gives an array of results, with one entry for each finite row."""
+"""A function ``work(model, rows)`` that gives an array with one result for each finite row."""
 
 
 def _finite_rows(rows: Floats) -> Ints:
@@ -71,7 +71,10 @@ def _map_piece(
 
 
 def journaled(work: Work, journal: Journal, key: str) -> Work:
-    """``work`` that is done only once for the same rows. The journal must be the model's own."""
+    """Wrap ``work`` so that it is done only once for the same rows.
+
+    The journal must be the model's own.
+    """
     return partial(_recalled, work, journal, key) if journal.active else work
 
 
@@ -120,7 +123,10 @@ def count_tasks(model: object, count: int) -> int:
 
 
 def map_lazily(work: Work, model: Delayed, rows: Delayed, count: int, pieces: int) -> Delayed:
-    """``work`` on ``count`` lazy rows, in their order. A row that is not finite gives NaN."""
+    """Apply ``work`` to ``count`` lazy rows, keeping their order.
+
+    A row that is not finite gives NaN.
+    """
     if pieces == 1:
         return task(_map_all, work, model, rows)
     order = task(_route, model, rows)
@@ -139,7 +145,7 @@ def _map_rows(item: tuple[int, Ints], work: Work, models: Sequence[object], rows
 def map_models(
     work: Work, models: Sequence[object], rows: Floats, name: str | None = None
 ) -> list[Floats]:
-    """`map_lazily` for each model, computed."""
+    """Apply ``work`` to the rows for each model, as `map_lazily` does, and compute the results."""
     count = len(rows)
     if count * len(models) <= 200 or in_task():
         with serial_blas:

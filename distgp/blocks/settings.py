@@ -20,12 +20,12 @@ def _bytes(name: str) -> int | None:
 
 
 def block_size() -> int:
-    """Runs in a stored block."""
+    """The number of runs in a stored block."""
     return _count("block-size", 16_384, 2)
 
 
 def part_size(columns: int) -> int:
-    """Rows that one task reads, sorts or writes: about 24 MB by default."""
+    """The number of rows that one task reads, sorts or writes: about 24 MB by default."""
     return _count("part-size", max(3_000_000 // max(columns, 6), 1024), 1)
 
 
@@ -38,7 +38,7 @@ def fan_out(remote: bool) -> int:
 
 
 def wave_size(columns: int) -> int:
-    """Points that are routed to blocks together: about 64 MB by default."""
+    """The number of points that are routed to blocks together: about 64 MB by default."""
     return _count("wave-size", max(8_000_000 // max(columns, 8), 1024), 1)
 
 
@@ -48,28 +48,28 @@ def exact_size() -> int:
 
 
 def tile_size() -> int:
-    """Values of a field that one task holds at a time: 24 MB by default."""
+    """The number of a field's values that one task holds at a time: 24 MB by default."""
     return _count("tile-size", 3_000_000, 1)
 
 
 def cache_size() -> int:
-    """Bytes of blocks that one process keeps."""
+    """The number of bytes of blocks that one process keeps."""
     size = _bytes("cache-size")
     return 160_000_000 if size is None else size
 
 
 def whole_size() -> float:
-    """Bytes up to which a stored emulator is read whole: 64 MB by default."""
+    """The size in bytes up to which a stored emulator is read whole: 64 MB by default."""
     return 0.4 * cache_size()
 
 
 def table_limit() -> int:
-    """Bytes of a text table or a workbook, unpacked."""
+    """The most bytes that a text table or a workbook may hold, unpacked."""
     return _bytes("table-limit") or 2_000_000_000
 
 
 def memory_limit() -> int:
-    """Bytes that work held in one process may take: half of the smallest machine involved."""
+    """The most bytes for work held in one process: half of the smallest machine involved."""
     limit = _bytes("memory-limit")
     if limit is not None:
         return limit

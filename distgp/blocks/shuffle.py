@@ -33,7 +33,7 @@ class Ranges(NamedTuple):
     level: int
     width: int
     ranges: Ints
-    """(range, 4): its file, its first row, its number of rows and their checksum."""
+    """The ranges of rows, as (range, 4): the file, first row, number of rows and checksum."""
 
     @property
     def size(self) -> int:
@@ -58,7 +58,10 @@ class _Level(NamedTuple):
     journal: Journal
     number: int
     span: int
-    """Buckets in one destination. While they are several, a row ends with its bucket."""
+    """The number of buckets in one destination.
+
+    While they are several, a row ends with its bucket.
+    """
     fan_out: int
 
 
@@ -75,7 +78,7 @@ def _read_part(read: Callable[[], Runs], bucket_of: Callable[[Floats], Ints]) ->
 
 
 def _spill(item: tuple[int, Callable[[], Floats]], level: _Level) -> Ints:
-    """The `Ranges.ranges` of each destination."""
+    """Write some rows grouped by destination, and return the `Ranges.ranges` of each."""
     file, read = item
     name = f"{level.number}-{file}"
     if record := level.journal.read(name):
@@ -101,7 +104,7 @@ def _spill(item: tuple[int, Callable[[], Floats]], level: _Level) -> Ints:
 
 
 def _batches(group: Ranges, size: int) -> Iterator[Ranges]:
-    """Consecutive ranges, of about ``size`` rows together."""
+    """Split a group into batches of consecutive ranges, each of about ``size`` rows."""
     counts = group.ranges[:, _COUNT]
     numbers = (np.cumsum(counts) - counts) // size
     for ranges in np.split(group.ranges, np.flatnonzero(np.diff(numbers)) + 1):
@@ -126,7 +129,10 @@ def shuffle(
     scratch: ArrayStore,
     journal: Journal,
 ) -> list[Ranges]:
-    """For each bucket that has runs: where they are, as `Runs.pack` in the table's order."""
+    """Move the runs into buckets, and return where they are for each bucket that has any.
+
+    The rows are as `Runs.pack` gives them, in the table's order.
+    """
     width = column.sample.x.shape[1] + 2
     fan_out, spans = level_spans(buckets, settings.fan_out(scratch.remote))
     readers: list[list[Callable[[], Floats]]]

@@ -44,7 +44,7 @@ class ArrayStore(Protocol):
         """
 
     def reopen(self, name: str, sizes: dict[str, int], chunks: tuple[int, ...]) -> Array:
-        """As `create`, but any chunks that an array of this shape has there stay."""
+        """Create an array, but keep any chunks that one of this shape already has there."""
 
     def create(
         self,

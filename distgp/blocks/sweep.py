@@ -15,9 +15,12 @@ from distgp.types import Bools, Floats, Ints
 _REACH = 0.25
 """A typical distance to a point's farthest neighbour, as a share of a block's side."""
 _THICKNESS = 0.5
-"""Of a slab, likewise. Thinner ones need fewer blocks at a time, but share fewer neighbours."""
+"""The thickness of a slab, as a share of a block's side.
+
+Thinner slabs need fewer blocks at a time, but share fewer neighbours.
+"""
 _PLANNED = 4096
-"""Points from which the columns are chosen."""
+"""The most points from which the columns are chosen."""
 
 
 def overlapping(boxes: Floats, low: Floats, high: Floats) -> Bools:
@@ -45,7 +48,10 @@ def _columns(
 
 
 def sweep_order(points: Floats, boxes: Floats, capacity: float) -> Ints:
-    """``boxes`` (block, 2, dims) bound the blocks, of which the cache holds ``capacity``."""
+    """An order of the points in which each block is read about once.
+
+    ``boxes`` (block, 2, dims) bound the blocks, of which the cache holds ``capacity``.
+    """
     if len(points) < 2:
         return np.arange(len(points))
     side = float(np.median((boxes[:, 1] - boxes[:, 0]).max(axis=1))) or 1.0

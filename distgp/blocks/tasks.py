@@ -23,7 +23,7 @@ _T = TypeVar("_T")
 
 Reporter = Callable[[str, int, int], None]
 reporter: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
-"""Called with a stage's name, the number of tasks finished, and their total."""
+"""The progress callback, given a stage's name, the number of tasks finished, and their total."""
 
 _thread = threading.local()
 SERIAL = ("sync", "synchronous", "single-threaded")
@@ -31,7 +31,10 @@ _IN_PROCESS = (None, "threads", "threading", *SERIAL)
 
 
 class _SerialBlas:
-    """Holds BLAS to one thread while any thread is inside. The limit belongs to the process."""
+    """A context that holds BLAS to one thread while any thread is inside.
+
+    The limit belongs to the process.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -58,7 +61,10 @@ class _SerialBlas:
                 self._release_control()
 
     def _release_control(self) -> None:
-        """From threadpoolctl 3.8, other threads cannot change a limit until its setter lets go."""
+        """Let other threads change the BLAS limit.
+
+        From threadpoolctl 3.8, they cannot until its setter lets go.
+        """
         for library in self._controller.lib_controllers if self._controller else ():
             if hasattr(library, "clear_controlling_thread"):
                 library.clear_controlling_thread()
@@ -97,7 +103,7 @@ def current_client() -> Any:
 
 
 def thread_count() -> int:
-    """How many tasks Dask would run at once."""
+    """The number of tasks that Dask would run at once."""
     if client := current_client():
         return max(sum(client.nthreads().values()), 1)
     serial = in_task() or dask.config.get("scheduler", None) in SERIAL
@@ -105,7 +111,7 @@ def thread_count() -> int:
 
 
 class _Opaque:
-    """Keeps Dask from searching a value for collections, or rebuilding it."""
+    """A wrapper that keeps Dask from searching a value for collections, or rebuilding it."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -117,7 +123,7 @@ def share(value: Any, name: str | None = None) -> Delayed:
 
 
 def on_workers(values: Sequence[_T]) -> Sequence[Any]:
-    """Arguments for many calls of `run`, sent to the cluster once. A lost one is sent again."""
+    """Send the arguments for many calls of `run` to the cluster once. A lost one is sent again."""
     client = current_client()
     if client is None:
         return values
@@ -164,7 +170,7 @@ def stage(name: str) -> Iterator[None]:
 
 
 def compute(*collections: Any, name: str | None = None, local: bool = False) -> tuple[Any, ...]:
-    """`dask.compute`, reported as the stage ``name``. ``local`` keeps it off the cluster."""
+    """Run `dask.compute`, reported as the stage ``name``. ``local`` keeps it off the cluster."""
     if in_task():
         return dask.compute(*collections, scheduler="synchronous")
     client = current_client()
@@ -206,7 +212,7 @@ def run(
     name: str | None = None,
     local: bool = False,
 ) -> list[_T]:
-    """``function(item, *common)`` for each item, as tasks.
+    """Call ``function(item, *common)`` for each item, as tasks.
 
     A single item with no cluster runs in this thread, so that its nested tasks can use the pool.
     """

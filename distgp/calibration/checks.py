@@ -14,7 +14,7 @@ _FALSE_ALARMS = 1e-4
 
 
 def _residuals(setup: Setup, number: int, state: Floats) -> tuple[Floats, Floats]:
-    """What one output's prediction and discrepancy leave, and the emulator's sd there."""
+    """The residuals after one output's prediction and discrepancy, and the emulator's sd there."""
     measured = setup.observations.measured[number]
     functions = setup.functions[number]
     x = setup.problem.parameters.points(state[None])[0]
@@ -41,7 +41,10 @@ def _residuals(setup: Setup, number: int, state: Floats) -> tuple[Floats, Floats
 
 
 def _unmatched(measured: Measured, residuals: Floats, sds: Floats, spread: float) -> Bools:
-    """An estimated noise grows to fit anything, so it counts only up to the output's spread."""
+    """Flag the measurements whose residuals are too large for their errors.
+
+    An estimated noise grows to fit anything, so it counts only up to the output's spread.
+    """
     limit = -ndtri(_FALSE_ALARMS / (2 * len(residuals)))
     noise = np.sqrt(measured.error_variance) if measured.noise_known else spread
     return np.asarray(np.abs(residuals) > max(limit, 5) * np.hypot(sds, noise))
@@ -54,7 +57,7 @@ def _worst(measured: Measured, residuals: Floats, among: Bools) -> str:
 
 
 def _chi_square(setup: Setup, state: Floats) -> float:
-    """Of all the measurements, with every correlation among their errors."""
+    """The χ² of all the measurements, with every correlation among their errors."""
     reduced = setup.problem.reduced
     _, whitened = Density(setup.problem).evaluate(state[None])
     known = reduced.outputs[:, NOISE_KNOWN]
@@ -65,7 +68,10 @@ def _chi_square(setup: Setup, state: Floats) -> float:
 
 
 def warn_of_misfit(setup: Setup, state: Floats) -> None:
-    """``state`` is the one that fits best. Measurements are judged singly, and then together."""
+    """Warn if ``state``, the one that fits best, does not match the measurements.
+
+    They are judged singly, and then together.
+    """
     named = False
     largest = []
     for number, measured in enumerate(setup.observations.measured):
@@ -107,7 +113,10 @@ def _pulls_outward(setup: Setup, state: Floats, entry: int) -> bool:
 
 
 def warn_of_bounds(setup: Setup, states: Floats, best: Floats) -> None:
-    """A mode may lie at a bound by chance, if the measurements say nothing of that parameter."""
+    """Warn of each parameter whose posterior is concentrated at a bound of the runs.
+
+    A mode may lie at a bound by chance, if the measurements say nothing of that parameter.
+    """
     draws = setup.physical(states)
     for entry, (name, encoder) in enumerate(setup.encoders().items()):
         if encoder.discrete:

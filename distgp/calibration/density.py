@@ -21,7 +21,7 @@ from distgp.models.model import Model
 from distgp.types import Floats, Ints
 
 _LARGEST_BATCH = 2_000_000
-"""Entries of the linearised designs."""
+"""The most entries of the linearised designs in one batch of states."""
 _MOST_RESIDUALS = 256
 
 
@@ -39,9 +39,9 @@ class Density:
         self.problem = problem
         self.count = len(problem.parameters.places)
         self.free = np.append(np.ones(self.count, bool), reduced.outputs[:, NOISE_KNOWN] == 0)
-        """Which entries of a state are estimated."""
+        """The mask of the entries of a state that are estimated."""
         self.priors = problem.priors._replace(densities=problem.priors.densities[self.free])
-        """Of those entries."""
+        """The priors of the estimated entries."""
         self._bias = np.zeros((reduced.projector.shape[1], len(reduced.blocks), 2))
         self._workspace = new_workspace(reduced)
 
@@ -111,7 +111,7 @@ class Density:
         return self.evaluate(states)[0]
 
     def shares(self, states: Floats) -> Floats:
-        """Where each estimated entry lies within its range."""
+        """The position of each estimated entry within its range, from 0 to 1."""
         low, high = self.problem.priors.noise_ranges.T
         noises = (states[:, self.count :] - low) / (high - low)
         return np.hstack([expit(states[:, : self.count]), noises])[:, self.free]
@@ -125,7 +125,10 @@ class Density:
         return np.hstack([logits, low + (high - low) * states[:, self.count :]])
 
     def log_prior(self, states: Floats, in_logits: bool = True) -> Floats:
-        """Unless ``in_logits``, it is the density as it was stated, and a default prior is flat."""
+        """The log prior density of each state.
+
+        Unless ``in_logits``, it is the density as it was stated, and a default prior is flat.
+        """
         shares = self.shares(states)
         values = self.priors.log_density(shares.clip(0, 1))[0]
         values[((shares < 0) | (shares > 1)).any(axis=1)] = -np.inf
@@ -138,7 +141,7 @@ class Density:
         return self.states(self.priors.draw(count, rng))
 
     def residual_weights(self, state: Floats) -> Floats:
-        """(function, block): what the discrepancy's GPs are fitted to."""
+        """The weights to which the discrepancy's GPs are fitted, as (function, block)."""
         predicted = self.predict(state[None])
         design, target, _ = (floats(array[0]) for array in self._rows(predicted))
         reduced = self.problem.reduced._replace(design=design, target=target)

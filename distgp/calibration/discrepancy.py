@@ -29,7 +29,7 @@ _INACTIVE = 30.0
 """The lengthscale of an input that makes no difference."""
 _MOST_SETS = 64
 _MOST_WORK = 3_000_000
-"""Sets of lengthscales times the square of the experiments, which a likelihood costs."""
+"""The limit on a likelihood's cost: sets of lengthscales times the square of the experiments."""
 
 Choice: TypeAlias = str | xr.DataArray | None
 Discrepancy: TypeAlias = Choice | Mapping[str, Choice]
@@ -70,7 +70,10 @@ def basis_functions(output: Output, choice: Choice) -> Floats:
 
 
 def lengthscale_sets(x: Floats) -> Floats:
-    """(set, controlled input): equal lengthscales, then each input alone, then an even spread."""
+    """The sets of lengthscales to average over, as (set, controlled input).
+
+    Equal lengthscales come first, then each input alone, then an even spread.
+    """
     experiments, inputs = x.shape
     equal = np.outer(LENGTHSCALES, np.ones(inputs))
     varying = np.flatnonzero(np.ptp(x, axis=0) > 0)
@@ -93,13 +96,13 @@ class Smoother(NamedTuple):
     """The eigendecomposition of the experiments' correlations, at each set of lengthscales."""
 
     x: Floats
-    """(experiment, controlled input), in the unit box."""
+    """The experiments' settings, as (experiment, controlled input), in the unit box."""
     lengthscales: Floats
-    """(set, controlled input)"""
+    """The lengthscales, as (set, controlled input)."""
     values: Floats
-    """(set, eigenvalue)"""
+    """The eigenvalues of the correlations, as (set, eigenvalue)."""
     vectors: Floats
-    """(set, experiment, eigenvalue)"""
+    """The eigenvectors of the correlations, as (set, experiment, eigenvalue)."""
 
     @staticmethod
     def of(x: Floats) -> Smoother:
@@ -116,7 +119,7 @@ class Smoother(NamedTuple):
         return np.asarray(np.log(self.values[:, None] + NUGGETS[:, None]).sum(axis=-1))
 
     def predict(self, weights: Floats, x: Floats) -> tuple[Floats, Floats]:
-        """Means and variances (point, series), from ``weights`` (series, experiment)."""
+        """Predict means and variances (point, series) from ``weights`` (series, experiment)."""
         rotated = weights @ self.vectors
         inverse = 1 / (self.values[:, None] + NUGGETS[:, None])
         psi = np.einsum("gsm,ghm->ghs", rotated**2, inverse) + 1e-300
@@ -134,7 +137,7 @@ class Smoother(NamedTuple):
 
 
 def _correlations(a: Floats, b: Floats, lengthscales: Floats) -> Floats:
-    """(set, a, b)"""
+    """The correlations between two lists of points at each set of lengthscales, as (set, a, b)."""
     if not a.shape[1]:
         return np.ones((len(lengthscales), len(a), len(b)))
     r2 = np.array([cdist(a / lengths, b / lengths, "sqeuclidean") for lengths in lengthscales])

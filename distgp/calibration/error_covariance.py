@@ -13,7 +13,7 @@ from distgp.types import Floats, Ints
 
 ErrorCovariance: TypeAlias = Mapping[str, ArrayLike | xr.DataArray] | None
 _ROUNDING = 1e-5
-"""Of a correlation. It admits a matrix that was stored in single precision."""
+"""The tolerance on a correlation. It admits a matrix that was stored in single precision."""
 
 
 def check_observed(option: str, names: Iterable[str], observed: Sequence[str]) -> None:
@@ -49,7 +49,7 @@ def _places(matrix: xr.DataArray, axis: Hashable, wanted: pd.Index, what: str) -
 
 
 def _in_observed_order(matrix: xr.DataArray, observed: xr.DataArray, what: str) -> xr.DataArray:
-    """With the observed dimensions first and their twins after, and labels matched."""
+    """The matrix with its labels matched, the observed dimensions first and their twins after."""
     dims = [dim for dim in matrix.dims if dim in observed.dims]
     twins = [dim for dim in matrix.dims if dim not in observed.dims]
     if [matrix.sizes[dim] for dim in dims] != [matrix.sizes[twin] for twin in twins]:

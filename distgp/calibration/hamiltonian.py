@@ -18,7 +18,7 @@ from distgp.kernels.reflection import drift
 from distgp.types import Floats
 
 _DURATION = 4.0
-"""Of a trajectory, in which a particle moves about one standard deviation in unit time."""
+"""The duration of a trajectory. A particle moves about one standard deviation in unit time."""
 _MOST_LEAPS = 64
 
 

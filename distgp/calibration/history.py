@@ -34,7 +34,7 @@ def parameter_region(parameters: InputSpace, bounds: Bounds | None) -> InputSpac
 
 
 def _generated(region: InputSpace, count: int, seed: int) -> Points:
-    """Independent points, so that the share that remains has a binomial error."""
+    """Draw independent points, so that the share that remains has a binomial error."""
     shape = count, len(region.names)
     levels = da.random.default_rng(seed).random(shape, chunks=(_TASK_POINTS, -1))
     values = levels.map_blocks(region.quantiles, meta=np.empty((0, 0)))
@@ -66,7 +66,7 @@ def _as_variables(region: InputSpace, values: DuckArray) -> dict[str, tuple[Any,
 
 
 def _judged(waves: Waves, values: DuckArray, exact: bool) -> DuckArray:
-    """`Waves.judge`, in tasks. It is lazy for lazy points."""
+    """Apply `Waves.judge` in tasks. The result is lazy for lazy points."""
     count = math.prod(values.shape[:-1])
     if not count:
         return np.empty((*values.shape[:-1], 2))
@@ -85,7 +85,7 @@ def _judged(waves: Waves, values: DuckArray, exact: bool) -> DuckArray:
 def _extrapolated(
     emulators: list[Emulator], waves: Waves, values: DuckArray, ruled_out_by: DuckArray
 ) -> DuckArray:
-    """For the last emulator that saw each candidate."""
+    """Flag the candidates at which the last emulator that saw them extrapolates."""
     flags: DuckArray = False
     for number, (emulator, wave) in enumerate(zip(emulators, waves.waves, strict=True)):
         if isinstance(values, da.Array):

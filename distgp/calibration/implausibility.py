@@ -19,7 +19,10 @@ _VALUES = 100_000
 
 
 def largest(values: Floats, count: int) -> Floats:
-    """The ``count`` largest in each row, or all if there are fewer. The least comes first."""
+    """The ``count`` largest values in each row, or all if there are fewer.
+
+    The least comes first.
+    """
     if count == 1:
         return values.max(axis=1, keepdims=True)
     surplus = max(values.shape[1] - count, 0)
@@ -39,7 +42,7 @@ def normal_equivalent(squares: Floats, dof: int) -> Floats:
 
 
 def leading_components(measured: Measured, rank: int, prior_sd: Floats) -> Measured:
-    """With the components from ``rank`` on as part of the truncation error."""
+    """The measurements with the components from ``rank`` on moved into the truncation error."""
     field: Any = measured.basis
     minor = field.patterns[rank:]
     residual = field.residual.copy()
@@ -58,7 +61,7 @@ def leading_components(measured: Measured, rank: int, prior_sd: Floats) -> Measu
 
 
 def informative_rows(measured: Measured, variance: Floats, count: int) -> Ints:
-    """About ``count`` measurements: for each component, those that see it best."""
+    """Choose about ``count`` measurements: for each component, those that see it best."""
     field: Any = measured.basis
     slopes = field.scale * field.transform.slope(field.centre)
     signal = (slopes * field.patterns) ** 2 / (variance + slopes**2 * field.truncation)
@@ -81,7 +84,7 @@ class Univariate:
                 self._groups.append(group)
 
     def __call__(self, means: Floats, variances: Floats, nth: int) -> Floats:
-        """(candidate, at most ``nth``): the largest implausibilities."""
+        """The largest implausibilities of each candidate, as (candidate, at most ``nth``)."""
         found = []
         for place, output, values, variance in self._groups:
             pieces = []
@@ -110,7 +113,7 @@ def _factor(covariance: Floats) -> Floats:
 
 
 def _slopes(measured: Measured) -> Floats:
-    """Of the output in its transform, at each measurement or as near as the runs come to it."""
+    """The output's slope in its transform, at each measurement or as near as the runs come."""
     field: Any = measured.basis
     transform = field.transform
     reach = 3 * field.scale * np.sqrt(np.sum(field.patterns**2, axis=0) + field.truncation)
@@ -131,7 +134,9 @@ class Multivariate:
     def __init__(
         self, measured: Measured, variance: Floats, between: Floats, slack: float = 0.0
     ) -> None:
-        """``between`` is the correlation of the emulator's errors from experiment to experiment.
+        """Factorise the covariance of the errors that no parameter changes.
+
+        ``between`` is the correlation of the emulator's errors from experiment to experiment.
 
         ``slack`` is taken off the squared distance.
         """
@@ -168,7 +173,7 @@ class Multivariate:
         return float(normal_equivalent(np.array([self._unreachable]), self._dof)[0])
 
     def _residuals(self, means: Floats) -> tuple[Floats, Floats | float]:
-        """Whitened: those within the span of the basis, and the sum of squares of the others."""
+        """The whitened residuals within the basis's span, and the sum of squares of the others."""
         if self._reshaped is None:
             return self._target - means @ self._design.T, self._unreachable
         transform, patterns, centre, values, lower, span = self._reshaped
@@ -185,7 +190,7 @@ class Multivariate:
         return np.asarray(beyond + np.sum(within * solved, axis=1))
 
     def __call__(self, means: Floats, variances: Floats, nth: int) -> Floats:
-        """(candidate, 1)"""
+        """The implausibility of each candidate, as (candidate, 1)."""
         means = means.reshape(len(means), -1)
         variances = variances.reshape(means.shape)
         cells = 0 if self._reshaped is None else self._dof

@@ -57,8 +57,11 @@ def _extend(
 
 
 def _largest_log_weight(log_weights: Floats) -> float:
-    """Weights are cut at √n times their mean (Ionides 2008), whose bias vanishes faster than the
-    noise that it removes. If that would cut much, none is cut, and the diagnostics show it."""
+    """The log of the level at which the importance weights are truncated.
+
+    Weights are cut at √n times their mean (Ionides 2008), whose bias vanishes faster than the noise
+    that it removes. If that would cut much, none is cut, and the diagnostics show it.
+    """
     weights = softmax(log_weights)
     most = len(weights) ** -0.5
     if np.minimum(weights, most).sum() < 0.95:
@@ -69,7 +72,10 @@ def _largest_log_weight(log_weights: Floats) -> float:
 def _resampled(
     path: _Path, sweeps: list[Evaluations], most: float, draws: int, density: Density
 ) -> Chain:
-    """A particle's states stay consecutive, so that diagnostics see repeats and slow moves."""
+    """Resample a chain's states by their importance weights.
+
+    A particle's states stay consecutive, so that diagnostics see repeats and slow moves.
+    """
 
     def by_particle(name: str) -> Floats:
         return np.concatenate(np.stack([getattr(sweep, name) for sweep in sweeps], axis=1))
@@ -126,7 +132,10 @@ class _Chains:
 def sample(
     problem: Problem, seeds: list[np.random.SeedSequence], draws: int, burn: int, thin: int | None
 ) -> list[Chain] | None:
-    """``thin`` is the number of states for each draw. None if no surrogate comes close enough."""
+    """Draw chains from the posterior, or return None if no surrogate comes close enough.
+
+    ``thin`` is the number of states for each draw.
+    """
     rounds = Rounds(problem, np.random.default_rng(seeds[0].spawn(1)[0]))
     efficiency = rounds.reach_posterior()
     if efficiency < _LEAST_EFFICIENCY:

@@ -23,7 +23,7 @@ class Bracket(NamedTuple):
     """The cells on either side along one dimension. The weight is NaN outside the grid."""
 
     cells: Ints
-    """(2, place)"""
+    """The cells below and above each place, as (2, place)."""
     weight: Floats
     """The interpolation weight of the second cell."""
 
@@ -91,7 +91,7 @@ def bracket(axis: NDArray, places: NDArray, name: str, longitude: bool) -> Brack
 
 
 def interpolate(values: DuckArray, brackets: list[Bracket]) -> Floats:
-    """From (..., *cells) to (..., place)."""
+    """Interpolate values linearly, from (..., *cells) to (..., place)."""
     lead = values.shape[: values.ndim - len(brackets)]
     terms = []
     if 0 in lead:

@@ -15,7 +15,7 @@ _MOST_COMPONENTS = 6
 
 
 def _clusters(points: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """(cluster, point): memberships by k-means, from centres that are drawn far apart."""
+    """The k-means memberships, as (cluster, point), from centres that are drawn far apart."""
     points = points / (points.std(axis=0) + 1e-300)
     centres = points[rng.integers(len(points), size=1)]
     for _ in range(count - 1):

@@ -19,13 +19,13 @@ from distgp.types import Floats, Ints
 
 _STEP = 1e-4
 _TOLERANCE = 2e-3
-"""Of the log density."""
+"""The least gain in log density for which a climb goes on."""
 _FINALISTS = 2
 
 
 class Mode(NamedTuple):
     log_posterior: float
-    """Under the parameters' priors as they were stated, and in the logs of the noises."""
+    """The log posterior, under the parameters' stated priors and in the logs of the noises."""
     state: Floats
     log_likelihood: float
 
@@ -36,7 +36,7 @@ class _Search:
         free = self.density.free
         noises = np.ptp(problem.priors.noise_ranges, axis=1)
         self.scales = np.append(np.full(self.density.count, 5.0), 2 * noises)[free]
-        """From the shares of the ranges to variables in which a step of one is a long step."""
+        """The factors from shares of the ranges to variables in which a step of one is long."""
         identity = np.eye(free.sum())
         self.steps = _STEP * np.vstack([0 * identity[0], identity, -identity])
 
@@ -45,7 +45,10 @@ class _Search:
         return np.maximum(values, -1e300)
 
     def _climb(self, state: Floats, predict: Callable[[Floats], Floats], most: int) -> Floats:
-        """``predict`` takes a state and those a step to each side of it."""
+        """Climb the log posterior from ``state``.
+
+        ``predict`` takes a state and those a step to each side of it.
+        """
         density = self.density
         history: list[float] = []
 
@@ -110,7 +113,7 @@ def _start(seed: np.random.SeedSequence, problem: Problem) -> Mode:
 
 
 def _finish(mode: Mode, problem: Problem) -> Mode:
-    """A jump of the emulator can stop a climb, so all entries are scanned."""
+    """Refine a mode. A jump of the emulator can stop a climb, so all entries are scanned."""
     search = _Search(problem)
     return search.with_scans(mode.state, search.by_differences, np.arange(search.density.count))
 

@@ -34,7 +34,7 @@ class Network(NamedTuple):
         return first, second, second @ self.last + x @ self.linear + self.last_bias
 
     def _backward(self, first: Singles, second: Singles, by_output: Singles) -> list[Singles]:
-        """Gradients in the two layers, before their tanh."""
+        """The gradients in the two layers, before their tanh."""
         by_second = (by_output @ self.last.T) * (1 - second * second)
         return [(by_second @ self.second.T) * (1 - first * first), by_second]
 
@@ -52,7 +52,7 @@ class Network(NamedTuple):
         return outputs, pull_back
 
     def _loss_gradient(self, x: Singles, y: Singles) -> Singles:
-        """Of Huber's loss, in all the weights, laid end to end."""
+        """The gradient of Huber's loss in all the weights, laid end to end."""
         first, second, outputs = self._layers(x)
         errors = np.clip(outputs - y, -1, 1)
         by_first, by_second = self._backward(first, second, errors)
@@ -65,7 +65,10 @@ class Network(NamedTuple):
 def train(
     x: Floats, y: Floats, weights: Floats, width: int, steps: int, rng: np.random.Generator
 ) -> Network:
-    """By Adam with weight decay, at a rate that falls to zero. ``x`` and ``y`` are of order one."""
+    """Train a network by Adam with weight decay, at a rate that falls to zero.
+
+    ``x`` and ``y`` are of order one.
+    """
     inputs = x.shape[1]
     outputs = y.shape[1]
     layers = pairwise([inputs, width, width, outputs])

@@ -35,7 +35,7 @@ class Measured(NamedTuple):
     values: Floats
     sd: Floats | None
     covariance: Floats | None = None
-    """(measurement, measurement): of errors that come on top of those of `sd`."""
+    """The covariance of errors that come on top of `sd`, as (measurement, measurement)."""
 
     @property
     def noise_known(self) -> bool:
@@ -43,18 +43,18 @@ class Measured(NamedTuple):
 
     @property
     def error_variance(self) -> Floats:
-        """Of each measurement, as far as it was stated."""
+        """The error variance of each measurement, as far as it was stated."""
         variance = np.zeros(len(self.values)) if self.sd is None else self.sd**2
         return variance if self.covariance is None else variance + self.covariance.diagonal()
 
     def sample(self, functions: Floats) -> Floats:
-        """(function, measurement), from (function, *cells)."""
+        """Evaluate (function, *cells) at the measured places, as (function, measurement)."""
         if self.brackets:
             return interpolate(functions, self.brackets)
         return np.ones((len(functions), len(self.values)))
 
     def at(self, rows: Ints) -> FieldOutput:
-        """`basis` at some of the measurements, with only what its `location` and `spread` need."""
+        """The `basis` at some measurements, with only what its `location` and `spread` need."""
         arrays: Any = {
             n: getattr(self.basis, n)[..., rows] for n in ("centre", "patterns", "truncation")
         }
@@ -67,7 +67,10 @@ class Measured(NamedTuple):
 class Observations(NamedTuple):
     controlled: list[str]
     settings: Floats
-    """(experiment, input) in physical units. The parameters' columns hold their lower bounds."""
+    """The experiments' inputs, as (experiment, input) in physical units.
+
+    The parameters' columns hold their lower bounds.
+    """
     measured: list[Measured]
 
 
@@ -92,7 +95,7 @@ def check_parameters(state: EmulatorState, parameters: str | Iterable[str]) -> l
 def _places(
     source: Source, output: Output, observed: xr.Variable
 ) -> list[tuple[xr.Variable, NDArray]]:
-    """For each of a field's dimensions: the observed places, and the simulated axis."""
+    """The observed places and the simulated axis, for each of a field's dimensions."""
     pairs = []
     for dim, size in zip(output.dims, output.shape, strict=True):
         if dim in source.data.variables and dim in output.coords:
@@ -263,7 +266,7 @@ def read_observations(
     outside: str,
     error_covariance: ErrorCovariance = None,
 ) -> Observations:
-    """Measurements with the same controlled inputs are one experiment."""
+    """Read the measurements. Those with the same controlled inputs are one experiment."""
     check_choice("outside", outside, ("refuse", "drop"))
     space = state.inputs
     used = (name for name, varies in zip(space.names, space.used, strict=True) if varies)

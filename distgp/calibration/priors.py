@@ -21,14 +21,14 @@ Distribution: TypeAlias = Any
 
 class Priors(NamedTuple):
     densities: Floats
-    """(parameter or noise, node): log densities at even steps over its range."""
+    """The log densities at even steps over each range, as (parameter or noise, node)."""
     noise_ranges: Floats
-    """(output, 2): of the log of the noise's sd, in the output's unit."""
+    """The range of the log of each noise's sd, in the output's unit, as (output, 2)."""
     log_spans: Floats
-    """For each parameter, the range of its log if it is sampled so and has a stated prior; or 0."""
+    """The range of each parameter's log, if it is sampled so and has a stated prior; or 0."""
 
     def log_density(self, shares: Floats) -> tuple[Floats, Floats]:
-        """At (state, entry) within the unit box, and its gradient."""
+        """The log prior density at points (state, entry) within the unit box, and its gradient."""
         count, nodes = self.densities.shape
         places = shares * (nodes - 1)
         below = np.minimum(places.astype(np.int64), nodes - 2).clip(min=0)
@@ -38,7 +38,7 @@ class Priors(NamedTuple):
         return (values + slopes * (places - below)).sum(axis=1), slopes * (nodes - 1)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Shares of the ranges, stratified along each entry."""
+        """Draw from the priors, as shares of the ranges, stratified along each entry."""
         shares = np.empty((count, len(self.densities)))
         for column, table in zip(shares.T, np.exp(self.densities), strict=True):
             totals = np.append(0.0, np.cumsum(table[1:] + table[:-1]))
@@ -48,7 +48,10 @@ class Priors(NamedTuple):
 
 
 def _tabulate_parameter(name: str, encoder: InputEncoder, given: Any) -> tuple[Floats, Floats]:
-    """An input that is discrete is sampled as a real number, and rounded."""
+    """The bounds of a parameter's prior, and its log density on a grid between them.
+
+    An input that is discrete is sampled as a real number, and rounded.
+    """
     low, high = encoder.span
     prior: Probabilities | ScipyDistribution = ScipyDistribution(encoder.distribution())
     if given is not None:

@@ -37,7 +37,7 @@ from distgp.validation.moments import Moments
 
 @dataclass(frozen=True, eq=False)
 class Standard(Model):
-    """In place of a model, for the directions of a truncation error: each is standard normal."""
+    """A stand-in for a model, for the directions of a truncation error: each is standard normal."""
 
     directions: int
 
@@ -62,18 +62,18 @@ class Standard(Model):
 class Parameters(NamedTuple):
     space: InputSpace
     places: list[int]
-    """Among the inputs."""
+    """The parameters' positions among the inputs."""
     bounds: Floats
-    """(parameter, 2), in physical units."""
+    """The parameters' bounds, as (parameter, 2), in physical units."""
     settings: Floats
-    """(experiment, input)"""
+    """The experiments' inputs, as (experiment, input)."""
 
     @property
     def discrete(self) -> list[bool]:
         return [self.space.encoders[i].discrete for i in self.places]
 
     def values(self, states: Floats) -> Floats:
-        """(..., parameter) in physical units, from their logits."""
+        """The parameters in physical units, as (..., parameter), from their logits."""
         values = []
         for i, (place, (low, high)) in enumerate(zip(self.places, self.bounds, strict=True)):
             encoder = self.space.encoders[place]
@@ -83,13 +83,13 @@ class Parameters(NamedTuple):
         return np.stack(values, axis=-1)
 
     def points(self, states: Floats) -> Floats:
-        """(state, experiment, coordinate)"""
+        """The points at which the models predict, as (state, experiment, coordinate)."""
         values = np.tile(self.settings, (len(states), 1, 1))
         values[..., self.places] = self.values(states)[:, None]
         return self.space.encode(values)
 
     def controlled(self, x: Floats) -> Floats:
-        """The coordinates of the other inputs."""
+        """The coordinates of the inputs that are not parameters."""
         return x[:, ~np.isin(self.space.owners, self.places)]
 
 
@@ -99,12 +99,15 @@ class Problem:
 
     models: tuple[Model, ...]
     problems: Ints
-    """(prediction, 2): an experiment, and a column among those of all the `models`."""
+    """The predictions that a state needs, as (prediction, 2).
+
+    Each is an experiment, and a column among those of all the `models`.
+    """
     reduced: ReducedObservations
     priors: Priors
     parameters: Parameters
     linearised: dict[int, Linearised]
-    """By block."""
+    """The measurements whose output is not linear in its components, by the number of the block."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,15 +116,15 @@ class Setup:
     parameters: list[str]
     observations: Observations
     units: Floats
-    """For each observed output, the scale of its noise and its discrepancy."""
+    """The scale of each observed output's noise and discrepancy."""
     functions: list[Floats]
     smoothers: list[bias.Smoother | None]
     bounds: Floats
-    """(parameter, 2), in physical units."""
+    """The parameters' bounds, as (parameter, 2), in physical units."""
     problem: Problem
 
     def physical(self, states: Floats) -> dict[str, Floats]:
-        """Parameters and estimated noises, from states along the last axis."""
+        """The physical parameters and estimated noises, from states along the last axis."""
         columns = np.moveaxis(self.problem.parameters.values(states), -1, 0)
         values = dict(zip(self.parameters, columns, strict=True))
         for o, measured in enumerate(self.observations.measured):
@@ -135,12 +138,12 @@ class Setup:
         return {name: space.encoders[space.names.index(name)] for name in self.parameters}
 
     def labelled(self, states: Floats) -> dict[str, NDArray]:
-        """`physical`, with categories by name."""
+        """The values that `physical` gives, with categories by name."""
         values = self.physical(states)
         return values | {name: e.labels(values[name]) for name, e in self.encoders().items()}
 
     def numeric(self, states: Floats) -> dict[str, Floats]:
-        """`physical`, with a category as an indicator of each of its levels."""
+        """The `physical` values, with a category as an indicator of each of its levels."""
         values: dict[str, Floats] = {}
         encoders = self.encoders()
         for name, draws in self.physical(states).items():

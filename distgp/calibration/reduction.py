@@ -41,7 +41,7 @@ def independent_sets(measured: Measured) -> list[Ints]:
 
 
 def _by_experiment(columns: Floats, experiment: Ints) -> Floats:
-    """Each experiment has its own copy of the columns, which is zero in the others' rows."""
+    """Give each experiment its own copy of the columns, which is zero in the others' rows."""
     return np.hstack([columns * (experiment == e)[:, None] for e in np.unique(experiment)])
 
 
@@ -66,7 +66,7 @@ def error_root(measured: Measured, rows: Ints, unit: float, added: Floats | floa
 
 
 def whiten(root: Floats, values: Floats) -> Floats:
-    """``values`` (measurement, ...), in units of their errors."""
+    """Express ``values`` (measurement, ...) in units of their errors."""
     flat = values.reshape(len(values), -1)
     white = flat / root[:, None] if root.ndim == 1 else solve_triangular(root, flat, lower=True)
     return np.asarray(white).reshape(values.shape)
@@ -104,12 +104,14 @@ class Linearised(NamedTuple):
     """
 
     field: FieldOutput
-    """At the measured places."""
+    """The output at the measured places."""
     experiment: Ints
-    """Of each measurement, counted within the block."""
+    """The experiment of each measurement, counted within the block."""
     modes: Floats
-    """(measurement, column) on the scale of the transform: for each experiment the components, and
-    the leading directions of the truncation error."""
+    """The patterns, as (measurement, column), on the scale of the transform.
+
+    For each experiment they are the components, and the leading directions of the truncation error.
+    """
     rest: Floats
     """The variance of the truncation error that is left, which is taken as independent."""
     values: Floats
@@ -137,7 +139,7 @@ class Linearised(NamedTuple):
         return Linearised(measured.at(rows), experiment, modes, rest, values, root)
 
     def block(self, shapes: Floats) -> Block:
-        """With a row for each measurement, to be filled by `rows`."""
+        """A block with a row for each measurement, to be filled by `rows`."""
         shapes = whiten(self.root, shapes)
         projector = floats(np.linalg.pinv(shapes, 1e-9).T)
         design = np.hstack([self.modes, shapes])
@@ -159,7 +161,10 @@ class Linearised(NamedTuple):
 
 
 def truncation_directions(measured: Measured) -> Floats:
-    """(direction, measurement): those that matter most in physical units."""
+    """The truncation error's directions that matter most in physical units.
+
+    They are given as (direction, measurement).
+    """
     field: Any = measured.basis
     if not measured.output.dims or not len(field.residual):
         return np.empty((0, len(measured.values)))

@@ -20,13 +20,13 @@ from distgp.types import Floats
 
 log = logging.getLogger("distgp")
 PARTICLES = 256
-"""In one task."""
+"""The number of particles in one task."""
 _MOST_ROUNDS = 40
 _GOOD_EFFICIENCY = 0.75
 
 
 def evaluate_states(shares: Floats, problem: Problem, surrogate: Surrogate | None) -> Evaluations:
-    """At states that were drawn under ``surrogate``, or else from the prior."""
+    """The exact likelihood at states drawn under ``surrogate``, or else from the prior."""
     density = Density(problem)
     exact, residuals = density.evaluate(density.states(shares))
     if surrogate is None:
@@ -38,8 +38,10 @@ def evaluate_states(shares: Floats, problem: Problem, surrogate: Surrogate | Non
 def _advance(
     kernel: Hamiltonian, shares: Floats, before: Floats, power: float, rng: np.random.Generator
 ) -> Floats:
-    """Particles under the kernel's surrogate. They come with the log likelihood ``before``, which
-    is about the surrogate's to this ``power``."""
+    """Move the particles until they follow the kernel's surrogate.
+
+    They come with the log likelihood ``before``, which is about the surrogate's to this ``power``.
+    """
     values = kernel.surrogate.value_and_gradient(shares)[0]
     change = power * values - before
     shares = shares[resample(largest_step(change, 1.0, 0.1) * change, len(shares), rng)]
@@ -64,7 +66,10 @@ def _underrated(surrogate: Surrogate, latest: Evaluations, power: float) -> floa
 
 
 def _as_sharp_as_is_safe(surrogate: Surrogate, latest: Evaluations, power: float) -> Surrogate:
-    """At a power where some of the latest states still count, and none that count are missed."""
+    """Raise the surrogate's power as far as is safe.
+
+    Some of the latest states still count there, and none that count are missed.
+    """
     values = surrogate.value_and_gradient(latest.shares)[0] / surrogate.fitted_power
     share = max(0.5 ** (1 + latest.shares.shape[1]), 0.03)
     reach = power + largest_step(values, 1 - power, share)
@@ -77,7 +82,7 @@ def _as_sharp_as_is_safe(surrogate: Surrogate, latest: Evaluations, power: float
 
 
 class Rounds:
-    """Surrogates in turn, each fitted to the exact likelihood at the particles of those before."""
+    """Successive surrogates, each fitted to the exact likelihood at earlier ones' particles."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.priors = Density(problem).priors
@@ -121,8 +126,11 @@ class Rounds:
         return kernel
 
     def _sharpened(self, kernel: Hamiltonian) -> Floats:
-        """Particles at a power above one. They enter narrow places of high likelihood, such as the
-        neck of a funnel, which a surrogate would otherwise know too little of."""
+        """Take the particles to a power above one.
+
+        They enter narrow places of high likelihood, such as the neck of a funnel, which a surrogate
+        would otherwise know too little of.
+        """
         kernel = replace(kernel)
         shares = self.shares
         for power in 1.25, 1.5, 1.75:

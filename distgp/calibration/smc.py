@@ -25,7 +25,7 @@ _KINDS = 0, 1, 0, 2, 0, 1, 0
 
 class Chain(NamedTuple):
     states: Floats
-    """(draw, entry). A particle's states are consecutive."""
+    """The draws, as (draw, entry). A particle's states are consecutive."""
     densities: Floats
     acceptance: float
 
@@ -48,7 +48,7 @@ def largest_step(log_likelihoods: Floats, most: float, share: float) -> float:
 
 
 def resample(log_weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Systematic resampling, in ascending order."""
+    """Choose positions by systematic resampling, in ascending order."""
     places = (np.arange(count) + rng.random()) / count
     return np.searchsorted(np.cumsum(softmax(log_weights)), places).clip(max=len(log_weights) - 1)
 
@@ -62,7 +62,7 @@ class _Particles:
         self.likelihoods = density.log_likelihood(self.states)
         self.power = 0.0
         self.lengths = np.array([0.7, 1.7 / np.sqrt(self.dims)])
-        """Of the first two kinds of step."""
+        """The step lengths of the first two kinds of step."""
         self.rates: list[float] = []
 
     def temper(self) -> None:
@@ -75,7 +75,7 @@ class _Particles:
         self.likelihoods = self.likelihoods[chosen]
 
     def _crank_nicolson(self, values: Floats, others: Floats) -> tuple[Floats, Floats]:
-        """Proposals, and the log of their Hastings ratio."""
+        """Crank–Nicolson proposals, and the log of their Hastings ratio."""
         rng = self.rng
         centre = others.mean(axis=0)
         covariance = np.atleast_2d(np.cov(others, rowvar=False))
@@ -99,7 +99,10 @@ class _Particles:
         return Mixture.of(others, self.rng).propose(values, self.rng)
 
     def _step(self, kind: int) -> None:
-        """Each half of the particles takes its proposals from the other half."""
+        """Take a Metropolis step.
+
+        Each half of the particles takes its proposals from the other half.
+        """
         density = self.density
         free = density.free
         first, second = np.array_split(self.states[:, free], 2)
@@ -118,7 +121,10 @@ class _Particles:
         self.lengths = self.lengths.clip(1e-4, 0.999)
 
     def move(self, steps: int, correlation: float = 0.0) -> None:
-        """Stop early once no entry has more than this ``correlation`` with its start."""
+        """Move the particles by Metropolis steps.
+
+        Stop early once no entry has more than this ``correlation`` with its start.
+        """
         free = self.density.free
         start = self.states[:, free] - self.states[:, free].mean(axis=0)
         for _ in range(steps):
@@ -140,7 +146,10 @@ class _Particles:
 def run_population(
     seed: np.random.SeedSequence, problem: Problem, draws: int, burn: int, thin: int | None
 ) -> Chain:
-    """Without ``thin``, particles move between draws until they have largely forgotten the last."""
+    """Draw a chain from one population of particles.
+
+    Without ``thin``, particles move between draws until they have largely forgotten the last.
+    """
     particles = _Particles(Density(problem), np.random.default_rng(seed))
     count = len(particles.states)
     steps = 2 * particles.dims + 3

@@ -18,20 +18,26 @@ from distgp.types import Floats
 
 _MOST_SCORES = 24
 _FLATTENING = 0.85
-"""Tails that are too wide waste a few states. Tails that are too narrow give huge weights."""
+"""The factor on the surrogate's log likelihood that widens its tails.
+
+Tails that are too wide waste a few states. Tails that are too narrow give huge weights.
+"""
 _LINEAR_RANGE = 5.0
-"""Larger targets are learnt on a logarithmic scale: it is enough to know that they are large."""
+"""The size beyond which targets are learnt on a logarithmic scale.
+
+It is enough to know that they are large.
+"""
 
 
 class Evaluations(NamedTuple):
     """The exact likelihood at some states."""
 
     shares: Floats
-    """(state, estimated entry): where each lies within its range."""
+    """The position of each entry within its range, as (state, estimated entry)."""
     log_likelihoods: Floats
     residuals: Floats
     log_weights: Floats
-    """The tempered likelihood over that from which the state was drawn."""
+    """The log of the tempered likelihood over the one under which each state was drawn."""
 
     @staticmethod
     def join(parts: list[Evaluations]) -> Evaluations:
@@ -51,16 +57,16 @@ class Surrogate:
     centre: Floats
     whitener: Floats
     radius: float
-    """Of the whitened sample. The network is not trusted beyond it."""
+    """The radius of the whitened sample. The network is not trusted beyond it."""
     fitted_power: float
     errors: Floats
     """The mean square error of each score, then of the remainder, on states that were held out."""
     power: float
-    """Of the likelihood that it stands for."""
+    """The power of the likelihood that the surrogate stands for."""
 
     @property
     def highest_power(self) -> float:
-        """At which the remainder's error is of order one."""
+        """The power at which the remainder's error is of order one."""
         return float(1.2 * self.fitted_power / np.sqrt(self.errors[-1] + 1e-6))
 
     def value_and_gradient(self, shares: Floats) -> tuple[Floats, Floats]:
@@ -90,7 +96,7 @@ def _whitener(shares: Floats) -> Floats:
 
 
 def fit_surrogate(rounds: list[Evaluations], power: float, rng: np.random.Generator) -> Surrogate:
-    """Near the posterior at ``power``, which the last of the ``rounds`` has about reached.
+    """Fit a surrogate near the posterior at ``power``, which the last of ``rounds`` about reached.
 
     States that fit much worse count little, and keep the surrogate low there. States that an
     earlier surrogate underrated count most.

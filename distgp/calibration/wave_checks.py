@@ -19,7 +19,7 @@ _FEWEST_MISSES = 3
 def _implausibilities(
     earlier: Emulator, later: Emulator, measured: Measured, model_sd: float
 ) -> Floats | None:
-    """What each later run would score if it were the truth. NaN for those that both waves have."""
+    """The implausibility of each later run if it were the truth; NaN if both waves have the run."""
     state = state_of(later)
     output = next((o for o in state.scalars if o.name == measured.output.name), None)
     if output is None or measured.output.dims:
@@ -50,7 +50,10 @@ def warn_of_overconfidence(
     nth: int,
     threshold: float,
 ) -> None:
-    """Only scalars are checked, and only between waves that have the same inputs."""
+    """Warn if a wave's error bars are too narrow for the runs that the next wave added.
+
+    Only scalars are checked, and only between waves that have the same inputs.
+    """
     pairs = zip(emulators, emulators[1:], observations, strict=False)
     for number, (earlier, later, read) in enumerate(pairs, 1):
         if not _same_inputs(earlier, later):

@@ -36,10 +36,10 @@ from distgp.validation.moments import Moments
 from distgp.validation.validate import predict_rows
 
 _SCREENED_WIDTH = 8
-"""A field with fewer components is always predicted whole."""
+"""The fewest components for which a field is screened. One with fewer is always predicted whole."""
 _SCREENED_CELLS = 128
 _BATCH = 1_000_000
-"""Predictions of one component that are held at a time."""
+"""The number of predictions of one component that are held at a time."""
 
 ModelSd = float | Mapping[str, float]
 
@@ -54,7 +54,7 @@ def cutoff(limit: float) -> float:
 
 
 def _prior_sd(measured: Measured) -> Floats:
-    """For each component, a generous sd of its weight before it is predicted."""
+    """A generous sd of each component's weight, before it is predicted."""
     output: Any = measured.output
     scores = lazy_if_stored(output.scores, "auto")[:, : output.width]
     (extreme,) = compute(np.nanmax(np.abs(scores), axis=0))
@@ -121,7 +121,7 @@ class _MeasuredOutput:
             ]
 
     def moments(self, space: InputSpace, values: Floats, components: range) -> Floats:
-        """(2, candidate, experiment, component): the means, and the variances of a new run."""
+        """The means and the variances of a new run, as (2, candidate, experiment, component)."""
         points = np.where(np.isnan(self.settings), values[:, None], self.settings)
         x = space.encode(points.reshape(-1, values.shape[1]))
         if components not in self._some:
@@ -131,15 +131,15 @@ class _MeasuredOutput:
 
 
 class Conversion(NamedTuple):
-    """From points in the parameters of all waves to the inputs of one."""
+    """A map from points in the parameters of all waves to the inputs of one."""
 
     defaults: Floats
     sources: dict[int, int]
-    """For each of its inputs that is a parameter, which one."""
+    """The parameter that supplies each of the wave's inputs, for those that are parameters."""
     levels: dict[int, Floats]
-    """For each of those that is a category, its own number of each level, or NaN."""
+    """The wave's own number of each level, or NaN, for each parameter that is a category."""
     fixed: dict[int, InputEncoder]
-    """Those that this wave held at one value, and others vary. Any other value becomes NaN."""
+    """The inputs that this wave held at one value, and others vary. Any other value becomes NaN."""
 
     def __call__(self, parameters: Floats) -> Floats:
         values = np.tile(self.defaults, (*parameters.shape[:-1], 1))
@@ -193,22 +193,22 @@ class Wave:
         self.convert = _conversion(parameters, self.space)
         self.nth = nth
         self.settings = observations.settings.copy()
-        """(experiment, input), with NaN for the parameters."""
+        """The experiments' inputs, as (experiment, input), with NaN for the parameters."""
         self.settings[:, list(self.convert.sources)] = np.nan
         self.outputs = [
             _MeasuredOutput(state, m, self.settings, model_sd.get(m.output.name, 0.0), nth)
             for m in observations.measured
         ]
         self.count = sum(output.stages[-1].count for output in self.outputs)
-        """How many implausibilities a candidate has."""
+        """The number of implausibilities that a candidate has."""
 
     @property
     def screens(self) -> bool:
-        """Whether it has a field of so many components that dropping candidates early pays."""
+        """Whether the wave has a field of so many components that early screening pays."""
         return any(len(output.stages) > 1 for output in self.outputs)
 
     def implausibility(self, parameters: Floats, limit: float = np.inf) -> Floats:
-        """The n-th largest, at finite points. It is 0 where `convert` gives NaN.
+        """The n-th largest implausibility, at finite points. It is 0 where `convert` gives NaN.
 
         A result over ``cutoff(limit)`` may come from only some outputs, cells or components.
         """
@@ -274,8 +274,10 @@ class Waves(NamedTuple):
     threshold: float
 
     def judge(self, values: Floats, exact: bool) -> Floats:
-        """(..., 2) from (..., parameter): the largest implausibility in the waves that were
-        reached, and the number from 1 of the wave that rules the point out, or else 0.
+        """Judge points (..., parameter) by each wave in turn, giving (..., 2).
+
+        The two are the largest implausibility in the waves that were reached, and the number from 1
+        of the wave that rules the point out, or else 0.
         """
         points = values.reshape(-1, values.shape[-1])
         left = np.flatnonzero(np.isfinite(points[:, self.parameters.used]).all(axis=1))

@@ -29,12 +29,12 @@ def _without_nan(value: object) -> object:
 
 
 def print_json(value: object) -> None:
-    """Strict JSON, which has null where Python would write NaN."""
+    """Print strict JSON, which has null where Python would write NaN."""
     print(json.dumps(_without_nan(value), indent=2))
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Plain columns that are never cut or wrapped, so that a pipe gets every digit."""
+    """Print plain columns that are never cut or wrapped, so that a pipe gets every digit."""
     lines = [header, *([f"{v:.4g}" if isinstance(v, float) else str(v) for v in r] for r in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for first, *rest in lines:

@@ -21,7 +21,7 @@ def _model_sd(items: list[str] | None) -> Any:
 
 
 def _summary(match: Any, waves: int) -> list[dict[str, float]]:
-    """What remains after each wave."""
+    """The count and the share of the candidates that remain after each wave."""
     from distgp.blocks.tasks import compute
     from distgp.calibration.history import share_with_error
 
@@ -49,7 +49,10 @@ def _with_candidates(match: Any, candidates: str) -> Any:
 
 
 def _for_reuse(match: Any) -> Any:
-    """Held in memory if it fits. Else the table, the picture and the file each match afresh."""
+    """Hold the match in memory if it fits.
+
+    Else the table, the picture and the file each match afresh.
+    """
     from distgp.blocks.settings import memory_limit
 
     judged = match[["implausibility", "plausible", "extrapolated", "ruled_out_by"]]

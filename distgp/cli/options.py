@@ -79,7 +79,10 @@ def bounds(items: list[str] | None) -> dict[str, Any]:
 
 
 def _distribution(text: object) -> Any:
-    """Such as ``lognorm(0.5, scale=2)``. The text is parsed, never run."""
+    """Read a distribution from text such as ``lognorm(0.5, scale=2)``.
+
+    The text is parsed, never run.
+    """
     from scipy import stats
 
     with suppress(SyntaxError, ValueError, TypeError, AttributeError):
@@ -128,7 +131,10 @@ def matrices(items: list[str] | None) -> dict[str, Any]:
 
 
 def transforms(items: list[str] | None) -> dict[str, Any]:
-    """An open end of some bounds is empty, ``none`` or infinite."""
+    """Parse the values of ``--transform``.
+
+    An open end of some bounds is empty, ``none`` or infinite.
+    """
     stated: dict[str, Any] = {}
     for item in items or ():
         name, equals, text = (part.strip() for part in item.partition("="))

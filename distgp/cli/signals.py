@@ -13,7 +13,7 @@ _RETRY_SECONDS = 0.2
 
 
 class _Stopped(SystemExit):
-    """Raised in the main thread, wherever it is."""
+    """The exception that a signal raises in the main thread, wherever that thread is."""
 
 
 def _is_unwinding() -> bool:

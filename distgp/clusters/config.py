@@ -23,7 +23,7 @@ def _shell_safe(text: str) -> str:
 
 
 def _expanded(text: str) -> str:
-    """No shell reads a batch directive, so its variables take their values here."""
+    """Expand the environment variables in a batch directive, since no shell reads it."""
     text = os.path.expandvars(text)
     if "$" in text:
         raise ValueError("it names a variable that is not set")
@@ -45,7 +45,7 @@ def _existing_file(text: str) -> str:
 
 Word = Annotated[str, AfterValidator(_shell_safe), AfterValidator(_expanded)]
 WorkerWord = Annotated[str, AfterValidator(_shell_safe)]
-"""Its variables take their values in the batch job."""
+"""A shell-safe word whose variables take their values in the batch job."""
 Size = Annotated[str, AfterValidator(_memory_size)]
 File = Annotated[str, AfterValidator(_existing_file)]
 Count = Annotated[int, Field(ge=1)]
@@ -64,7 +64,7 @@ class TLS(Section):
     ciphers: Word | None = None
 
     def options(self) -> dict[str, Any]:
-        """Arguments of `distributed.Security`. A role with no certificate uses the client's."""
+        """The arguments of `distributed.Security`. A role with no certificate uses the client's."""
         files = self.model_dump(exclude_none=True)
         for role in "scheduler", "worker":
             if f"{role}_cert" not in files:
@@ -77,7 +77,7 @@ class TLS(Section):
 
 class Config(Section):
     wait: Annotated[float, Field(gt=0)] = 600
-    """Seconds to wait for a worker: at the start, and whenever none is left."""
+    """The seconds to wait for a worker: at the start, and whenever none is left."""
 
 
 class Running(Config):
@@ -155,7 +155,7 @@ KINDS: dict[str, type[Config]] = {
 
 
 def read_config(target: str) -> Config:
-    """From what ``--cluster`` takes: ``local``, a scheduler's address, or a file."""
+    """Read the settings that ``--cluster`` names: ``local``, a scheduler's address, or a file."""
     if target == "local":
         return Local(kind="local")
     if not os.path.exists(target):

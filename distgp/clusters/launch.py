@@ -1,4 +1,4 @@
-"""From a cluster file to a client, on Dask's own deployment packages."""
+"""Turn a cluster file into a client, with Dask's own deployment packages."""
 
 import logging
 import math
@@ -61,7 +61,10 @@ def _drop_none(**options: Any) -> dict[str, Any]:
 
 
 def _is_loopback(host: str | None) -> bool:
-    """Workers of a scheduler on loopback are on its machine, and need listen nowhere else."""
+    """Whether a host is a loopback address.
+
+    Workers of a scheduler on loopback are on its machine, and need listen nowhere else.
+    """
     return bool(re.fullmatch(r"localhost|127(\.\d+){3}", host or ""))
 
 
@@ -118,7 +121,7 @@ def _scheduler_options(config: Slurm | PBS) -> dict[str, Any]:
 
 
 def _worker_options(config: Slurm | PBS) -> dict[str, Any]:
-    """What the job script needs, after whatever the user's configuration of Dask adds."""
+    """The options that the job script needs, after any that the user's Dask configuration adds."""
     # A job may not inherit the environment. Its own value of a variable comes first.
     names = [name for name in re.findall(r"\$(\w+)", config.interface or "") if name in os.environ]
     defaults = [f'[ -n "${n}" ] || {n}={shlex.quote(os.environ[n])}' for n in names]

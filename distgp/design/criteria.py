@@ -50,7 +50,7 @@ def _distances(rows: slice, stored: Array, space: InputSpace, scales: Floats, z:
 
 
 def distances_to_runs(state: EmulatorState, scales: Floats, x: Floats) -> Floats:
-    """Squared, from each candidate to its nearest run."""
+    """The squared distance from each candidate to its nearest run."""
     table = state.table
     local = isinstance(table.inputs, np.ndarray)
     arguments = table.inputs, state.inputs, scales, x * scales
@@ -81,8 +81,10 @@ def _greedy(
 
 
 def box_points(region: InputSpace, runs: int, rng: np.random.Generator) -> Floats:
-    """Points to integrate over. A run lowers the variance only among its neighbours, so with many
-    runs there must be several points between one run and the next.
+    """The points to integrate over.
+
+    A run lowers the variance only among its neighbours, so with many runs there must be several
+    points between one run and the next.
     """
     wanted = _BOX_POINTS if runs <= DENSE else np.clip(8 * runs, 2**14, _MOST_BOX_POINTS)
     power = int(np.ceil(np.log2(wanted)))
@@ -92,7 +94,9 @@ def box_points(region: InputSpace, runs: int, rng: np.random.Generator) -> Float
 def by_variance(
     criterion: str, models: list[Model], shares: Floats, x: Floats, box: Floats | None, count: int
 ) -> Batch:
-    """``"variance"``, ``"alc"`` or ``"imse"``, as shares of the outputs' variance over the runs.
+    """Choose a batch by ``"variance"``, ``"alc"`` or ``"imse"``.
+
+    The criteria are shares of the outputs' variance over the runs.
 
     The last two average over ``box``, from `box_points`; without it, over the candidates.
     """
@@ -138,7 +142,10 @@ def _best_so_far(state: EmulatorState, output: ScalarOutput, model: Model, sign:
 def _physical_improvement(
     transform: Transform, sign: float, best: float, mean: Floats, sd: Floats, on_scale: Floats
 ) -> Floats:
-    """Where the quadrature sees no improvement, the one ``on_scale`` is taken along the tangent."""
+    """The expected improvement in physical units.
+
+    Where the quadrature sees no improvement, the one ``on_scale`` is taken along the tangent.
+    """
     limit = float(transform.inverse(np.array(sign * best)))
     clipped = replace(transform, high=limit) if sign > 0 else replace(transform, low=limit)
     value = sign * (limit - clipped.moments(sign * mean, sd)[0])
@@ -155,7 +162,9 @@ def by_target(
     threshold: float | None,
     sign: float,
 ) -> Batch:
-    """The entropy of passing ``threshold``; or else the expected fall in ``sign`` times the output.
+    """Choose a batch by the entropy of passing ``threshold``, or else by expected improvement.
+
+    The improvement is the fall in ``sign`` times the output.
 
     Each run chosen for the batch is assumed to return its predicted mean (the kriging believer).
     """

@@ -26,7 +26,7 @@ _TASK_POINTS = 500
 
 
 def _points(region: InputSpace, levels: Floats) -> Floats:
-    """From the unit box of the parameters that vary."""
+    """Map points in the unit box of the parameters that vary to values of all the parameters."""
     every = np.full((len(levels), len(region.names)), 0.5)
     every[:, region.low < region.high] = levels
     return region.quantiles(every)

@@ -23,11 +23,11 @@ from distgp.types import Floats, Ints
 
 DENSE = 1500
 GROUP_BYTES = 3000
-"""What a group keeps for each of its members, about."""
+"""The approximate number of bytes that a group keeps for each of its members."""
 MOST_REFERENCES = 2**16
 _GROUP_SIZE = 128
 _HALO = 12
-"""Candidates that each member may bring into the halo, which is no larger than the group."""
+"""The most candidates that a member may bring into the halo, which is no larger than the group."""
 _NEIGHBOURS = 24
 
 
@@ -35,9 +35,9 @@ class References(NamedTuple):
     """The points over which a variance is averaged."""
 
     points: slice
-    """Among the points whose variance was predicted."""
+    """The positions of the references among the points whose variance was predicted."""
     pool: Floats | None = None
-    """Far more points from the same distribution, to resolve the gaps between many runs."""
+    """A far larger sample from the same distribution, to resolve the gaps between many runs."""
 
 
 def _correlation(curve: Curve, a: Floats, b: Floats) -> Floats:
@@ -45,7 +45,10 @@ def _correlation(curve: Curve, a: Floats, b: Floats) -> Floats:
 
 
 def _whitened(gp: StationaryGP, z: Floats, members: int) -> tuple[Floats, float]:
-    """``L⁻¹ k`` for each point, given the runs near the first ``members``; the noise it took."""
+    """The whitened correlations ``L⁻¹ k`` of each point, and the noise that the factor needed.
+
+    The points are conditioned on the runs near the first ``members``.
+    """
     dims = z.shape[1]
     if gp.runs.size <= DENSE:
         runs = all_rows(gp.runs)[:, :dims]
@@ -142,7 +145,7 @@ class _Process:
         nearest = KDTree(z[:count]).query(z, np.arange(min(_HALO, count)) + 1)[1]
         self.groups = run(_Group, members, gp, z, nearest, count, weights, local=True)
         self.scale_from = np.append(np.arange(len(x)), nearest[len(x) :, 0])
-        """For each point, the one with a predicted variance that stands for it."""
+        """The point with a predicted variance that stands for each point."""
         self.variance = np.empty(len(z))
         self.gains = np.zeros(count)
         self._reached: list[list[tuple[_Group, int]]] = [[] for _ in range(count)]

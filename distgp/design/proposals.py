@@ -55,7 +55,7 @@ def _outputs(state: EmulatorState, criterion: str, name: str | None) -> list[Out
 def _comparison_bytes(
     model: Model, runs: int, criterion: str, x: Floats, box: Floats | None, n: int
 ) -> float:
-    """What one model's `Posterior` takes."""
+    """The bytes that one model's `Posterior` takes."""
     stationary_gps = len(model.stationary_gps())
     references = len(x) * (criterion == "alc") if box is None else len(box)
     if runs <= DENSE:

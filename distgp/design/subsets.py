@@ -14,17 +14,20 @@ from scipy.special import ndtr, ndtri
 from distgp.types import Floats, Ints
 
 Score = Callable[[Floats, float], Floats]
-"""``score(points, level)``. A score that is over the level need not be exact."""
+"""A function ``score(points, level)``. A score that is over the level need not be exact."""
 Limits = Sequence[tuple[Score, float]]
 
 _SURVIVING = 0.2
 _MOST_SWEEPS = 6
-"""Between two states of a chain that are kept."""
+"""The most sweeps between two states of a chain that are kept."""
 _LEAST_SHARE = 1e-60
 
 
 class EmptySet(Exception):
-    """The score with this ``number`` came no lower than ``least``, which it has at ``point``."""
+    """The error raised when no point is found within the threshold.
+
+    The score with this ``number`` came no lower than ``least``, which it has at ``point``.
+    """
 
     def __init__(self, number: int, least: float, point: Floats) -> None:
         super().__init__(number, least, point)
@@ -40,7 +43,7 @@ class Sample(NamedTuple):
 
 
 def _root(points: Floats) -> Floats:
-    """A Cholesky factor of their covariance."""
+    """A Cholesky factor of the points' covariance."""
     covariance = np.atleast_2d(np.cov(points, rowvar=False, bias=True))
     covariance += np.diag(1e-10 * covariance.diagonal() + 1e-30)
     return np.asarray(np.linalg.cholesky(covariance), float)
@@ -101,7 +104,7 @@ class _Chains:
     def __init__(
         self, points: Floats, scores: Floats, limits: Limits, rng: np.random.Generator, copies: int
     ) -> None:
-        """Each point starts this many ``copies`` of a chain."""
+        """Start this many ``copies`` of a chain at each point."""
         self.points = points.repeat(copies, axis=0)
         self.scores = scores.repeat(copies)
         self._limits = limits
@@ -156,7 +159,7 @@ class _Chains:
         self._shortest = min(self._shortest + 3 * (len(moved) / len(self.points) - 0.25), -0.5)
 
     def advance(self, renewed: float) -> None:
-        """Until about this share of the chains has jumped."""
+        """Move the chains until about the share ``renewed`` of them has jumped."""
         stale = np.ones(len(self.points), bool)
         for _ in range(_MOST_SWEEPS):
             stale[self._jump()] = False
@@ -200,7 +203,7 @@ class _Population:
 
 
 def _next_level(scores: Floats, threshold: float, share: float) -> float | None:
-    """None once the scores have settled above the threshold."""
+    """The next level of the score, or None once the scores have settled above the threshold."""
     ordered = np.sort(scores)
     if ordered[-1] <= threshold:
         return threshold
@@ -215,7 +218,7 @@ def _next_level(scores: Floats, threshold: float, share: float) -> float | None:
 def subset_sample(
     scores: Sequence[Score], threshold: float, size: int, dims: int, rng: np.random.Generator
 ) -> Sample:
-    """``size`` points at which no score is over the threshold, or else `EmptySet`.
+    """Draw ``size`` points at which no score is over the threshold, or else raise `EmptySet`.
 
     A score is evaluated only where the earlier ones are within the threshold.
     """
@@ -234,7 +237,7 @@ def subset_sample(
 
 
 def stratified(points: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """One point at random from each of ``count`` compact groups of equal size.
+    """Choose one point at random from each of ``count`` compact groups of equal size.
 
     Unlike a maximin choice, which crowds the boundary, this keeps the points' distribution.
     """

@@ -1,1 +1,1 @@
-"""From a labelled Dataset to the plain columns that methods model, and back."""
+"""The conversion of a labelled Dataset to the plain columns that methods model, and back."""

@@ -38,8 +38,11 @@ def _level(value: Any) -> Level | None:
 
 
 def _spellings(level: Level) -> list[Level]:
-    """From the most exact. A number may have passed through text or float32, and text through the
-    guard against formulas in a CSV file."""
+    """The ways in which a level may be spelt, the most exact first.
+
+    A number may have passed through text or float32, and text through the guard against formulas in
+    a CSV file.
+    """
     text = str(level)
     try:
         with np.errstate(over="ignore"):
@@ -49,7 +52,7 @@ def _spellings(level: Level) -> list[Level]:
 
 
 def _numbers(found: Sequence[Level | None], levels: Sequence[Level]) -> Floats:
-    """NaN for a gap, and -1 for a value that is not clearly one of the levels."""
+    """The number of each value's level: NaN for a gap, and -1 if it is not clearly one of them."""
     exact = {str(level): number for number, level in enumerate(levels)}
     loose: dict[Level, int] = {}
     for number, level in enumerate(levels):
@@ -64,7 +67,10 @@ def _numbers(found: Sequence[Level | None], levels: Sequence[Level]) -> Floats:
 
 
 def _factorise(values: Any) -> tuple[NDArray, list[Level | None]]:
-    """Each value's position among the distinct ones, and those. The last stands for a gap."""
+    """Each value's position among the distinct values, and those values.
+
+    The last stands for a gap.
+    """
     values = np.asarray(values).ravel()
     if values.dtype.kind in "US" and values.dtype.itemsize:  # Far faster than as objects.
         size = values.dtype.itemsize // (4 if values.dtype.kind == "U" else 1)
@@ -109,7 +115,10 @@ def _is_numbers(counts: dict[Level, int]) -> bool:
 def find_levels(
     variable: xr.Variable, name: str, source: str, named: bool
 ) -> tuple[Level, ...] | None:
-    """The levels, in order; or None for a number. ``named`` says that it is a category."""
+    """The levels of an input, in order; or None for a number.
+
+    ``named`` says that it is a category.
+    """
     named = (
         named or isinstance(variable.dtype, pd.CategoricalDtype) or CATEGORY in variable.encoding
     )
@@ -131,12 +140,12 @@ def find_levels(
 
 
 def _appearance(level: Level) -> str:
-    """What is left without case, spacing, a final full stop, and Unicode's several spellings."""
+    """A level's text without case, spacing, a final full stop, and Unicode's several spellings."""
     return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).removesuffix(".")
 
 
 def warn_of_lookalikes(counts: dict[Level, int], name: str, source: str) -> None:
-    """Levels that look alike stay apart, since 'Co' is not 'CO'."""
+    """Warn of levels that look alike. They stay apart, since 'Co' is not 'CO'."""
     groups: dict[str, list[Level]] = {}
     for level in sorted(counts, key=lambda level: -counts[level]):
         groups.setdefault(_appearance(level), []).append(level)
@@ -168,7 +177,7 @@ def unseen_levels(found: Sequence[Level | None], levels: Sequence[Level]) -> lis
 
 
 def level_numbers(values: NDArray, levels: Sequence[Level], name: str, source: str) -> Floats:
-    """NaN for a gap."""
+    """The number of each value's level, or NaN for a gap."""
     positions, found = _factorise(values)
     if unseen := unseen_levels(found, levels):
         raise DataError(

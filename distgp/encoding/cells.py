@@ -32,7 +32,7 @@ def _remedy(labels: pd.Index, wanted: pd.Index) -> str:
 def on_cells(
     array: xr.DataArray, cells: xr.Coordinates, sizes: dict[Any, int], what: str
 ) -> xr.DataArray:
-    """``array`` with its cells in the order of a field's. Labels may differ by rounding."""
+    """Put the cells of ``array`` in the order of a field's. Labels may differ by rounding."""
     for dim in set(array.dims) & set(sizes):
         if dim in array.coords and dim in cells:
             labels = array[dim].to_index()

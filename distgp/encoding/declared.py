@@ -10,7 +10,7 @@ from distgp.errors import OptionError, listing, suggestion
 from distgp.types import JSON
 
 Stated = str | tuple[float, float] | None
-"""``"none"``, ``"log"``, ``"positive"``, the bounds, or None where the user said nothing."""
+"""A stated transform: ``"none"``, ``"log"``, ``"positive"``, the bounds, or None if unstated."""
 
 _WORDS = ("none", "log", "positive")
 
@@ -66,7 +66,10 @@ class Declared:
 
     @staticmethod
     def of(transforms: Any = None, categorical: Any = None, noise_sd: Any = None) -> "Declared":
-        """From the arguments of `distgp.fit`. The key ``"*"`` stands for all other names."""
+        """Read the declarations from the arguments of `distgp.fit`.
+
+        The key ``"*"`` stands for all other names.
+        """
         transforms = (
             {"*": "none"} if isinstance(transforms, str) and transforms == "none" else transforms
         )

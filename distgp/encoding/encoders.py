@@ -56,7 +56,7 @@ class NumberEncoder:
     """The values that models see as 0 and 1. Runs that were added later may lie outside."""
     log: bool = False
     kind: str = "real"
-    """Or ``"integer"``, or ``"boolean"``."""
+    """The kind of number: ``"real"``, ``"integer"`` or ``"boolean"``."""
 
     @property
     def used(self) -> bool:
@@ -72,7 +72,7 @@ class NumberEncoder:
         return self.kind != "real"
 
     def encode(self, values: Floats) -> Floats:
-        """(..., coordinate)"""
+        """The model coordinate of each value, as (..., coordinate)."""
         first, last = self.frame
         if self.log:  # Zero and below lie far outside, but not infinitely far.
             values = np.log(np.maximum(values, first * (first / last) ** 3 + 1e-300))
@@ -100,7 +100,7 @@ class NumberEncoder:
 
     @property
     def span(self) -> tuple[float, float]:
-        """Of the real numbers that `nearest` takes to this input's values."""
+        """The span of the real numbers that `nearest` takes to this input's values."""
         margin = 0.5 * (self.discrete and self.low < self.high)
         return self.low - margin, self.high + margin
 
@@ -109,7 +109,7 @@ class NumberEncoder:
         return np.round(values) if self.discrete else values
 
     def quantile(self, levels: Floats) -> Floats:
-        """Of the default distribution, for designs and Sobol indices."""
+        """The quantiles of the default distribution, for designs and Sobol indices."""
         low, high = self.span
         values = low * (high / low) ** levels if self.log else low + (high - low) * levels
         return np.clip(self.nearest(values), self.low, self.high)
@@ -156,7 +156,7 @@ class CategoryEncoder:
 
     levels: tuple[Level, ...]
     coordinates: Floats
-    """(level, coordinate), in the unit box."""
+    """The place of each level, as (level, coordinate), in the unit box."""
     allowed: tuple[int, ...] = ()
     """The numbers of the levels that may be drawn, if not all."""
 
@@ -167,7 +167,7 @@ class CategoryEncoder:
 
     @staticmethod
     def unlearnt(levels: tuple[Level, ...]) -> CategoryEncoder:
-        """With the levels in a row."""
+        """An encoder with the levels evenly spaced along one coordinate."""
         return CategoryEncoder(levels, np.linspace(0, 1, len(levels))[:, None])
 
     @property
@@ -216,7 +216,7 @@ class CategoryEncoder:
         return uniform(-0.5, len(self.levels))
 
     def restricted(self, name: str, levels: Any) -> CategoryEncoder:
-        """To one level, or a list of them."""
+        """A copy that may draw only one level, or a list of them."""
         numbers = level_numbers(np.ravel(np.array(levels, object)), self.levels, name, "bounds")
         if not len(numbers) or np.isnan(numbers).any():
             raise OptionError(f"bounds must give {name!r} some of {listing(self.levels, 20)}.")

@@ -27,7 +27,7 @@ _DECORATED_NUMBER = re.compile(
 
 
 def without_identifiers(source: Source, names: list[str]) -> list[str]:
-    """Those of ``names`` that are results. If that leaves none, all are kept."""
+    """The ``names`` that are results, and not identifiers. If that leaves none, all are kept."""
     variables = source.data.variables
     columns = {name: variables[name] for name in names if variables[name].ndim == 1}
     # A chunk may be beyond memory, so lazy floats are read only if their name suggests it.

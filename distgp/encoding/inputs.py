@@ -21,12 +21,12 @@ from distgp.io.sources import Source, open_source
 from distgp.types import JSON, Bools, Bounds, DuckArray, Floats, Ints
 
 Region = Callable[[Floats], Bools]
-"""Says which points, in the unit box, lie in it."""
+"""A function that says which points, in the unit box, lie in a region."""
 
 
 class Points(NamedTuple):
     values: Any
-    """A numpy or Dask array (*dims, input), in physical units."""
+    """The points, as a numpy or Dask array (*dims, input), in physical units."""
     dims: tuple[Any, ...]
     coords: xr.Coordinates
 
@@ -37,7 +37,7 @@ class InputSpace:
     encoders: tuple[InputEncoder, ...]
     attrs: tuple[JSON, ...]
     holder: str | None = None
-    """The (run, parameter) variable that they came from, if any."""
+    """The (run, parameter) variable that the inputs came from, if any."""
 
     @cached_property
     def low(self) -> Floats:
@@ -49,7 +49,7 @@ class InputSpace:
 
     @cached_property
     def levels(self) -> list[tuple[Level, ...]]:
-        """Of each input. A number has none."""
+        """The levels of each input. A number has none."""
         return [e.levels if isinstance(e, CategoryEncoder) else () for e in self.encoders]
 
     @cached_property
@@ -58,19 +58,19 @@ class InputSpace:
 
     @cached_property
     def owners(self) -> Ints:
-        """For each model coordinate, its input. Numbers come before categories."""
+        """The input to which each model coordinate belongs. Numbers come before categories."""
         order = np.argsort([isinstance(e, CategoryEncoder) for e in self.encoders], kind="stable")
         return np.repeat(order, [self.encoders[i].width for i in order])
 
     @property
     def categories(self) -> dict[int, CategoryEncoder]:
-        """Those that vary, by position among the inputs."""
+        """The encoders of the categories that vary, by position among the inputs."""
         pairs = enumerate(self.encoders)
         return {i: e for i, e in pairs if isinstance(e, CategoryEncoder) and e.used}
 
     @property
     def numbers(self) -> list[int]:
-        """The positions of the other inputs that vary. Each has one coordinate."""
+        """The positions of the inputs that are numbers and vary. Each has one coordinate."""
         return [i for i in self.owners.tolist() if isinstance(self.encoders[i], NumberEncoder)]
 
     @property
@@ -105,7 +105,7 @@ class InputSpace:
         return values
 
     def encode(self, values: Floats) -> Floats:
-        """From (..., input) in physical units to (..., coordinate) in the unit box."""
+        """Map (..., input) in physical units to (..., coordinate) in the unit box."""
         x = np.empty((*values.shape[:-1], len(self.owners)))
         if values.ndim == 2 and len(values) > CACHED_ROWS:
             for start in range(0, len(values), CACHED_ROWS):
@@ -116,7 +116,7 @@ class InputSpace:
         return x
 
     def gradient(self, values: Floats, by_coordinate: Floats) -> Floats:
-        """(..., input, column), from a gradient (..., coordinate, column) at ``values``.
+        """Convert a gradient (..., coordinate, column) at ``values`` to (..., input, column).
 
         A category has no derivative, and nothing is known of a constant's. Both get NaN.
         """
@@ -132,12 +132,12 @@ class InputSpace:
         return np.stack([e.nearest(values[..., i]) for i, e in enumerate(self.encoders)], axis=-1)
 
     def variables(self, dims: Any, values: Floats) -> dict[str, xr.Variable]:
-        """From (*dims, input) to the inputs as the runs had them, with categories by name."""
+        """Convert (*dims, input) to variables as the runs had them, with categories by name."""
         inputs = enumerate(zip(self.names, self.encoders, self.attrs, strict=True))
         return {n: xr.Variable(dims, e.labels(values[..., i]), a) for i, (n, e, a) in inputs}
 
     def outside(self, values: DuckArray, excluded: Sequence[Region] = ()) -> DuckArray:
-        """Which points lie outside the box of the runs, or in some regions of it."""
+        """Flag the points that lie outside the box of the runs, or in its ``excluded`` regions."""
         if isinstance(values, da.Array):
             whole = values.rechunk({values.ndim - 1: -1})
             outside = partial(self.outside, excluded=excluded)
@@ -149,11 +149,11 @@ class InputSpace:
         return np.any(flags, axis=0)
 
     def quantiles(self, levels: Floats) -> Floats:
-        """From uniform numbers (..., input) to points drawn from the inputs' distributions."""
+        """Map uniform numbers (..., input) to points drawn from the inputs' distributions."""
         return np.stack([e.quantile(levels[..., i]) for i, e in enumerate(self.encoders)], axis=-1)
 
     def restricted(self, bounds: Bounds | None) -> InputSpace:
-        """With other spans, levels, or one value, for some inputs."""
+        """A copy of the space with other spans, levels, or one value, for some inputs."""
         encoders = dict(zip(self.names, self.encoders, strict=True))
         for name, span in checked_bounds(bounds or {}).items():
             if name not in encoders:
@@ -165,7 +165,7 @@ class InputSpace:
         return replace(self, encoders=tuple(encoders.values()))
 
     def locate(self, points: Any) -> Points:
-        """`points` in anything that `open_source` takes."""
+        """Find the inputs, as `points` does, in anything that `open_source` takes."""
         if isinstance(points, dict) and set(points) == set(self.names) and not any(self.levels):
             # One point by name, as an optimiser asks for. A Dataset would cost more than the GP.
             values = [points[name] for name in self.names]
@@ -217,7 +217,7 @@ def checked_bounds(bounds: Any) -> dict[str, Any]:
 
 
 def possible_points(space: InputSpace, values: DuckArray) -> DuckArray:
-    """Candidates with their whole numbers rounded. Those in memory warn if that changes them."""
+    """Round the candidates' whole-number inputs. Candidates in memory warn if that changes them."""
     if not any(encoder.kind in ("integer", "boolean") for encoder in space.encoders):
         return values
     rounded = space.nearest(values)

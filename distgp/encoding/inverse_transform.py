@@ -1,4 +1,4 @@
-"""From a model's scale back to an output's: values, moments and CRPS under a normal distribution.
+"""The map from a model's scale back to an output's: values, and a normal's moments and CRPS.
 
 An output is ``origin + unit * h(z)``, clipped to its bounds. With a negative unit, ``h(-z)`` takes
 the place of ``h(z)``, so that the output still rises with ``z``.
@@ -16,7 +16,10 @@ from distgp.types import Bools, Floats, Ints
 
 _REACH = 6.0
 _BATCH = 20_000
-"""Values that are transformed at once. Their temporary arrays stay in the processor's cache."""
+"""The number of values transformed at once.
+
+Their temporary arrays stay in the processor's cache.
+"""
 
 
 def _rule(nodes: Floats, weights: Floats) -> Floats:
@@ -36,14 +39,14 @@ class Inverse(NamedTuple):
     origin: float
     unit: float
     offset: float
-    """Keeps a logarithm finite at the bound."""
+    """The offset that keeps a logarithm finite at the bound."""
     top: float
-    """Beyond this, an exponential goes on as a straight line."""
+    """The value of ``z`` beyond which an exponential goes on as a straight line."""
     low: float
     high: float
     z_low: float
     z_high: float
-    """Where the output reaches its bounds."""
+    """The ``z`` at which the output reaches its upper bound, as `z_low` is for the lower."""
 
     def _exp(self, z: Floats) -> Floats:
         if not (z > self.top).any():
@@ -68,7 +71,7 @@ class Inverse(NamedTuple):
 
     @np.errstate(over="ignore")
     def slope(self, z: Floats) -> Floats:
-        """Of the output in ``z``, without the bounds."""
+        """The derivative of the output in ``z``, without the bounds."""
         z = z if self.unit > 0 else -z
         slope = np.ones_like(z)
         if self.kind == "sqrt":
@@ -94,7 +97,7 @@ class Inverse(NamedTuple):
                 yield positions[start : start + size], rule
 
     def moments(self, location: Floats, scale: Floats) -> Floats:
-        """(..., 2): the output's mean and sd."""
+        """The output's mean and sd, as (..., 2)."""
         return _flat(self._moments, location, scale)
 
     def _moments(self, z: Floats, sd: Floats) -> Floats:
@@ -116,7 +119,7 @@ class Inverse(NamedTuple):
         return out
 
     def mean_slopes(self, location: Floats, scale: Floats) -> Floats:
-        """(..., 2): the derivatives of the output's mean in the location and in the scale."""
+        """The derivatives of the output's mean in the location and in the scale, as (..., 2)."""
         return _flat(self._mean_slopes, location, scale)
 
     def _mean_slopes(self, z: Floats, sd: Floats) -> Floats:
@@ -132,7 +135,7 @@ class Inverse(NamedTuple):
     def crps(
         self, location: Floats, scale: Floats, truth: Floats, standard: Distribution
     ) -> Floats:
-        """Twice the pinball loss, averaged over the quantiles of the ``standard`` errors."""
+        """The CRPS: twice the pinball loss, averaged over the ``standard`` errors' quantiles."""
         return _flat(partial(self._crps, standard), location, scale, truth)
 
     def _crps(self, standard: Distribution, z: Floats, sd: Floats, truth: Floats) -> Floats:
@@ -149,7 +152,7 @@ class Inverse(NamedTuple):
 
 
 def _total(terms: Floats) -> Floats:
-    """Over the nodes, one after another, so that a point's rounding is the same when alone."""
+    """Sum over the nodes one after another, so that a point's rounding is the same when alone."""
     if terms.shape[1] == 1:  # NumPy would add these in pairs.
         return np.asarray(np.cumsum(terms)[-1:])
     return np.asarray(terms.sum(axis=0))

@@ -27,7 +27,10 @@ def _standardised(values: Floats) -> Floats:
 
 
 def leading_weights(values: Floats) -> Floats:
-    """(run, 3 or fewer): the first principal components of (run, ...), NaN for an empty run."""
+    """The weights of the first principal components of (run, ...), as (run, 3 or fewer).
+
+    They are NaN for an empty run.
+    """
     flat = np.ma.masked_invalid(values.reshape(len(values), -1))
     anomalies = np.ma.filled(flat - flat.mean(axis=0), 0.0)
     left, singular, _ = np.linalg.svd(
@@ -46,7 +49,10 @@ def level_sample(inputs: InputSpace, table: Table, seed: int) -> Ints:
 def place_levels(
     inputs: InputSpace, table: Table, rows: Ints, outputs: Sequence[Floats]
 ) -> InputSpace:
-    """With the coordinates of every category. ``outputs`` hold (run, column) at ``rows``."""
+    """The inputs with the coordinates of every category learnt.
+
+    ``outputs`` hold (run, column) at ``rows``.
+    """
     y = _standardised(np.hstack(outputs))
     categories = inputs.categories
     counts = [len(encoder.levels) for encoder in categories.values()]

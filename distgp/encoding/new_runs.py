@@ -26,21 +26,21 @@ _BLANKS = {"f": np.nan, "M": np.datetime64("NaT"), "m": np.timedelta64("NaT"), "
 
 class NewRuns(NamedTuple):
     inputs: Floats
-    """(run, input), NaN for a failed run."""
+    """The new runs' inputs, as (run, input), NaN for a failed run."""
     scalars: Floats
     values: dict[str, Any]
-    """For each output, (run, *cells). They may be lazy."""
+    """The values of each output, as (run, *cells). They may be lazy."""
     columns: dict[str, Floats]
-    """For each output, its columns as it is encoded now. They are NaN for a run that lacks it."""
+    """The columns of each output, as it is encoded now. They are NaN for a run that lacks it."""
     spans: dict[str, Floats]
     lacking: Bools
-    """Which runs lack some output."""
+    """The mask of the runs that lack some output."""
     crashed: Floats
     labels: dict[Any, xr.Variable]
 
 
 def with_new_levels(source: Source, space: InputSpace) -> InputSpace:
-    """With the levels that only the new runs have, after the others, and not yet placed."""
+    """The inputs with the levels that only the new runs have, after the others, not yet placed."""
     changed = {}
     for i, (name, levels) in enumerate(zip(space.names, space.levels, strict=True)):
         if levels and (len(levels) > 1 or name in source.data.variables):
@@ -61,7 +61,10 @@ def read_new_runs(
     noises: Sequence[str],
     fills: bool,
 ) -> NewRuns:
-    """``fills`` says that the basis will be found again, which can then use runs with gaps."""
+    """Read new runs against an emulator's inputs and outputs.
+
+    ``fills`` says that the basis will be found again, which can then use runs with gaps.
+    """
     points = space.points(source)
     if len(points.dims) > 1:
         raise DataError(
@@ -121,7 +124,10 @@ def read_new_runs(
 
 
 def _longer_labels(table: Table, new: NewRuns) -> xr.Coordinates:
-    """Numbered runs count on where the new ones have no number. Other labels are left blank."""
+    """The table's labels, followed by those of the new runs.
+
+    Numbered runs count on where the new ones have no number. Other labels are left blank.
+    """
     joined = {}
     count = len(new.inputs)
     for name, old in table.labels.items():

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class HeldOutRuns(NamedTuple):
-    """Says that the points to predict are these runs."""
+    """A statement that the points to predict are these training runs."""
 
     rows: DuckArray
     splitter: Splitter
@@ -37,9 +37,9 @@ class Projection(NamedTuple):
     """New runs in an output's present encoding. The arrays are lazy if the runs are."""
 
     columns: DuckArray
-    """(run, column), with any spare columns after the modelled ones."""
+    """The runs' columns, as (run, column), with any spare columns after the modelled ones."""
     cells: DuckArray
-    """How many of the output's cells each run has."""
+    """The number of the output's cells that each run has."""
     most_cells: DuckArray
     span: tuple[DuckArray, DuckArray]
 
@@ -59,7 +59,7 @@ class Output(ABC):
     """
 
     kind: ClassVar[str]
-    """Its name in a store."""
+    """The name of this kind of output in a store."""
 
     name: str
     attrs: JSON
@@ -99,40 +99,40 @@ class Output(ABC):
 
     @abstractmethod
     def source(self, table: Table, k: int) -> ColumnSource:
-        """Where one column of all the runs is kept."""
+        """The place where column ``k`` of all the runs is kept."""
 
     @abstractmethod
     def columns(self, table: Table, rows: Ints, scalars: Floats) -> Floats:
-        """Some runs (run, column). ``scalars`` are their rows of the table."""
+        """The columns of some runs, as (run, column). ``scalars`` are their rows of the table."""
 
     @abstractmethod
     def project(self, values: DuckArray) -> Projection:
-        """New runs (run, *cells)."""
+        """Encode new runs (run, *cells) as columns."""
 
     def appended(self, columns: Floats, table: Table, storage: ArrayStore) -> Self:
-        """With the columns of new runs, which the ``table`` has already."""
+        """The output with the columns of new runs, which the ``table`` has already."""
         return self
 
     # From columns to values.
 
     @abstractmethod
     def location(self, columns: DuckArray) -> DuckArray:
-        """From the columns' means (..., column) to that of ``z`` (..., *cells)."""
+        """The mean of ``z`` (..., *cells), from the columns' means (..., column)."""
 
     @abstractmethod
     def spread(self, variances: DuckArray) -> DuckArray:
-        """From the columns' variances to the sd of ``z``."""
+        """The sd of ``z``, from the columns' variances."""
 
     @abstractmethod
     def location_change(self, changes: DuckArray) -> DuckArray:
-        """What changes of the columns' means add to `location`."""
+        """The change in `location` that follows from changes of the columns' means."""
 
     @abstractmethod
     def variance_change(self, variances: DuckArray, changes: DuckArray) -> DuckArray:
-        """What small changes of the columns' variances add to the square of `spread`."""
+        """The change in the square of `spread` that follows from small changes of the variances."""
 
     def held_out_location(self, columns: DuckArray, held_out: HeldOutRuns) -> DuckArray:
-        """`location` at training runs, without what the encoding itself has learnt from them."""
+        """The `location` at training runs, without what the encoding itself learnt from them."""
         return self.location(columns)
 
     @property
@@ -147,7 +147,10 @@ class Output(ABC):
         dof: float = np.inf,
         held_out: HeldOutRuns | None = None,
     ) -> Distribution:
-        """In physical units. The mean is the same without the ``noise``."""
+        """The predictive distribution in physical units.
+
+        The mean is the same without the ``noise``.
+        """
         means = moments[..., MEAN, :]
         variances = moments[..., VARIANCE, :]
         location = self.held_out_location(means, held_out) if held_out else self.location(means)
@@ -176,7 +179,7 @@ class Output(ABC):
     def draw(
         self, moments: Floats, noise: bool, standard: Floats, rng: np.random.Generator
     ) -> Floats:
-        """Values (draw, point, *cells), from the columns' errors (draw, point, column) in sds."""
+        """Draw (draw, point, *cells) from the columns' errors (draw, point, column) in sds."""
 
     def draw_bytes(self, count: int) -> float:
         """The memory that `draw` takes for so many values of the whole output."""
@@ -185,11 +188,11 @@ class Output(ABC):
     # The runs on which it is checked.
 
     def on_subgrid(self) -> Self:
-        """At the cells on which runs are checked, which for a large field are only some."""
+        """The output at the cells on which runs are checked: only some, for a large field."""
         return self
 
     def at_subgrid(self, values: DuckArray) -> DuckArray:
-        """Those cells of some values (..., *cells)."""
+        """Select from some values (..., *cells) the cells on which runs are checked."""
         return values
 
     @abstractmethod
@@ -205,11 +208,11 @@ class Output(ABC):
         """The positions in a sample of the runs that can be checked, and their (run, cell)."""
 
     def unreshaped(self) -> Self:
-        """With `columns` that are linear in the output, if the runs allow that."""
+        """The output with `columns` that are linear in its values, if the runs allow that."""
         return self
 
     def without_rounding(self, values: DuckArray) -> DuckArray:
-        """True values, of which those that differ from a constant only by rounding equal it."""
+        """Set to a constant output's value the true values that differ from it only by rounding."""
         if self.width:
             return values
         constant = self.average
@@ -229,16 +232,19 @@ class Output(ABC):
         }
 
     def describe_columns(self, entries: list[JSON]) -> list[JSON]:
-        """What the models say of its columns, in the units that a reader expects."""
+        """The models' descriptions of the output's columns, in the units that a reader expects."""
         return entries
 
     @abstractmethod
     def write(self, group: ZarrArrayStore, part: int) -> JSON:
-        """Keep its arrays in ``group``, and return the rest. ``part`` is that of the table."""
+        """Keep the output's arrays in ``group``, and return the rest.
+
+        ``part`` is that of the table.
+        """
 
     @staticmethod
     def large_arrays(entry: JSON, group: ZarrArrayStore) -> dict[str, StoredArray]:
-        """Those of a stored output that may be too large to read."""
+        """The arrays of a stored output that may be too large to read."""
         return {}
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""From predicted columns to labelled results in physical units."""
+"""The conversion of predicted columns to labelled results in physical units."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -55,7 +55,7 @@ def result_coords(outputs: Sequence[Output], points: Points) -> xr.Coordinates:
 def coords_by_input(
     outputs: Sequence[Output], points: Points, inputs: Sequence[str], what: str
 ) -> xr.Coordinates:
-    """`result_coords`, for results that also lie along "input"."""
+    """The coordinates that `result_coords` gives, for results that also lie along "input"."""
     if "input" in {*points.dims, *(name for o in outputs for name in (o.name, *o.dims))}:
         raise DataError(
             f"{what} lie along 'input', which here names an output or a dimension. Rename it."

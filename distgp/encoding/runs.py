@@ -26,15 +26,15 @@ _USUAL_FILLS = np.array([999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e20, 
 
 
 Spills = Mapping[str, tuple[ArrayStore, Journal]]
-"""For each field, where its runs are kept during the fit."""
+"""The store and the journal in which each field's runs are kept during the fit."""
 
 
 class StagedField(NamedTuple):
     tiles: Tiles
     present: Bools
-    """Which runs have the field, and did not fail."""
+    """The mask of the runs that have the field, and did not fail."""
     has_gaps: bool = False
-    """Whether they may differ in the cells that they have."""
+    """Whether the runs may differ in the cells that they have."""
 
 
 def read_runs(

@@ -30,16 +30,16 @@ class ScalarOutput(Output):
     name: str
     attrs: JSON
     position: int
-    """Among the table's scalars."""
+    """The output's position among the table's scalars."""
     average: float
     centre: float
     scale: float
     transform: Transform = IDENTITY
-    """`centre` and `scale` apply after it."""
+    """The output's transform, after which `centre` and `scale` apply."""
     slope: float = 1.0
-    """A typical one, of the output in its transform."""
+    """A typical slope of the output in its transform."""
     stochastic: bool = False
-    """Whether its noise is known, or seen in replicates."""
+    """Whether the output's noise is known, or seen in replicates."""
 
     kind = "scalar"
     dims: ClassVar[tuple[str, ...]] = ()
@@ -77,7 +77,7 @@ class ScalarOutput(Output):
         return np.eye(self.width)
 
     def encode(self, values: DuckArray) -> DuckArray:
-        """From physical values to the column."""
+        """Convert physical values to the column."""
         return (self.transform.forward(values) - self.centre) / (self.scale or 1.0)
 
     def source(self, table: Table, k: int) -> ColumnSource:
@@ -140,7 +140,7 @@ class ScalarOutput(Output):
         return replace(self, centre=transform.origin, scale=transform.unit, transform=IDENTITY)
 
     def describe_columns(self, entries: list[JSON]) -> list[JSON]:
-        """In the output's units, at a typical slope of its transform."""
+        """The models' descriptions in the output's units, at a typical slope of its transform."""
         unit = self.scale * self.slope
         for entry in entries:
             entry["noise_sd"] *= unit

@@ -33,13 +33,13 @@ class Schema(NamedTuple):
     run_dim: str
     inputs: dict[str, xr.Variable]
     outputs: dict[str, xr.Variable]
-    """With the run dimension first."""
+    """The output variables, each with the run dimension first."""
     holder: str | None
     """The (run, parameter) variable that holds the inputs, if any."""
     levels: dict[str, tuple[Level, ...]]
-    """Of each category. Its variable holds the numbers of its levels."""
+    """The levels of each category. Its variable holds the numbers of its levels."""
     dtype_kinds: dict[str, str]
-    """Of each input, as it came."""
+    """The kind of each input's dtype, as it came."""
     noises: dict[str, xr.Variable]
     """The variables that hold an output's noise sd."""
 
@@ -66,7 +66,7 @@ def check_units(name: object, attrs: Mapping, simulated: Mapping, source: str) -
 
 
 def _run_labels(data: xr.Dataset, dim: Hashable) -> xr.Variable | None:
-    """Those by which messages name the runs. A stacked index gives none."""
+    """The labels by which messages name the runs. A stacked index gives none."""
     labelled = dim in data.coords and not isinstance(data.indexes.get(dim), pd.MultiIndex)
     return data.variables[dim] if labelled else None
 
@@ -94,7 +94,7 @@ def _whereabouts(variable: xr.Variable, flags: Bools, labels: xr.Variable | None
 def _parsed(
     variable: xr.Variable, subject: str, remedy: str, labels: xr.Variable | None
 ) -> xr.Variable:
-    """Text that holds only numbers, as floats."""
+    """Convert text that holds only numbers to floats."""
     cells = np.asarray(variable.values, object).ravel()
     values = pd.Series(cells)
     parsed = pd.to_numeric(values, errors="coerce")
@@ -184,7 +184,7 @@ def _text_labels(data: xr.Dataset, dim: Hashable) -> list[str]:
 
 
 def parameter_columns(data: xr.Dataset) -> dict[str, list[tuple[Hashable, Hashable, int]]]:
-    """For each text label of a dimension: the variables along it, the dimension, the position."""
+    """The variables along each text label of a dimension, with the dimension and the position."""
     columns: dict[str, list[tuple[Hashable, Hashable, int]]] = {}
     for dim in data.dims:
         for position, label in enumerate(_text_labels(data, dim)):

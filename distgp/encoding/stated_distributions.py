@@ -81,7 +81,7 @@ def _read_probabilities(
 
 
 def _is_family(given: Any) -> bool:
-    """Whether it still lacks its parameters, as ``stats.norm`` and ``stats.Normal`` do."""
+    """Whether a distribution lacks its parameters, as ``stats.norm`` and ``stats.Normal`` do."""
     from_data = isinstance(given, stats.rv_histogram) or hasattr(given, "xk")
     return isinstance(given, type) or (hasattr(given, "freeze") and not from_data)
 

@@ -29,7 +29,7 @@ class ColumnSource(NamedTuple):
     """Where a model's column is kept, and how it is brought to order one."""
 
     values: Array
-    """(run, column)"""
+    """The array that holds the column, as (run, column)."""
     position: int
     centre: float
     scale: float
@@ -43,7 +43,7 @@ class ColumnSource(NamedTuple):
 
 
 def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None)) -> Floats:
-    """``array[rows, columns]``, reading a stored array one part at a time."""
+    """Take ``array[rows, columns]``, reading a stored array one part at a time."""
     if isinstance(array, np.ndarray):
         return array[rows, columns]
     out = np.empty((len(rows), len(range(array.shape[1])[columns])))
@@ -56,7 +56,7 @@ def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None))
 
 
 def _by_part(parts: Ints) -> list[Ints]:
-    """For each part that occurs, the places where it does."""
+    """The places at which each part occurs, for those that do."""
     order = np.argsort(parts, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(parts[order])) + 1) if len(order) else []
 
@@ -75,7 +75,7 @@ class TableSample(NamedTuple):
 class _Drawn(NamedTuple):
     part: slice
     ranks: Ints
-    """Among the part's runs that did not fail."""
+    """The ranks of the drawn runs among the part's runs that did not fail."""
     has_failures: bool
 
 
@@ -102,16 +102,16 @@ def _scattered(places: list[Ints], pieces: Sequence[Any]) -> Any:
 @dataclass(frozen=True, eq=False)
 class Table:
     inputs: Array
-    """(run, input) in physical units. A failed run's row is NaN."""
+    """The inputs, as (run, input), in physical units. A failed run's row is NaN."""
     scalars: Array
-    """(run, column): the scalar outputs, then any known noise sd. NaN where a run lacks one."""
+    """The scalar outputs, then any known noise sd, as (run, column). NaN where a run lacks one."""
     part: int
     counts: Ints
-    """The runs in each part that did not fail."""
+    """The number of runs in each part that did not fail."""
     run_dim: str
     labels: xr.Coordinates
     crashed: Floats
-    """(run, input): some failed runs that have all their inputs."""
+    """The inputs of some failed runs that have all of them, as (run, input)."""
 
     @property
     def size(self) -> int:
@@ -131,7 +131,7 @@ class Table:
 
     @property
     def naming(self) -> str:
-        """What `names` gives, for messages."""
+        """The words by which messages describe what `names` gives."""
         return "labels" if self.run_dim in self.labels else "positions, from 0"
 
     def names(self, rows: Any) -> list[Any]:
@@ -141,7 +141,7 @@ class Table:
         return list(self.labels[self.run_dim].variable[np.asarray(rows, int)].values.tolist())
 
     def valid(self) -> Bools:
-        """Which runs did not fail."""
+        """The mask of the runs that did not fail."""
         flags = np.ones(self.inputs.shape[0], bool)
         for count, rows in zip(self.counts, self.parts(), strict=True):
             if count < rows.stop - rows.start:
@@ -188,7 +188,10 @@ class Table:
         size: int,
         storage: ArrayStore | None,
     ) -> Column:
-        """``size`` counts the runs that have the column."""
+        """One column of the table, as a method sees it.
+
+        ``size`` counts the runs that have the column.
+        """
         readers = [partial(_read_runs, self.inputs, inputs, source, rows) for rows in self.parts()]
         return Column(size, sample, readers, storage)
 
@@ -201,14 +204,17 @@ def _read_runs(stored: Array, inputs: InputSpace, source: ColumnSource, rows: sl
 
 
 def thinned(rows: Floats) -> Floats:
-    """At most `FAILED_RUNS` of them."""
+    """A random choice of at most `FAILED_RUNS` of the rows."""
     if len(rows) <= FAILED_RUNS:
         return rows
     return rows[np.sort(np.random.default_rng(0).choice(len(rows), FAILED_RUNS, replace=False))]
 
 
 def is_whole(values: Floats) -> bool:
-    """Beyond 2⁵³ every float is whole, which says nothing."""
+    """Whether all values are whole numbers below 1e15.
+
+    Beyond 2⁵³ every float is whole, which says nothing.
+    """
     return all(
         ((part == np.round(part)) & (abs(part) < 1e15)).all() for part in (values[:8], values)
     )

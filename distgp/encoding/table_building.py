@@ -28,17 +28,17 @@ class RunStatistics(NamedTuple):
     low: Floats
     high: Floats
     missing: Ints
-    """For each column, the runs in which it is not finite."""
+    """The number of runs in which each column is not finite."""
     failed: list[int]
     """The first few failed runs: those that lack an input, or every output."""
     lacking: Ints
-    """For each column, the runs that lack it and did not fail."""
+    """The number of runs that lack each column and did not fail."""
     whole: Bools
-    """For each input, whether its values are whole numbers."""
+    """Whether the values of each input are whole numbers."""
     crashed: Floats
-    """(run, input): some failed runs that have all their inputs."""
+    """The inputs of some failed runs that have all of them, as (run, input)."""
     digest: str = ""
-    """Of the values, if a fit that can be resumed has no other way to know them."""
+    """A digest of the values, if a fit that can be resumed has no other way to know them."""
 
     def record(self) -> Record:
         return {name: np.asarray(value) for name, value in self._asdict().items()}
@@ -81,7 +81,10 @@ class _Target(NamedTuple):
 
 
 def _write_part(start: int, target: _Target, *pieces: Sequence[Floats]) -> RunStatistics:
-    """Each of the ``pieces`` holds every column, for some consecutive runs."""
+    """Write one part of the table, and return its statistics.
+
+    Each of the ``pieces`` holds every column, for some consecutive runs.
+    """
     columns = [np.concatenate(c) if pieces[1:] else c[0] for c in zip(*pieces, strict=True)]
     first = target.inputs.shape[1]
     statistics, valid = _statistics(start, columns, first, target.outputs)
@@ -122,7 +125,7 @@ def _recalled(start: int, target: _Target, part: int) -> RunStatistics | None:
 
 
 def _read_chunk(*columns: Floats) -> Any:
-    """Stands for a block of (column, run), without the copy that stacking would make."""
+    """The columns as they are, in place of a (column, run) block, which stacking would copy."""
     return columns
 
 

@@ -25,17 +25,17 @@ log = logging.getLogger("distgp")
 
 _CELLS = 150
 _NEAR_ZERO = 0.1
-"""Runs come close to zero if the least is under this share of the greatest."""
+"""The share of the greatest value under which the least counts as close to zero."""
 
 
 class OutputSample(NamedTuple):
     x: Floats
     values: Floats
-    """(run, cell), in random order."""
+    """The output's values, as (run, cell), with the runs in random order."""
     rows: Ints
     low: float
     high: float
-    """Over all runs."""
+    """The greatest value over all runs, as `low` is the least."""
 
 
 def checked_bounds(name: str, stated: Stated, low: float, high: float) -> tuple[float, float]:
@@ -52,7 +52,7 @@ def checked_bounds(name: str, stated: Stated, low: float, high: float) -> tuple[
 
 
 def _offset(shares: Floats, touches: bool) -> float:
-    """For a logarithm of values that reach the bound: a typical small value."""
+    """The offset for a logarithm of values that reach the bound: a typical small value."""
     positive = shares[shares > 0]
     return float(np.quantile(positive, 0.1)) if touches and len(positive) else float(touches)
 
@@ -69,7 +69,7 @@ def _one_sided(
 
 
 def candidates(name: str, stated: Stated, sample: OutputSample) -> list[Transform]:
-    """The first does least, unless a logarithm was asked for."""
+    """The transforms to try. The first does least, unless a logarithm was asked for."""
     _, values, _, low, high = sample
     if stated == "none" or not low < high:
         return [IDENTITY]
@@ -168,7 +168,10 @@ class _Trial:
 def choose_transform(
     name: str, stated: Stated, sample: OutputSample, splitter: Splitter, reshape: bool
 ) -> Transform:
-    """Unless it may ``reshape`` the output, it only keeps predictions within the bounds."""
+    """Choose an output's transform.
+
+    Unless it may ``reshape`` the output, it only keeps predictions within the bounds.
+    """
     plain, *others = candidates(name, stated, sample)
     chosen = _best(plain, others, sample, splitter) if reshape and others else plain
     log.info("Chose for %r: %s", name, chosen)

@@ -19,7 +19,10 @@ from distgp.types import JSON, Bools, DuckArray, Floats
 def _elementwise(
     function: Callable[..., Floats], *arrays: DuckArray, pairs: bool = False
 ) -> DuckArray:
-    """Lazy for lazy arrays. With ``pairs``, the function adds a last axis of two."""
+    """Apply a function by element, lazily for lazy arrays.
+
+    With ``pairs``, the function adds a last axis of two.
+    """
     if not any(isinstance(array, da.Array) for array in arrays):
         return function(*arrays)
     lazy = da.broadcast_arrays(*arrays)
@@ -32,7 +35,10 @@ def _elementwise(
 
 @dataclass(frozen=True)
 class Transform:
-    """See `distgp.encoding.inverse_transform`. The default changes nothing."""
+    """An output's transform, as `distgp.encoding.inverse_transform` defines it.
+
+    The default changes nothing.
+    """
 
     kind: str = "none"
     origin: float = 0.0
@@ -44,7 +50,7 @@ class Transform:
 
     @property
     def reshapes(self) -> bool:
-        """Whether it does more than to clip predictions."""
+        """Whether the transform does more than to clip predictions."""
         return self.kind != "none"
 
     @property
@@ -82,7 +88,7 @@ class Transform:
         return z
 
     def slope(self, z: Floats) -> Floats:
-        """Of the output in ``z``, without the bounds."""
+        """The derivative of the output in ``z``, without the bounds."""
         return self._inverse.slope(z)
 
     @cached_property
@@ -130,7 +136,7 @@ class Transform:
         return replace(noisy, sd=self.moments(location, scale)[1], location=location, scale=scale)
 
     def matching(self, mean: DuckArray, sd: DuckArray, dof: float = math.inf) -> Distribution:
-        """A distribution within the bounds, for a sum or a mixture of which only these are known.
+        """A distribution within the bounds, for a sum or mixture with only its mean and sd known.
 
         Above a lower bound alone, it is log-normal if the output was reshaped, and else a censored
         normal. Any other is a normal, clipped.
@@ -152,7 +158,7 @@ class Transform:
         )
 
     def unsuited(self, values: Floats) -> Bools:
-        """Values that it could not have given, but for rounding."""
+        """Flag the values that the transform could not have given, but for rounding."""
         with np.errstate(invalid="ignore"):
             beyond = (values < min(self.low, self._bound(self.low))) | (
                 values > self._bound(self.high)
@@ -160,7 +166,10 @@ class Transform:
             return np.isfinite(values) & (beyond | ~np.isfinite(self.forward(values)))
 
     def _bound(self, end: float) -> float:
-        """`low` lies a little above `origin` where no run reaches that."""
+        """The true bound at one end.
+
+        `low` lies a little above `origin` where no run reaches that.
+        """
         return self.origin if abs(end - self.origin) < 1e-5 * abs(self.unit) else end
 
     def summary(self) -> str:
@@ -179,7 +188,7 @@ IDENTITY = Transform()
 
 
 def _censored_normal(mean: Floats, sd: Floats) -> Floats:
-    """(..., 2): the location and scale for which ``max(0, normal)`` has these moments.
+    """The location and scale, as (..., 2), for which ``max(0, normal)`` has these moments.
 
     An sd of over ten times the mean is taken as ten times.
     """
@@ -196,7 +205,9 @@ def _censored_normal(mean: Floats, sd: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Transformed(Normal):
-    """Normal or Student-t after a transform. What lies beyond a bound is a mass at the bound.
+    """A distribution that is normal or Student-t after a transform.
+
+    What lies beyond a bound is a mass at the bound.
 
     Its mean and sd are those of the normal, since under a logarithm a Student-t has none.
     """
@@ -235,7 +246,7 @@ class Transformed(Normal):
         return np.where(values > self.transform.high, 1.0, inside)
 
     def log_density(self, values: Floats) -> Floats:
-        """At a bound, the log of its mass."""
+        """The log density at the values, or at a bound the log of its mass."""
         transform = self.transform
         standard = self._standard
         z = self._standardised(values)

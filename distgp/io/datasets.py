@@ -15,7 +15,7 @@ RUN = "run"
 USUAL_RUN_DIMS = (RUN, "runs", "member", "ens", "ensemble", "realization", "sample", "simulation")
 
 INDEX_LIMIT = 1_000_000
-"""Labels along a longer dimension stay on disk, with no index."""
+"""The most labels that get an index. Those along a longer dimension stay on disk."""
 
 UNNAMED = "distgp_unnamed"
 """A key in a variable's encoding, true if its labels were a table's index that had no name."""
@@ -27,7 +27,7 @@ CATEGORY = "distgp_category"
 class Source(NamedTuple):
     data: xr.Dataset
     name: str
-    """For messages."""
+    """The name by which messages call the source."""
     rows: str | None
     """The dimension of the rows, if this is a table."""
     stamp: str = ""

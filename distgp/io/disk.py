@@ -57,7 +57,7 @@ def walk(folder: str) -> Iterator[os.DirEntry[str]]:
 
 
 def make_folders(path: str) -> None:
-    """`os.makedirs`, with each new name flushed."""
+    """Make folders as `os.makedirs` does, with each new name flushed."""
     if not os.path.isdir(path):
         parent = os.path.dirname(path)
         if parent != path:

@@ -20,11 +20,14 @@ from distgp.errors import StoreError
 from distgp.io.location import Location
 
 LEASE = 600.0
-"""Seconds for which a holder on another machine is believed, unless it renews."""
+"""The seconds for which a holder on another machine is believed, unless it renews."""
 
 _SUFFIX = ".lease"
 _tokens: set[str] = set()
-"""What this process holds. A file that it failed to remove must not block it."""
+"""The tokens of the leases that this process holds.
+
+A file that it failed to remove must not block it.
+"""
 
 
 def _machine() -> str:
@@ -79,7 +82,7 @@ def _alive(holder: Any) -> bool:
 
 
 def holder_of(file: Location, seconds: float = LEASE) -> str | None:
-    """Who holds the lease in ``file``, or None if it has ended or lapsed."""
+    """The holder of the lease in ``file``, or None if it has ended or lapsed."""
     for wait in 0.5, 0:
         try:
             holder = json.loads(file.read())
@@ -118,7 +121,7 @@ def lease(folder: Location, subject: str) -> Iterator[Location]:
 
 
 def holders(folder: Location, subject: str, besides: Location | None = None) -> list[str]:
-    """Who holds a lease on ``subject``. Lapsed leases are removed."""
+    """The holders of leases on ``subject``. Lapsed leases are removed."""
     found = []
     for name in folder.children():
         ours = besides is not None and name.startswith(besides.name)

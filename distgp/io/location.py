@@ -83,7 +83,7 @@ class Location:
             raise unreachable(self, error) from None
 
     def exists(self) -> bool:
-        """Only "not found" means no. Any other error is raised."""
+        """Whether the place exists. Only "not found" means no. Any other error is raised."""
         self.fs.invalidate_cache()
         with reaching(self):  # A web server may hand out a file that it does not describe.
             return (not self.local and bool(self.fs.exists(self.path))) or self._kind() is not None
@@ -146,7 +146,7 @@ class Location:
         self._write(pieces, flush=False, write_back=write_back)
 
     def commit(self, content: bytes | memoryview) -> None:
-        """`write`, in a way that also outlasts a power cut."""
+        """Write a file as `write` does, in a way that also outlasts a power cut."""
         self._write([content], flush=True, write_back=False)
 
     def _write(self, pieces: Sequence[bytes | memoryview], flush: bool, write_back: bool) -> None:

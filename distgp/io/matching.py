@@ -26,7 +26,7 @@ class Labels(NamedTuple):
 
     names: NamePair
     numbers: tuple[pd.Index, pd.Index] | None = None
-    """The numbers within those variables' text, if they are what is compared."""
+    """The numbers within the text of the label variables, if they are what is compared."""
 
 
 _RUN = "run|member|ens|ensemble|realization|sample|simulation|sim|case|experiment|exp|job|trial"
@@ -57,7 +57,7 @@ def _numeric(labels: pd.Index) -> bool:
 
 
 def _comparable(labels: xr.DataArray) -> pd.Index:
-    """Labels as numbers where they all are, so that a table's 7 matches a file's '007'."""
+    """Convert labels to numbers where they all are, so that a table's 7 matches a file's '007'."""
     values = labels.values
     if values.dtype.kind not in "OSUT":
         return pd.Index(values)
@@ -70,7 +70,10 @@ def _comparable(labels: xr.DataArray) -> pd.Index:
 
 
 def _common_type(x: pd.Index, y: pd.Index) -> tuple[pd.Index, pd.Index]:
-    """Make both text if either is, so that numbers still match beside one non-numeric label."""
+    """Make two sets of labels text if either is.
+
+    Numbers then still match beside one non-numeric label.
+    """
     if _numeric(x) == _numeric(y):
         return x, y
     first, second = (v.astype(str).str.replace(r"^0+(?=\d+$)", "", regex=True) for v in (x, y))
@@ -78,7 +81,10 @@ def _common_type(x: pd.Index, y: pd.Index) -> tuple[pd.Index, pd.Index]:
 
 
 def _candidates(data: xr.Dataset, dim: str) -> dict[Hashable, pd.Index]:
-    """What could label the runs: distinct integers or text, the dimension's coordinate first."""
+    """The variables that could label the runs: distinct integers or text.
+
+    The dimension's coordinate comes first.
+    """
     names = [n for n, v in data.variables.items() if v.dims == (dim,) and v.dtype.kind in "iuOSUT"]
     names += [n for n, v in data.variables.items() if v.dims == (dim,) and _are_whole_labels(n, v)]
     candidates = {n: _comparable(data[n]) for n in [dim] * (dim in data.variables) + names}
@@ -86,14 +92,14 @@ def _candidates(data: xr.Dataset, dim: str) -> dict[Hashable, pd.Index]:
 
 
 def _off_by_one(x: pd.Index, y: pd.Index) -> bool:
-    """Whether one counts from 0 what the other counts from 1."""
+    """Whether one set of labels counts from 0 what the other counts from 1."""
     if not (_numeric(x) and _numeric(y)) or min(len(x), len(y)) < 2:
         return False
     return {x.min(), y.min()} == {0, 1} and x.max() - x.min() == y.max() - y.min()
 
 
 def _shifted(x: pd.Index, y: pd.Index) -> bool:
-    """Whether both count the runs in the same order, one from 0 and the other from 1."""
+    """Whether two sets of labels count the runs in the same order, one from 0 and one from 1."""
     return _off_by_one(x, y) and len(x) == len(y) and len(set(x - y)) == 1
 
 
@@ -147,7 +153,10 @@ def _by_number(
 
 
 def _check_file_order(source: Source, candidates: dict[Hashable, pd.Index]) -> None:
-    """Files are in the order of their names, which need not be that of their member numbers."""
+    """Refuse to join files by position if they are out of order.
+
+    Files are in the order of their names, which need not be that of their member numbers.
+    """
     if "file" not in candidates or "file" not in source.data.coords:
         return
     counters = [

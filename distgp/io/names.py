@@ -62,7 +62,10 @@ def _netcdf_attribute_name(name: str) -> str:
 
 
 def _netcdf_value(value: Any) -> Any:
-    """Text, a number, or a flat list of either. Anything else becomes text."""
+    """An attribute as NetCDF holds it: text, a number, or a flat list of either.
+
+    Anything else becomes text.
+    """
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iuf" and value.ndim < 2:
         return value.astype(np.float32 if value.dtype == np.float16 else value.dtype.type)
     value = plain(value)
@@ -103,7 +106,10 @@ def label_values(variable: xr.Variable) -> NDArray[Any]:
 
 
 def _storable(variable: xr.Variable, netcdf: bool) -> xr.Variable:
-    """Labels that are neither numbers nor dates become text, the only other kind there is."""
+    """A variable in a type that can be stored.
+
+    Labels that are neither numbers nor dates become text, the only other kind there is.
+    """
     if not isinstance(variable.dtype, np.dtype):
         variable = xr.Variable(variable.dims, as_text_array(label_values(variable)), variable.attrs)
     variable = variable.to_base_variable().copy(deep=False)

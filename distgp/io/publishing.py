@@ -17,7 +17,10 @@ from distgp.types import JSON
 
 _CODECS = {"bytes", "zstd", "vlen-utf8"}
 _UNFINISHED = "distgp-unfinished"
-"""Marks a folder that is being filled, so that it is known as a result before it has a root."""
+"""The name of the file that marks a folder as being filled.
+
+By it the folder is known as a result before it has a root.
+"""
 
 
 def is_unfinished(where: Location) -> bool:

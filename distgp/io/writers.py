@@ -65,7 +65,10 @@ def _quietly() -> Iterator[None]:
 
 
 def _regular_chunks(data: xr.Dataset) -> xr.Dataset:
-    """Regular chunks, as Zarr needs. The store copies them, so each chunk has one writer."""
+    """Rechunk the data regularly, as Zarr needs.
+
+    The store copies the chunks, so each has one writer.
+    """
     data = data.copy()
     for variable in data.variables.values():
         if variable.chunks is not None:
@@ -146,7 +149,7 @@ def _frames(data: xr.Dataset) -> Iterator[pd.DataFrame]:
 
 
 def as_text(value: object) -> object:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and re.match(r"\s*[=+\-@\t\r\n]", value)
     return f"'{value}" if risky else value
 
@@ -289,7 +292,10 @@ def write_tree(tree: xr.DataTree, where: Location, *, overwrite: bool = False) -
 def write_result(
     data: xr.Dataset, where: Location, *, overwrite: bool = False, staging: Location | None = None
 ) -> None:
-    """``staging`` is a folder beside the result, for what the workers write meanwhile."""
+    """Write a result in the format that its suffix names.
+
+    ``staging`` is a folder beside the result, for what the workers write meanwhile.
+    """
     suffix = check_destination(where, overwrite)
     writer = _WRITERS[suffix]
     rows = np.prod(list(data.sizes.values()), dtype=float)

@@ -33,12 +33,12 @@ from distgp.store.versions import read_json, write_json
 
 class Plan(NamedTuple):
     action: str
-    """One of: fit, append, reuse, nothing."""
+    """The job's next action: one of fit, append, reuse and nothing."""
     reason: str
     new: Any
     counts: dict[str, int]
     review: Review | None = None
-    """Of the new and changed runs, if the current version can judge them."""
+    """The review of the new and changed runs, if the current version can judge them."""
 
 
 class VersionBuilder:
@@ -78,14 +78,20 @@ class VersionBuilder:
         )
 
     def _fitted_usable_runs(self, usable: int) -> int:
-        """As recorded; for an older destination, estimated from its ``usable`` runs now."""
+        """The number of usable runs at the last fit, as recorded.
+
+        For an older destination, it is estimated from its ``usable`` runs now.
+        """
         share = usable / self.earlier["runs"]["total"]
         return int(
             self.earlier.get("fitted_usable_runs", share * self.earlier["fitted_runs"] + 0.5)
         )
 
     def _growth(self, total: int, review: Review | None) -> float:
-        """Since the last fit. Failed runs do not count, where they are known."""
+        """The share by which the runs have grown since the last fit.
+
+        Failed runs do not count, where they are known.
+        """
         if not review:
             return float(total / self.earlier["fitted_runs"] - 1)
         usable = review.earlier_usable + int(review.incoming.usable.sum())
@@ -140,7 +146,10 @@ class VersionBuilder:
         _write_digests(folder, self.digests)
 
     def _earlier_scores(self) -> gate.Scores:
-        """Recorded scores stand only for the same test runs: cross-validation may have changed."""
+        """The current version's scores.
+
+        Recorded scores stand only for the same test runs: cross-validation may have changed.
+        """
         if not self.current or not self.earlier:
             return {}
         tested = self.held_out is not None

@@ -45,7 +45,7 @@ def _digests(data: DuckArray, salt: int) -> DuckArray:
 
 
 def run_digests(schema: Schema) -> Digests:
-    """(2, run): a digest of each run's inputs, and one of its inputs and outputs."""
+    """A digest of each run's inputs, and one of its inputs and outputs, as (2, run)."""
     variables = (schema.inputs | schema.outputs | schema.noises).values()
     digests = [_digests(v.data, (i + 1) << 40) for i, v in enumerate(variables)]
     inputs = sum(digests[1 : len(schema.inputs)], digests[0])
@@ -71,14 +71,14 @@ def layout_digest(source: Source, schema: Schema, weights: str | None) -> str:
 
 class Changes(NamedTuple):
     new: Ints
-    """Positions among the present runs."""
+    """The positions of the new runs among the present ones."""
     changed: Ints
-    """Positions of the runs that kept their inputs, and not their outputs."""
+    """The positions of the runs that kept their inputs, and not their outputs."""
     removed: int
 
 
 def _unmatched(digests: Digests, other: Digests) -> Ints:
-    """Positions of the entries that ``other`` lacks. Copies are matched one for one."""
+    """The positions of the entries that ``other`` lacks. Copies are matched one for one."""
     order = np.argsort(digests, kind="stable")
     other = np.sort(other)
     ordered = digests[order]

@@ -20,7 +20,10 @@ _ROUNDING = 1e-5
 
 
 def score(emulator: Emulator, held_out: Any, digests: Digests) -> Scores:
-    """Cross-validation takes the runs with the least digests, so versions share most of theirs."""
+    """Score an emulator on held-out runs, or else by cross-validation.
+
+    Cross-validation takes the runs with the least digests, so versions share most of theirs.
+    """
     if held_out is None:
         rows = np.sort(np.argpartition(digests[0], min(_SAMPLE, digests.shape[1] - 1))[:_SAMPLE])
         table = score_table(cross_validation(emulator._predictor, rows), 0.95)
@@ -38,7 +41,10 @@ def _worse(before: float, after: float, rules: Validation) -> bool:
 
 
 def objections(scores: Scores, earlier: Scores, rules: Validation, paired: Paired) -> list[str]:
-    """A rise in CRPS counts only if it stands when ``paired`` asks both versions one question."""
+    """The reasons not to publish a version.
+
+    A rise in CRPS counts only if it stands when ``paired`` asks both versions one question.
+    """
     reasons = []
     for name, row in scores.items():
         before = earlier.get(name, {}).get("crps")

@@ -11,25 +11,28 @@ from distgp.types import Bools, DuckArray, Ints
 
 class Incoming(NamedTuple):
     rows: Ints
-    """Their positions in the archive, in order."""
+    """The runs' positions in the archive, in order."""
     noun: str
-    """What messages call them."""
+    """The words by which messages call these runs."""
     usable: Bools
-    """Which have all their inputs, and some output."""
+    """The mask of the runs that have all their inputs, and some output."""
     present: dict[str, Bools]
-    """Which have each output."""
+    """The mask of the runs that have each output."""
     spans: dict[str, tuple[float, float]]
-    """Of each input, over the usable ones."""
+    """The span of each input over the usable runs."""
 
 
 def take(values: DuckArray, rows: Ints) -> DuckArray:
-    """``values[rows]`` for ordered rows. A slice is far cheaper for Dask than an index."""
+    """Take ``values[rows]`` for ordered rows. A slice is far cheaper for Dask than an index."""
     consecutive = rows[-1] - rows[0] == len(rows) - 1
     return values[rows[0] : rows[-1] + 1] if consecutive else values[rows]
 
 
 def read_incoming(schema: Schema, rows: Ints, noun: str, cells: dict[str, int]) -> Incoming:
-    """Only ``rows`` are read. ``cells`` says how many a field needs in a run, if more than one."""
+    """Find which of the runs at ``rows`` are usable, and what they span.
+
+    Only ``rows`` are read. ``cells`` says how many a field needs in a run, if more than one.
+    """
     inputs = {name: take(variable.data, rows) for name, variable in schema.inputs.items()}
     present = {}
     for name, variable in schema.outputs.items():

@@ -16,7 +16,7 @@ from distgp.jobs.spec import Job
 from distgp.types import Ints
 
 Naming = Callable[[Ints], str]
-"""From positions in the archive to sentences about those runs."""
+"""A function from positions in the archive to sentences about those runs."""
 
 _SHOWN = 5
 

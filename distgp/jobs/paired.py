@@ -27,7 +27,10 @@ class Version(NamedTuple):
 
 
 def _shared_rows(versions: tuple[Version, Version], name: str) -> Ints:
-    """(version, run): runs that both can score. Changed runs count if few are unchanged."""
+    """The positions of the runs that both versions can score, as (version, run).
+
+    Changed runs count if few are unchanged.
+    """
     usable = []
     for predictor, digests in versions:
         output = next(o for o in predictor.state.outputs if o.name == name)

@@ -18,7 +18,7 @@ def count_files(result: Location) -> int:
 
 
 def lost_predictions(job: Job, snapshot: Snapshot, version: Location) -> list[Prediction]:
-    """Those that the version lacks, wholly or in part, and that would come out as they were."""
+    """The predictions that the version lacks, wholly or in part, and that would not change."""
     record: JSON = (job.predictions and read_json(version / "version.json")) or {}
     # After a rollback or a rejection, the version may have been made for other points.
     if record.get("keys", {}).get("results") != snapshot.results_key(job):

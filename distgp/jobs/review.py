@@ -26,7 +26,7 @@ from distgp.types import Ints
 class Review:
     incoming: Incoming
     earlier_usable: int
-    """How many usable runs the current version has."""
+    """The number of usable runs that the current version has."""
     findings: list[Finding]
     runs: Source
     run_dim: str
@@ -35,7 +35,10 @@ class Review:
     """The current emulator. It is not kept open, as an open version cannot be removed."""
 
     def disagreements(self) -> list[Finding]:
-        """These cost predictions, so they are sought only once the gate objects."""
+        """The findings of runs that disagree with the current version.
+
+        These cost predictions, so they are sought only once the gate objects.
+        """
         try:
             with warnings.catch_warnings(action="ignore"):  # They were given when it was read.
                 current = Predictor(read_state(self.model))
@@ -55,7 +58,11 @@ def review_runs(
     new: Ints,
     changed: Ints,
 ) -> Review | None:
-    """None if there are no such runs, or the current version is damaged or has other variables."""
+    """Check the new and changed runs against the current version.
+
+    The result is None if there are no such runs, or the current version is damaged or has other
+    variables.
+    """
     rows = np.sort(np.concatenate([new, changed]))
     if not len(rows):
         return None

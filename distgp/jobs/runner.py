@@ -124,7 +124,10 @@ def _update(
 
 
 def _rejection(record: JSON) -> str:
-    """The reason is all that later jobs repeat, so it also names the runs at fault."""
+    """The reason why a version was rejected.
+
+    It is all that later jobs repeat, so it also names the runs at fault.
+    """
     causes = [f["message"] for f in record["findings"] if f["kind"] == "disagreeing_runs"]
     objections = "; ".join(record["objections"])
     return f"{objections}. {' '.join(causes)}" if causes else objections
@@ -182,7 +185,7 @@ def run_job(
     force: bool = False,
     rollback: str | None = None,
 ) -> JSON:
-    """A summary whose ``status`` says what happened."""
+    """Run a job, and return a summary whose ``status`` says what happened."""
     job = read_job(path)
     now = time.time()
     destination = Destination(Location.of(job.destination))

@@ -19,12 +19,15 @@ from distgp.types import Bools, Floats
 from distgp.validation.outliers import contradict_predictions
 
 _WIDE_GAP = 0.5
-"""As a share of an input's span."""
+"""The width from which an empty stretch counts as wide, as a share of an input's span."""
 _FEWEST_RUNS = 3
-"""Fewer may be the tail of a skewed input, so they need a gap twice as wide."""
+"""The fewest runs that count as distant beyond a wide gap.
+
+Fewer may be the tail of a skewed input, so they need a gap twice as wide.
+"""
 _SAMPLE = 1000
 _ROUNDING = 1e-5
-"""An error below this share of an output's spread is no disagreement."""
+"""The share of an output's spread below which an error is no disagreement."""
 
 
 class Extent(NamedTuple):
@@ -32,11 +35,11 @@ class Extent(NamedTuple):
 
     encoder: NumberEncoder
     step: float
-    """The widest step between its levels, as models see it. Zero if it has none."""
+    """The widest step between the input's levels, as models see it. Zero if it has none."""
 
 
 def extents(state: EmulatorState) -> dict[str, Extent]:
-    """Of each input that is a varying number."""
+    """The extent of each input that is a varying number."""
     levels = state.design.levels if state.design else {}
     found = {}
     for coordinate, i in enumerate(state.inputs.numbers):
@@ -48,7 +51,7 @@ def extents(state: EmulatorState) -> dict[str, Extent]:
 
 
 def failed_runs(incoming: Incoming, naming: Naming) -> Iterator[Finding]:
-    """If most of the runs failed, or most of the others lack an output."""
+    """Yield a finding if most of the runs failed, or most of the others lack an output."""
     rows = incoming.rows
     usable = incoming.usable
     remedy = "Check the simulator and its files, and run them again."
@@ -70,7 +73,7 @@ def failed_runs(incoming: Incoming, naming: Naming) -> Iterator[Finding]:
 
 
 def _beyond_gap(distances: Floats, wide: float) -> Bools:
-    """Which runs lie past the first wide empty stretch, by their distances from the box."""
+    """Flag the runs that lie past the first wide empty stretch, by their distances from the box."""
     ordered = np.sort(np.append(distances[distances > 0], 0))
     beyond = np.arange(len(ordered) - 1, 0, -1)
     gaps = np.flatnonzero(np.diff(ordered) > np.where(beyond < _FEWEST_RUNS, 2 * wide, wide))
@@ -80,7 +83,7 @@ def _beyond_gap(distances: Floats, wide: float) -> Bools:
 def distant_runs(
     incoming: Incoming, schema: Schema, covered: dict[str, Extent], naming: Naming
 ) -> Iterator[Finding]:
-    """For each input along which a wide empty stretch parts some runs from the current box."""
+    """Yield a finding for each input in which a wide gap parts some runs from the current box."""
     if not incoming.usable.any():
         return
     rows = incoming.rows[incoming.usable]
@@ -110,14 +113,14 @@ def distant_runs(
 
 
 def _cell_mean(values: Floats) -> Floats:
-    """For each run, over the cells that it has. Zero if it has none."""
+    """The mean of each run over the cells that it has, or zero if it has none."""
     cells = np.reshape(values, (len(values), -1))
     finite = np.isfinite(cells)
     return np.asarray(np.where(finite, cells, 0).sum(axis=1) / finite.sum(axis=1).clip(1))
 
 
 def _disagreement(comparison: Comparison) -> tuple[Bools, str]:
-    """Which runs lie far outside their error bars, and how."""
+    """Flag the runs that lie far outside their error bars, and say how."""
     errors = comparison.errors
     mean = np.asarray(comparison.predicted.mean)
     floor = _ROUNDING * max(np.nanstd(mean), _ROUNDING * np.nanmax(np.abs(mean)), 1e-100)
@@ -141,7 +144,7 @@ def _disagreement(comparison: Comparison) -> tuple[Bools, str]:
 def disagreeing_runs(
     incoming: Incoming, runs: Source, dim: str, current: Predictor, naming: Naming
 ) -> Iterator[Finding]:
-    """For each output in which some runs contradict the current version's predictions."""
+    """Yield a finding for each output in which some runs contradict the current predictions."""
     usable = incoming.rows[incoming.usable]
     if not len(usable):
         return

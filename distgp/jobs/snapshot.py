@@ -17,10 +17,13 @@ def digest(value: object) -> str:
 
 class Snapshot(NamedTuple):
     files: dict[str, list[Entry]]
-    """By the path in the job file. A glob lacks its files that are still being written."""
+    """The files of each source, by its path in the job file.
+
+    A glob lacks its files that are still being written.
+    """
     pending: list[str]
     blocked: bool
-    """Whether a source cannot be used until those are finished."""
+    """Whether a source cannot be used until the `pending` files are finished."""
     used: set[str]
     """The paths of the globs' files, except those in ``recent``."""
     recent: set[str]

@@ -59,7 +59,10 @@ class Reading(Section):
 
     @model_serializer(mode="wrap")
     def _without_unset_missing(self, dump: Any) -> dict[str, Any]:
-        """A job's digests are of these options, and must match those of its stored versions."""
+        """Leave ``missing`` out of the dumped options if it is unset.
+
+        A job's digests are of these options, and must match those of its stored versions.
+        """
         return {k: v for k, v in dump(self).items() if k != "missing" or v is not None}
 
     def file(self) -> File:
@@ -86,7 +89,7 @@ class BasisOptions(Section):
 
 class Validation(Section):
     sources: list[Source] = Field(default_factory=list)
-    """Held-out runs. Without them, the job cross-validates."""
+    """The sources of held-out runs. Without them, the job cross-validates."""
     max_worsening: Annotated[float, Field(ge=0)] = 0.25
     max_relative_error: Annotated[float, Field(gt=0)] | None = None
     min_coverage: Annotated[float, Field(gt=0, le=1)] | None = None

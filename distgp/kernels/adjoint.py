@@ -34,9 +34,9 @@ class Jacobian(NamedTuple):
 
     parameters: int
     features: Floats
-    """(point, feature)"""
+    """The features of each point, as (point, feature)."""
     terms: Ints
-    """(term, 3): the parameter, the coordinate, the feature."""
+    """The indices of each term, as (term, 3): the parameter, the coordinate, the feature."""
     coefficients: Floats
 
 
@@ -47,7 +47,7 @@ class Sensitivities(NamedTuple):
     precision: Floats
     """One over the conditional standard deviation."""
     log_variance: Floats
-    """(set, parameter)"""
+    """The derivatives of the log of the conditional variance, as (set, parameter)."""
     mean: Floats
 
 
@@ -71,7 +71,10 @@ def sensitivities(
     nugget: float | Floats,
     jacobian: Jacobian,
 ) -> Sensitivities:
-    """``sets`` holds each run's neighbours and then the run."""
+    """Compute each set's `Sensitivities`: its conditional density and the derivatives.
+
+    ``sets`` holds each run's neighbours and then the run.
+    """
     system = new_system(sets.shape[1], points.shape[1])
     nuggets = floats(np.ravel(nugget))
     size = 4 * system.panels

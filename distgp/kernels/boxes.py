@@ -21,7 +21,7 @@ from distgp.types import Floats, Ints
 
 
 def _in_lanes(boxes: Floats) -> Floats:
-    """Boxes (box, 2, dims) as lanes [group, axis, bound]. Padding lies at infinity."""
+    """Lay out boxes (box, 2, dims) as lanes [group, axis, bound]. Padding lies at infinity."""
     padded = np.full((-(-len(boxes) // WIDTH) * WIDTH, *boxes.shape[1:]), np.inf)
     padded[: len(boxes)] = boxes
     return floats(padded.reshape(-1, WIDTH, *boxes.shape[1:]).transpose(0, 3, 2, 1))
@@ -29,7 +29,10 @@ def _in_lanes(boxes: Floats) -> Floats:
 
 @inline
 def gaps_to_boxes(bounds: Floats, start: int, point: Floats) -> Lane:
-    """Squared distances to boxes. Rounding never lifts one above that of a point inside."""
+    """The squared distances from a point to boxes.
+
+    Rounding never lifts one above that of a point inside.
+    """
     r2 = splat(0.0)
     for k in range(len(point)):
         below = load(bounds, start + 2 * k) - point[k]
@@ -45,7 +48,7 @@ def nearest_box(boxes: Floats, points: Floats) -> Ints:
 
 
 def count_visitors(boxes: Floats, points: Floats, radii: Floats, homes: Ints) -> Floats:
-    """For each box, count the points within their squared radius of it whose home is elsewhere."""
+    """Count, for each box, the points within their squared radius of it whose home is elsewhere."""
     lanes = _in_lanes(boxes)
     visitors = np.zeros(len(lanes) * WIDTH)
     _count_visitors(lanes, floats(points), floats(radii), visitors)

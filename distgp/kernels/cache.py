@@ -26,11 +26,11 @@ from numba.core.compiler import CompileResult
 log = logging.getLogger("distgp")
 
 _PATIENCE = 60
-"""Seconds to wait for a kernel that another process is compiling."""
+"""The seconds to wait for a kernel that another process is compiling."""
 
 
 def shared_folder() -> Path:
-    """Where `distgp compile --shared` puts kernels, for every user of this installation."""
+    """The folder where `distgp compile --shared` puts kernels for this installation's users."""
     return Path(os.environ.get("DISTGP_SHARED_KERNELS") or Path(sys.prefix, "share", "distgp"))
 
 
@@ -51,7 +51,10 @@ def is_writable(folder: Path) -> bool:
 
 
 def _lock(file: Any, patience: float) -> bool:
-    """False if another process still holds it. Where locks do not work, nobody holds one."""
+    """Lock a file, or return False if another process still holds it.
+
+    Where locks do not work, nobody holds one.
+    """
     deadline = time.monotonic() + patience
     while True:
         try:
@@ -73,7 +76,7 @@ class KernelCache(NullCache):
 
     warned = False
     folders: tuple[Path, ...] = (user_folder(), shared_folder())
-    """All are read, and the first is written."""
+    """The folders of the cache. All are read, and the first is written."""
 
     def __init__(self, name: str, fingerprint: str, codegen: Any) -> None:
         self.name = name
@@ -94,7 +97,7 @@ class KernelCache(NullCache):
 
     @contextlib.contextmanager
     def claim(self, signature: Any, wait: bool = True) -> Iterator[bool]:
-        """Keep other processes from compiling the same. Says whether none is doing so."""
+        """Keep other processes from compiling this kernel, and say whether none is doing so."""
         path = self.folders[0] / f"{self.file_name(signature)}.lock"
         with contextlib.ExitStack() as stack:
             claimed = True

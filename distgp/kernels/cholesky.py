@@ -30,16 +30,16 @@ from distgp.types import Floats, Ints
 Quad: TypeAlias = tuple[Lane, Lane, Lane, Lane]
 
 JITTER = 1e-12
-"""Added to every diagonal, as a share of the variance."""
+"""The jitter that is added to every diagonal, as a share of the variance."""
 MAX_JITTER = 1e-6
-"""A matrix that fails gets ten times the jitter, up to this."""
+"""The largest jitter. A matrix that fails gets ten times its jitter, up to this."""
 
 # An empty slot is a point so far from all others that its row is a row of the identity.
 _FAR = 1e100
 
 
 class System(NamedTuple):
-    """In each lane, the covariance matrix of ``4 * panels`` points in ``dims`` dimensions."""
+    """The covariance matrix of ``4 * panels`` points in ``dims`` dimensions, in each lane."""
 
     panels: int
     dims: int
@@ -188,7 +188,10 @@ def fill_triangle(system: System, curve: Curve, a: Floats) -> None:
 
 @inline
 def _solve_two_columns(factor: Floats, column: int, b: Floats, start: int) -> None:
-    """Half of a step of `solve_panel`. Sixteen registers hold no more, beside the operands."""
+    """Solve two columns, which is half of a step of `solve_panel`.
+
+    Sixteen registers hold no more, beside the operands.
+    """
     at = start + 4 * column
     left = entry(column, 0)
     c0 = load_quad(b, at)

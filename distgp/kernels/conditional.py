@@ -34,16 +34,16 @@ from distgp.kernels.lanes import (
 from distgp.types import Floats, Ints
 
 _REACHES = (1.0, 2.0)
-"""Within each of these distances, a series stands in for a half-integer Matérn kernel."""
+"""The distances within each of which a series stands in for a half-integer Matérn kernel."""
 _MOST_SHARED = 1023
-"""Points for one copy of a factor."""
+"""The most points that share one copy of a factor."""
 _SET, _FIRST, _COUNT = range(3)
 
 
 class Conditional(NamedTuple):
     mean: Floats
     variance: Floats
-    """Without the nugget."""
+    """The conditional variance, without the nugget."""
     local_variance: Floats
     """A weighted mean square of the neighbours' innovations: the process variance nearby."""
     jitter: Floats
@@ -102,7 +102,7 @@ def condition_columns(
     owners: Ints | None = None,
     radii: Floats | None = None,
 ) -> Floats:
-    """(column, 4, point): `condition` for each of the last ``columns`` of the rows.
+    """Apply `condition` to each of the last ``columns`` of the rows, as (column, 4, point).
 
     ``owners`` gives each point's set, and ascends. A set is factorised once for all its points and
     columns, and each gets exactly what it would get alone. ``radii`` are those of balls that hold
@@ -185,7 +185,7 @@ def _whiten(
 def _covariances_with(
     points: Floats, shares: Ints, turn: int, curve: Curve, work: SharedWork, out: Floats
 ) -> None:
-    """Between each lane's set and its point number ``turn``, or its last."""
+    """Fill ``out`` with the covariances of each lane's set and its point ``turn``, or its last."""
     system = work.system
     target = work.target
     dims = system.dims

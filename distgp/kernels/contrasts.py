@@ -20,7 +20,9 @@ from distgp.types import Floats, Ints
 def half_products(
     sites: Floats, diagonal: Floats, starts: Ints, columns: Ints, weights: Floats, curve: Curve
 ) -> Floats:
-    """``H A'`` as (site, sum), where ``H`` is triangular and ``H + H'`` is the sites' covariance.
+    """Compute ``H A'`` as (site, sum).
+
+    ``H`` is triangular, and ``H + H'`` is the sites' covariance.
 
     ``A`` is in compressed rows with ascending columns. ``diagonal`` is added to the correlations.
     """

@@ -46,16 +46,16 @@ class Curve(NamedTuple):
 
 class Covariance(NamedTuple):
     value: Curve
-    """k(r)"""
+    """The correlation, k(r)."""
     slope: Curve
-    """-k'(r) / r"""
+    """The correlation's slope, as -k'(r) / r."""
     by_smoothness: Curve
-    """dk / d log v, as a table; it has no terms where the smoothness is fixed."""
+    """The derivative dk / d log v, as a table. It has no terms where the smoothness is fixed."""
 
 
 @inline
 def polynomial_terms(curve: Curve) -> tuple[float, float, float, float, float]:
-    """As numbers, which a loop keeps in registers."""
+    """The curve's coefficients as plain numbers, which a loop keeps in registers."""
     c = curve.terms
     return c[0], c[1], c[2], c[3], c[4]
 
@@ -72,7 +72,10 @@ def half_integer_matern(c: tuple[float, float, float, float, float], r: Lane) ->
 
 @step
 def _apply_series(terms: Floats, a: Floats, start: int, stop: int) -> None:
-    """A polynomial in r, highest power first. The range is a multiple of four lane vectors."""
+    """Evaluate a polynomial in r, highest power first.
+
+    The range is a multiple of four lane vectors.
+    """
     for i in range(start, min(start + _LOOKAHEAD, stop)):
         store(a, i, sqrt(load(a, i)))
     for quad in range((stop - start) >> 2):

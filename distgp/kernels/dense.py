@@ -92,7 +92,7 @@ def dense_colour(lower: Floats, v: Floats) -> None:
 
 
 def dense_condition(x: Floats, y: Floats, points: Floats, curve: Curve, nugget: float) -> Floats:
-    """(2, point): the mean, and the variance without the nugget, for a process of unit variance."""
+    """The mean and the variance without the nugget, as (2, point), for a unit-variance process."""
     out = np.empty((2, len(points)))
     rows = padded(len(x))
     runs, dims = x.shape

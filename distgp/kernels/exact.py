@@ -36,24 +36,27 @@ from distgp.types import Floats, Ints
 Triple: TypeAlias = tuple[Lane, Lane, Lane]
 
 _GROUPS = 3
-"""Lane vectors of points that are solved together."""
+"""The number of lane vectors of points that are solved together."""
 _ROWS = 64
 NEGLIGIBLE = 1e-35
-"""Products of smaller correlations could be subnormal, and slow."""
+"""The correlation below which zero is used.
+
+Products of smaller correlations could be subnormal, and slow.
+"""
 
 
 class DenseKernel(NamedTuple):
     dims: int
-    """Coordinates in a row. The trend's columns follow them."""
+    """The number of coordinates in a row. The trend's columns follow them."""
     value: Curve
     slope: Curve
     weights: Floats
-    """One for each coordinate, or none for a radial kernel."""
+    """The ANOVA weight of each coordinate, or none for a radial kernel."""
     trend: Floats
 
 
 def in_lanes(values: Floats) -> Floats:
-    """With rows padded to whole lane vectors."""
+    """A copy of a matrix with its rows padded to whole lane vectors."""
     width = -(-values.shape[1] // WIDTH) * WIDTH
     out = lane_array(len(values) * width // WIDTH).reshape(len(values), width)
     out[:, : values.shape[1]] = values
@@ -70,7 +73,7 @@ def covariances(a: Floats, b: Floats, dense: DenseKernel) -> Floats:
 def derivative_products(
     z: Floats, dense: DenseKernel, matrix: Floats, derivatives: Ints, vectors: Floats
 ) -> tuple[Floats, Floats]:
-    """Products with derivatives ``S`` of the covariance matrix, which are never formed whole.
+    """Multiply by derivatives ``S`` of the covariance matrix, which are never formed whole.
 
     Derivative ``k`` is in coordinate ``k`` of the first argument, and ``dims + k`` in weight ``k``.
     Returns (run, vector), each of ``vectors`` times its entry of ``derivatives``; and (run,
@@ -87,7 +90,7 @@ def derivative_products(
 
 
 def pack_factor(lower: Floats) -> Floats:
-    """(panel, column, 4): panels of four rows, with reciprocals on the diagonal."""
+    """Pack a factor into panels of four rows, (panel, column, 4), with a reciprocal diagonal."""
     size = len(lower) + -len(lower) % 4
     padded = np.eye(size)
     padded[: len(lower), : len(lower)] = lower
@@ -109,7 +112,7 @@ def whitened_products(
     vectors: Floats,
     whole: bool = False,
 ) -> Floats:
-    """(3, point): with ``w = L⁻¹ k``, the products ``w'w`` and ``w'v`` for both of ``vectors``.
+    """The products ``w'w`` and ``w'v`` for both ``vectors``, as (3, point), with ``w = L⁻¹ k``.
 
     With ``whole``, the entries of ``w`` follow as further rows. Each point has a lane, so its
     result does not depend on the others.
@@ -123,7 +126,7 @@ def whitened_products(
 
 
 def weighted_sums(rows: Floats, points: Floats, dense: DenseKernel, weights: Floats) -> Floats:
-    """Each point's covariances with the rows, times their weights."""
+    """The weighted sum of each point's covariances with the rows."""
     columns = in_lanes(rows.T)
     padded = in_lanes(np.array([weights, weights, weights]))
     out = np.empty(len(points))
@@ -135,7 +138,10 @@ def weighted_sums(rows: Floats, points: Floats, dense: DenseKernel, weights: Flo
 def _squared_gaps(
     rows: Floats, columns: Floats, groups: int, start: int, stop: int, out: Floats
 ) -> None:
-    """Between each row and each lane of ``columns``, over the coordinates ``start:stop``."""
+    """Fill ``out`` with the squared distance between each row and each lane of ``columns``.
+
+    Only the coordinates ``start:stop`` count.
+    """
     for i in range(len(rows)):
         row = rows[i, start:stop]
         # Three sums run side by side. The last group fills any spare places.
@@ -287,7 +293,10 @@ def dot(a: Floats, b: Floats) -> float:
 def _weighted_sums(
     dense: DenseKernel, points: Floats, columns: Floats, work: Floats, out: Floats
 ) -> None:
-    """The first row of ``work`` holds the weights."""
+    """Fill ``out`` with each point's weighted sum of covariances.
+
+    The first row of ``work`` holds the weights.
+    """
     for i in range(len(points)):
         _fill_block(dense, points[i : i + 1], columns, work.shape[1] // WIDTH, work[1], work[2])
         out[i] = dot(work[0], work[1])

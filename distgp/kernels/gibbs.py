@@ -18,7 +18,7 @@ from distgp.types import Floats, Ints
 LATENT_NUGGET = 1.5e-8
 LEAST_NUGGET = 1e-8
 UNIFORMS = 32
-"""The uniform numbers that a node takes in one sweep. Their uses follow."""
+"""The count of uniform numbers that a node takes in one sweep. Their uses follow."""
 _TEST, _FULL_ELLIPSE, _LEVEL, _BRACKET, _ANGLES = range(5)
 _NUGGETS, _VALUES, _PRIOR_DRAW, _START = range(4)  # In `Workspace.vectors`.
 _DENSITY, _QUADRATIC = range(2)  # In `Chain.summary`.
@@ -27,19 +27,22 @@ _DENSITY, _QUADRATIC = range(2)  # In `Chain.summary`.
 class Deep(NamedTuple):
     y: Floats
     sets: Ints
-    """(run, neighbour) among earlier runs. With no columns, every layer is exact."""
+    """Each run's neighbours among earlier runs, as (run, neighbour).
+
+    With no columns, every layer is exact.
+    """
     curve: Curve
     priors: Floats
-    """Shape and rate of a gamma for each layer's theta, for the nugget, and for 1 / scale."""
+    """The shape and rate of a gamma prior for each layer's theta, the nugget, and 1 / scale."""
     outer: Ints
     """The last layer's sampled parameters: a theta or one for each node, and maybe the nugget."""
 
 
 class Chain(NamedTuple):
     layers: Floats
-    """(layer, run, node). The first holds the inputs."""
+    """The layers' values, as (layer, run, node). The first holds the inputs."""
     logs: Floats
-    """(layer, node + 1): the log of each theta. The last entry of all is the nugget's."""
+    """The log of each theta, as (layer, node + 1). The last entry of all is the nugget's."""
     steps: Floats
     brackets: Floats
     summary: Floats
@@ -48,22 +51,22 @@ class Chain(NamedTuple):
 
 class Random(NamedTuple):
     normals: Floats
-    """(sweep, latent layer, node, run)"""
+    """The normals for draws from the nodes' priors, as (sweep, latent layer, node, run)."""
     moves: Floats
-    """(sweep, layer, node + 1)"""
+    """The Metropolis moves, in units of the step sizes, as (sweep, layer, node + 1)."""
     uniforms: Floats
-    """(sweep, layer, node + 1, UNIFORMS)"""
+    """The uniform numbers, as (sweep, layer, node + 1, UNIFORMS)."""
     rates: Floats
-    """(sweep,): how fast the step sizes and brackets adapt."""
+    """The rate at which the step sizes and brackets adapt, as (sweep,)."""
 
 
 class Workspace(NamedTuple):
     factors: Floats
-    """Two slots, each with Cholesky columns, or each run's weights on its neighbours."""
+    """The factors, in two slots: Cholesky columns, or each run's weights on its neighbours."""
     variances: Floats
     points: Floats
     vectors: Floats
-    """(4, run)"""
+    """The scratch vectors, as (4, run)."""
     axes: Floats
     kriging: Work
 
@@ -89,7 +92,7 @@ def _factorise(deep: Deep, nugget: float, slot: int, work: Workspace) -> float:
 
 @step
 def _quadratic(deep: Deep, slot: int, work: Workspace) -> float:
-    """``v' K⁻¹ v`` for the vector `_VALUES`, which may be overwritten."""
+    """The quadratic form ``v' K⁻¹ v`` of the vector `_VALUES`, which may be overwritten."""
     v = work.vectors[_VALUES]
     weights = work.factors[slot]
     result = 0.0

@@ -22,7 +22,7 @@ from distgp.types import Floats, Ints
 
 
 def weighted_gradients(rows: Floats, points: Floats, dense: DenseKernel, weights: Floats) -> Floats:
-    """(point, column): the gradient of `distgp.kernels.exact.weighted_sums`."""
+    """The gradient of `distgp.kernels.exact.weighted_sums`, as (point, column)."""
     dims = dense.dims
     out = np.empty((len(points), dims))
     work = in_lanes(np.zeros((3 * dims + 2, len(rows))))
@@ -35,7 +35,7 @@ def weighted_gradients(rows: Floats, points: Floats, dense: DenseKernel, weights
 
 
 def radial_gradients(rows: Floats, points: Floats, slope: Curve, weights: Floats) -> Floats:
-    """`weighted_gradients` for a radial kernel with no trend."""
+    """The gradients that `weighted_gradients` gives, for a radial kernel with no trend."""
     dense = DenseKernel(rows.shape[1], slope, slope, np.empty(0), np.zeros(2))
     return weighted_gradients(rows, points, dense, weights)
 
@@ -43,7 +43,7 @@ def radial_gradients(rows: Floats, points: Floats, slope: Curve, weights: Floats
 def conditional_gradients(
     rows: Floats, sets: Ints, points: Floats, value: Curve, slope: Curve, nugget: float | Floats
 ) -> Floats:
-    """(point, coordinate): the gradient of the mean of `distgp.kernels.conditional.condition`."""
+    """The gradient (point, coordinate) of the mean of `distgp.kernels.conditional.condition`."""
     system = new_system(sets.shape[1], points.shape[1])
     size = 4 * system.panels
     work = map(lane_array, (points.shape[1], size, size, 4 * size))

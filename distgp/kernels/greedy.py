@@ -36,26 +36,29 @@ _Derivatives = tuple[float, float, float]
 
 class _Request(NamedTuple):
     rows: Floats
-    """Coordinates first, the value last."""
+    """The runs, each with its coordinates first and its value last."""
     candidates: Ints
-    """(point, candidate), nearest first, padded with -1."""
+    """The candidate rows, as (point, candidate), nearest first, padded with -1."""
     points: Floats
     scales: Floats
-    """(point, coordinate): one over the root of theta."""
+    """The reciprocal of the root of theta, as (point, coordinate)."""
     nugget: Floats
     start: int
     designs: Ints
 
 
 class _Pool(NamedTuple):
-    """Lanes over candidates. For MSPE, the last four also hold two derivatives in log theta."""
+    """The state of the candidates, in lanes.
+
+    For MSPE, the last four fields also hold two derivatives in log theta.
+    """
 
     coordinates: Floats
     distance: Floats
     cross: Floats
     """The covariance with the point, given the design."""
     excluded: Floats
-    """Infinite for padding and for candidates that are in the design, else zero."""
+    """A penalty that is infinite for padding and for candidates in the design, and else zero."""
     score: Floats
     columns: Floats
     variance: Floats
@@ -82,7 +85,9 @@ def greedy_designs(
     start: int,
     size: int,
 ) -> Ints:
-    """(point, size) into ``rows``, in the order chosen, by ``"alc"`` or ``"mspe"``.
+    """Choose each point's design by ``"alc"`` or ``"mspe"``.
+
+    The result is (point, size) indices into ``rows``, in the order chosen.
 
     Each point has one theta, or one for each coordinate.
     """
@@ -243,7 +248,11 @@ def _extend(pool: _Pool, j: int, pivot: _Derivatives, z: _Derivatives, floor: fl
 
 @step
 def _score_mspe(pool: _Pool, runs: int, psi: float, d_psi: float, information: float) -> None:
-    """Equations 4 and 7, as laGP computes them: it squares the variance under the mean's slope."""
+    """Score the candidates by MSPE.
+
+    These are equations 4 and 7, as laGP computes them: it squares the variance under the mean's
+    slope.
+    """
     scale = psi / max(runs - 2, 1)
     slope = pool.mean[_index(len(pool.cross) - 1, 1, 3)]
     for group in range(len(pool.cross) // WIDTH):

@@ -27,11 +27,14 @@ _njit: Any = numba.njit  # Its annotations leave out the options above.
 log = logging.getLogger("distgp")
 
 KERNELS: dict[str, Any] = {}
-"""Those that have been imported, by a name such as ``"tree._split"``."""
+"""The kernels that have been imported, by a name such as ``"tree._split"``."""
 
 
 def _lane_width() -> int:
-    """Eight with AVX-512, else four. Eight on AVX2 overflow the registers and the cache."""
+    """The number of lanes: eight with AVX-512, else four.
+
+    Eight on AVX2 overflow the registers and the cache.
+    """
     if os.environ.get("DISTGP_LANES") in ("4", "8"):
         return int(os.environ["DISTGP_LANES"])
     features = _config.CPU_FEATURES
@@ -75,7 +78,7 @@ def _announce() -> None:
 
 
 def _compile(dispatcher: Any, signature: Any, wait: bool = True) -> Any:
-    """Load or compile it. Unless ``wait``, leave it if another process is compiling it."""
+    """Load or compile a kernel. Unless ``wait``, leave it if another process is compiling it."""
     signature = tuple(signature)
     compile_now = partial(type(dispatcher).compile, dispatcher, signature)
     # This lock comes first, so that no two processes can each hold what the other waits for.
@@ -127,4 +130,4 @@ def ints(values: ArrayLike) -> Ints:
 
 
 integer: Callable[[Any], int] = cast(Any, np.int64)
-"""Wraps a constant argument in a kernel. Numba would compile a step again for each literal."""
+"""A cast for a constant argument in a kernel. Numba would compile a step again for each literal."""

@@ -52,7 +52,7 @@ class _LaneModel(models.PrimitiveModel):
 
 
 def lane_array(count: int) -> Floats:
-    """Zeroed memory for ``count`` lane vectors, aligned so that none straddles a cache line."""
+    """Allocate ``count`` zeroed lane vectors, aligned so that none straddles a cache line."""
     raw = np.zeros(count * WIDTH + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + count * WIDTH]
@@ -130,13 +130,13 @@ def sqrt(builder: _Builder, a: Lane) -> Lane:
 
 @_operation()
 def if_less(builder: _Builder, a: Lane, b: Lane, then: Lane, otherwise: Lane) -> Lane:
-    """``then`` where ``a < b``, else ``otherwise``."""
+    """Select ``then`` where ``a < b``, else ``otherwise``."""
     return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
 @_operation()
 def add_square(builder: _Builder, running: Lane, a: Lane) -> Lane:
-    """``running + a * a``, never fused, so that distances tie on every CPU or on none."""
+    """Compute ``running + a * a``, never fused, so that distances tie on every CPU or on none."""
     return builder.fadd(running, builder.fmul(a, a))
 
 
@@ -155,12 +155,12 @@ def _times_power_of_two(builder: _Builder, a: Lane, power: Lane) -> Lane:
 
 
 TAGS = 2**13
-"""Tags are below this. A tag changes its number by under 2e-12 of itself."""
+"""The bound below which all tags lie. A tag changes its number by under 2e-12 of itself."""
 
 
 @_operation()
 def with_tag(builder: _Builder, a: Lane, tag: Lane) -> Lane:
-    """``a`` with a whole number in its lowest bits, which then follows it through a sort."""
+    """Put a whole number in the lowest bits of ``a``, so that it follows ``a`` through a sort."""
     low = ir.Constant(_BITS, [TAGS - 1] * WIDTH)
     shifted = builder.bitcast(builder.fadd(tag, ir.Constant(_VECTOR, [2.0**52] * WIDTH)), _BITS)
     high = builder.and_(builder.bitcast(a, _BITS), builder.not_(low))
@@ -251,7 +251,7 @@ def load_points(points: Floats, first: int, target: Floats) -> None:
 
 @inline
 def squared_distance(target: Floats, rows: Floats, row: int) -> Lane:
-    """From the point in each lane of ``target`` to one row."""
+    """The squared distance from the point in each lane of ``target`` to one row."""
     r2 = splat(0.0)
     for k in range(rows.shape[1]):
         gap = load(target, k) - rows[row, k]
@@ -261,7 +261,7 @@ def squared_distance(target: Floats, rows: Floats, row: int) -> Lane:
 
 @inline
 def squared_distances(target: Floats, rows: Floats, out: Floats) -> None:
-    """`squared_distance` to every row. Four sums run side by side."""
+    """Fill ``out`` with the `squared_distance` to every row. Four sums run side by side."""
     for quad in range(len(rows) >> 2):
         four = rows[4 * quad : 4 * quad + 4]
         a = b = c = d = splat(0.0)
@@ -297,7 +297,7 @@ _EXP = (
 
 @inline
 def decay(x: Lane) -> Lane:
-    """``exp(-x)`` for ``0 <= x <= 700``. Past that the exponent wraps, so callers clamp."""
+    """Compute ``exp(-x)`` for ``0 <= x <= 700``. Past that the exponent wraps, so callers clamp."""
     power = _ROUND - x * 1.4426950408889634
     r = (_ROUND - power) * 0.6931471805599453 - x
     # Estrin's scheme: the pairs run side by side, where Horner's chain would stall the CPU.

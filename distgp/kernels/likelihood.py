@@ -30,18 +30,24 @@ from distgp.types import Floats, Ints
 
 
 class Terms(NamedTuple):
-    """Sums over runs. Parameters are the logs of the ranges, the nugget and the smoothness."""
+    """The likelihood's terms, summed over runs.
+
+    Parameters are the logs of the ranges, the nugget and the smoothness.
+    """
 
     log_det: Floats
-    """(1,): of the approximate correlation matrix R."""
+    """The log determinant of the approximate correlation matrix R, as (1,)."""
     quadratic: Floats
-    """(series, series): V' R⁻¹ V."""
+    """The quadratic form V' R⁻¹ V, as (series, series)."""
     d_log_det: Floats
-    """(parameter,)"""
+    """The gradient of the log determinant, as (parameter,)."""
     d_quadratic: Floats
-    """(parameter, series, series), of which the symmetric part counts."""
+    """The gradient of the quadratic form, as (parameter, series, series).
+
+    Only the symmetric part counts.
+    """
     information: Floats
-    """(parameter, parameter), lower triangle."""
+    """The lower triangle of the Fisher information, as (parameter, parameter)."""
 
 
 class _Workspace(NamedTuple):
@@ -49,14 +55,14 @@ class _Workspace(NamedTuple):
     slopes: Floats
     last_row: Floats
     active: Floats
-    """One in the lanes that hold a set, zero in the padding."""
+    """A mask that is one in the lanes that hold a set, and zero in the padding."""
     rhs: Floats
 
 
 def likelihood_terms(
     points: Floats, series: Floats, sets: Ints, covariance: Covariance, nugget: float | Floats
 ) -> Terms:
-    """Sum over ``sets``, each a run's neighbours and then the run, as indices into ``points``.
+    """Sum the terms over ``sets``: each a run's neighbours, then the run, as rows of ``points``.
 
     ``series`` is (series, point): the output and the trend's regressors. There is one nugget, or
     one for each point.

@@ -47,11 +47,11 @@ _G0, _G1, _H00, _H01, _H11 = range(1, 6)
 class Local(NamedTuple):
     mean: Floats
     variance: Floats
-    """For a process of unit variance, without the nugget."""
+    """The predictive variance for a process of unit variance, without the nugget."""
     local_variance: Floats
-    """psi / n, the estimate of the process variance."""
+    """The estimate of the process variance, psi / n."""
     logs: Floats
-    """(point, 2): of theta and of the nugget."""
+    """The logs of theta and of the nugget, as (point, 2)."""
 
 
 class _Workspace(NamedTuple):
@@ -67,10 +67,10 @@ class _Workspace(NamedTuple):
     by_theta: Floats
     other: Floats
     products: Floats
-    """Lanes [2, slot]: each parameter's ``L⁻¹ dK L⁻ᵀ`` times the whitened values."""
+    """Each parameter's ``L⁻¹ dK L⁻ᵀ`` times the whitened values, as lanes [2, slot]."""
     derivatives: Floats
     trial: Floats
-    """(lane, 2): the logs of theta and the nugget that are being tried."""
+    """The logs of theta and the nugget that are being tried, as (lane, 2)."""
     steps: Floats
     best: Floats
 
@@ -85,7 +85,10 @@ def _new_workspace(count: int, dims: int) -> _Workspace:
 
 
 def local_gp(rows: Floats, designs: Ints, points: Floats, logs: Floats, bounds: Floats) -> Local:
-    """Maximise from ``logs`` within ``bounds`` (2, parameter). Equal bounds keep the start."""
+    """Maximise each point's likelihood from ``logs`` within ``bounds`` (2, parameter).
+
+    Equal bounds keep the start.
+    """
     out = np.empty((3, len(points)))
     logs = np.array(logs, float, order="C")
     work = _new_workspace(designs.shape[1], points.shape[1])

@@ -24,7 +24,10 @@ NEAREST = 16
 
 
 def nearby_mean(runs: Floats, values: Floats, points: Floats, weights: Floats) -> Floats:
-    """``weights`` are those of the `NEAREST` runs, nearest first. Ties go to the earlier run."""
+    """The weighted mean of the values at each point's nearest runs.
+
+    ``weights`` are those of the `NEAREST` runs, nearest first. Ties go to the earlier run.
+    """
     assert len(runs) <= TAGS
     used = weights[: len(runs)]
     best = lane_array(NEAREST)
@@ -55,7 +58,10 @@ def _nearby_mean(
     bits: Ints,
     out: Floats,
 ) -> None:
-    """``bits`` is a view of ``best``, in which the tags can be read."""
+    """Fill ``out`` with the weighted mean over each point's nearest runs.
+
+    ``bits`` is a view of ``best``, in which the tags can be read.
+    """
     for first in range(0, len(points), WIDTH):
         load_points(points, first, target)
         squared_distances(target, runs, distances)

@@ -19,27 +19,39 @@ _SQUARES, _FLOOR = range(2)
 
 class ReducedObservations(NamedTuple):
     outputs: Ints
-    """(output, 5): its first block and its count of blocks, components and discrepancy functions,
-    and whether its noise is known."""
+    """The layout of each output, as (output, 5).
+
+    The entries are its first block, its counts of blocks, components and discrepancy functions, and
+    whether its noise is known.
+    """
     blocks: Ints
-    """(block, 4): its first row and its count of rows, its first problem, and the count of
-    directions that hold only noise."""
+    """The layout of each block, as (block, 4).
+
+    The entries are its first row, its count of rows, its first problem, and the count of directions
+    that hold only noise.
+    """
     noise_only: Floats
-    """(block, 2): the sum of squares in those directions, and a variance to add to the noise's."""
+    """The terms of the directions that hold only noise, as (block, 2).
+
+    They are the sum of squares in those directions, and a variance to add to the noise's.
+    """
     design: Floats
-    """(row, weight): the components, then the discrepancy's functions."""
+    """The design matrix, as (row, weight): the components, then the discrepancy's functions."""
     target: Floats
     truncation: Floats
     projector: Floats
-    """(row, function): from residuals to the discrepancy's weights."""
+    """The map from residuals to the discrepancy's weights, as (row, function)."""
     roots: Floats
-    """(output, component, component): the Cholesky factor of the errors' correlation."""
+    """The Cholesky factor of the errors' correlation, as (output, component, component)."""
     vectors: Floats
-    """(output, lengthscale, eigenvalue, block): eigenvectors of the discrepancy's correlations."""
+    """The eigenvectors of the discrepancy's correlations.
+
+    They are laid out as (output, lengthscale, eigenvalue, block).
+    """
     values: Floats
     nuggets: Floats
     log_dets: Floats
-    """(output, lengthscale, nugget)"""
+    """The log determinants of the discrepancy's correlations, as (output, lengthscale, nugget)."""
 
 
 class Workspace(NamedTuple):
@@ -47,7 +59,7 @@ class Workspace(NamedTuple):
     matrix: Floats
     rotated: Floats
     grid: Floats
-    """(2, lengthscale, nugget)"""
+    """Scratch for psi and the posterior over the grid, as (2, lengthscale, nugget)."""
 
 
 @step
@@ -174,8 +186,11 @@ def _block_density(
 
 @inline
 def _add_residual(residuals: Floats, number: int, value: float) -> None:
-    """Residuals beyond the array's length are added to earlier ones with pseudo-random signs, which
-    keeps their sum of squares nearly the same (a count sketch)."""
+    """Add one residual to the array.
+
+    Residuals beyond the array's length are added to earlier ones with pseudo-random signs, which
+    keeps their sum of squares nearly the same (a count sketch).
+    """
     negative = (number * 2654435761 % 1000003) * number % 1000003 & 1
     residuals[number % len(residuals)] += -value if negative else value
 
@@ -184,8 +199,11 @@ def _add_residual(residuals: Floats, number: int, value: float) -> None:
 def _block_residuals(
     reduced: ReducedObservations, output: int, b: int, noise: float, work: Workspace, out: Floats
 ) -> None:
-    """After `_block_density`: the most probable errors of the weights, in standard deviations, and
-    what they leave of each row."""
+    """Add a block's whitened residuals to ``out``, after `_block_density`.
+
+    They are the most probable errors of the weights, in standard deviations, and what those leave
+    of each row.
+    """
     block = reduced.blocks[b]
     components = reduced.outputs[output, COMPONENTS]
     width = components + reduced.outputs[output, FUNCTIONS]

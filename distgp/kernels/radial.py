@@ -37,7 +37,7 @@ def features(points: Floats, centres: Floats) -> Floats:
 
 
 def radial_sum(points: Floats, radial: Radial) -> Floats:
-    """(2, point): the weighted sum, and the share of variance unexplained by the first centres."""
+    """The weighted sum and the share of variance that the first centres miss, as (2, point)."""
     out = np.empty((2, len(points)))
     _sum(floats(points), radial, lane_array(points.shape[1]), lane_array(len(radial.centres)), out)
     return out

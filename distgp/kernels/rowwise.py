@@ -14,7 +14,7 @@ CENTRE = 0.5
 
 
 def product(rows: Floats, matrix: Floats) -> Floats:
-    """``rows @ matrix``"""
+    """The product ``rows @ matrix``, computed one row at a time."""
     out = np.empty((len(rows), matrix.shape[1]))
     _product(floats(rows), floats(matrix.T), out)
     return out

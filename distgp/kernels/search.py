@@ -17,21 +17,21 @@ from distgp.types import Bools, Floats, Ints, Labels
 _UNBOUNDED = 1e300  # Short of infinity, where the padding of a tree lies.
 _DISTANCE, _KEY = range(2)  # In `SearchWorkspace.buffers`.
 _GUESS = 1.3
-"""A first squared radius, over that which the previous point needed."""
+"""The ratio of a point's first squared radius to the one that the previous point needed."""
 
 
 class Queries(NamedTuple):
     points: Floats
     before: Floats
-    """Only rows with a lower key count."""
+    """A limit on the keys for each point: only rows with a lower key count."""
     skip: Floats
-    """The row with this key does not count."""
+    """The key of the row that does not count, for each point."""
     beyond: float
-    """Only rows at a greater squared distance count."""
+    """A squared distance that a row must exceed to count."""
     groups: Labels
-    """(grouping, key): each row's group. There may be no grouping."""
+    """The group of each row, as (grouping, key). There may be no grouping."""
     skip_groups: Labels
-    """(point, grouping): rows in any of these groups do not count."""
+    """The groups whose rows do not count, as (point, grouping)."""
 
     def take(self, points: Ints) -> "Queries":
         per_point = "points", "before", "skip", "skip_groups"
@@ -344,7 +344,7 @@ def _tighten(candidates: Candidates, slot: int, work: SearchWorkspace) -> None:
 
 @step
 def _order_roughly(distance: Floats, filled: int, bins: Ints, order: Ints) -> None:
-    """A counting sort, into twice as many bins as there are distances."""
+    """Order distances roughly, by a counting sort into twice as many bins as distances."""
     largest = 1e-290
     for place in range(filled):
         largest = max(largest, distance[place])

@@ -44,13 +44,13 @@ _VALUES, _CROSS, _CHANGES = range(3)  # Rows of `_Workspace.rhs`. The last has o
 
 
 class Evaluation(NamedTuple):
-    """Each has the points along its first axis."""
+    """The likelihood, its derivatives and the prediction, each with points on its first axis."""
 
     log_likelihood: Floats
     gradient: Floats
     information: Floats
     moments: Floats
-    """(point, 3): as the first fields of `distgp.kernels.local.Local`."""
+    """The prediction, as (point, 3), like the first fields of `distgp.kernels.local.Local`."""
 
 
 class _Workspace(NamedTuple):
@@ -60,7 +60,7 @@ class _Workspace(NamedTuple):
     factors: Floats
     rhs: Floats
     weights: Floats
-    """K⁻¹ y"""
+    """The weights of the covariances in the predicted mean, K⁻¹ y."""
     inverse: Floats
     """The columns of L⁻¹, as right-hand sides."""
     correlations: Floats
@@ -68,7 +68,10 @@ class _Workspace(NamedTuple):
 
 
 def evaluate(rows: Floats, designs: Ints, points: Floats, logs: Floats) -> Evaluation:
-    """``logs`` is (point, coordinate + 1), with the nugget last."""
+    """Evaluate each point's likelihood, its derivatives and its prediction.
+
+    ``logs`` is (point, coordinate + 1), with the nugget last.
+    """
     count, dims = points.shape
     system = new_system(designs.shape[1], dims)
     size = 4 * system.panels
@@ -83,7 +86,7 @@ def evaluate(rows: Floats, designs: Ints, points: Floats, logs: Floats) -> Evalu
 
 @inline
 def _dot(a: Floats, first: int, second: int, start: int, size: int) -> Lane:
-    """Of two rows in a stack of panels, from the entry ``start``."""
+    """The dot product of two rows in a stack of panels, from the entry ``start``."""
     left = cell(first, 0, size)
     right = cell(second, 0, size)
     result = splat(0.0)
@@ -138,7 +141,7 @@ def _invert(work: _Workspace) -> None:
 
 @step
 def _differentiate(work: _Workspace) -> None:
-    """For each parameter, put ``dK K⁻¹ y`` in its row of ``rhs``, and ``K⁻¹ dK`` in `traces`."""
+    """Put each parameter's ``dK K⁻¹ y`` in its row of ``rhs``, and tr(``K⁻¹ dK``) in `traces`."""
     system = work.system
     rhs = work.rhs
     size = 4 * system.panels

@@ -25,11 +25,14 @@ class Tree(NamedTuple):
     size: int
     dims: int
     width: int
-    """Columns in a row."""
+    """The number of columns in a row."""
     rows: Floats
-    """Lanes [group of rows, column]. Padding lies at infinity."""
+    """The rows, as lanes [group of rows, column]. Padding lies at infinity."""
     boxes: Floats
-    """Lanes [branch, bound] over a branch's children: lows and highs in turn, then least key."""
+    """The boxes of each branch's children, as lanes [branch, bound].
+
+    The lows and highs come in turn, then the least key.
+    """
     levels: Ints
     """The first branch of each level. Level 0 has leaves as children; the last is the root."""
 
@@ -56,7 +59,7 @@ def kd_order(points: Floats) -> Ints:
 
 @inline
 def box_distances(tree: Tree, branch: int, point: Floats) -> Lane:
-    """Squared distances to a branch's children."""
+    """The squared distances from a point to the boxes of a branch's children."""
     return gaps_to_boxes(tree.boxes, branch * (2 * tree.dims + 1), point)
 
 
@@ -70,7 +73,7 @@ def row_distances(tree: Tree, group: int, point: Floats) -> Lane:
 
 @inline
 def four_row_distances(tree: Tree, group: int, point: Floats) -> tuple[Lane, Lane, Lane, Lane]:
-    """`row_distances` of the groups from ``group``, whose sums run side by side."""
+    """The `row_distances` of four groups from ``group``, whose sums run side by side."""
     a = b = c = d = splat(0.0)
     width = tree.width
     for k in range(tree.dims):

@@ -48,7 +48,10 @@ def warp_slopes(u: Floats, shapes: Floats) -> tuple[Floats, Floats]:
 
 @inline
 def _log1p(x: float) -> float:
-    """As exact as the C library's, in a third of the time: a log, less the rounding of its sum."""
+    """Compute ``log(1 + x)`` as exactly as the C library does, in a third of the time.
+
+    It is a log, less the rounding of its sum.
+    """
     rounded = 1.0 + x
     return math.log(rounded) + (x - (rounded - 1.0)) / rounded
 
@@ -67,7 +70,10 @@ def _shape(row: Floats) -> tuple[float, float, float, float, float]:
 
 @inline
 def _warped(u: float, a: float, c: float, b: float, low: float, high: float) -> tuple[float, float]:
-    """The value and its derivative. ``c`` is ``exp(a) - 1``. It is straight beyond the bounds."""
+    """The warp's value and its derivative.
+
+    ``c`` is ``exp(a) - 1``. It is straight beyond the bounds.
+    """
     inside = u if 0.0 <= u <= 1.0 else min(max(u, low), high)
     h = _log1p(c * inside) / a
     slope = (1 + b * (1 - 6 * h * (1 - h))) * c / (a * (1 + c * inside))

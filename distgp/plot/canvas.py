@@ -68,7 +68,7 @@ def choose(output: str | None, names: Sequence[str], kind: str = "output") -> st
 
 
 def axis_values(array: xr.DataArray, dim: Hashable) -> np.ndarray:
-    """Numbers or dates along a dimension. Text and cftime dates become positions."""
+    """The numbers or dates along a dimension. Text and cftime dates become positions."""
     values = array[dim].values
     return values if values.dtype.kind in "iufM" else np.arange(len(values))
 
@@ -87,7 +87,10 @@ def name_axis(axis: Axis, array: xr.DataArray, dim: Hashable) -> None:
 
 
 class _FewLogTicks(LogLocator):
-    """Under two decades, Matplotlib labels so many minor ticks that they overlap in a panel."""
+    """A locator of few ticks for a logarithmic axis.
+
+    Under two decades, Matplotlib labels so many minor ticks that they overlap in a panel.
+    """
 
     def __init__(self, most: int) -> None:
         super().__init__(numticks=5)

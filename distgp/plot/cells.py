@@ -12,12 +12,12 @@ from distgp.encoding.outputs import Output
 
 class HeldOutRun(NamedTuple):
     position: int
-    """Among the compared runs."""
+    """The run's position among the compared runs."""
     rmse: float
 
 
 def cell_coordinates(output: Output) -> dict[str, xr.Variable]:
-    """Along each dimension of an output on its subgrid: labels, or positions in the whole field."""
+    """The labels along each dimension of an output's subgrid, or positions in the whole field."""
     if not isinstance(output, FieldOutput):
         return {}
     coordinates = {}
@@ -50,7 +50,7 @@ def _labelled(output: Output, arrays: dict[str, np.ndarray]) -> xr.Dataset:
 
 
 def cell_sums(compared: Comparison) -> xr.Dataset:
-    """Sums over the held-out runs, from which `cell_scores` pools any cells."""
+    """The sums over the held-out runs from which `cell_scores` pools any cells."""
     errors = compared.errors
     covered = compared.covered
     known = np.isfinite(errors)
@@ -66,7 +66,7 @@ def cell_sums(compared: Comparison) -> xr.Dataset:
 
 
 def cell_scores(sums: xr.Dataset, along: list[str]) -> xr.Dataset:
-    """Scores ``along`` some dimensions, pooled over the others. Shares are in per cent.
+    """The scores ``along`` some dimensions, pooled over the others. Shares are in per cent.
 
     All are NaN under the mask, and the shares are NaN where the output is constant.
     """

@@ -103,7 +103,10 @@ def _draw_pair(
 
 
 def interval_text(middle: float, lower: float, upper: float) -> str:
-    """A narrow interval gets enough digits to show two of its width."""
+    """Format a value and its interval.
+
+    A narrow interval gets enough digits to show two of its width.
+    """
     size = max(abs(lower), abs(upper))
     if not 0 < upper - lower < size / 2:
         return f"{middle:.3g} ({lower:.3g} to {upper:.3g})"

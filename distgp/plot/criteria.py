@@ -17,12 +17,12 @@ _BEST: dict[str, Any] = {"color": OTHER, "marker": "^", "linestyle": "", "label"
 
 
 def _thinned(order: Ints) -> Ints:
-    """No more than a picture can show. The last is kept."""
+    """Thin an order to no more points than a picture can show. The last is kept."""
     return order[::-1][:: -(-len(order) // _MOST_POINTS)][::-1]
 
 
 def _draw_map(ax: Any, pairs: Floats, scores: Floats) -> Any:
-    """A mesh if the candidates fill most of a grid, and else a square at each."""
+    """Draw a mesh if the candidates fill most of a grid, and else a square at each."""
     across, columns = np.unique(pairs[:, 0], return_inverse=True)
     up, rows = np.unique(pairs[:, 1], return_inverse=True)
     if len(across) * len(up) > 2 * len(pairs):

@@ -28,7 +28,7 @@ _MAX_CURVES = 10
 
 
 def _thinned(array: xr.DataArray, most: int) -> xr.DataArray:
-    """No more cells along a dimension than a picture can show."""
+    """Thin an array to no more cells along a dimension than a picture can show."""
     indices = {dim: np.arange(n) for dim, n in array.sizes.items() if dim not in array.coords}
     array = array.assign_coords(indices)
     return array.isel({dim: slice(None, None, -(-n // most)) for dim, n in array.sizes.items()})
@@ -71,7 +71,7 @@ def draw_map(array: xr.DataArray, ax: Axes, title: str, signed: bool = False) ->
 
 
 def draw_cells(array: xr.DataArray, ax: Axes, title: str, signed: bool = False) -> None:
-    """A line or a map. Further dimensions are cut at their middle."""
+    """Draw cells as a line or a map. Further dimensions are cut at their middle."""
     middles = {dim: array.sizes[dim] // 2 for dim in array.dims[:-2]}
     places = [f"at {dim} = {value_text(array[dim].values[i])}" for dim, i in middles.items()]
     array = array.isel(middles)

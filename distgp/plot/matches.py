@@ -29,7 +29,7 @@ _RULED_OUT = 0.85
 
 
 def _axis(values: xr.Variable, bins: int) -> tuple[InputEncoder, Floats]:
-    """How to draw a parameter, judged by its candidates, and the edges of its bins."""
+    """The encoder by which to draw a parameter, judged by its candidates, and its bins' edges."""
     flat = values.data.ravel()
     encoder: InputEncoder
     if values.dtype.kind not in "biuf":
@@ -57,7 +57,7 @@ def _bin_numbers(values: NDArray, encoder: InputEncoder, edges: Floats) -> Ints:
 def _tables(
     axes: list[tuple[InputEncoder, Floats]], threshold: float, scores: Floats, *columns: NDArray
 ) -> dict[tuple[int, ...], Floats]:
-    """For each parameter and each pair, by bin: the least score, the plausible count, the count."""
+    """The least score, the plausible count and the count, by bin, for each parameter and pair."""
     valid = np.isfinite(scores)
     scores = scores[valid]
     bins = [_bin_numbers(c[valid], *axis) for c, axis in zip(columns, axes, strict=True)]
@@ -82,7 +82,7 @@ def _merged(*parts: dict[tuple[int, ...], Floats]) -> dict[tuple[int, ...], Floa
 def _projections(
     match: xr.Dataset, columns: list[xr.Variable], axes: list[tuple[InputEncoder, Floats]]
 ) -> dict[tuple[int, ...], Floats]:
-    """`_tables` of all candidates, in one pass over their chunks."""
+    """The `_tables` of all candidates, from one pass over their chunks."""
     scores = match.implausibility.variable
     if scores.chunks is None:
         flat = (column.set_dims(scores.sizes).values for column in columns)
@@ -120,7 +120,7 @@ def _columns(
 
 
 def _least_style(threshold: float) -> dict[str, Any]:
-    """Strong blues up to the threshold and pale greys beyond, so that the colour jumps there."""
+    """A colour scale that jumps at the threshold, from strong blues to pale greys."""
     blues = colormaps["Blues"](np.linspace(1.0, 0.7, 128))
     greys = colormaps["gray"](np.linspace(0.68, _RULED_OUT, 128))
     top = 2 * threshold * (1 + 1e-9)  # The threshold itself is plausible.

@@ -21,7 +21,7 @@ from distgp.plot.sampling import comparisons
 from distgp.plot.verdict import Assessment, assess
 
 _DRAWN = 12
-"""Outputs that get pictures, worst first."""
+"""The most outputs that get pictures, worst first."""
 
 
 def _template() -> jinja2.Template:
@@ -35,7 +35,7 @@ def _template() -> jinja2.Template:
 def write_report(
     emulator: Emulator, held_out: Any, scores: xr.Dataset, where: Location, by: Groups = None
 ) -> Assessment:
-    """``scores`` are of 95% intervals."""
+    """Write the validation report, and return its verdicts. ``scores`` are of 95% intervals."""
     compared = comparisons(emulator, held_out, by)
     about = emulator.describe()
     with stage("Drawing"), warnings.catch_warnings(), plt.ioff():

@@ -26,11 +26,11 @@ _PANEL = (3.6, 3.1)
 _LOW_PANEL = (3.6, 2.5)
 _DPI = 120
 _MAX_PROFILES = 3
-"""Dimensions beyond a map's two that get pictures."""
+"""The most dimensions beyond a map's two that get pictures."""
 _MAX_INPUTS = 12
-"""Inputs whose values are given for a run."""
+"""The most inputs whose values are given for a run."""
 _MAX_POINTS = 2000
-"""Along a curve."""
+"""The most points that are drawn along a curve."""
 _TITLES = {"rmse": "RMSE", "relative_error": "relative error", "coverage": "coverage"}
 _COVERAGE_STEPS = (0, 50, 80, 90, 100)
 _COVERAGE_COLOURS = ("#7f0000", "#e34a33", "#fdcc8a", "#74a9cf")
@@ -38,9 +38,9 @@ _COVERAGE_COLOURS = ("#7f0000", "#e34a33", "#fdcc8a", "#74a9cf")
 
 class Picture(NamedTuple):
     png: str
-    """In base 64."""
+    """The PNG image, in base 64."""
     width: int
-    """In the page's pixels."""
+    """The picture's width, in the page's pixels."""
     alt: str
 
 
@@ -48,7 +48,7 @@ class RunPictures(NamedTuple):
     rmse: float
     inputs: str
     cut: str
-    """Where the dimensions that are not drawn were cut."""
+    """The place at which the dimensions that are not drawn were cut."""
     pictures: list[Picture]
 
 
@@ -67,7 +67,7 @@ class FieldPictures(NamedTuple):
 class OutputPictures(NamedTuple):
     runs: int
     scale: float | None
-    """As in `Comparison`."""
+    """The size of errors at new points over that of the held-out ones, as in `Comparison`."""
     checks: list[Picture]
     field: FieldPictures | None
     slices: list[Picture]
@@ -90,7 +90,7 @@ def _amount(value: float, units: object) -> str:
 
 
 def _place(array: xr.DataArray | xr.Dataset, dims: list[Any]) -> str:
-    """Of something that has been cut along ``dims``."""
+    """Say where an array has been cut along ``dims``."""
     return ", ".join(f"{dim} = {value_text(array[dim].values[()])}" for dim in dims)
 
 

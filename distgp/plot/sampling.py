@@ -13,9 +13,9 @@ from distgp.types import DataLike
 
 _MAX_RUNS = 10_000
 _MAX_VALUES = 1_000_000
-"""Of one field, unless that leaves fewer runs than `_MIN_RUNS`."""
+"""The most values of one field that are sampled, unless that leaves fewer runs than `_MIN_RUNS`."""
 _MIN_RUNS = 30
-"""The verdict needs as many."""
+"""The fewest runs to sample, since the verdict needs as many."""
 
 
 def _run_limit(output: Output) -> int:
@@ -24,7 +24,10 @@ def _run_limit(output: Output) -> int:
 
 
 def comparisons(emulator: Emulator, held_out: DataLike | None, by: Groups = None) -> Comparisons:
-    """By cross-validation, or on the test runs in ``held_out``. Fields are on their subgrid."""
+    """Compare predictions with the truth, by cross-validation or on the runs in ``held_out``.
+
+    Fields are on their subgrid.
+    """
     state = state_of(emulator)
     if held_out is None:
         rows = np.sort(state.table.sample_rows(_MAX_RUNS, 0))

@@ -17,7 +17,7 @@ _STEPS = 101
 
 class Slice(NamedTuple):
     name: str
-    """Of the input that moves."""
+    """The name of the input that moves."""
     attrs: JSON
     encoder: InputEncoder
     held_at: float
@@ -25,13 +25,16 @@ class Slice(NamedTuple):
     x: Floats
     mean: Floats
     interval: Floats
-    """(2, step): the ends of the 95% interval."""
+    """The ends of the 95% interval, as (2, step)."""
 
 
 def predict_slices(
     emulator: Emulator, name: str, at: Mapping[str, Any] | None = None
 ) -> list[Slice]:
-    """Along the inputs that are most relevant to an output. A field gives its mean over cells."""
+    """Predict an output along the inputs that are most relevant to it.
+
+    A field gives its mean over cells.
+    """
     state = state_of(emulator)
     space = state.inputs
     middle = space.restricted(at).quantiles(np.full(len(space.names), 0.5))

@@ -21,9 +21,9 @@ from distgp.validation.levels import level_numbers
 TRUST, CARE, DISTRUST = range(3)
 HEADINGS = ("Trust it within the training box", "Use it with care", "Do not trust it")
 _MAX_LABELS = 30
-"""Up to this many categories, or text labels of a dimension, are judged one by one."""
+"""The most categories, or text labels of a dimension, that are judged one by one."""
 _MAX_LEVELS = 8
-"""The same, for numbers."""
+"""The most distinct numbers that are judged one by one."""
 
 
 class Evidence(NamedTuple):
@@ -38,9 +38,9 @@ class Evidence(NamedTuple):
     seen: float
     """The share of the test runs that are training runs."""
     untested_between: Sequence[str]
-    """Inputs with levels, between which no scored run lies."""
+    """The inputs with levels between which no scored run lies."""
     discrete: Sequence[str]
-    """Inputs that are taken to have no values between their levels."""
+    """The inputs that are taken to have no values between their levels."""
 
 
 class Caution(NamedTuple):
@@ -62,9 +62,9 @@ class Assessment(NamedTuple):
     """The verdicts on all of an emulator's outputs."""
 
     verdicts: dict[str, Verdict]
-    """By output, worst first."""
+    """The verdict on each output, worst first."""
     shared: list[str]
-    """Cautions common to all of several varying outputs. Their verdicts do not repeat them."""
+    """The cautions common to all of several varying outputs. Their verdicts do not repeat them."""
 
     @property
     def worst(self) -> Verdict:
@@ -86,7 +86,7 @@ class Assessment(NamedTuple):
 
 
 class Weakness(NamedTuple):
-    """Sorts from the least to the most harmful."""
+    """A way in which some errors are bad. Weaknesses sort from the least to the most harmful."""
 
     level: int
     size: float
@@ -98,7 +98,7 @@ def _coverage_sd(runs: int) -> float:
 
 
 def _weakness(errors: Floats, covered: Floats, rmse: float, runs: int) -> Weakness | None:
-    """In what way some errors are worse than chance allows."""
+    """The way in which some errors are worse than chance allows, if there is one."""
     kept = np.isfinite(covered)
     if runs < 10 or not kept.any():
         return None
@@ -155,7 +155,9 @@ def weak_places(compared: Comparison, space: InputSpace) -> list[Caution]:
 def _of_scores(
     scores: dict[str, float], runs: int, about: JSON, sound: bool, rough: bool
 ) -> Iterator[Caution]:
-    """Unless the runs are ``sound``, what was fitted as noise may be their faults.
+    """Yield the cautions that an output's scores call for.
+
+    Unless the runs are ``sound``, what was fitted as noise may be their faults.
 
     ``rough`` scores come from a hold-out that is unlike prediction at new points.
     """
@@ -256,7 +258,7 @@ def judge(
     about: JSON,
     evidence: Evidence,
 ) -> Verdict:
-    """Of one output. ``about`` is its entry in `Emulator.describe`."""
+    """The verdict on one output. ``about`` is its entry in `Emulator.describe`."""
     serious = {finding.output for finding in evidence.findings if finding.severity == SERIOUS}
     sound = serious.isdisjoint(["", compared.output.name])
     cautions = list(_of_evidence(evidence, sound))
@@ -319,7 +321,10 @@ def _evidence(
 def assess(
     emulator: Emulator, compared: Comparisons, scores: xr.Dataset, by: Groups = None
 ) -> Assessment:
-    """``scores`` are of 95% intervals, from the same kind of held-out runs as ``compared``."""
+    """Judge every output of an emulator.
+
+    ``scores`` are of 95% intervals, from the same kind of held-out runs as ``compared``.
+    """
     space = state_of(emulator).inputs
     about = emulator.describe()["outputs"]
     rows: Any = scores.to_dataframe().to_dict("index")

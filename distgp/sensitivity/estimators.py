@@ -12,13 +12,15 @@ from scipy.special import stdtrit
 from distgp.types import Floats
 
 REPEATS = 8
-"""Independent scrambles of the points, which give the sampling error."""
+"""The number of independent scrambles of the points, which give the sampling error."""
 DRAWS = 100
-"""Of the emulator's error."""
+"""The number of draws of the emulator's error."""
 
 
 def _products(values: Floats) -> Floats:
-    """From (2 + input, sample, point, column) to (variance, sample, column, column).
+    """The products of the columns that estimate each variance.
+
+    The shape goes from (2 + input, sample, point, column) to (variance, sample, column, column).
 
     The variances are the whole, each input's first-order part, and each input's total part.
     """
@@ -38,12 +40,15 @@ class Variances(NamedTuple):
     """Quadratic forms in the coefficients of a combination, each as its upper triangle."""
 
     forms: Floats
-    """(variance, sample, pair). The samples are the repeats, the draws, and the draws' errors."""
+    """The quadratic forms, as (variance, sample, pair).
+
+    The samples are the repeats, the draws, and the draws' errors.
+    """
     columns: int
 
     @staticmethod
     def of(means: Floats, drawn: Floats) -> "Variances":
-        """From (2 + input, sample, point, column).
+        """Estimate the forms from values laid out as (2 + input, sample, point, column).
 
         The samples of ``means`` are the repeats. Those of ``drawn`` share a few points: the first
         is the mean there, and the others are draws. Only a draw's difference from that mean is
@@ -59,11 +64,14 @@ class Variances(NamedTuple):
         return Variances(np.ascontiguousarray(folded), means.shape[-1])
 
     def summed(self, gram: Floats) -> Floats:
-        """(variance, sample, 1): over combinations whose coefficients have this Gram matrix."""
+        """The variances summed over combinations whose coefficients have this Gram matrix.
+
+        They are laid out as (variance, sample, 1).
+        """
         return np.asarray(self.forms @ gram[np.triu_indices(self.columns)])[..., None]
 
     def of_each(self, coefficients: Floats) -> Floats:
-        """(variance, sample, combination) from (column, combination)."""
+        """The variances (variance, sample, combination) for coefficients (column, combination)."""
         i, j = np.triu_indices(self.columns)
         count, samples, pairs = self.forms.shape
         flat = self.forms.reshape(count * samples, pairs) @ (coefficients[i] * coefficients[j])
@@ -71,7 +79,7 @@ class Variances(NamedTuple):
 
 
 def indices(variances: Floats, unexplained: Floats | float, level: float) -> Floats:
-    """(3, 2 * input, combination): the indices, their lower bounds, and their upper bounds.
+    """The indices, their lower bounds and their upper bounds, as (3, 2 * input, combination).
 
     The emulator's error changes an index in two ways. Its correlation with the mean moves it either
     way, by as much as the draws show. It also has a variance of its own. The draws would share that

@@ -17,7 +17,7 @@ from distgp.sensitivity.estimators import Variances, indices
 from distgp.types import DuckArray, Floats
 
 _CELLS = 128
-"""Taken at a time."""
+"""The number of cells that are taken at a time."""
 _REGRESSION_POINTS = 1024
 _MOST_SKELETON_CELLS = 32
 _CANDIDATE_CELLS = 1000
@@ -26,14 +26,14 @@ _TOLERANCE = 3e-3
 
 
 class Regression(NamedTuple):
-    """From a transformed field's cells to combinations of some columns."""
+    """A regression of a transformed field's cells on some columns."""
 
     transform: Transform
     scale: float
     weights: Floats
-    """(point, component), times the scale."""
+    """The components' weights times the scale, as (point, component)."""
     columns: Floats
-    """(point, column): centred, uncorrelated, and of variance 1."""
+    """The regressors, as (point, column): centred, uncorrelated, and of variance 1."""
 
     def __call__(
         self, patterns: Floats, centre: Floats, truncation: Floats
@@ -61,7 +61,7 @@ def _present(patterns: Floats, centre: Floats, *others: Floats) -> tuple[Floats,
 def _linearised(
     field: FieldOutput, sampled: Any, means: Floats, drawn: Floats
 ) -> tuple[Regression, Variances]:
-    """By an interpolative decomposition of the cells that ``sampled`` holds."""
+    """Linearise a field by an interpolative decomposition of the cells that ``sampled`` holds."""
     half = _REGRESSION_POINTS // 2
     # Draws leave the surface on which the means lie, so the regression must hold for both.
     sets = (values[:2].reshape(-1, field.width) for values in (means, drawn))
@@ -104,7 +104,7 @@ def _in_cells(
     centre: Floats,
     truncation: Floats,
 ) -> Floats:
-    """(row, *cells), where the rows are those of `indices`."""
+    """The Sobol indices of each cell, as (row, *cells), where the rows are those of `indices`."""
     out = np.full((len(rows), centre.size), np.nan)
     places = np.flatnonzero(np.isfinite(centre))
     arrays = _present(patterns, centre, truncation)
@@ -120,7 +120,7 @@ def _in_cells(
 def field_indices(
     field: FieldOutput, means: Floats, drawn: Floats, level: float
 ) -> tuple[Floats, DuckArray]:
-    """`indices` of the variance summed over cells, and of each cell, with their rows flattened.
+    """The `indices` of the variance summed over cells, and of each cell, with rows flattened.
 
     ``means`` and ``drawn`` are the components' weights, as `Variances.of` takes them. The cells of
     a transformed field are their medians.

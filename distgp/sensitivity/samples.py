@@ -20,7 +20,7 @@ Quantile = Callable[[Floats], Floats]
 
 _DRAWN_POINTS = 1280
 _OWN_DRAWS = 3
-"""Components of a field whose errors are drawn from their own covariance."""
+"""The number of a field's components whose errors are drawn from their own covariance."""
 
 
 def _of_table(values: Floats, cumulative: Floats, levels: Floats) -> Floats:
@@ -68,7 +68,7 @@ def _check_reach(name: str, encoder: InputEncoder, quantile: Quantile) -> None:
 def input_quantiles(
     space: InputSpace, bounds: Bounds | None, distributions: Mapping[str, Any] | None
 ) -> list[Quantile]:
-    """For each input, from uniform numbers to its values."""
+    """The quantile function of each input, from uniform numbers to its values."""
     region = space.restricted(bounds)
     quantiles: list[Quantile] = [encoder.quantile for encoder in region.encoders]
     if not isinstance(distributions, Mapping | None):
@@ -97,7 +97,10 @@ def input_quantiles(
 
 
 def _pick_freeze(quantiles: list[Quantile], power: int, rngs: list[np.random.Generator]) -> Floats:
-    """(2 + input, sample, point, input): two sets, then the first with each input of the second."""
+    """The pick-freeze points, as (2 + input, sample, point, input).
+
+    They are two sets, then the first with each input of the second.
+    """
     count = len(quantiles)
     levels = np.array([qmc.Sobol(2 * count, seed=rng).random_base2(power) for rng in rngs])
     values = np.stack([quantiles[i % count](levels[..., i]) for i in range(2 * count)], axis=-1)
@@ -110,7 +113,7 @@ def _pick_freeze(quantiles: list[Quantile], power: int, rngs: list[np.random.Gen
 def sample_points(
     quantiles: list[Quantile], n: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Many points for the mean, and few enough for joint draws."""
+    """Draw many points for the mean, and a set small enough for joint draws."""
     many = _pick_freeze(quantiles, int(np.ceil(np.log2(n / REPEATS))), rng.spawn(REPEATS))
     power = max(int(np.log2(_DRAWN_POINTS / (len(quantiles) + 2))), 4)
     return many, _pick_freeze(quantiles, power, rng.spawn(1))[:, 0]
@@ -124,7 +127,7 @@ def _errors(item: tuple[Model, np.random.Generator], x: Floats) -> Floats:
 def standardised_errors(
     model: Model, x: Floats, sd: Floats, shares: Floats, rng: np.random.Generator
 ) -> Floats:
-    """(draw, point, column): joint draws of each column's error at ``x``, over its ``sd``.
+    """Joint draws of each column's error at ``x``, over its ``sd``, as (draw, point, column).
 
     A joint draw costs far more than a prediction. So columns with a minor share of the error take
     other draws of the last major one. A method without joint draws gets independent errors.

@@ -30,7 +30,7 @@ def _mean(model: Model, x: Floats) -> Floats:
 
 
 def _means(predictor: Predictor, output: Output, points: Floats) -> Floats:
-    """(..., column), without the cost of their variances where a method allows that."""
+    """The predicted means, as (..., column), without the cost of variances if a method allows."""
     x = predictor.state.inputs.encode(points.reshape(-1, points.shape[-1]))
     means = map_columns(_mean, predictor.state.model(output), x, "Predicting")
     return means.reshape(*points.shape[:-1], output.width)
@@ -39,7 +39,7 @@ def _means(predictor: Predictor, output: Output, points: Floats) -> Floats:
 def _drawn(
     predictor: Predictor, output: Output, points: Floats, rng: np.random.Generator
 ) -> Floats:
-    """(2 + input, 1 + draw, point, column): the columns' means, then joint draws of them."""
+    """The columns' means, then joint draws of them, as (2 + input, 1 + draw, point, column)."""
     state = predictor.state
     values = points.reshape(-1, points.shape[-1])
     moments = predictor.moments(output, values)
@@ -72,7 +72,7 @@ def _scalar_indices(
 def _variables(
     prefix: str, dims: tuple[str, ...], found: DuckArray, inputs: int
 ) -> dict[str, xr.Variable]:
-    """From the flattened rows of `indices`, followed by ``dims``."""
+    """Make labelled variables from the flattened rows of `indices`, followed by ``dims``."""
     variables = {}
     for k, kind in enumerate(_KINDS):
         index, *bounds = (found[(2 * part + k) * inputs :][:inputs] for part in range(3))

@@ -85,7 +85,7 @@ class Content:
 
 
 class StoredArray:
-    """A picklable handle. Writes must cover whole chunks."""
+    """A picklable handle to a stored array. Writes must cover whole chunks."""
 
     def __init__(
         self,
@@ -164,9 +164,9 @@ class ZarrArrayStore:
 
     where: Location
     content: Content | None = field(default=None, compare=False)
-    """None while the group is being written."""
+    """The saved group that is read, or None while the group is being written."""
     progress: Location | None = field(default=None, compare=False)
-    """Where a fit that can be resumed keeps its journals."""
+    """The folder in which a fit that can be resumed keeps its journals."""
     resumed: bool = False
     """Whether the group may hold what a killed fit left."""
     temporary: bool = False

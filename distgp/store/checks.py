@@ -20,7 +20,7 @@ _CHUNKED_IN_VERSION_1 = re.compile(r"run|scalar|mode|block|(cell|checks)_\d+")
 
 
 def checksum(value: Any) -> str:
-    """Of what a JSON document says, however it is laid out."""
+    """A checksum of what a JSON document says, however it is laid out."""
     text = json.dumps(json.loads(json.dumps(value)), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -69,7 +69,7 @@ def check_extent(where: Location, metadata: JSON) -> None:
 
 
 def check_version_1(path: str, metadata: JSON, sizes: dict[tuple[str, str], int]) -> None:
-    """Version 1 has no checksums, so compare each size with the chunks and with other arrays.
+    """Compare each size with the chunks and with other arrays, as version 1 has no checksums.
 
     ``sizes`` collects the size of each dimension in each group.
     """

@@ -21,13 +21,16 @@ class ChunkSelection(NamedTuple):
     path: str
     within: tuple[int | slice, ...]
     whole: bool
-    """Whether it is all of the chunk that lies inside the array."""
+    """Whether the selection is all of the chunk that lies inside the array."""
 
 
 def select_chunk(
     key: Any, shape: tuple[int, ...], chunks: tuple[int, ...]
 ) -> ChunkSelection | None:
-    """None unless ``key`` is integers and plain slices that lie in one chunk."""
+    """The part of one chunk that ``key`` selects.
+
+    It is None unless ``key`` is integers and plain slices that lie in one chunk.
+    """
     parts = () if key is Ellipsis else key if isinstance(key, tuple) else (key,)
     if len(parts) > len(shape) or not shape:
         return None
@@ -72,7 +75,10 @@ def write_chunk(
     *,
     durable: bool,
 ) -> None:
-    """A large, ``durable`` chunk starts on its way to the disk, ahead of the final flush."""
+    """Write one chunk as its file.
+
+    A large, ``durable`` chunk starts on its way to the disk, ahead of the final flush.
+    """
     stored = dtype.newbyteorder("<")
     if np.size(values) == math.prod(chunks):
         chunk = np.ascontiguousarray(values, stored)

@@ -35,7 +35,7 @@ def remove_plan(content: Location) -> None:
 
 
 def started(content: Location, key: str) -> float | None:
-    """When the content was begun, if that was by a fit with this key."""
+    """The time at which the content was begun, if that was by a fit with this key."""
     try:
         plan = json.loads((content / PROGRESS / _PLAN).read())
         return float(plan["started"]) if plan["key"] == key else None

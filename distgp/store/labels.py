@@ -86,7 +86,7 @@ def _is_text(label: Any) -> bool:
 
 
 def _pandas_type(dtype: Any) -> JSON | None:
-    """For a type that only pandas has: what cannot be inferred from the labels."""
+    """Describe a type that only pandas has, as far as it cannot be inferred from the labels."""
     if isinstance(dtype, pd.CategoricalDtype):
         return {"categories": list(map(_tagged, dtype.categories)), "ordered": bool(dtype.ordered)}
     return None if isinstance(dtype, np.dtype) else {}

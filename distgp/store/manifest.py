@@ -52,7 +52,7 @@ def _content(where: Location, manifest: JSON) -> Content:
 
 
 def read_content(where: Location, read: Callable[[JSON, ZarrArrayStore], _T]) -> _T:
-    """``read(manifest, group)``, begun again if a save replaces the emulator meanwhile."""
+    """Call ``read(manifest, group)``, and again if a save replaces the emulator meanwhile."""
     for _ in range(_ATTEMPTS):
         manifest = read_manifest(where)
         try:
@@ -117,7 +117,10 @@ def _take_over(
 
 @contextlib.contextmanager
 def atomic_save(where: Location, overwrite: bool, key: str = "") -> Iterator[Draft]:
-    """With a ``key``, a draft that is interrupted stays, for the next save with that key."""
+    """Yield a draft that replaces the stored emulator in one step.
+
+    With a ``key``, a draft that is interrupted stays, for the next save with that key.
+    """
     replacing = check_replaceable(where, overwrite)
     name = f"content-{uuid.uuid4().hex[:12]}"
     try:

@@ -95,7 +95,7 @@ def check_manifest(where: Location, manifest: JSON) -> None:
 
 
 def read_description(where: Location) -> JSON | None:
-    """What the emulator said of itself when it was saved, if the store is new enough to hold it."""
+    """The description that was saved with the emulator, if the store is new enough to hold it."""
     manifest = read_manifest(where)
     if "description" not in manifest:
         return None

@@ -23,7 +23,7 @@ _VERSION = re.compile(r"\d{6,}-[0-9a-f]{8}")
 
 
 def read_json(where: Location) -> Any:
-    """None if the file is absent."""
+    """Read a JSON file, or return None if it is absent."""
     try:
         where.fs.invalidate_cache()
         return json.loads(where.read())
@@ -77,7 +77,7 @@ class Destination:
         self.link(state)
 
     def link(self, state: JSON) -> None:
-        """On a file system, ``current`` also leads to the current version."""
+        """Point the link ``current`` at the current version, on a file system."""
         link = (self.where / "current").path
         target = f"versions/{state['current']}"
         linked = self.where.local and os.path.islink(link) and os.readlink(link) == target
@@ -135,7 +135,10 @@ def _current_model(where: Location) -> Location:
 
 
 def read_current(where: Location, read: Callable[[Location], _T]) -> _T:
-    """``read`` the emulator that ``where`` leads to; again, if a job replaces it meanwhile."""
+    """Call ``read`` on the emulator that ``where`` leads to.
+
+    Call it again if a job replaces the emulator meanwhile.
+    """
     while True:
         model = _current_model(where)
         try:

@@ -23,7 +23,7 @@ class CellSum(NamedTuple):
     field: FieldOutput
     dims: list[str]
     factor: xr.Variable
-    """Each cell's. It is NaN where the result has no cell."""
+    """The weight of each cell in the sum. It is NaN where the result has no cell."""
     kept: tuple[str, ...]
     """The dimensions of the result."""
     coords: xr.Coordinates
@@ -90,7 +90,7 @@ def summed_field(total: CellSum) -> FieldOutput:
 
 
 def _bounds(total: CellSum, mean: bool) -> Transform:
-    """Those of a cell that hold for the sum too."""
+    """The transform with those bounds of a cell that hold for the sum too."""
     transform = total.field.transform
     if bool((total.factor < 0).any()):
         return IDENTITY
@@ -102,7 +102,9 @@ def _bounds(total: CellSum, mean: bool) -> Transform:
 def summed_distribution(
     total: CellSum, mean: bool, cells: Transformed, variances: DuckArray
 ) -> Distribution:
-    """Of a transformed field's sum. ``variances`` (..., component) are those behind ``cells``.
+    """The distribution of a transformed field's sum.
+
+    ``variances`` (..., component) are those behind ``cells``.
 
     The mean is the sum of the cells' means. For the sd, each cell is taken as linear in its
     transform, with the slope that gives its own sd.

@@ -29,8 +29,10 @@ class Grid(NamedTuple):
     dims: tuple[str, ...]
     coords: xr.Coordinates
     lost: tuple[float, Array] | None = None
-    """If runs were filled, or rebuilt from an earlier basis: a scale, and the variance that they
-    lost in each cell."""
+    """A scale, and the variance that the runs lost in each cell.
+
+    It is set if runs were filled, or rebuilt from an earlier basis.
+    """
     transform: Transform = IDENTITY
     scaled_along: tuple[str, ...] = ()
     filled: Floats = np.empty((0, 2))
@@ -39,7 +41,10 @@ class Grid(NamedTuple):
 
 
 def _spare_count(modes: Modes, rank: int) -> int:
-    """Spare patterns hold all but a millionth of the truncation error, or less in a large field."""
+    """The number of spare patterns.
+
+    They hold all but a millionth of the truncation error, or less in a large field.
+    """
     remaining = np.cumsum(modes.energy[rank:][::-1])[::-1]
     needed = int(np.sum(remaining > 1e-6 * remaining.max(initial=0.0)))
     return min(needed, max(4_000_000 // modes.data.tiles.cells, 32))
@@ -109,7 +114,10 @@ def assemble(
     part: int,
     storage: ArrayStore,
 ) -> FieldOutput:
-    """``covariance`` is that of the truncation error. ``correlation`` is between components."""
+    """Write a field's arrays, and return its output.
+
+    ``covariance`` is that of the truncation error. ``correlation`` is between components.
+    """
     tiles = modes.data.tiles
     rank = len(correlation)
     runs = tiles.shape[0]

@@ -95,7 +95,7 @@ def recorded(basis: Basis) -> JSON:
 def cell_weights(
     weights: xr.DataArray, cells: xr.Coordinates, sizes: dict[str, int]
 ) -> Floats | None:
-    """Weights that broadcast against a field's cells, or None if they do not fit it."""
+    """The weights, shaped to broadcast against a field's cells, or None if they do not fit it."""
     if not set(weights.dims) <= set(sizes):
         return None
     if weights.dtype.kind not in "biuf":

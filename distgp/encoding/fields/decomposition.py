@@ -32,10 +32,10 @@ _MAX_PASSES = 12
 
 class Centre(NamedTuple):
     mean: Floats
-    """NaN where any run lacks the cell."""
+    """The mean of each cell over the runs. It is NaN where any run lacks the cell."""
     varies: Bools
     gaps: int
-    """Cells that some runs have and others lack."""
+    """The number of cells that some runs have and others lack."""
 
 
 def _moments(values: Floats, first: Floats) -> tuple[Floats, Ints, Ints]:
@@ -62,7 +62,7 @@ class Anomalies:
     centre: Centre | None = None
     """The centre of all cells. None for wide tiles, each of which holds every run."""
     journal: Journal = field(default_factory=NoJournal)
-    """Of the passes that write nothing."""
+    """The journal of the passes that write nothing."""
 
     @property
     def scale(self) -> float:
@@ -90,7 +90,7 @@ class Anomalies:
         return total(function, tiles.groups(), self, *common, name=name, local=tiles.local)
 
     def kept_total(self, function: Callable[..., Any], given: Floats | None, name: str) -> Any:
-        """`total`, unless a killed fit has recorded it."""
+        """Sum over the tiles as `total` does, unless a killed fit has recorded the result."""
         if not self.journal.active:
             return self.total(function, given, name=name)
         key = digest(name, given, self.tiles.span, self.valid, self.weights)
@@ -139,7 +139,7 @@ def _leading(matrix: Floats, count: int) -> tuple[Floats, Floats]:
 
 
 def _spectrum(data: Anomalies, count: int, seed: int) -> tuple[Floats, Floats, float, int]:
-    """Leading eigenvalues and vectors along the short side, the trace, and the cells with gaps."""
+    """The leading eigenpairs along the short side, the trace, and the cells with gaps."""
     short = int(data.valid.sum()) if data.tiles.wide else data.tiles.cells
     if short <= settings.exact_size():
         matrix, trace, gaps = data.kept_total(_second_moments, None, name="Finding the basis")
@@ -170,7 +170,7 @@ class Cells(NamedTuple):
 
     mean: Floats
     patterns: Floats
-    """(mode, cell): the anomaly for one standard deviation of the mode's weight."""
+    """The anomaly for one standard deviation of each mode's weight, as (mode, cell)."""
     leftover: Floats
     """The variance outside all modes."""
 
@@ -181,9 +181,9 @@ class Modes:
     energy: Floats
     """The variance of each mode, summed over weighted cells."""
     variance: float
-    """The field's variance, summed likewise."""
+    """The field's variance, summed over weighted cells."""
     scores: Array
-    """(run, mode): weights of unit variance, NaN for a failed run."""
+    """The modes' weights, as (run, mode), of unit variance, and NaN for a failed run."""
     gaps: int
     subgrid: Subgrid
     projected: tuple[Cells, Floats] | None
@@ -227,7 +227,7 @@ def _project(
 
 
 def decompose(data: Anomalies, count: int, sample: Ints, seed: int, scratch: ArrayStore) -> Modes:
-    """Up to ``count`` modes. ``sample`` holds runs that did not fail, in random order."""
+    """Find up to ``count`` modes. ``sample`` holds runs that did not fail, in random order."""
     tiles = data.tiles
     runs = int(data.valid.sum())
     data = data if tiles.wide else centred(data)

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 CELL_ARRAYS = ("centre", "patterns", "spare", "truncation", "rest", "cell_weights", "physical_mean")
 _SMALL_ARRAYS = ("residual", "correlation", "explained", "filled")
 _MAX_EAGER_VALUES = 16_000_000
-"""A result with more values than this is lazy."""
+"""The most values in a result that is computed at once. A larger result is lazy."""
 
 
 def _flat(values: DuckArray, cells: int) -> Floats:
@@ -73,7 +73,10 @@ def _standard_deviation(
 
 
 def _variance_change(scale: float, correlation: Floats, sds: Floats, patterns: Floats) -> Floats:
-    """``sds`` holds the components' standard deviations, and then their derivatives."""
+    """The derivative of each cell's variance.
+
+    ``sds`` holds the components' standard deviations, and then their derivatives.
+    """
     sd, change = np.split(scale * sds, 2, axis=-1)
     out = np.zeros(sd.shape[:-1] + patterns.shape[1:])
     for k, pattern in enumerate(patterns):
@@ -97,23 +100,26 @@ class FieldOutput(Output):
     box: tuple[int, ...]
     scale: float
     centre: Array
-    """(*cells). NaN is the mask."""
+    """The mean of the runs after their transform, as (*cells). NaN is the mask."""
     patterns: Array
-    """(component, *cells)"""
+    """The pattern of each component, as (component, *cells)."""
     spare: Array
     truncation: Array
-    """(*cells): the variance of the truncation error, NaN under the mask."""
+    """The variance of the truncation error, as (*cells). It is NaN under the mask."""
     rest: Array
     cell_weights: Array
     physical_mean: Array
-    """(1, *cells): the mean of the runs, if the transform reshapes them. Else (0, *cells)."""
+    """The mean of the runs, as (1, *cells), if the transform reshapes them. Else (0, *cells)."""
     residual: Floats
     """The covariance of the truncation error on the patterns, then the spare ones."""
     correlation: Floats
     explained: Floats
     """Each component's share of the variance."""
     scores: Array
-    """(run, component). Where runs are few, the weights of the spare patterns follow."""
+    """The runs' weights, as (run, component).
+
+    Where runs are few, the weights of the spare patterns follow.
+    """
     subgrid: Subgrid
     checks: Array
     """The runs' physical values on the subgrid."""
@@ -121,7 +127,7 @@ class FieldOutput(Output):
     """The `Filled.runs` of any gaps."""
     transform: Transform = IDENTITY
     scaled_along: tuple[str, ...] = ()
-    """Dimensions of quantities of different size, which the cell weights even out."""
+    """The dimensions along which quantities differ in size, which the cell weights even out."""
 
     kind = "field"
 
@@ -149,7 +155,7 @@ class FieldOutput(Output):
         *arrays: Array,
         whole: bool = False,
     ) -> DuckArray:
-        """``function(columns, *arrays)``: lazy, unless all is in memory and the result small.
+        """Call ``function(columns, *arrays)``, lazily unless all is in memory and the result small.
 
         With ``whole``, every call gets all the columns.
         """
@@ -201,7 +207,7 @@ class FieldOutput(Output):
         return (f"{name}_0",) * len(lead) + cells, lead + self.box
 
     def appended(self, columns: Floats, table: Table, storage: ArrayStore) -> FieldOutput:
-        """With the new runs' weights on the same basis."""
+        """A copy of the field with the new runs' weights on the same basis."""
         arrays: dict[str, Any] = {}
         for name in CELL_ARRAYS:
             old = getattr(self, name)
@@ -212,11 +218,14 @@ class FieldOutput(Output):
         return replace(self, checks=self.checks[...], **arrays)
 
     def location(self, columns: DuckArray) -> DuckArray:
-        """From (..., component) to (..., *cells), on the scale of the transform."""
+        """Combine weights (..., component) into (..., *cells), on the scale of the transform."""
         return self.over_cells(partial(_combine, self.scale), columns, self.patterns, self.centre)
 
     def change(self, weights: DuckArray, patterns: Array) -> DuckArray:
-        """What ``weights`` on some patterns add to `location`. It is NaN under the mask."""
+        """The change that ``weights`` on some patterns make to `location`.
+
+        It is NaN under the mask.
+        """
         zero = self.array("centre") * 0
         return self.over_cells(partial(_combine, self.scale), weights, patterns, zero)
 
@@ -234,7 +243,7 @@ class FieldOutput(Output):
         return self.over_cells(change, sds, self.patterns)
 
     def held_out_location(self, columns: DuckArray, held_out: HeldOutRuns) -> DuckArray:
-        """The held-out runs are taken out of the regression that gives the patterns."""
+        """The `location` at held-out runs, which are left out of the patterns' regression."""
         rows, splitter = held_out
         if self.scores.shape[1] == self.width:
             return self.location(columns)
@@ -322,7 +331,10 @@ class FieldOutput(Output):
 
     @staticmethod
     def read(entry: JSON, group: ZarrArrayStore, large: JSON) -> FieldOutput:
-        """The arrays that an early format lacks are ``absent``, and are then empty."""
+        """Read a stored field.
+
+        The arrays that an early format lacks are ``absent``, and are then empty.
+        """
         empty = {"physical_mean": np.empty((0, *large["centre"].shape)), "filled": np.empty((0, 2))}
         small = {n: group.array(n)[...] for n in _SMALL_ARRAYS if n not in entry["absent"]}
         return FieldOutput(

@@ -19,14 +19,14 @@ from distgp.types import Bools, Floats, Ints
 _SAMPLE = 1000
 _MOST_COMPONENTS = 80
 _FEWEST_RUNS = 3
-"""A cell that fewer runs have stays masked."""
+"""The fewest runs that must have a cell. A cell that fewer have stays masked."""
 _NOISES = 10.0 ** np.arange(-10, 0.5)
 
 
 class Components(NamedTuple):
     centre: Floats
     patterns: Floats
-    """(component, cell), for weights of unit variance."""
+    """The patterns, as (component, cell), for weights of unit variance."""
     noise: float
 
     @staticmethod
@@ -40,7 +40,7 @@ class Components(NamedTuple):
         return Components(centre, leading @ anomalies if wide else roots * leading, noise)
 
     def fill_variances(self, runs: Floats) -> Floats:
-        """For each run, summed over its gaps."""
+        """The variance of each run's filled values, summed over its gaps."""
         gram = self.patterns @ self.patterns.T + self.noise * np.eye(len(self.patterns))
         variances = np.zeros(len(runs))
         for i in np.flatnonzero(~np.isfinite(runs).all(axis=1)):
@@ -52,7 +52,7 @@ class Components(NamedTuple):
         return variances
 
     def filled(self, runs: Floats, rng: np.random.Generator | None = None) -> Floats:
-        """With ``rng``, a draw in place of the expected value."""
+        """The runs with each gap filled by its expected value, or with ``rng`` by a draw."""
         out = runs.copy()
         count = len(self.patterns)
         gram = self.patterns @ self.patterns.T + self.noise * np.eye(count)
@@ -71,7 +71,10 @@ class Components(NamedTuple):
 
 
 def _best_noise(filled: Floats, runs: Floats, count: int) -> float:
-    """By hiding the gaps of other runs in a fifth of the runs, which the components do not see."""
+    """Choose the noise variance that best fills hidden cells.
+
+    The gaps of other runs are hidden in a fifth of the runs, which the components do not see.
+    """
     tested = max(min(len(runs) // 5, 40), 1)
     components = Components.of(filled[tested:], count, 0.0)
     gaps = ~np.isfinite(runs)
@@ -108,11 +111,14 @@ def _fit(runs: Floats, rng: np.random.Generator) -> Components:
 class GapFiller:
     cells: Bools
     scales: Floats
-    """Of those cells, by which they are multiplied to count alike."""
+    """The factors by which the modelled cells are multiplied to count alike."""
     components: Components
 
     def __call__(self, runs: Floats) -> Floats:
-        """For (run, cell), with all cells. A run that has none stays empty."""
+        """Fill the gaps of (run, cell), given with all cells.
+
+        A run that has no cell stays empty.
+        """
         present = np.flatnonzero(np.isfinite(runs[:, self.cells]).any(axis=1))
         block = present[:, None], np.flatnonzero(self.cells)
         filled = self.components.filled(runs[block] * self.scales) / self.scales
@@ -135,7 +141,10 @@ def _fill_variances(keys: list[Box], tiles: Tiles, filler: GapFiller) -> Floats:
 
 
 def fill_gaps(name: str, tiles: Tiles, rows: Ints, weights: Floats | None, seed: int) -> Filled:
-    """``rows`` are some of the runs that have the field, in random order."""
+    """Fill the gaps of a field.
+
+    ``rows`` are some of the runs that have the field, in random order.
+    """
     count = tiles.shape[0] if tiles.wide else min(len(rows), _SAMPLE)
     remedy = "Coarsen the field, or use gaps='drop_cells' or 'drop_runs'."
     settings.require_memory(48.0 * count * tiles.cells, f"Filling the gaps of {name!r}", remedy)

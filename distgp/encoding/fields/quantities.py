@@ -11,7 +11,10 @@ _JUMP = 30
 
 
 def _differ(spreads: Floats, labels: xr.DataArray | None) -> bool:
-    """Text labels name quantities. Without them, a jump shows that it is no smooth profile."""
+    """Whether the spreads along a dimension are those of different quantities.
+
+    Text labels name quantities. Without them, a jump shows that it is no smooth profile.
+    """
     logs = np.log(spreads[spreads > 0])
     if len(logs) < 2:
         return False
@@ -29,7 +32,10 @@ def _differ(spreads: Floats, labels: xr.DataArray | None) -> bool:
 def quantity_weights(
     sample: Floats, strides: tuple[int, ...], dims: tuple[str, ...], coords: xr.Coordinates
 ) -> tuple[Floats | None, tuple[str, ...]]:
-    """From a sample (run, *cells): weights that broadcast against the cells, and their dims."""
+    """Find weights that even out a field's quantities, from a sample (run, *cells).
+
+    Return them, shaped to broadcast against the cells, and their dims.
+    """
     sample = np.ma.masked_invalid(sample)
     sample = sample / (np.abs(sample).max() or 1.0)
     variances = sample.var(axis=0)

@@ -52,7 +52,10 @@ def _read(keys: list[Box], tiles: Tiles, subgrid: Subgrid) -> tuple[Floats]:
 
 
 def read_subgrid(tiles: Tiles, subgrid: Subgrid) -> Floats:
-    """(run, *cells). Of many runs, only those that are needed are read."""
+    """Read the values on the subgrid, as (run, *cells).
+
+    Of many runs, only those that are needed are read.
+    """
     groups = tiles.groups()
     if not tiles.wide and tiles.shape[0] > 20 * len(subgrid.rows):
         keys = [(slice(row, row + 1), *groups[0][0][1:]) for row in subgrid.rows.tolist()]

@@ -47,7 +47,7 @@ class _Spilled:
         return tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs)
 
     def write(self, index: tuple[int, ...], values: NDArray) -> NDArray:
-        """Gives what is stored."""
+        """Store one chunk, and return what was stored."""
         pieces = [values[:, *piece].ravel() for piece in _pieces(self.chunk(index)[1:], self.box)]
         flat = np.concatenate(pieces) if pieces[1:] else pieces[0]
         self.storage.put(str(index), flat, self.dtype)
@@ -98,12 +98,12 @@ def _compose(
 class Tiles:
     source: Any
     shape: tuple[int, ...]
-    """(run, *cells)"""
+    """The shape of the field, as (run, *cells)."""
     tile: tuple[int, ...]
     span: tuple[float, float]
-    """Of the finite values."""
+    """The least and the greatest of the finite values."""
     change: Callable[[Floats], Floats] | None = None
-    """Applied to each tile as it is read."""
+    """A function that is applied to each tile as it is read."""
 
     @property
     def largest(self) -> float:
@@ -187,7 +187,7 @@ def _spill_all(data: da.Array, spilled: _Spilled, journal: Journal) -> dict[Any,
 def stage_field(
     data: DuckArray, storage: ArrayStore, journal: Journal | None = None
 ) -> tuple[Tiles, NDArray]:
-    """Tiles of a (run, *cells) array, and the number of finite cells in each run."""
+    """The tiles of a (run, *cells) array, and the number of finite cells in each run."""
     shape = data.shape
     size = settings.tile_size()
     runs = shape[0]

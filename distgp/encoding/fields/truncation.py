@@ -19,7 +19,10 @@ class Folds:
     def __init__(
         self, scores: Floats, folds: Ints, energy: Floats, variance: float, runs: int
     ) -> None:
-        """``scores`` is (sampled run, mode), and ``folds`` gives each of those runs' fold."""
+        """Find the basis again without each fold.
+
+        ``scores`` is (sampled run, mode), and ``folds`` gives each of those runs' fold.
+        """
         self._root = np.sqrt(energy)
         self._count = len(scores)
         self._outside = max(variance - float(energy.sum()), 0.0)
@@ -38,7 +41,7 @@ class Folds:
         return np.append(np.cumsum(captured[::-1])[::-1], 0.0) + self._outside
 
     def covariance(self, rank: int) -> Floats:
-        """(mode, mode): the second moments of the truncation error, as weights of the modes."""
+        """The second moments of the truncation error in the modes' weights, as (mode, mode)."""
         by_fold = [scores[:, rank:] @ axes[:, rank:].T for scores, axes in self._folds]
         errors = np.concatenate(by_fold)
         errors /= self._root

@@ -1,4 +1,4 @@
-"""From a file's bytes to lines of text."""
+"""The decoding of a file's bytes into lines of text."""
 
 import bz2
 import codecs
@@ -47,7 +47,10 @@ def _pieces(where: Location) -> Iterator[bytes]:
 
 
 def _read_bytes(where: Location) -> bytes:
-    """A large file is measured before any of it is kept, so that one past the limit costs none."""
+    """Read a file's content, unpacked.
+
+    A large file is measured before any of it is kept, so that one past the limit costs none.
+    """
     check_size(where.fs.size(where.path) or 0, where)
     kept = []
     size = 0

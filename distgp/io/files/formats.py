@@ -19,7 +19,7 @@ from distgp.io.files.zarr_groups import read_zarr
 from distgp.io.location import Location
 
 Reader = Callable[[Location, File, str | None], Source]
-"""Takes the path, the user's options, and the name of the run dimension if one was given."""
+"""A reader's type: it takes the path, the user's options, and any name of the run dimension."""
 
 READERS: dict[str, Reader] = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), read_text),
@@ -28,7 +28,10 @@ READERS: dict[str, Reader] = {
     ".npy": read_npy,
     ".npz": read_npz,
 }
-"""By suffix. Any other file is known by its first bytes, or else taken for a text table."""
+"""The reader of each suffix.
+
+Any other file is known by its first bytes, or else taken for a text table.
+"""
 
 _SIGNATURES: dict[bytes, Reader] = {
     **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), read_classic),

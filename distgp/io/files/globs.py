@@ -27,7 +27,7 @@ _READ_ERRORS = (OSError, ValueError, RuntimeError, KeyError)
 
 class _FileSummary(NamedTuple):
     fault: str
-    """Why the file cannot be read, if so."""
+    """The reason why the file cannot be read, if there is one."""
     grid: dict[str, str]
     numbers: dict[str, float]
     labels: dict[str, float]
@@ -111,7 +111,10 @@ def _read_batch(
 
 
 def _run_labels(paths: list[str], pattern: str) -> NDArray[Any]:
-    """What the wildcards matched, with the digits beside them; as numbers if they all are."""
+    """Label the runs by what the wildcards matched, with the digits beside them.
+
+    The labels are numbers if all of them can be.
+    """
     before, *_, after = re.split(r"[*?]|\[[^]]*\]", pattern)
     start = len(before.rstrip("0123456789"))
     stop = len(after.lstrip("0123456789"))
@@ -122,7 +125,10 @@ def _run_labels(paths: list[str], pattern: str) -> NDArray[Any]:
 
 
 def _faults(scans: list[_FileSummary]) -> list[str]:
-    """Why each file cannot be used, or "". A file must have the grid that most files have."""
+    """The reason why each file cannot be used, or "".
+
+    A file must have the grid that most files have.
+    """
     grids = Counter(tuple(scan.grid.items()) for scan in scans if not scan.fault)
     usual = dict(grids.most_common(1)[0][0]) if grids else {}
     faults = []
@@ -148,7 +154,10 @@ def describe_faults(where: Location, paths: list[str], faults: list[str]) -> str
 
 
 def open_glob(where: Location, file: File, paths: list[str], dim: str) -> xr.Dataset:
-    """Numbers among the files' attributes become coordinates along the runs."""
+    """Open the files of a glob as one Dataset.
+
+    Numbers among the files' attributes become coordinates along the runs.
+    """
     if not paths:
         raise DataError(f"No file matches {where}.")
     batches = [paths[i : i + _BATCH] for i in range(0, len(paths), _BATCH)]

@@ -42,7 +42,7 @@ def _opened(where: Location) -> Iterator[Any]:
 
 @dataclass(frozen=True)
 class _StoredArray:
-    """Opens the file for each read, so that it can be sent to a worker."""
+    """An HDF5 array that opens its file for each read, so that it can be sent to a worker."""
 
     where: Location
     path: str
@@ -56,7 +56,7 @@ class _StoredArray:
 
 
 def _datasets(root: Any, scalars: bool = False) -> dict[str, Any]:
-    """By path. Links to other files are not followed."""
+    """The file's datasets, by path. Links to other files are not followed."""
     import h5py
 
     members: dict[str, Any] = {}
@@ -96,7 +96,7 @@ def _attrs(dataset: Any) -> dict[str, Any]:
 
 
 def _is_flat(datasets: dict[str, Any]) -> bool:
-    """Whether all are numbers in NetCDF's types and compression, outside any group."""
+    """Whether all datasets are numbers in NetCDF's types and compression, outside any group."""
     return all(
         "/" not in path
         and dataset.dtype.kind in "iuf"
@@ -108,7 +108,10 @@ def _is_flat(datasets: dict[str, Any]) -> bool:
 
 
 def read_hdf5(where: Location, file: File, run_dim: str | None) -> Source:
-    """A dataset keeps its own name, or its path with underscores if that name is used twice."""
+    """Read an HDF5 file.
+
+    A dataset keeps its own name, or its path with underscores if that name is used twice.
+    """
     with _opened(where) as root:
         datasets = _datasets(root)
         size = where.fs.size(where.path)
@@ -130,7 +133,10 @@ def read_hdf5(where: Location, file: File, run_dim: str | None) -> Source:
 
 
 def _is_bare_dimension(dataset: Any) -> bool:
-    """NetCDF-4 keeps a dimension that has no coordinate as a dataset that is never written."""
+    """Whether a dataset only stands for a dimension.
+
+    NetCDF-4 keeps a dimension that has no coordinate as a dataset that is never written.
+    """
     name = dataset.attrs.get("NAME") if dataset.is_scale else None
     return isinstance(name, bytes) and name.startswith(b"This is a netCDF dimension but not")
 

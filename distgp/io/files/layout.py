@@ -19,7 +19,7 @@ _MAX_COLUMNS = 500_000
 class Layout(NamedTuple):
     separator: str
     names: list[str]
-    """One for each field of a row. That of row names, or of an empty column, is blank."""
+    """The name of each field of a row. That of row names, or of an empty column, is blank."""
     units: list[str]
     first: int
     """The first line of data, from 0."""
@@ -265,7 +265,10 @@ def find_layout(lines: list[str], file: File, where: object) -> Layout:
 
 
 def _are_units(row: list[str], data: list[str]) -> bool:
-    """Units are words above the numbers of ``data``. A failed run has missing values there."""
+    """Whether a row holds units: words above the numbers of ``data``.
+
+    A failed run has missing values there.
+    """
     above = [field for field, value in zip(row, data, strict=False) if is_number(value)]
     worded = not all(map(is_missing, above)) or set(row) <= {"-", ""}
     return worded and not any(map(is_number, row))
@@ -280,7 +283,10 @@ def _names(line: str, separator: str, width: int) -> list[str]:
 
 
 def _has_row_names(rows: dict[int, list[str]], first: int, named: int) -> bool:
-    """R leaves them out of the header. A row that only ends in a separator has none."""
+    """Whether the rows start with row names, which R leaves out of the header.
+
+    A row that only ends in a separator has none.
+    """
     data = [row for line, row in rows.items() if line >= first]
     labels = [row[0] for row in data]
     return (

@@ -9,10 +9,13 @@ from distgp.errors import DataError, size_text
 MAX_CHUNKS = 20_000_000
 _SMALL = 20e6
 _COPIES = 5
-"""Parsing holds a table as bytes, as text, as lines, as the parser's input and as its tokens."""
+"""The number of copies that parsing holds of a table.
+
+They are the bytes, the text, the lines, the parser's input and its tokens.
+"""
 _PLAUSIBLE = 2e9
 _COMPRESSION = 2000
-"""No array of results is stored in less than this fraction of its size."""
+"""The highest ratio of compression that is plausible for an array of results."""
 
 
 def memory_available() -> float:
@@ -39,7 +42,7 @@ def check_memory(needed: float, where: object) -> None:
 
 
 def check_size(size: float, where: object, copies: int = _COPIES, overhead: int = 0) -> None:
-    """For a file that is read whole, and takes ``size`` bytes unpacked."""
+    """Refuse a file that is read whole, if its ``size`` in bytes, unpacked, is too large."""
     if size > (limit := settings.table_limit()):
         raise DataError(
             f"{where} holds over {size_text(limit)}, the limit for a table that is read whole. "
@@ -56,7 +59,10 @@ def check_shape(
     stored: float,
     where: object,
 ) -> None:
-    """For an array that is read lazily, of which at most ``stored`` bytes were written."""
+    """Refuse a lazily read array whose shape or chunks are implausible or too large.
+
+    At most ``stored`` bytes of it were written.
+    """
     size = math.prod(shape) * itemsize
     pieces = [-(-side // max(chunk, 1)) for side, chunk in zip(shape, chunks or shape, strict=True)]
     if size > _PLAUSIBLE and size > _COMPRESSION * stored:

@@ -22,7 +22,7 @@ class Entry(NamedTuple):
     path: str
     size: int
     changed: float
-    """Seconds since 1970."""
+    """The time of the file's last change, in seconds since 1970."""
     tag: str
 
 
@@ -67,7 +67,10 @@ def _children(folder: str, lost: list[str]) -> list[os.DirEntry[str]]:
 
 
 def _folders_within(top: str, lost: list[str]) -> Iterator[str]:
-    """``top`` and all folders below it, through links. Each comes once, by a real path if any."""
+    """Yield ``top`` and all folders below it, through links.
+
+    Each comes once, by a real path if any.
+    """
     seen = set()
     waiting = deque([top])
     while waiting:
@@ -111,7 +114,10 @@ def _without_aliases(paths: list[str]) -> list[str]:
 
 
 def _local_files(where: Location) -> dict[str, dict[str, Any]]:
-    """fsspec does not enter folders that are links, and runs are often kept behind them."""
+    """List local files, through links.
+
+    fsspec does not enter folders that are links, and runs are often kept behind them.
+    """
     lost: list[str] = []
     if is_glob(where):
         root, *parts = Path(where.path).parts

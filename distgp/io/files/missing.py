@@ -28,7 +28,7 @@ _MOST_WORDS = 5
 
 
 class _Rule(NamedTuple):
-    """In the values that the variable has once it is unpacked."""
+    """The valid range and the missing-value markers, in the variable's unpacked values."""
 
     low: Any
     high: Any
@@ -87,7 +87,7 @@ def _valid_range(variable: xr.Variable) -> tuple[Any, Any]:
 
 
 def _default_fill(variable: xr.Variable) -> list[Any]:
-    """What NetCDF returns where nothing was written. Plain bytes may take any value."""
+    """The value that NetCDF returns where nothing was written. Plain bytes may take any value."""
     encoding = variable.encoding
     if "source" not in encoding or "_FillValue" in encoding or "_Unsigned" in encoding:
         return []

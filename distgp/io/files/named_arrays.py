@@ -48,7 +48,10 @@ def _merged(first: dict[str, Any], second: dict[str, Any], where: Location) -> d
 def from_named_arrays(
     arrays: dict[str, Any], attrs: dict[str, Any], where: Location, file: File, run_dim: str | None
 ) -> Source:
-    """The runs lie along the first axis. A shorter or longer 1-D array may be a field's axis."""
+    """Make a source of named arrays.
+
+    The runs lie along the first axis. A shorter or longer 1-D array may be a field's axis.
+    """
     dim = run_dim or RUN
     plain = {name: v for name, v in arrays.items() if v.ndim and not v.dtype.names}
     for records in (v for v in arrays.values() if v.ndim and v.dtype.names):

@@ -17,7 +17,10 @@ HDF5_LOCK = threading.Lock()  # The HDF5 library is not thread-safe.
 
 
 def minimum_file_size(data: xr.Dataset) -> int:
-    """NetCDF-3 reads a file that was cut short as zeros. It has no chunks, and no compression."""
+    """The fewest bytes that a NetCDF-3 file of these variables can have.
+
+    NetCDF-3 reads a file that was cut short as zeros. It has no chunks, and no compression.
+    """
     classic = [v for v in data.variables.values() if "contiguous" not in v.encoding]
     numeric = (v for v in classic if v.dtype.kind in "biuf")
     size = sum(v.size * np.dtype(v.encoding.get("dtype", "u1")).itemsize for v in numeric)
@@ -32,7 +35,7 @@ def check_shapes(data: xr.Dataset, file_size: int, where: object) -> None:
 
 
 def read_classic(where: Location, file: File, run_dim: str | None) -> Source:
-    """NetCDF-3, whose stated shapes must account for the size of the file."""
+    """Read a NetCDF-3 file, whose stated shapes must account for its size."""
     target = _target(where)
     options: dict[str, Any] = {"decode_cf": False, "create_default_indexes": False}
     with HDF5_LOCK, xr.open_dataset(target, engine="netcdf4", **options) as data:

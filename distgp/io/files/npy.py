@@ -38,7 +38,7 @@ def _load(where: Location) -> DuckArray:
 
 
 def _as_dataset(where: Location, file: File, dim: str) -> xr.Dataset:
-    """One variable named like the file; or a table, if its columns have names."""
+    """Read an array as one variable named like the file, or as a table if it has named columns."""
     values = _load(where)
     if values.ndim == 0:
         raise DataError(f"{where} holds one value, and no axis of runs.")

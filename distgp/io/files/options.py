@@ -120,7 +120,7 @@ class File:
 
 
 def markers(file: File, name: object = None) -> list[float | str]:
-    """What marks a missing value in a variable; or, with no name, in any."""
+    """The markers of a missing value in a variable; or, with no name, in any."""
     given = file.missing
     if not isinstance(given, Mapping):
         return _listed(given)

@@ -43,7 +43,10 @@ class _Batch(NamedTuple):
 
 @functools.lru_cache(maxsize=4)
 def _footer(part: _Part) -> Any:
-    """A footer describes every row group, so a process parses it once and not for each batch."""
+    """Read a Parquet file's footer.
+
+    A footer describes every row group, so a process parses it once and not for each batch.
+    """
     import pyarrow.parquet as pq
 
     with part.where.fs.open(part.where.path, "rb") as stream:
@@ -51,7 +54,7 @@ def _footer(part: _Part) -> Any:
 
 
 def _read_batch(batch: _Batch, columns: list[str], dtype: np.dtype) -> NDArray[Any]:
-    """(column, row)"""
+    """Read some columns of a batch of row groups, as (column, row)."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -68,7 +71,7 @@ def _read_batch(batch: _Batch, columns: list[str], dtype: np.dtype) -> NDArray[A
 
 
 def _batches(part: _Part, counts: list[int], rows: int) -> list[_Batch]:
-    """Whole row groups, about ``rows`` rows at a time."""
+    """Split a file into batches of whole row groups, about ``rows`` rows at a time."""
     batches = []
     start = 0
     total = 0
@@ -157,5 +160,8 @@ def read_parquet(where: Location, file: File, run_dim: str | None) -> Source:
 
 
 def _partitioning(where: Location) -> dict[str, Any]:
-    """Folders named like ``scheme=a`` are columns only within a table that is a folder."""
+    """The reader's option for partitions.
+
+    Folders named like ``scheme=a`` are columns only within a table that is a folder.
+    """
     return {} if where.fs.isdir(where.path) else {"partitioning": None}

@@ -3,7 +3,7 @@
 import re
 
 CONTINUED = "#"
-"""Stands for a line that was joined to the one before. It reads as a comment."""
+"""The placeholder for a line that was joined to the one before. It reads as a comment."""
 
 _CLOSED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+"')
 _OPENING = re.compile(r'(?<![^\s,;|])"')

@@ -81,7 +81,7 @@ def _gather_curve(data: xr.Dataset, name: str, wanted: Any, dim: str, where: obj
 def _without_words(
     variable: xr.Variable, words: set[str], file: File, where: object
 ) -> xr.Variable:
-    """Text with gaps for ``words``; or numbers, if only numbers are left."""
+    """Replace ``words`` in text by gaps, and convert it to numbers if only numbers are left."""
     if not words or variable.dtype.kind not in "OSUT" or variable.ndim != 1:
         return variable
     text = pd.Series(

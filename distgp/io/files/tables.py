@@ -48,7 +48,10 @@ def _without_totals(rows: list[str], where: Location) -> list[str]:
 
 
 def _without_note(line: str, layout: Layout) -> str:
-    """A note starts at the first '#' after a whole row. In text such as "mesh #2", none does."""
+    """A line without its closing note.
+
+    A note starts at the first '#' after a whole row. In text such as "mesh #2", none does.
+    """
     for mark in re.finditer(" #(?!N/A)", line, re.IGNORECASE):
         row = fields(line[: mark.start()], layout.separator)
         if len(row) >= len(layout.names):
@@ -64,7 +67,7 @@ def _without_note(line: str, layout: Layout) -> str:
 
 
 def _check_quotes(line: str, number: int, layout: Layout, where: Location) -> None:
-    """A stray quote would swallow the rows up to the next one."""
+    """Refuse a stray quote, which would swallow the rows up to the next one."""
     parts = [fields(part.replace('"', ""), layout.separator) for part in line.split("\n")]
     rows = [row for row in parts if len(row) == len(layout.names) and any(map(is_number, row))]
     if len(rows) > 1 or ends_within_quotes(line):

@@ -34,7 +34,10 @@ def _rows(sheet: Any, where: Location) -> Iterator[tuple[int, dict[int, str]]]:
 
 
 def _cells(row: tuple[Any, ...], filled: int) -> dict[int, str]:
-    """A row ends in a cell that exists, so one far to the right is found without a search."""
+    """The text of a row's filled cells, by column.
+
+    A row ends in a cell that exists, so one far to the right is found without a search.
+    """
     last = len(row) - 1
     cells = {} if row[last] is None else {last: row[last]}
     for column, value in enumerate(row):

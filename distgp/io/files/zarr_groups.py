@@ -26,7 +26,7 @@ _KNOWN_CODECS = frozenset(
     | {"astype", "bitround", "delta", "fixedscaleoffset", "packbits", "quantize", "shuffle"}
     | {"base64", "bytes", "categorize", "sharding_indexed", "transpose", "vlen-bytes", "vlen-utf8"}
 )
-"""Those that turn bytes into numbers or text, and nothing else."""
+"""The codecs that turn bytes into numbers or text, and do nothing else."""
 
 _ABSENT = 2**64 - 1
 """The offset of a chunk that was never written, in a shard's index."""
@@ -46,13 +46,16 @@ def _codec_names(metadata: Any) -> Iterator[str]:
 
 
 def _inner_id(codec: dict[str, Any]) -> Any:
-    """Format 3 passes a numcodecs configuration on whole, and an id in it picks the codec."""
+    """The id within a codec's configuration, if any.
+
+    Format 3 passes a numcodecs configuration on whole, and an id in it picks the codec.
+    """
     configuration = codec.get("configuration")
     return configuration.get("id") if isinstance(configuration, dict) else None
 
 
 class _CheckedStore(WrapperStore):
-    """Refuses unknown codecs before Zarr sees them, and a local folder that is not there."""
+    """A store that refuses unknown codecs before Zarr sees them, and a missing local folder."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         content = await super().get(key, prototype, byte_range)
@@ -91,7 +94,7 @@ def _chunk_files(where: Location, array: Any) -> dict[tuple[int, ...], str]:
 
 
 def absent_chunks(where: Location, array: Any) -> int:
-    """How many of the chunk files of one of the group's arrays are not there."""
+    """The number of chunk files that are missing from one of the group's arrays."""
     where.fs.invalidate_cache()
     expected = math.prod(_grid(array.shape, array.shards or array.chunks))
     return expected - len(_chunk_files(where, array))
@@ -102,7 +105,7 @@ def _grid(shape: tuple[int, ...], chunks: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _written_chunks(where: Location, array: Any, files: dict[tuple[int, ...], str]) -> Bools:
-    """For each chunk of the array's grid, whether it was written."""
+    """Whether each chunk of the array's grid was written."""
     written = np.zeros(_grid(array.shape, array.chunks), bool)
     inner = _grid(array.shards or array.chunks, array.chunks)
     for position, path in files.items():
@@ -115,7 +118,10 @@ def _written_chunks(where: Location, array: Any, files: dict[tuple[int, ...], st
 
 
 def _shard_index(where: Location, array: Any, path: str, inner: tuple[int, ...]) -> Bools:
-    """Which chunks a shard holds. Its index is an offset and a length for each, and a checksum."""
+    """The mask of the chunks that a shard holds.
+
+    Its index is an offset and a length for each, and a checksum.
+    """
     options = array.metadata.to_dict()["codecs"][0]["configuration"]
     size = 16 * math.prod(inner)
     checksum = 4 * sum(codec["name"] == "crc32c" for codec in options["index_codecs"])
@@ -127,7 +133,7 @@ def _shard_index(where: Location, array: Any, path: str, inner: tuple[int, ...])
 
 
 def _name_runs(data: xr.Dataset, name: str, array: Any, absent: Bools, run_dim: str | None) -> str:
-    """Where the absent chunks lie along the dimension that is likeliest to count the runs."""
+    """Say where the absent chunks lie along the dimension that is likeliest to count the runs."""
     dims = [str(dim) for dim in data.variables[name].dims]
     affected = [absent.any(tuple(set(range(len(dims))) - {axis})) for axis in range(len(dims))]
     axis = min(
@@ -152,7 +158,10 @@ def _name_runs(data: xr.Dataset, name: str, array: Any, absent: Bools, run_dim: 
 def _warn_of_fill_values(
     where: Location, file: File, data: xr.Dataset, arrays: dict[str, Any], run_dim: str | None
 ) -> None:
-    """Zarr's default fill value, 0, masks real zeros in format 2 and invents zeros in format 3."""
+    """Warn where a fill value may hide or invent data.
+
+    Zarr's default fill value, 0, masks real zeros in format 2 and invents zeros in format 3.
+    """
     hidden = []
     unwritten: dict[str, list[str]] = {}
     for name, array in arrays.items():
