@@ -9,8 +9,8 @@ from distgp.emulator.state import EmulatorState
 from distgp.emulator.summary import relevance
 from distgp.errors import listing
 from distgp.types import Floats
-from distgp.validation.aliases import aliased_inputs
 from distgp.validation.design import Design
+from distgp.validation.levels import level_numbers
 
 _SUPPORTS = {
     "subspace": "The inputs {} moved together, in a fixed linear relation",
@@ -18,6 +18,19 @@ _SUPPORTS = {
     "axes": "The inputs {} moved only one at a time",
     "paths": "The runs keep to a few paths or patches in {}",
 }
+
+
+def _aliased_inputs(design: Design, x: Floats) -> list[tuple[int, int, int]]:
+    """Triples of two-level inputs, each of which follows the product of the other two."""
+    inputs = [j for j, levels in design.levels.items() if len(levels) == 2]
+    signs = np.array([2.0 * level_numbers(x[:2000, j], design.levels[j]) - 1 for j in inputs])
+    triples = []
+    for i, first in enumerate(signs):
+        later = signs[i + 1 :]
+        products = np.abs((later * first) @ later.T) / len(first)
+        for j, k in np.argwhere(np.triu(products > 0.999, 1)).tolist():
+            triples.append((inputs[i], inputs[i + 1 + j], inputs[i + 1 + k]))
+    return triples
 
 
 def _structure(design: Design, names: Sequence[str]) -> str:
@@ -75,7 +88,7 @@ def _inseparable(design: Design, names: Sequence[str], x: Floats) -> Iterator[st
             f"{cause}, so their {unknown}. Nothing is known of other combinations, which are "
             "marked as extrapolated. Add runs that vary them all independently."
         )
-    if triples := aliased_inputs(design, x):
+    if triples := _aliased_inputs(design, x):
         first, second, third = (repr(names[j]) for j in triples[0])
         more = f" There are {len(triples):,} such triples." * (len(triples) > 1)
         yield (

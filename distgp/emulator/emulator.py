@@ -243,8 +243,9 @@ class Emulator:
             - ``y_noise_sd``: the noise alone, for a scalar with known noise or with replicates.
 
             ``extrapolated``, along the points' dimensions, is True where the error bars are not
-            calibrated. That is outside the box of the runs, off a subspace or the paths that they
-            keep to, or where the simulator crashes.
+            calibrated. That is outside the box of the runs, between the values of a count or a
+            switch, off a subspace or the paths that the runs keep to, or where the simulator
+            crashes.
 
         Raises
         ------
@@ -568,9 +569,7 @@ class Emulator:
         """Score the accuracy and the error bars, on test runs or by cross-validation.
 
         `distgp.scores` gives each score's equation. A field's cells count alike, and its
-        cross-validation uses up to 1,000 runs and 500,000 values. Where distgp chose to hold out
-        whole groups or levels, the gaps are wider than a new point meets, so the errors are scaled
-        to those of points anywhere in the box of the runs.
+        cross-validation uses up to 1,000 runs and 500,000 values.
 
         Parameters
         ----------
@@ -597,6 +596,9 @@ class Emulator:
             - ``interval_width``, ``interval_score`` and ``crps``, in the output's units.
             - ``log_score``: the mean negative log density of the true values.
             - ``count``: the number of values that were compared.
+            - ``new_point_rmse``, only where distgp chose to hold out whole groups or levels. Those
+              leave other gaps than a new point meets, so this scales ``rmse`` to an estimate for
+              points anywhere in the box of the runs.
 
             The attributes are ``level`` and ``hold_out``, which says what was held out.
 

@@ -2,8 +2,9 @@
 
 Each search is greedy. It makes the moves of a stage from top to bottom, and keeps one if it passes
 `distgp.validation.selection.better`: on the same held-out runs, the CRPS must fall by the move's
-margin and one standard error, and the RMSE must hold. A negative margin is the loss that a simpler
-or cheaper model may have. An option that the user names takes its own moves out, or forces them.
+margin and one standard error, and the RMSE must not clearly rise.
+A negative margin is the loss that a simpler or cheaper model may have. An option that the user
+names takes its own moves out, or forces them.
 
 For each output, the order is:
 
@@ -14,7 +15,8 @@ For each output, the order is:
    - in between, both, and `METHOD` picks one.
 3. For a field, step 2 is done for the components in `BATCHES`, and `SHARING` may spare it.
 
-The error bars of what is chosen are then calibrated, as `distgp.validation.variance` explains.
+The error bars of what is chosen are then calibrated, as `distgp.validation.variance` explains. With
+1,000 independent errors or more, that tries two moves of its own, for rare large errors.
 """
 
 from distgp.validation.selection import Move, Stage
@@ -72,8 +74,9 @@ VECCHIA = Stage(
         Move("no nugget", margin=-0.03),  # Most simulators have no noise.
         Move("smoother kernel", margin=0.01, repeats=5),
         Move("rougher kernel", margin=0.01, repeats=5),  # For kinks and jumps.
-        Move("warps", margin=0.01),  # For an input that acts like its logarithm.
-        Move("linear map", margin=0.01),  # For an output that varies along a few directions.
+        # These two have many parameters, which would fit the noise of the runs that judge them.
+        Move("warps", margin=0.01, least_runs=50),  # For an input that acts like its logarithm.
+        Move("linear map", margin=0.01, least_runs=50),  # For variation along a few directions.
         # The likelihood holds the variance down, which keeps a very smooth output's ranges short.
         Move("longer ranges", margin=0.01, repeats=3),
         # Neighbours see too little of weak inputs, and of sums of effects. A smooth function of

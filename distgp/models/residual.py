@@ -33,7 +33,7 @@ class Trend(Model):
 
     @abstractmethod
     def refitted(self, runs: Runs) -> Trend:
-        """With the same parameters, through as many of these runs as it has now."""
+        """Fit a trend of the same kind and size to these runs instead."""
 
     def held_out_shift(self, held_out: HeldOut) -> Floats | float:
         """How the function moves at each run, if that run alone is left out."""

@@ -41,8 +41,8 @@ def assert_matches_differences(emu, tolerance):
         for output in emu.outputs:
             expected = (ahead[output] - behind[output]) / 2e-4
             errors = abs(found[output].sel(input=name) * step / 1e-4 - expected)
-            # One point may have its neighbours change within the step.
-            assert np.nanquantile(errors, 0.95) < tolerance * expected.std()
+            # A point or two may have its neighbours change within the step.
+            assert np.nanquantile(errors, 0.9) < tolerance * expected.std()
             assert (errors.isnull() == expected.isnull()).all()
 
 

@@ -161,12 +161,16 @@ def test_between_the_sizes_the_held_out_score_chooses(monkeypatch):
     assert "by held-out CRPS" in about["chosen"]
 
 
-def test_too_many_runs_are_refused(emu, monkeypatch):
+def test_too_many_runs_are_refused(monkeypatch):
     with pytest.raises(distgp.errors.OptionError, match="at most 5,000 runs.*Vecchia"):
         distgp.fit(wave.runs(5001), inputs=INPUTS, method=distgp.ExactGP())
-    monkeypatch.setattr(exact_model, "MOST_RUNS", 410)
+    monkeypatch.setattr(exact_model, "MOST_RUNS", 50)
+    named = distgp.fit(wave.runs(40), inputs=INPUTS, method=distgp.ExactGP())
     with pytest.raises(distgp.errors.DataError, match="refit=True"):
-        emu.update(wave.runs(20, seed=3), refit=False)
+        named.update(wave.runs(20, seed=3), refit=False)
+    chosen = distgp.fit(wave.runs(40), inputs=INPUTS)
+    with pytest.warns(distgp.DistGPWarning, match="at most 50 runs.*fitted again"):
+        chosen.update(wave.runs(20, seed=3), refit=False)
 
 
 def test_error_bars_hold_with_a_dozen_runs():

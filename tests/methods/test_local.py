@@ -153,7 +153,7 @@ def test_noise_and_student_quantiles():
     assert 0.93 < (test.y < found.y_quantile).mean() < 0.97
 
 
-@pytest.mark.parametrize("dense_limit", [2000, 0])
+@pytest.mark.parametrize("dense_limit", [2000, 10])
 def test_joint_draws_are_correlated_and_have_the_predicted_sd(monkeypatch, dense_limit):
     monkeypatch.setattr(local_model, "MOST_POINTS", dense_limit)
     emu = distgp.fit(wave.runs(80), inputs=INPUTS, method=LocalGP(size=30))
@@ -162,11 +162,11 @@ def test_joint_draws_are_correlated_and_have_the_predicted_sd(monkeypatch, dense
     z = (emu.sample(line, draws=20_000).y - predicted.y) / predicted.y_sd
     # 0.03 is four standard errors of the sd of heavy-tailed draws. Draws that are conditioned on
     # neighbours only are an approximation, whose sd is up to 24% off along this line.
-    np.testing.assert_allclose(z.std("draw"), 1, atol=0.25 if dense_limit == 0 else 0.03)
+    np.testing.assert_allclose(z.std("draw"), 1, atol=0.25 if dense_limit == 10 else 0.03)
     # Designs change from point to point, so the true errors are rough, and dense draws follow them.
     true = wave(xr.Dataset({"a": ("run", line["a"]), "b": 0.3, "c": 12.0})) - predicted.y
     roughness = (true / predicted.y_sd).diff("run").std()
-    assert z.diff("run").std() < (0.4 if dense_limit == 0 else 2 * roughness)
+    assert z.diff("run").std() < (0.4 if dense_limit == 10 else 2 * roughness)
 
 
 def test_flagp_scales_each_component_in_its_own_way():

@@ -87,7 +87,7 @@ def test_a_rare_regime_does_not_widen_the_error_bars_everywhere(monkeypatch, tmp
     runs = corner.runs(40_000, design="uniform")
     test = corner.runs(8000, seed=1, design="uniform")
     emu = fit(runs)
-    monkeypatch.setattr("distgp.methods.vecchia.method.covers_too_much", lambda validation: False)
+    monkeypatch.setattr("distgp.validation.variance.RARE_ERRORS", ())
     usual = fit(runs).score(test)
     found = emu.score(test)
     assert usual.coverage > 0.98

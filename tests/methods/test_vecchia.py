@@ -72,7 +72,7 @@ def test_leave_one_out_equals_dense_gps_without_each_run():
         oracles.dense_gp(np.delete(z, i, 0), np.delete(y, i), z[[i]], 3.5, 0.01)[0][0]
         for i in range(40)
     ]
-    np.testing.assert_allclose(emu.cross_validate().y, expected, atol=1e-8)
+    np.testing.assert_allclose(emu.cross_validate(by=np.arange(40)).y, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("dense_limit", [2500, 0])

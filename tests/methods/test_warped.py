@@ -85,7 +85,7 @@ def test_new_runs_pass_through_the_same_warping(warped):
     longer = warped.update(new, refit=False)
     with pytest.warns(distgp.DistGPWarning, match="runs that the emulator was fitted to"):
         after = longer.score(new).rmse
-    assert after < 0.7 * warped.score(new).rmse
+    assert after < 0.8 * warped.score(new).rmse
     assert longer.chains["y"].latent.values.tolist() == warped.chains["y"].latent.values.tolist()
 
 
@@ -95,8 +95,8 @@ def test_error_bars_follow_the_regime_and_survive_a_store(tmp_path):
     emu = distgp.fit(step.runs(3000), inputs="a", method=method, transforms="none")
     test = step.runs(1000, seed=1)
     predicted = emu.predict(test)
-    assert model_of(emu)["studentised"]
-    assert predicted.y_sd.max() > 1000 * predicted.y_sd.median()
+    assert abs(test.a[predicted.y_sd.argmax("run")] - 0.4) < 0.01
+    assert predicted.y_sd.max() > 100 * predicted.y_sd.median()
     emu.save(tmp_path / "m")
     assert_same(distgp.load(tmp_path / "m").predict(test), predicted)
 

@@ -44,7 +44,7 @@ def test_coverage_agrees_with_the_score(emu, field):
 def test_a_million_points_are_sampled_before_they_are_predicted(emu, monkeypatch):
     sizes, predict = [], Predictor.moments
     monkeypatch.setattr(
-        Predictor, "moments", lambda self, x, *rest: sizes.append(len(x)) or predict(self, x, *rest)
+        Predictor, "moments", lambda *args: sizes.append(len(args[2])) or predict(*args)
     )
     assert "values" in words(plot.predicted(emu, wave.runs(1_000_000).chunk(run=250_000)))
     assert sizes == [10_000]

@@ -93,7 +93,7 @@ def test_marks_of_failure_do_not_pass_for_noise():
 def test_a_rough_score_of_a_coarse_grid_gets_no_benefit_of_the_doubt():
     emu = distgp.fit(on_grid(12, 9, 3), inputs=INPUTS, method=PAPER)
     compared = comparisons(emu, None)
-    scores = emu.score().assign(coverage=("output", [1.0]))
+    scores = emu.score().assign(coverage=("output", [1.0]), new_point_rmse=lambda s: s.rmse)
     for error, heading in (0.3, "Use it with care"), (0.4, "Do not trust it"):
         assessment = assess(emu, compared, scores.assign(relative_error=("output", [error])))
         assert assessment.worst.heading == heading

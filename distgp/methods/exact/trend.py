@@ -13,7 +13,7 @@ import numpy as np
 
 from distgp.blocks.column import Runs
 from distgp.kernels.exact import weighted_sums
-from distgp.methods.exact.likelihood import Data
+from distgp.methods.exact.likelihood import Data, maximise
 from distgp.methods.exact.options import ExactGPOptions
 from distgp.methods.exact.parameters import ExactParameters
 from distgp.methods.exact.posterior import Posterior
@@ -72,7 +72,10 @@ class ExactTrend(Trend):
         return self.geometry.relevance()[:, None]
 
     def refitted(self, runs: Runs) -> ExactTrend:
-        return ExactTrend.of(self.parameters, runs.take(slice(len(self.x))))
+        fitted = runs.take(slice(EXACT.fitted))
+        data = Data(fitted, np.ones(len(fitted.y)))
+        p = maximise(data, self.parameters, fit_nugget=self.parameters.nugget > 0)
+        return ExactTrend.of(p, runs.take(slice(len(self.x))))
 
     def held_out_shift(self, held_out: HeldOut) -> Floats:
         runs = held_out.runs

@@ -150,6 +150,7 @@ class SampleSearch(Search):
         self.noisy = noisy
         self.validator = validator
         self.hints = hints
+        self._needs_nugget: Trial[Candidate] | None = None
         self.tested = splitter.validation_runs(sample, hints.effort(VECCHIA.tested))
 
     def losses(self, candidate: Candidate) -> Losses:
@@ -187,9 +188,10 @@ class SampleSearch(Search):
 
     def _without_nugget(self, best: Trial[Candidate]) -> Trial[Candidate] | None:
         p, trend = best.candidate
-        return (
-            self.trial(Candidate(replace(p, nugget=0.0), trend), "no nugget") if p.nugget else None
-        )
+        if not p.nugget or best is self._needs_nugget:
+            return None
+        self._needs_nugget = best
+        return self.trial(Candidate(replace(p, nugget=0.0), trend), "no nugget")
 
     def _longer_ranges(self, best: Trial[Candidate]) -> Trial[Candidate]:
         """With twice the ranges, and the variance that keeps the highest derivative as it is."""
