@@ -67,7 +67,7 @@ def continued(state: EmulatorState, splitter: Splitter, draws: int, discard: int
 
 
 def _through_new_warpings(state: EmulatorState) -> EmulatorState:
-    """Longer chains give another warping, so all the runs must pass through it again."""
+    """Model every output again, since longer chains give another warping of the runs."""
     columns = sum(output.width for output in state.outputs)
     size = 8.0 * state.table.size * (2 * len(state.inputs.names) + 2) * (4 + 2 * columns)
     remedy = "Fit afresh with store= and more draws."

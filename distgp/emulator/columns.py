@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """What is known of a column's noise, beyond what its model estimates."""
+    """The known part of a column's noise, beyond what its model estimates."""
 
     known: Replicates | None = None
     log_variance: Model | None = None
@@ -49,7 +49,7 @@ class Encoded(NamedTuple):
 
     target: Target
     output: Callable[[Model], Output]
-    """Gives the codec, which for a field depends on the rank and the errors of the model."""
+    """The function that gives the codec. A field's depends on the model's rank and errors."""
 
 
 def model_storage(storage: Storage, output: int, column: int) -> Storage:
@@ -66,7 +66,10 @@ class Fitter:
     def __init__(
         self, state: EmulatorState, storage: ArrayStore, sample: TableSample | None = None
     ) -> None:
-        """``sample`` is the table's for this method and seed, if it has been read."""
+        """Sample the runs, and recognise their design.
+
+        ``sample`` is the table's for this method and seed, if it has been read.
+        """
         self.state = state
         self.storage = storage
         self.table = table = state.table
@@ -102,7 +105,10 @@ class Fitter:
         noise: Noise,
         previous: Model | None,
     ) -> Problem:
-        """``place`` numbers the output and its column. ``sampled`` are the source's values."""
+        """Make the problem of one column, with its hold-out and its noise.
+
+        ``place`` numbers the output and its column. ``sampled`` are the source's values.
+        """
         runs = Runs(sample.x, source.encode(sampled), sample.rows)
         blocked = self.storage.shared and sample.size > settings.block_size()
         storage = model_storage(self.storage, *place) if blocked else None

@@ -1,4 +1,4 @@
-"""Whether new runs contradict what an emulator predicts for them."""
+"""The check of whether new runs contradict what an emulator predicts for them."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from distgp.validation.outliers import contradict_predictions
 
 _SAMPLE = 500
 _ROUNDING = 1e-5
-"""An error below this share of an output's spread contradicts nothing."""
+"""The least sd against which an error is judged, as a share of the output's spread."""
 
 
 def shuffled_runs(new: NewRuns, seed: int) -> Ints:
@@ -21,13 +21,13 @@ def shuffled_runs(new: NewRuns, seed: int) -> Ints:
 
 
 def _independent_runs(state: EmulatorState, inputs: Floats) -> int:
-    """Replicates, and runs that the design holds out together, err together."""
+    """Count the independent runs. Replicates, and runs that are held out together, count once."""
     groups = state.design.group_labels(state.inputs.encode(inputs)) if state.design else ()
     return min(len(np.unique(labels, axis=0)) for labels in (inputs, *groups))
 
 
 def _root_mean_square(values: Floats) -> Floats:
-    """Over each run's cells."""
+    """The root mean square over each run's cells."""
     return np.sqrt(np.nanmean(np.reshape(values, (len(values), -1)) ** 2, axis=1))
 
 

@@ -24,7 +24,7 @@ _NODES = np.linspace(-8, 8, 641)
 
 
 def _transformed_correlation(correlation: Floats, predicted: Transformed) -> Floats:
-    """Of outputs whose transforms are normal with this correlation, by Mehler's formula.
+    """The correlation of outputs whose transforms are jointly normal, by Mehler's formula.
 
     Each output is expanded in Hermite polynomials, whose k-th terms have the k-th power of the
     correlation. What the series leaves out is taken as one more term.
@@ -48,7 +48,7 @@ def _transformed_correlation(correlation: Floats, predicted: Transformed) -> Flo
 
 
 def _matrix(predictor: Predictor, output: ScalarOutput, values: Floats, noise: bool) -> Floats:
-    """At finite points, in physical units."""
+    """The predictive covariance of one output at finite points, in physical units."""
     if not output.width or not len(values):
         return np.zeros((len(values), len(values)))
     model = predictor.state.model(output)

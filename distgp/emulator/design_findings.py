@@ -98,7 +98,7 @@ def _inseparable(design: Design, names: Sequence[str], x: Floats) -> Iterator[st
 
 
 def _next_runs(state: EmulatorState) -> Iterator[Finding]:
-    """For the outputs whose error is more than a twentieth of their spread."""
+    """Advise on further runs for each output whose error is over a twentieth of its spread."""
     for output, model, row in zip(state.outputs, state.models, relevance(state), strict=True):
         if not output.width:
             continue
@@ -122,7 +122,10 @@ def _next_runs(state: EmulatorState) -> Iterator[Finding]:
 
 
 def design_findings(state: EmulatorState, design: Design, x: Floats) -> list[Finding]:
-    """First the design itself. ``x`` is a sample of the runs, in the unit box."""
+    """The findings about the design, starting with its description.
+
+    ``x`` is a sample of the runs, in the unit box.
+    """
     names = state.inputs.coordinate_names
     recognised = (
         f"The {state.table.size:,} runs {_structure(design, names)}. Cross-validation: "

@@ -1,4 +1,4 @@
-"""What is wrong with an emulator's runs, by name and label."""
+"""The faults in an emulator's runs, reported by name and label."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -85,9 +85,10 @@ def _rows_outside(table: Table, column: int, low: float, high: float) -> Ints:
 def _wild_inputs(
     state: EmulatorState, sample: RunSample, search: bool, earlier: InputSpace | None
 ) -> Iterator[Finding]:
-    """The ends of an input's span join its sample, so that no wild value is missed.
+    """Find the inputs with values far from all their others.
 
-    With ``search``, a stored table is read to name the runs.
+    The ends of an input's span join its sample, so that no wild value is missed. With ``search``, a
+    stored table is read to name the runs.
     """
     table = state.table
     space = state.inputs
@@ -128,7 +129,7 @@ def _columns(output: Output, table: Table, sample: RunSample) -> Floats:
 
 
 def _run_values(output: Output, table: Table, sample: RunSample) -> tuple[Ints, Floats]:
-    """Positions in the sample, and for each the mean of the output on its subgrid."""
+    """The checked runs' positions in the sample, and each one's mean output on the subgrid."""
     positions, cells = output.checked_among(table, sample.rows, sample.scalars)
     cells = cells[:, np.isfinite(cells).all(axis=0)]
     if not cells.size:
@@ -168,7 +169,7 @@ def _contradicted(output: Output, table: Table, runs: Suspects, checked: int) ->
 def _mispredicted(
     predictor: Predictor, output: Output, sample: RunSample, z: Floats, y: Floats
 ) -> Suspects:
-    """The suspects among the first runs of the sample."""
+    """The runs with isolated held-out errors, among the first runs of the sample."""
     shares = output.explained
     first = slice(_HELD_OUT_RUNS)
     held_out = HeldOutRuns(sample.rows[first], predictor.splitter)
@@ -230,7 +231,7 @@ def _crashes(state: EmulatorState) -> Iterator[Finding]:
 def quick_findings(
     state: EmulatorState, sample: RunSample, earlier: InputSpace | None = None
 ) -> list[Finding]:
-    """Those that need no prediction, and no stored run beyond the sample.
+    """The findings that need no prediction, and no stored run beyond the sample.
 
     If the sample holds only new runs, ``earlier`` gives the box of the others.
     """
@@ -238,7 +239,7 @@ def quick_findings(
 
 
 def all_findings(predictor: Predictor) -> list[Finding]:
-    """Worst first."""
+    """All the findings about an emulator's runs and design, worst first."""
     state = predictor.state
     sample = read_sample(state)
     wild = list(_wild_inputs(state, sample, True, None))

@@ -17,22 +17,22 @@ _EACH = 400
 _MODEL = ExactGPOptions(
     kernel="matern12", structure="radial", geometry="scaled", trend="linear", nugget="estimate"
 )
-"""Rough, so that it follows a step without overshooting."""
+"""The options of a GP that is rough, so that it follows a step without overshooting."""
 
 
 class FailureRegion(NamedTuple):
-    """Where an exact GP of +1 at failed runs and -1 at the others is above a threshold."""
+    """The region where an exact GP of +1 at failed runs and -1 at others exceeds a threshold."""
 
     trend: ExactTrend
     threshold: float
     crashed: list[bool]
-    """For each of the GP's runs."""
+    """Whether each of the GP's runs failed."""
 
     def contains(self, x: Floats) -> Bools:
         return self.trend.value(x) > self.threshold
 
     def is_near(self, x: Floats) -> Bools:
-        """Also at its edge, where a run is as likely as not to be wasted."""
+        """Flag the points in the region or at its edge, where a run is as likely as not to fail."""
         embed = self.trend.geometry.embed
         nearest = nearest_centres(embed(self.trend.x), embed(x))
         edge = self.trend.value(x) > self.threshold - 0.3 * (self.threshold + 1)
@@ -40,9 +40,9 @@ class FailureRegion(NamedTuple):
 
 
 def find_failures(table: Table, inputs: InputSpace, sound: Floats) -> FailureRegion | None:
-    """None if runs fail at random. ``sound`` is a sample of the other runs, in the unit box.
+    """Find the region in which most held-out runs failed, or None if runs fail at random.
 
-    The region is the one in which most held-out runs failed.
+    ``sound`` is a sample of the other runs, in the unit box.
     """
     rng = np.random.default_rng(0)
     failed = inputs.encode(rng.permutation(table.crashed)[:_EACH]).clip(-3, 4)

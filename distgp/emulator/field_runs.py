@@ -39,7 +39,10 @@ _CORRELATED_RUNS = 1000
 
 
 def _noise(filled: Floats, explained: float, sample: Sample, weights: Floats) -> Noise:
-    """A quarter of what is uncertain in a filled run is taken to lie along any one component."""
+    """The noise that filled gaps add to one component.
+
+    A quarter of what is uncertain in a filled run is taken to lie along any one component.
+    """
     if not len(filled):
         return Noise()
     ids, shares = filled.T
@@ -61,7 +64,7 @@ class _Components:
     sample: Sample
     fitter: Fitter
     previous: Callable[[int, Floats], Model | None]
-    """Gives the model that a component with these sampled weights may start from."""
+    """The function that gives a starting model for a component with these sampled weights."""
 
     def sampled(self, start: int, stop: int, runs: int | None = None) -> Floats:
         part = max(settings.tile_size() // max(self.scores.shape[1], 1), 1)
@@ -82,7 +85,10 @@ class _Components:
         ]
 
     def correlation(self, model: Model, weights: Floats) -> Floats:
-        """That of the held-out errors. ``weights`` are those of the first runs of the sample."""
+        """The correlation of the components' held-out errors.
+
+        ``weights`` are those of the first runs of the sample.
+        """
         rows = np.column_stack([self.sample.x, self.sample.rows])[:_CORRELATED_RUNS]
         models, columns = zip(*model.groups(), strict=True)
         crossed = [CrossValidation(own, self.fitter.splitter) for own in models]
@@ -99,9 +105,9 @@ class FieldRuns:
     grid: Grid
     staged: StagedField
     weights: Floats | None
-    """Those of the cells, if they are not to be chosen."""
+    """The weights of the cells, or None if they are to be chosen."""
     scratch: ArrayStore
-    """Where the values are staged. It is cleared once the field is encoded."""
+    """The store in which the values are staged. It is cleared once the field is encoded."""
     earlier: FieldOutput | None = None
     """The encoding from which the first runs were rebuilt, if they were."""
     keeps_transform: bool = False
@@ -167,7 +173,10 @@ class FieldRuns:
         return self._with_earlier_losses(grid), data
 
     def _with_earlier_losses(self, grid: Grid) -> Grid:
-        """Rebuilt runs lack what their patterns left out, and their gaps were filled before."""
+        """Add an earlier field's losses to a grid.
+
+        Rebuilt runs lack what their patterns left out, and their gaps were filled before.
+        """
         if (field := self.earlier) is None:
             return grid
         grid = grid._replace(filled=np.concatenate([field.filled, grid.filled]))

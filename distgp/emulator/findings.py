@@ -13,7 +13,7 @@ SERIOUS = "serious"
 
 class Finding(NamedTuple):
     output: str
-    """Empty for a finding about the inputs or the design."""
+    """The output's name, which is empty for a finding about the inputs or the design."""
     kind: str
     severity: str
     message: str

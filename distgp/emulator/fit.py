@@ -1,4 +1,4 @@
-"""`fit`, and the path from an ensemble to an emulator."""
+"""The function `fit`, and the path from an ensemble to an emulator."""
 
 from __future__ import annotations
 
@@ -180,7 +180,7 @@ def fit_state(
 
 
 def _memory_needed(schema: Schema) -> float:
-    """Bytes for the table, the fields and an index a column, and for copies made on the way."""
+    """The bytes for the table, the fields, each column's index, and intermediate copies."""
     count = next(iter(schema.inputs.values())).size
     inputs = len(schema.inputs)
     fields = [variable for variable in schema.outputs.values() if variable.ndim > 1]
@@ -191,7 +191,7 @@ def _memory_needed(schema: Schema) -> float:
 def fit_and_save(
     runs: Any, path: Any, *, overwrite: bool, stamp: str = "", **options: Any
 ) -> Emulator:
-    """`fit` at ``path``: out of core if the runs are many, else in memory, which is faster.
+    """Fit and save at ``path``: out of core if the runs are many, else in memory, which is faster.
 
     ``stamp`` is that of the files from which ``runs`` were opened.
     """

@@ -24,8 +24,10 @@ def _mean_gradient(model: Model, x: Floats) -> Floats:
 
 
 def _variance_gradient(model: Model, x: Floats, noise: bool) -> Floats:
-    """By differences, since error bars are calibrated by tables. Where a point's neighbours change
-    within a step, the side without the jump is taken.
+    """The gradient of the predictive variance, by finite differences.
+
+    Differences are used since error bars are calibrated by tables. Where a point's neighbours
+    change within a step, the side without the jump is taken.
     """
 
     def variance(points: Floats) -> Floats:
@@ -45,7 +47,7 @@ def _variance_gradient(model: Model, x: Floats, noise: bool) -> Floats:
 
 
 def _in_inputs(space: InputSpace, values: DuckArray, by_coordinate: DuckArray) -> DuckArray:
-    """(..., input, column)"""
+    """Convert a gradient in the coordinates to one in the inputs, as (..., input, column)."""
     if not isinstance(values, da.Array):
         return space.gradient(values, by_coordinate)
     points = tuple(range(values.ndim - 1))
@@ -57,7 +59,7 @@ def _in_inputs(space: InputSpace, values: DuckArray, by_coordinate: DuckArray) -
 
 
 def _output_gradient(predictor: Predictor, output: Output, values: DuckArray) -> DuckArray:
-    """(..., input, *cells)"""
+    """The gradient of one output's mean in physical units, as (..., input, *cells)."""
     space = predictor.state.inputs
 
     def by_input(work: Work) -> DuckArray:

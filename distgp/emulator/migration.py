@@ -15,11 +15,11 @@ _MODELLED = (
     *("held_out_rmse", "noise_sd", "error_unit", "variance_correction", "studentised", "searched"),
     *("theta", "thetas", "nugget", "variance", "sampled_from"),
 )
-"""Entries of a report that are now parts of a model."""
+"""The entries of an old report that are now parts of a model."""
 
 
 def _entry(entry: JSON | None) -> JSON | None:
-    """That of a model, or of anything else that was stored like one."""
+    """Upgrade the manifest's entry for a model, or for anything else that was stored like one."""
     if entry is None:
         return None
     members = {f"member-{i}": _entry(m) for i, m in enumerate(entry.get("members", ()))}
@@ -35,7 +35,7 @@ def _output(entry: JSON, first: bool) -> JSON:
 
 
 def upgraded_manifest(manifest: JSON) -> JSON:
-    """The entries of its models can then be read, and need `upgraded_models`."""
+    """Upgrade a manifest to format 3. Its models can then be read, and need `upgraded_models`."""
     if manifest["format_version"] >= 3:
         return manifest
     first = manifest["format_version"] == 1
@@ -136,7 +136,7 @@ def _calibrated(old: ModelState, manifest: JSON, log_noise: ModelState | None) -
 def upgraded_models(
     manifest: JSON, states: list[list[ModelState]], read: Callable[[int, JSON], ModelState]
 ) -> list[list[ModelState]]:
-    """The parts of each output's model. ``read`` reads an entry in an output's own group."""
+    """Upgrade the parts of each output's model. ``read`` reads an entry in an output's group."""
     if manifest["format_version"] >= 3:
         return states
     upgraded = []

@@ -25,19 +25,28 @@ class OutputRuns(Protocol):
     """The runs of one output, before it has a codec."""
 
     in_table: ClassVar[bool]
-    """Whether the table holds them. Such outputs take little memory, and are fitted together."""
+    """Whether the table holds the runs.
+
+    Such outputs need little memory, and are fitted together.
+    """
 
     def leading(self, table: Table, rows: Ints) -> Floats:
         """A few numbers (run, number) that stand for some of the runs."""
 
     def encoded(self, number: int, fitter: Fitter, previous: Model | None) -> Encoded:
-        """``number`` is the output's. ``previous`` is its model on fewer runs."""
+        """Encode the output as columns to model.
+
+        ``number`` is the output's position, and ``previous`` is its model on fewer runs.
+        """
 
 
 def _with_levels_placed(
     state: EmulatorState, outputs: Sequence[OutputRuns], earlier: EmulatorState | None
 ) -> InputSpace:
-    """Levels keep their earlier places if there were enough runs to have set them."""
+    """The input space, with coordinates for the levels of its categories.
+
+    Levels keep their earlier places if there were enough runs to have set them.
+    """
     inputs = state.inputs
     if not inputs.categories:
         return inputs
@@ -65,7 +74,10 @@ def model_outputs(
     sample: TableSample | None = None,
     earlier: EmulatorState | None = None,
 ) -> EmulatorState:
-    """``state`` has the table, the inputs and the options. The search starts from ``earlier``."""
+    """Encode and model every output, and return the fitted state.
+
+    ``state`` has the table, the inputs and the options. The search starts from ``earlier``.
+    """
     state = replace(state, inputs=_with_levels_placed(state, outputs, earlier))
     fitter = Fitter(state, storage, sample)
     starts = _starts(state.inputs, earlier, len(outputs))

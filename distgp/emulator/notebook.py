@@ -36,7 +36,10 @@ class Section(NamedTuple):
 
 
 def html_table(title: str, sections: Sequence[Section], align: str = "left") -> str:
-    """All text is escaped. ``align`` is for the columns after the first, which holds names."""
+    """Render an HTML table, with all text escaped.
+
+    ``align`` is for the columns after the first, which holds names.
+    """
     from jinja2 import Template
 
     template = Template(_TEMPLATE, autoescape=True)
@@ -44,7 +47,7 @@ def html_table(title: str, sections: Sequence[Section], align: str = "left") -> 
 
 
 def emulator_html(description: JSON) -> str:
-    """From the result of `Emulator.describe`."""
+    """Render the result of `Emulator.describe` as an HTML table."""
     inputs = [[name, input_line(entry)] for name, entry in description["inputs"].items()]
     outputs = [
         [name, "\n".join(output_lines(entry))] for name, entry in description["outputs"].items()

@@ -32,7 +32,7 @@ from distgp.validation.holdout import CrossValidation, Splitter
 from distgp.validation.moments import NOISE, ROUGHNESS, VARIANCE
 
 Groups = Sequence[tuple[Routed, list[int]]]
-"""What tasks call, each with the positions of the columns that it gives."""
+"""The models that tasks call, each with the positions of the columns that it gives."""
 
 
 def _predict(model: Model, x: Floats) -> Floats:
@@ -57,10 +57,13 @@ class Predictor:
     """An emulator's models, each under one Dask key, so that it reaches a worker once."""
 
     def __init__(self, state: EmulatorState, journal: Journal | None = None) -> None:
-        """A ``journal`` keeps the models' results at lazy points. It suits one kind of work."""
+        """Prepare to predict from a state.
+
+        A ``journal`` keeps the models' results at lazy points. It suits one kind of work.
+        """
         self.state = state
         self.held_out_rmse: dict[str, float] = {}
-        """For the outputs that have been described so far."""
+        """The held-out RMSE of each output that has been described so far."""
         self._journal = journal or NoJournal()
         self._keys: dict[Routed, str] = {}
 
@@ -156,7 +159,7 @@ class Predictor:
         noise: bool = True,
         held_out: HeldOutRuns | None = None,
     ) -> Distribution:
-        """The same, from the `moments` of the output's columns."""
+        """The distribution of one output in physical units, from the `moments` of its columns."""
         predicted = output.distribution(moments, noise, self.state.model(output).dof, held_out)
         if output.width:
             return predicted
@@ -177,7 +180,10 @@ class Predictor:
         return self._map(_cross_validate, ROUGHNESS, crossed, output, values, held_out.rows)
 
     def by_coordinate(self, work: Work, output: Output, values: DuckArray) -> DuckArray:
-        """As `moments`, for ``work`` that gives (point, coordinate, column) from a model."""
+        """Apply ``work``, which gives (point, coordinate, column), to each part of a model.
+
+        For lazy points the result is lazy.
+        """
         parts = self.state.model(output).parts()
         ends = accumulate(part.width for part in parts)
         groups = [(m, list(range(end - m.width, end))) for m, end in zip(parts, ends, strict=True)]

@@ -1,4 +1,4 @@
-"""What tells one out-of-core fit from another, so that a killed one is resumed only by itself.
+"""The keys that tell out-of-core fits apart, so that a killed one is resumed only by itself.
 
 Options are known at the start. The runs are known then too if they are in files, by the sizes and
 times of those. Otherwise they are read again, and known by a digest of their values.
@@ -19,7 +19,10 @@ from distgp.methods.method import Method
 def fit_key(
     source: Source, schema: Schema, declared: Declared, method: Method, basis: Basis, seed: int
 ) -> str:
-    """Empty for a fit that is too small to be worth resuming, or cannot be told from others."""
+    """The key by which a killed fit is resumed.
+
+    It is empty for a fit that is too small to be worth resuming, or cannot be told from others.
+    """
     variables = schema.inputs | schema.outputs | schema.noises
     field_values = sum(variable.size for variable in schema.outputs.values() if variable.ndim > 1)
     part = settings.part_size(len(schema.inputs) + 2)
@@ -47,7 +50,7 @@ def for_runs(storage: ArrayStore, key: str) -> ArrayStore:
 
 
 def kept_sample(table: Table, count: int, seed: int, storage: ArrayStore) -> TableSample:
-    """`Table.sample`, which reads the whole table, once for a fit and its resumptions."""
+    """The result of `Table.sample`, which reads the table once for a fit and its resumptions."""
     _, journal = storage.resumable("sample")
     if record := journal.read("sample"):
         return TableSample(**record)

@@ -19,11 +19,14 @@ from distgp.store.versions import read_current
 from distgp.types import JSON, PathLike
 
 _MOST_DIAGNOSED_RUNS = 100_000
-"""A diagnosis reads the runs, which for more would add much to a save."""
+"""The most runs that are diagnosed on saving. Reading more would add much to a save."""
 
 
 def _write(predictor: Predictor, folder: ZarrArrayStore) -> JSON:
-    """The manifest, with all that `distgp info` shows, so that it need not load the emulator."""
+    """Write an emulator, and return its manifest.
+
+    The manifest has all that `distgp info` shows, so that the command need not load the emulator.
+    """
     state = predictor.state
     manifest = write_state(state, folder)
     findings = None

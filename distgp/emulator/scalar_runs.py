@@ -48,14 +48,14 @@ def _known_noise(output: ScalarOutput, fitter: Fitter, sample: Sample) -> Noise:
 
 @dataclass(frozen=True, eq=False)
 class ScalarRuns:
-    """A column of the table."""
+    """The runs of a scalar output, which are a column of the table."""
 
     name: str
     attrs: JSON
     position: int
     span: Floats
     whole: bool
-    """Whether every run that did not fail has it."""
+    """Whether every run that did not fail has a value of the output."""
     kept: ScalarOutput | None = None
     """An earlier encoding that is to stay."""
 

@@ -32,12 +32,12 @@ _POINTWISE = ("coverage", "interval_width", "interval_score", "log_score", "crps
 class Comparison(NamedTuple):
     output: Output
     inputs: DuckArray
-    """(*points, input)"""
+    """The inputs at the compared points, as (*points, input)."""
     truth: DuckArray
-    """(*points, *cells)"""
+    """The true values of the output, as (*points, *cells)."""
     predicted: Distribution
     scale: float | None = None
-    """If groups or levels were held out, the size of errors at new points over that of these."""
+    """The size of errors at new points over that of these, if groups or levels were held out."""
 
     @property
     def errors(self) -> Floats:
@@ -45,7 +45,10 @@ class Comparison(NamedTuple):
 
     @property
     def covered(self) -> Floats:
-        """1 inside the 95% interval, 0 outside, and NaN for a missing value or a constant."""
+        """The coverage of each true value by its 95% interval.
+
+        It is 1 inside, 0 outside, and NaN for a missing value or a constant.
+        """
         return pointwise(self.truth, self.predicted)["coverage"]
 
 
@@ -66,7 +69,7 @@ def hold_out_text(predictor: Predictor, by: Groups = None) -> str:
 
 
 def _at_new_points(comparison: Comparison, predictor: Predictor) -> Comparison:
-    """With the scale from the held-out runs' errors to those of points anywhere in the box.
+    """Add to a comparison the scale from held-out errors to those of points anywhere in the box.
 
     With a level held out, a run lies in a gap twice as wide as any that a new point meets.
     """
@@ -99,7 +102,7 @@ def held_out_comparison(
 def cross_validation(
     predictor: Predictor, rows: Ints | None = None, by: Groups = None
 ) -> Comparisons:
-    """Scalars at ``rows``, by default all runs. Fields on their subgrid."""
+    """Cross-validate each output: scalars at ``rows``, by default all; fields on their subgrid."""
     table = predictor.state.table
     splitter = splitter_for(predictor, by)
     structured = by is None and splitter.design.structured
@@ -115,7 +118,11 @@ def cross_validation(
 
 
 def on_test_runs(predictor: Predictor, source: Source, most: int | None = None) -> Comparisons:
-    """With ``most``, a sample of the runs along one axis, in memory. Fields are on a subgrid."""
+    """Compare each output with its predictions on test runs.
+
+    With ``most``, a sample of the runs is compared along one axis, in memory, and fields are on a
+    subgrid.
+    """
     state = predictor.state
     points = state.inputs.points(source)
     shape = points.values.shape[:-1]
@@ -150,7 +157,7 @@ def seen_share(predictor: Predictor, comparisons: Comparisons) -> float:
 def _sums(
     family: Distribution, level: float, truth: Floats, baseline: DuckArray, *arrays: Floats
 ) -> Floats:
-    """(term, 2): the sum and the count of each term, over the values that can be compared."""
+    """The sum and the count of each term, as (term, 2), over the values that can be compared."""
     predicted = replace(family, **dict(zip(family.arrays, arrays, strict=True)))
     kept = np.isfinite(truth) & np.isfinite(predicted.mean)
     predicted = predicted.map(lambda array: np.asarray(array)[kept])

@@ -1,4 +1,4 @@
-"""Which of some runs an emulator was fitted to, so that they are not taken for a test."""
+"""The detection of training runs among others, so that they are not taken for a test."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from distgp.encoding.outputs import Output
 from distgp.types import Bools, DuckArray, Floats
 
 _FIRST_RUNS = 100_000
-"""Only so many runs of each side are compared, so that no large archive is read for it."""
+"""The most training runs and test runs that are compared, so that no large archive is read."""
 
 
 def _digests(*columns: DuckArray) -> np.ndarray:
@@ -19,7 +19,10 @@ def _digests(*columns: DuckArray) -> np.ndarray:
 
 
 def is_training_run(state: EmulatorState, output: Output, inputs: Floats, truth: Floats) -> Bools:
-    """From (run, input) in physical units. A replicate with another scalar value is a new run."""
+    """Flag the training runs among ``inputs`` (run, input), in physical units.
+
+    A replicate with another scalar value is a new run.
+    """
     known = [state.table.inputs[:_FIRST_RUNS]]
     given = [inputs]
     for scalar in (own for own in state.scalars if own.name == output.name):
@@ -32,7 +35,10 @@ def is_training_run(state: EmulatorState, output: Output, inputs: Floats, truth:
 def training_share(
     state: EmulatorState, output: Output, inputs: DuckArray, truth: DuckArray
 ) -> float:
-    """Of some test runs. Points that are laid out along several dimensions count as new."""
+    """The share of some test runs that are training runs.
+
+    Points that are laid out along several dimensions count as new.
+    """
     if inputs.ndim != 2 or not len(inputs):
         return 0.0
     first = np.asarray(inputs[:_FIRST_RUNS])

@@ -1,4 +1,4 @@
-"""From an emulator's table to its design, and to the groups that cross-validation holds out."""
+"""The design of an emulator's table, and the groups that cross-validation holds out."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias

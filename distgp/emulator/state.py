@@ -28,15 +28,18 @@ class EmulatorState:
     inputs: InputSpace
     outputs: tuple[Output, ...]
     models: tuple[Model, ...]
-    """One for each output."""
+    """The model of each output."""
     table: Table
     provenance: JSON
     design: Design | None
-    """None for a store of version 1, whose design is recognised when it is needed."""
+    """The design, or None for a store of version 1, whose design is recognised when needed."""
     declared: Declared
     failures: FailureRegion | None
     origin: str = field(default="", init=False)
-    """A digest of the manifest that it was read from, if any. `dataclasses.replace` drops it."""
+    """A digest of the manifest that the state was read from, if any.
+
+    `dataclasses.replace` drops it.
+    """
 
     @cached_property
     def _models(self) -> dict[str, Model]:
@@ -48,12 +51,12 @@ class EmulatorState:
 
     @property
     def scalars(self) -> list[ScalarOutput]:
-        """For the few tasks that have no meaning for a field."""
+        """The scalar outputs, for the few tasks that have no meaning for a field."""
         return [output for output in self.outputs if isinstance(output, ScalarOutput)]
 
     @property
     def fields(self) -> list[FieldOutput]:
-        """For the few tasks that have no meaning for a scalar."""
+        """The field outputs, for the few tasks that have no meaning for a scalar."""
         return [output for output in self.outputs if isinstance(output, FieldOutput)]
 
 

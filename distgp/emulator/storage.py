@@ -1,4 +1,4 @@
-"""An emulator's way into and out of a store. `docs/store.md` describes the format."""
+"""The writing and reading of an emulator's store. `docs/store.md` describes the format."""
 
 import math
 from dataclasses import asdict
@@ -41,7 +41,7 @@ _CODECS: dict[str, type[Output]] = {codec.kind: codec for codec in (ScalarOutput
 
 
 def _model_groups(group: ZarrArrayStore, output: int, widths: list[int]) -> list[ZarrArrayStore]:
-    """Each part of an output's model is in a group that is named after its first column."""
+    """The group of each part of an output's model, which is named after the part's first column."""
     return [model_storage(group, output, k) for k in accumulate(widths[:-1], initial=0)][
         : len(widths)
     ]
@@ -71,7 +71,10 @@ def _write_index(index: Index, group: ZarrArrayStore, with_values: bool) -> None
 
 
 def write_model(state: ModelState, group: ZarrArrayStore, prefix: str = "") -> JSON:
-    """``prefix`` keeps a member's dimensions apart from its parent's, as xarray needs."""
+    """Write a model's arrays, and return its entry for the manifest.
+
+    ``prefix`` keeps a member's dimensions apart from its parent's, as xarray needs.
+    """
     if state.runs:
         _write_index(state.runs, group, state.shares_runs)
     for name, values in state.arrays.items():

@@ -1,4 +1,4 @@
-"""What an emulator says about itself."""
+"""An emulator's description, its relevances, and its warnings of poor fits."""
 
 import math
 from typing import Any
@@ -79,7 +79,7 @@ def describe(predictor: Predictor) -> dict[str, Any]:
 
 
 def scores_source(scores: xr.Dataset) -> str:
-    """Where the result of `Emulator.score` comes from, and what was held out."""
+    """Say where the result of `Emulator.score` comes from, and what was held out."""
     hold_out = str(scores.attrs["hold_out"])
     return hold_out if hold_out == "test runs" else f"cross-validation ({hold_out})"
 

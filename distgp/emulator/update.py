@@ -51,7 +51,7 @@ class _ChoiceOutgrown(Exception):
 def _wider_encoder(
     name: str, encoder: NumberEncoder, new: Floats, old: EmulatorState, refit: bool
 ) -> NumberEncoder:
-    """One that spans the new runs too. Its frame changes only if it must."""
+    """Widen an input's encoder to span the new runs too. Its frame changes only if it must."""
     new = new[np.isfinite(new)]
     low = float(new.min(initial=encoder.low))
     high = float(new.max(initial=encoder.high))
@@ -159,7 +159,10 @@ def _extended(old: EmulatorState, number: int, new: NewRuns, storage: ArrayStore
 def _extended_design(
     old: EmulatorState, table: Table, inputs: InputSpace, new: Floats
 ) -> Design | None:
-    """A large archive keeps its design, so that appending need not read it."""
+    """The design with the new runs.
+
+    A large archive keeps its own, so appending need not read it.
+    """
     if table.size <= DESIGN_SAMPLE:
         return find_design(sampled_inputs(table, inputs, old.seed), inputs)
     x = inputs.encode(new[np.isfinite(new[:, 0])])
@@ -168,7 +171,10 @@ def _extended_design(
 
 
 def _appended_findings(old: EmulatorState, state: EmulatorState, new: NewRuns) -> list[Finding]:
-    """Of a large archive only the new runs are checked, so that appending need not read it."""
+    """The quick findings after runs are appended.
+
+    In a large archive only the new runs are checked, so that appending need not read it.
+    """
     if state.table.size <= DESIGN_SAMPLE:
         return quick_findings(state, read_sample(state))
     rows = shuffled_runs(new, old.seed)[:DESIGN_SAMPLE]
@@ -179,7 +185,10 @@ def _appended_findings(old: EmulatorState, state: EmulatorState, new: NewRuns) -
 def _appended(
     old: EmulatorState, state: EmulatorState, new: NewRuns, storage: ArrayStore
 ) -> EmulatorState:
-    """``state`` has the longer table and its encoders, and the rest from ``old``."""
+    """Append new runs to every output and model, at the same parameters.
+
+    ``state`` has the longer table and its encoders, and the rest from ``old``.
+    """
     table = state.table
     outputs = [
         output.appended(new.columns[output.name], table, field_storage(storage, number))
@@ -199,7 +208,7 @@ def _appended(
 def _encoders_for(
     old: EmulatorState, space: InputSpace, new: NewRuns, refit: bool
 ) -> tuple[InputSpace, dict[str, bool]]:
-    """Inputs that span the new runs, and whether each output's transform can take them."""
+    """The input space widened to the new runs, and whether each output's transform suits them."""
     inputs = _wider_space(old, space, new.inputs, refit)
     suited = {o.name: _suits(o, new, old.declared.stated(o.name), refit) for o in old.outputs}
     for output, model in zip(old.outputs, old.models, strict=True) if not refit else ():
@@ -220,7 +229,10 @@ def update_state(
     storage: ArrayStore,
     on_contradiction: Callable[[str], None] = warn,
 ) -> EmulatorState:
-    """Without ``refit``, ``on_contradiction`` hears of outputs that the new runs contradict."""
+    """Add the runs of ``source`` to an emulator's state.
+
+    Without ``refit``, ``on_contradiction`` is told of outputs that the new runs contradict.
+    """
     space = with_new_levels(source, old.inputs)
     if space is not old.inputs and not refit:
         added = [a[len(b) :] for a, b in zip(space.levels, old.inputs.levels, strict=True)]

@@ -1,4 +1,4 @@
-"""More runs for a model that conditions on neighbours."""
+"""The addition of runs to a model that conditions on neighbours."""
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from distgp.methods.method import ConflictError
 def extend_index(
     index: Index, runs: Runs, layout: Layout, storage: ArrayStore | None, noisy: bool
 ) -> Index:
-    """Without noise, a new run must agree with any other at the same place."""
+    """Add runs to an index.
+
+    Without noise, a new run must agree with any other at the same place.
+    """
     rows, dims = indexed_rows(runs, layout)
     if not noisy and len(rows):
         copies = [rows]

@@ -31,7 +31,10 @@ def _many_runs(estimate: Estimate) -> Choice:
 
 @dataclass(frozen=True)
 class Automatic(ColumnwiseMethod[Choice]):
-    """Each column gets its own choice, as `distgp.methods.moves` says."""
+    """The method that chooses `ExactGP` or `Vecchia` for each column.
+
+    See `distgp.methods.moves`.
+    """
 
     name: ClassVar[str] = "auto"
     chooses: ClassVar[bool] = True
@@ -64,7 +67,7 @@ class Automatic(ColumnwiseMethod[Choice]):
         return fit_sharing(self, problems, earlier, journal)
 
     def estimate_record(self, estimate: Choice) -> Record:
-        """Only the search among many runs takes long."""
+        """Record an estimate only if it comes from a search among many runs, which takes long."""
         own = estimate.estimate
         if isinstance(own, Estimate) and own.searched > MOST_EXACT:
             return Vecchia().estimate_record(own)

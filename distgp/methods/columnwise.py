@@ -25,7 +25,10 @@ from distgp.validation.validate import Validator
 log = logging.getLogger("distgp")
 E = TypeVar("E")
 FitBatch = Callable[[int, float, list[Calibrated]], list[Calibrated]]
-"""Models the columns after some earlier ones, up to a stop, given the error that will remain."""
+"""A function that models the columns after some earlier ones, up to a stop.
+
+It is also given the error that will remain.
+"""
 
 
 class ColumnwiseMethod(Method, Generic[E]):
@@ -33,11 +36,11 @@ class ColumnwiseMethod(Method, Generic[E]):
 
     @abstractmethod
     def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> E:
-        """The work that needs only a sample of the runs."""
+        """Estimate the parameters, which needs only a sample of the runs."""
 
     @abstractmethod
     def finish(self, estimate: E, problem: Problem) -> Calibrated:
-        """The work that needs every run."""
+        """Make the calibrated model from an estimate, which needs every run."""
 
     @property
     def estimate_starts_tasks(self) -> bool:
@@ -46,11 +49,14 @@ class ColumnwiseMethod(Method, Generic[E]):
 
     @property
     def finish_starts_tasks(self) -> bool:
-        """The same for `finish`, with runs in memory. With stored ones, it always has."""
+        """Whether `finish` has parallel work with runs in memory.
+
+        With stored runs, it always has.
+        """
         return False
 
     def estimate_record(self, estimate: E) -> Record:
-        """What a killed fit leaves of an estimate for the next. It is empty if that is nothing."""
+        """The record from which a killed fit recovers an estimate. It is empty if none is kept."""
         return {}
 
     def recorded_estimate(self, record: Record) -> E | None:
@@ -63,7 +69,7 @@ class ColumnwiseMethod(Method, Generic[E]):
         return [next(models) if t.rank == 1 else self._fit_components(t, journal) for t in targets]
 
     def fit_apart(self, problems: Sequence[Problem], journal: Journal) -> list[Calibrated]:
-        """A model of each column, with its own parameters."""
+        """Fit a model to each column, with its own parameters."""
         samples = [(p.column.sample, p.validator, p.hints, journal) for p in problems]
         estimate = partial(_estimate, self)
         if self.estimate_starts_tasks:
@@ -88,7 +94,7 @@ class ColumnwiseMethod(Method, Generic[E]):
     def fit_related(
         self, problems: Sequence[Problem], earlier: Sequence[Calibrated], journal: Journal
     ) -> list[Calibrated]:
-        """Models of some columns of one output, which follow those of the ``earlier`` models."""
+        """Fit models to the columns of one output that follow those of the ``earlier`` models."""
         return self.fit_apart(problems, journal)
 
     def _fit_components(self, target: Target, journal: Journal) -> Model:
@@ -111,7 +117,10 @@ class ColumnwiseMethod(Method, Generic[E]):
 def _problems(
     target: Target, start: int, stop: int, unavoidable: float | None = None
 ) -> list[Problem]:
-    """Each with an RMSE that adds little to the ``unavoidable`` squared error of the output."""
+    """The problems of the columns from ``start`` to ``stop``.
+
+    Each has a target RMSE that adds little to the output's ``unavoidable`` squared error.
+    """
     unavoidable = target.truncation[stop] if unavoidable is None else unavoidable
     rmses = np.sqrt(2 * NEGLIGIBLE * unavoidable / target.energy[start:stop]).tolist()
     shares = (target.energy[start:stop] / target.energy.sum()).tolist()

@@ -38,7 +38,7 @@ def kernel_name(smoothness: float) -> str:
 
 
 def gaussian(theta: float) -> Curve:
-    """``exp(-r² / theta)``"""
+    """The Gaussian kernel, ``exp(-r² / theta)``."""
     return Curve(GAUSSIAN, np.array([1.0, 1 / theta]))
 
 
@@ -47,7 +47,7 @@ def _polynomial(terms: list[float]) -> Curve:
 
 
 def _matern(v: float, order: float, r: Floats) -> Floats:
-    """``2^(1-v) / Γ(v) r^order K_order(r)``"""
+    """Evaluate ``2^(1-v) / Γ(v) r^order K_order(r)``, the Matérn kernel if ``order`` is ``v``."""
     from scipy.special import gamma, kv
 
     values: Floats = 2.0 ** (1 - v) / gamma(v) * r**order * kv(order, r)
@@ -70,7 +70,10 @@ def _table(values: Floats, at_zero: float) -> Curve:
 
 @lru_cache(maxsize=16)
 def covariance(smoothness: float, *, differentiable: bool = False) -> Covariance:
-    """Matérn, or the squared exponential at infinity. ``differentiable`` adds dk / d log v."""
+    """The Matérn covariance of a smoothness v, or the squared exponential at infinity.
+
+    ``differentiable`` adds dk / d log v.
+    """
     v = smoothness
     if v == np.inf:
         return Covariance(gaussian(1.0), Curve(GAUSSIAN, np.array([2.0, 1.0])), _FIXED)

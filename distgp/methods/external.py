@@ -57,7 +57,7 @@ class ExternalMethod(ColumnwiseMethod[None]):
         return {"method": self.name, "chosen": None, "options": {}}
 
     def estimate(self, sample: Runs, validator: Validator, hints: Hints) -> None:
-        """Such a method takes all the runs at once, in `finish`."""
+        """Do nothing, since a user's method takes all the runs at once, in `finish`."""
 
     def finish(self, estimate: None, problem: Problem) -> Calibrated:
         _, column, validator, *_ = problem
@@ -79,7 +79,7 @@ class ExternalModel(Model):
     folds: Ints
     """Each run's fold, where runs are held out one by one."""
     predictors: dict[bytes, Predictor] = field(default_factory=dict)
-    """By a digest of the runs that each was fitted to."""
+    """The fitted predictors, by a digest of the runs that each was fitted to."""
 
     def _moments(self, predictor: Predictor, x: Floats) -> Floats:
         arrays = [np.asarray(array, float) for array in predictor.predict(x)]
@@ -93,7 +93,7 @@ class ExternalModel(Model):
         return np.column_stack([arrays[0], np.maximum(arrays[1], 1e-30), noise, np.ones(len(x))])
 
     def predictor(self, kept: Bools) -> Predictor:
-        """The method, fitted once to these runs."""
+        """The predictor of the ``kept`` runs, which is fitted only once."""
         key = hashlib.sha256(np.packbits(kept).data).digest()
         if key not in self.predictors:
             predictor = self.method.fit(self.runs.x[kept], self.runs.y[kept])
@@ -106,7 +106,7 @@ class ExternalModel(Model):
         return self.predictors[key]
 
     def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
-        """A hold-out is done by folds: the method is fitted again without some of the groups."""
+        """The moments (point, 4). A hold-out fits the method again without each fold of groups."""
         if held_out is None:
             return self._moments(self.predictor(np.ones(len(self.runs.y), bool)), x)
         folds = [np.unique(row, return_inverse=True)[1] % FOLDS for row in held_out.groups]

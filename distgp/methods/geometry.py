@@ -15,19 +15,22 @@ from distgp.types import Floats
 
 GEOMETRIES = ("scaled", "warped", "linear", "warped_linear")
 _ROWS_AT_ONCE = 16_384
-"""Embedding takes scratch of the size of its input."""
+"""The most rows that are embedded at once, since that takes scratch of the size of its input."""
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
     matrix: Floats
-    """(input, coordinate)"""
+    """The linear map from the warped inputs to the coordinates, as (input, coordinate)."""
     shapes: Floats = field(default_factory=lambda: np.empty((0, 2)))
-    """(input, 2 or 3): each input's warp, applied before the matrix. No rows means no warp."""
+    """Each input's warp (input, 2 or 3), applied before the matrix. No rows means no warp."""
 
     @staticmethod
     def scaled(relevance: Floats) -> Geometry:
-        """One range for each input. An input of relevance zero gets no coordinate."""
+        """A geometry with one range for each input.
+
+        An input of relevance zero has no coordinate.
+        """
         return Geometry(np.diag(relevance)[:, relevance > 0])
 
     @property
@@ -47,7 +50,7 @@ class Geometry:
         return int(np.count_nonzero(self.matrix) + np.count_nonzero(self.shapes[:, :2]))
 
     def stretched(self, factor: float) -> Geometry:
-        """With every range ``factor`` times as long."""
+        """A copy of the geometry with every range ``factor`` times as long."""
         return Geometry(self.matrix / factor, self.shapes)
 
     def unit(self, x: Floats) -> Floats:
@@ -63,7 +66,7 @@ class Geometry:
         return z
 
     def input_gradient(self, x: Floats, by_coordinate: Floats) -> Floats:
-        """By the chain rule, from a gradient in the coordinates of `embed`."""
+        """Convert a gradient in the coordinates of `embed` to one in the inputs."""
         return product(by_coordinate, self.matrix.T) * warp_derivative(x, self.shapes)
 
     def arrays(self, prefix: str = "") -> dict[str, Floats]:

@@ -15,10 +15,10 @@ from distgp.types import Floats, Ints
 RANGE_BOUNDS = (1e-4, 1e5)
 _MOST_ENTRIES = 160
 _REACH = 0.1
-"""How far a warp goes on beyond the box, before it is straight."""
+"""The distance that a warp continues beyond the box, before it is straight."""
 _STEEPEST = 25.0
 _ALWAYS_ALLOWED = 7.0
-"""A warp this steep has its logarithm's pole a thousandth of the box outside it."""
+"""The steepness that any warp may have: its pole is then a thousandth of the box outside it."""
 _RUNS_NEARER_THAN_POLE = 8
 
 
@@ -35,12 +35,12 @@ class GeometryFamily:
     """The input that leads each coordinate."""
     rows: Ints
     columns: Ints
-    """Of the free entries off the diagonal."""
+    """The columns of the free entries off the diagonal, whose rows are in ``rows``."""
     warped: bool
     rigid: tuple[int, ...] = ()
-    """Inputs whose warps stay as they are."""
+    """The inputs whose warps stay as they are."""
     steepest: Floats | None = None
-    """The result of `steepest_warps`."""
+    """The bounds on each warp's first parameter, from `steepest_warps`."""
 
     @staticmethod
     def around(
@@ -84,7 +84,7 @@ class GeometryFamily:
         return np.concatenate([diagonal, matrix[self.rows, self.columns] / self._units(), warps])
 
     def limits(self) -> Floats:
-        """(5, parameter): bounds, the largest step, and the mean and sd of a Gaussian prior."""
+        """The bounds, the largest step, and a normal prior's mean and sd, as (5, parameter)."""
         inputs = len(self.pivots)
         weak = -np.log(RANGE_BOUNDS[::-1])
         kinds = [
@@ -138,13 +138,16 @@ class GeometryFamily:
 
 
 def _pivots(matrix: Floats) -> Ints:
-    """Each column's diagonal entry is in the row that ends there, and leads no later column."""
+    """The input that leads each coordinate of a triangular map.
+
+    Each column's diagonal entry is in the row that ends there, and leads no later column.
+    """
     ends = np.where(matrix != 0, np.arange(matrix.shape[1]), -1).max(axis=1)
     return np.argsort(ends, kind="stable")[-matrix.shape[1] :]
 
 
 def steepest_warps(x: Floats) -> Floats:
-    """(2, input): the bounds on a warp's first parameter that these runs allow.
+    """The bounds (2, input) on a warp's first parameter that these runs allow.
 
     A warp is a logarithm, with a pole just outside the box. New points also fall just outside, by
     about a gap between runs, and near the pole they would be taken far from every run. So the pole

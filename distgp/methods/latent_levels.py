@@ -17,14 +17,17 @@ from distgp.types import Floats, Ints
 _BLOCK = 250
 _MOST_COORDINATES = 3
 _SPARE_COORDINATES = 8
-"""With few runs, the search starts in this many, where it meets fewer local optima."""
+"""The number of coordinates in which a search on few runs starts, to meet fewer local optima."""
 _LEAST_SPAN = 0.03
 _LEAST_GAP = 0.004
-"""Levels that seem alike keep this far apart, so that more runs can still tell them apart."""
+"""The least gap between two levels, times the number of levels.
+
+Levels that seem alike are kept apart, so that more runs can still tell them apart.
+"""
 
 
 def sample_size(counts: Sequence[int]) -> int:
-    """Runs that place categories with these numbers of levels."""
+    """The number of runs used to place categories with these numbers of levels."""
     return min(max(2 * _BLOCK, 24 * max(counts)), 12_000)
 
 
@@ -51,8 +54,11 @@ def _block_loss(z: Floats, y: Floats, nugget: float) -> tuple[float, Floats, flo
 
 
 class _Likelihood:
-    """Parameters: every level's coordinates; then for each output, the logs of the numbers'
-    relevances, of each category's scale, and of the nugget."""
+    """The likelihood of the levels' coordinates, under exact GPs on blocks of the runs.
+
+    The parameters are every level's coordinates; then for each output, the logs of the numbers'
+    relevances, of each category's scale, and of the nugget.
+    """
 
     def __init__(
         self,
@@ -129,7 +135,7 @@ def _principal_axes(rows: Floats, count: int) -> Floats:
 
 
 def _by_regression(x: Floats, codes: Ints, y: Floats, shape: tuple[int, int]) -> Floats:
-    """A start: the principal components of each level's regression on the numbers."""
+    """Starting coordinates: the principal components of each level's regression on the numbers."""
     features = np.column_stack([np.ones(len(x)), 3.5 * (x - 0.5), 13 * ((x - 0.5) ** 2 - 1 / 12)])
     y = np.nan_to_num(y)
     residuals = y - features @ np.linalg.lstsq(features, y)[0]
@@ -162,7 +168,7 @@ def _in_unit_box(coordinates: Floats, rng: np.random.Generator) -> Floats:
 
 
 def learn_coordinates(x: Floats, codes: Ints, y: Floats, counts: Sequence[int]) -> list[Floats]:
-    """For each category, (level, coordinate) in the unit box.
+    """Estimate the coordinates (level, coordinate) of each category's levels, in the unit box.
 
     ``x`` (run, number) is in the unit box, ``codes`` is (run, category), and ``y`` (run, output) is
     standardised, with NaN for gaps. The runs are in random order.

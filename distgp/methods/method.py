@@ -1,4 +1,4 @@
-"""What the emulator asks of a method, and what it gives it: all the columns of each output."""
+"""The interface of a method, and what the emulator gives it: all the columns of each output."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from distgp.validation.validate import Validator
 
 
 class Hints(NamedTuple):
-    """What a search may use beside the runs."""
+    """The information that a search may use beside the runs."""
 
     previous: Model | None = None
     """A model of the same column on fewer runs, to start from."""
@@ -35,7 +35,7 @@ class Hints(NamedTuple):
         return self.target_rmse / 2**0.5
 
     def effort(self, runs: int) -> int:
-        """How many of some held-out runs this column is worth: from half of them to all."""
+        """The number of some held-out ``runs`` that this column is worth: from half to all."""
         return int(runs * (1 + self.share) / 2)
 
 
@@ -43,25 +43,25 @@ class Problem(NamedTuple):
     """One column to model."""
 
     name: str
-    """What messages call it."""
+    """The column's name in messages."""
     column: Column
     validator: Validator
     hints: Hints = Hints()
     log_noise: Model | None = None
-    """The log of its noise variance, if that is known and varies over the inputs."""
+    """A model of the log noise variance, if the noise is known and varies over the inputs."""
 
 
 class Target(NamedTuple):
     """The columns of one output. Each has unit variance, and the most important come first."""
 
     problems: Callable[[int, int], list[Problem]]
-    """Reads the columns from a first to a last, which is left out."""
+    """The function that reads the columns from a start up to a stop, which is left out."""
     energy: Floats
-    """What each column's squared error counts for in the output's."""
+    """The weight of each column's squared error in the output's."""
     truncation: Floats
-    """The output's squared error, if no column were predicted; if one were, exactly; and so on."""
+    """The output's squared error if its first 0, 1, 2, ... columns were predicted exactly."""
     rank: int | None
-    """How many columns to model. With None, the method takes as many as lower the error."""
+    """The number of columns to model. With None, the method takes as many as lower the error."""
 
 
 class ConflictError(Exception):
@@ -74,15 +74,15 @@ class ConflictError(Exception):
 
 
 class Method(ABC):
-    """A way to model columns. It knows nothing of labels, units or files."""
+    """A way to model columns, which knows nothing of labels, units or files."""
 
     name: ClassVar[str]
     chooses: ClassVar[bool] = False
-    """Whether it picks among methods, and so may pick again when the runs outgrow its choice."""
+    """Whether the method picks among others, and so may pick again if the runs outgrow one."""
 
     @abstractmethod
     def fit_outputs(self, targets: Sequence[Target], journal: Journal) -> list[Model]:
-        """A calibrated model of each target. A killed fit finds its records in the ``journal``."""
+        """Fit a calibrated model of each target. A killed fit finds its records in ``journal``."""
 
     @property
     def centred(self) -> bool:
@@ -95,11 +95,11 @@ class Method(ABC):
         return ()
 
     def pools(self, counts: Floats) -> bool:
-        """Whether it takes the means of replicates, which come in these numbers, for the runs."""
+        """Whether the method replaces replicates, which come in these numbers, by their means."""
         return True
 
     def sample_size(self) -> int:
-        """How many runs it wants in the sample of a column."""
+        """The number of runs that the method wants in the sample of a column."""
         return SAMPLE
 
     def describe(self, models: Sequence[Model]) -> JSON:

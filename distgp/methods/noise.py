@@ -1,4 +1,4 @@
-"""How the noise varies over the inputs: an exact GP on the logarithm of its variance."""
+"""The variation of the noise over the inputs: an exact GP on the logarithm of its variance."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ _MODEL = ExactGPOptions(kernel="matern52", structure="radial", trend="linear", n
 
 
 def _fit(x: Floats, variances: Floats, dof: Floats) -> ExactTrend | None:
-    """None if one variance does as well."""
+    """Fit a model of the log variance, or return None if one variance does as well."""
     if not (variances > 0).any():
         return None
     floor = 0.5 * np.quantile(variances[variances > 0], 0.02)
@@ -37,12 +37,12 @@ def _fit(x: Floats, variances: Floats, dof: Floats) -> ExactTrend | None:
 
 
 def known_log_variance(x: Floats, variances: Floats) -> ExactTrend | None:
-    """From each run's own noise variance."""
+    """Fit a model of the log noise variance to each run's own known variance."""
     return _fit(x, variances, np.full(len(x), 1e6))
 
 
 def replicate_log_variance(runs: Runs) -> ExactTrend | None:
-    """From the scatter of the runs that share their inputs."""
+    """Fit a model of the log noise variance to the scatter of runs that share their inputs."""
     means, counts, squares = pool(runs)
     replicated = counts > 1
     if replicated.sum() < 8:
@@ -52,9 +52,10 @@ def replicate_log_variance(runs: Runs) -> ExactTrend | None:
 
 
 def filled_noise(sample: Runs, ids: Ints, variances: Floats) -> Replicates | None:
-    """For a column in which filled gaps add these ``variances`` to the runs ``ids``.
+    """The noise of a column in which filled gaps add these ``variances`` to the runs ``ids``.
 
-    A quick fit to the other runs finds the noise that all of them have. None if they are too few.
+    A quick fit to the other runs finds the noise that all of them have. The result is None if they
+    are too few.
     """
     whole = sample.take(~np.isin(sample.ids, ids)).take(slice(200))
     if not len(ids) or len(whole.y) < 10:

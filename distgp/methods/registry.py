@@ -31,14 +31,14 @@ _WRAPPERS: list[Any] = [Calibrated, Residual, Warped]
 
 
 def restore_model(state: ModelState) -> Model:
-    """The inverse of `Model.state`."""
+    """Rebuild a model from the result of `Model.state`."""
     kind = {kind.kind: kind for kind in (*_LEAVES, *_WRAPPERS)}[state.kind]
     model: Model = kind.restore(state, restore_model) if state.wrapped else kind.restore(state)
     return model
 
 
 def make_method(name: str | None, options: JSON) -> Method:
-    """Options without a name are `Vecchia`'s."""
+    """Make a method from its name and options. Options without a name are `Vecchia`'s."""
     name = name or (Vecchia if options else Automatic).name
     kinds = {key.lower(): kind for key, kind in METHODS.items()}
     check_choice("method", name.lower(), kinds)
@@ -55,7 +55,7 @@ def make_method(name: str | None, options: JSON) -> Method:
 
 
 def checked_method(method: object) -> Method:
-    """The default, one of distgp's methods, or a user's with what it lacks filled in."""
+    """The method to use: the default, one of distgp's, or a user's with what it lacks filled in."""
     if method is None:
         return Automatic()
     if isinstance(method, type) or not isinstance(method, Method | OwnMethod):

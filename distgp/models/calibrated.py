@@ -20,19 +20,22 @@ from distgp.validation.validate import Accuracy, Validation
 
 
 def noise_variance(log_noise: Model, x: Floats) -> Floats:
-    """From a model of its logarithm. Outside the box it stays as at the edge."""
+    """The noise variance, from a model of its logarithm.
+
+    Outside the box it stays as at the edge.
+    """
     return np.asarray(np.exp(log_noise.mean(x.clip(-0.05, 1.05))[:, 0]))
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrated(Wrapper):
-    """Applies `distgp.validation.variance` to each column. No other model wraps it."""
+    """A model that applies `distgp.validation.variance` to each column. No other model wraps it."""
 
     validations: tuple[Validation, ...]
     reports: tuple[JSON, ...]
-    """For each column, what the fit adds to `describe`: its ``warnings``, and what it tried."""
+    """The entries that the fit adds to `describe` for each column: ``warnings`` and candidates."""
     log_noise: Mapping[int, Model] = field(default_factory=dict)
-    """For each column whose known noise varies over the inputs, the log of its variance."""
+    """A model of the log noise variance of each column whose known noise varies over the inputs."""
     supports: Sequence[Support] = ()
     """The parts of the box that the runs keep to. They are saved with the design."""
 
@@ -40,7 +43,7 @@ class Calibrated(Wrapper):
 
     @staticmethod
     def of(model: Model, validation: Validation, **report: object) -> Calibrated:
-        """A model of one column."""
+        """Wrap a model of one column with its validation and its report."""
         return Calibrated(model, (validation,), ({"warnings": []} | report,))
 
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
@@ -126,6 +129,6 @@ def _with_supports(supports: Sequence[Support], model: Model) -> Model:
 
 
 def within(model: Model, design: Design | None) -> Model:
-    """With error bars that grow off the subspaces, curves and axes that a design keeps to."""
+    """Make a model's error bars grow off the subspaces, curves and axes that a design keeps to."""
     supports = [part for part in design.supports if part.kind != "paths"] if design else []
     return model.rebuilt(partial(_with_supports, supports))

@@ -21,12 +21,12 @@ from distgp.validation.validate import Accuracy
 
 
 def concatenated(models: Sequence[Model]) -> Model:
-    """One model of the columns of all these. A constant output has none."""
+    """Join several models into one model of all their columns. A constant output has none."""
     return models[0] if len(models) == 1 else Concatenated(tuple(models))
 
 
 def join_columns(columns: Sequence[list[int]], results: Sequence[Floats]) -> Floats:
-    """One array from the results of `Model.groups`, each with its ``columns`` on the last axis."""
+    """Join the results of `Model.groups` into one array, with ``columns`` on the last axis."""
     joined = np.empty((*results[0].shape[:-1], sum(map(len, columns))))
     for positions, result in zip(columns, results, strict=True):
         joined[..., positions] = result
@@ -34,7 +34,7 @@ def join_columns(columns: Sequence[list[int]], results: Sequence[Floats]) -> Flo
 
 
 def map_columns(work: Work, model: Model, x: Floats, name: str | None = None) -> Floats:
-    """`map_points` for ``work`` that only predicts, with each of the model's groups on its own."""
+    """Apply `map_points` to each of the model's groups alone, for ``work`` that only predicts."""
     models, columns = zip(*model.groups(), strict=True)
     return join_columns(columns, map_models(work, models, x, name))
 

@@ -34,7 +34,7 @@ Neighbours = tuple[Ints, Floats, Ints]
 
 
 def covariance_bytes(points: int) -> float:
-    """The memory of the matrix, and of what is made on the way to it."""
+    """The bytes that a covariance matrix takes, with the intermediate arrays that make it."""
     return 8.0 * points * (6 * points + _MOST_RUNS)
 
 
@@ -43,7 +43,7 @@ class Contrasts(NamedTuple):
     """The coordinates of every run that some point uses."""
     nuggets: Floats
     weights: sparse.csr_array
-    """(point, run)"""
+    """The kriging weights, as (point, run)."""
 
 
 def contrasts(
@@ -53,7 +53,10 @@ def contrasts(
     nuggets: Callable[[Floats], float | Floats],
     scales: Floats | float,
 ) -> Contrasts | None:
-    """None if the points use too many runs. ``nuggets`` gives the nugget of runs by their keys."""
+    """The kriging weights of some points on their runs, or None if they use too many runs.
+
+    ``nuggets`` gives the nugget of runs by their keys.
+    """
     dims = z.shape[1]
     runs = np.empty((0, dims + 1))
     entries = []
@@ -77,7 +80,7 @@ def contrasts(
 
 
 def contrast_covariance(z: Floats, errors: Contrasts, curve: Curve) -> Floats:
-    """For a process of unit variance."""
+    """The covariance (point, point) of the prediction errors, for a process of unit variance."""
     sites = np.concatenate([errors.runs, z])
     diagonal = JITTER + np.append(errors.nuggets, np.zeros(len(z)))
     signed = sparse.hstack([-errors.weights, sparse.identity(len(z))], format="csr")
@@ -98,10 +101,10 @@ def error_covariance(
     nuggets: Callable[[Floats], float | Floats] | None = None,
     scales: Floats | float = 1.0,
 ) -> Floats:
-    """`contrast_covariance`, or that of sequential draws if the points use too many runs.
+    """The errors' `contrast_covariance`, or that of sequential draws if they use too many runs.
 
-    ``nugget`` is that of a typical run, and of every run unless ``nuggets`` is given.
-    ``scales`` stretch the coordinates, which sequential draws cannot allow for.
+    ``nugget`` is that of a typical run, and of every run unless ``nuggets`` is given. ``scales``
+    stretch the coordinates, which sequential draws cannot allow for.
     """
     errors = contrasts(z, batches, curve, nuggets or (lambda keys: nugget), scales)
     if errors is not None:
@@ -111,7 +114,7 @@ def error_covariance(
 
 
 def dense_covariance(z: Floats, runs: Floats, curve: Curve, nugget: float) -> Floats:
-    """`contrast_covariance`, where every point is conditioned on all these runs."""
+    """The errors' covariance for unit variance, with every point conditioned on all ``runs``."""
     sites = np.concatenate([runs, z])
     prior = curve_values(curve, cdist(sites, sites, "sqeuclidean"))
     count = len(runs)
@@ -130,7 +133,10 @@ def _cholesky(matrix: Floats, shift: float = 0.0) -> Floats | None:
 
 
 def _positive_definite(correlation: Floats) -> Floats:
-    """Rounding can leave eigenvalues below zero, where the variance is near the jitter."""
+    """Make a correlation matrix positive definite.
+
+    Rounding can leave eigenvalues below zero, where the variance is near the jitter.
+    """
     if _cholesky(correlation, _LEAST_EIGENVALUE) is not None:
         return correlation
     values, vectors = np.linalg.eigh(correlation)

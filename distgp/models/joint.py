@@ -30,7 +30,10 @@ def _conditionals(
     curve: Curve,
     nugget: float,
 ) -> tuple[Ints, Floats, Floats]:
-    """For the points ``z[ranks]``: earlier points (-1 for a run), their weights, the variance."""
+    """Condition each of the points ``z[ranks]`` on its nearest runs and earlier points.
+
+    The results are the earlier points (-1 for a run), the weights and the variance.
+    """
     shape = (len(ranks), count)
     dims = z.shape[1]
     earlier = np.empty(shape, np.int64)
@@ -89,7 +92,7 @@ def draw_joint_errors(
 def unit_joint_errors(
     z: Floats, runs: Index, count: int, curve: Curve, nugget: float, normals: Floats
 ) -> Floats:
-    """`draw_joint_errors`, scaled to a variance of 1 at each point."""
+    """The draws of `draw_joint_errors`, scaled to a variance of 1 at each point."""
     variance = np.empty(len(z))
     for which, rows, sets, _ in runs.search(make_queries(z), min(count, runs.size)):
         variance[which] = condition(rows, sets, z[which], curve, nugget).variance

@@ -1,4 +1,4 @@
-"""What the emulator asks of a model: a small core, and capabilities that it may refuse.
+"""The interface of a model: a small core, and capabilities that it may refuse.
 
 Inputs are finite and scaled to the unit box, and each column is of order one.
 """
@@ -36,7 +36,7 @@ class ModelState(NamedTuple):
     wrapped: ModelState | None = None
     """The state of the model that this one wraps. Their arrays have different names."""
     members: Mapping[str, ModelState] = {}
-    """Any other models that it holds, by name."""
+    """The states of any other models that this one holds, by name."""
     shares_runs: bool = False
     """Whether another model has the same blocks but for their values, and reads the rest."""
 
@@ -58,11 +58,14 @@ class Model(ABC):
     """A model of one or more columns of the same runs. It is immutable."""
 
     kind: ClassVar[str]
-    """Its name in a store."""
+    """The name of the model's class in a store."""
 
     @abstractmethod
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
-        """With ``held_out``, the points are those runs, and are predicted without them."""
+        """Predict the moments of each column at the points ``x``.
+
+        With ``held_out``, the points are those runs, and are predicted without them.
+        """
 
     @abstractmethod
     def relevance(self) -> Floats:
@@ -70,7 +73,7 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self) -> list[JSON]:
-        """For each column: a ``summary``, any ``warnings``, and what was fitted, to display."""
+        """Describe each column: a ``summary``, any ``warnings``, and what was fitted."""
 
     @property
     def width(self) -> int:
@@ -79,12 +82,12 @@ class Model(ABC):
 
     @property
     def accuracy(self) -> Sequence[Accuracy]:
-        """What held-out runs have shown of each column."""
+        """The accuracy of each column on held-out runs."""
         self._refuse("held-out errors", "Calibrate it first.")
 
     @property
     def dof(self) -> float:
-        """The degrees of freedom of its Student-t errors. A sum of several columns is normal."""
+        """The degrees of freedom of the Student-t errors. A sum of several columns is normal."""
         return np.inf
 
     def mean(self, x: Floats) -> Floats:
@@ -92,7 +95,7 @@ class Model(ABC):
         return self.predict(x).mean
 
     def unseen_variance(self, x: Floats) -> Floats:
-        """What (point, column) must be added far from the runs, where no error calibrated it."""
+        """The variance (point, column) to add far from the runs, where no error calibrated it."""
         return np.zeros((len(x), self.width))
 
     def local_relevance(self, x: Floats) -> Floats:
@@ -115,7 +118,7 @@ class Model(ABC):
     # The tree of models.
 
     def walk(self) -> Iterator[Model]:
-        """This model, and then those that predict for it."""
+        """Yield this model, and then those that predict for it."""
         yield self
 
     def find(self, kind: type[_M]) -> _M | None:
@@ -123,34 +126,40 @@ class Model(ABC):
         return next((model for model in self.walk() if isinstance(model, kind)), None)
 
     def rebuilt(self, change: Callable[[Model], Model]) -> Model:
-        """With a change made to every model in `walk`, from the innermost outwards."""
+        """A copy with ``change`` applied to every model in `walk`, from the innermost outwards."""
         return change(self)
 
     def take(self, columns: range) -> Model:
-        """The model of some of its columns, of which there is at least one."""
+        """The model of some of the columns, of which there must be at least one."""
         return self
 
     def column(self, k: int) -> Model:
         return self.take(range(k, k + 1))
 
     def parts(self) -> Sequence[Model]:
-        """Models that were fitted apart, for one column after another."""
+        """The models that were fitted separately, in the order of their columns."""
         return [self]
 
     def groups(self) -> Sequence[tuple[Model, list[int]]]:
-        """Models that each predict some columns at once, with the positions of those columns."""
+        """The models that each predict some columns at once, with those columns' positions."""
         return [(self, list(range(self.width)))]
 
     def shares_work(self, other: Model) -> bool:
-        """Whether the two predict faster if they are `merged`."""
+        """Whether this model and ``other`` predict faster if they are `merged`."""
         return False
 
     def merged(self, others: Sequence[Model]) -> Model:
-        """One model of its columns and then of theirs. Each gives what it would give alone."""
+        """One model of these columns and then of the ``others``'.
+
+        Each column is predicted as it would be alone.
+        """
         return self
 
     def holding_out(self, splitter: Splitter, column: Callable[[int], Column]) -> Model:
-        """Ready to be predicted without the splitter's groups. It may read a column's runs."""
+        """Prepare the model to predict without the splitter's groups.
+
+        It may read a column's runs.
+        """
         return self
 
     # Capabilities.
@@ -159,15 +168,18 @@ class Model(ABC):
         raise OptionError(f"The method {self.describe()[0]['summary']} gives no {what}. {remedy}")
 
     def gradient(self, x: Floats) -> Floats:
-        """That of the mean, as (point, input, column). A point keeps its neighbours as it moves."""
+        """The gradient (point, input, column) of the mean, with each point's neighbours fixed."""
         self._refuse("gradients", "Take differences of predictions.")
 
     def extended(self, runs: Runs, stores: Sequence[ArrayStore | None]) -> Model:
-        """With more runs, whose ``y`` is (run, column). Any blocks go to a column's store."""
+        """A copy of the model with more runs, whose ``y`` is (run, column).
+
+        Any blocks go to the column's store.
+        """
         self._refuse("way to add runs to a fit", "Use refit=True.")
 
     def why_full(self, runs: int) -> str:
-        """Why it could not be `extended` by so many runs, if it could not."""
+        """The reason why the model cannot be `extended` by so many runs, or "" if it can."""
         return ""
 
     def state(self) -> ModelState:
@@ -177,7 +189,7 @@ class Model(ABC):
 
     @property
     def is_joint(self) -> bool:
-        """Whether it has the three methods that follow."""
+        """Whether the model has `error_covariance`, `standard_draws` and `stationary_gps`."""
         return False
 
     def error_covariance(self, x: Floats) -> Floats:
@@ -189,7 +201,7 @@ class Model(ABC):
         self._refuse("joint draws", "Use predict, or one of distgp's methods.")
 
     def stationary_gps(self) -> list[StationaryGP]:
-        """One process, or one for each of some posterior draws."""
+        """The stationary GPs that stand in for the model: one, or one per posterior draw used."""
         self._refuse("covariances", "Use criterion='maximin'.")
 
     def draw_cost(self) -> int:
@@ -204,7 +216,7 @@ class Model(ABC):
         return with_variances(self.error_covariance(x), self._variances(x))
 
     def joint_errors(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        """Joint draws (point, draw) of the process less its mean, which have that covariance."""
+        """Joint draws (point, draw) of the process less its mean, as `covariance` describes it."""
         errors = self.standard_draws(x, draws, rng)
         errors *= np.sqrt(self._variances(x))[:, None]
         if np.isfinite(self.dof):

@@ -21,7 +21,7 @@ from distgp.validation.holdout import HeldOut, Splitter, in_order
 from distgp.validation.moments import Moments
 
 _FOLDS = 10
-"""More groups than this are dealt into so many folds, and a trend is fitted without each fold."""
+"""The most folds into which groups are divided. A trend is fitted again without each fold."""
 
 
 class Trend(Model):
@@ -29,14 +29,14 @@ class Trend(Model):
 
     @abstractmethod
     def value(self, x: Floats) -> Floats:
-        """The function (point,)."""
+        """The trend's value at each point, as (point,)."""
 
     @abstractmethod
     def refitted(self, runs: Runs) -> Trend:
         """Fit a trend of the same kind and size to these runs instead."""
 
     def held_out_shift(self, held_out: HeldOut) -> Floats | float:
-        """How the function moves at each run, if that run alone is left out."""
+        """The change in the trend's value at each run, if that run alone is left out."""
         return 0.0
 
     def mean(self, x: Floats) -> Floats:
@@ -57,7 +57,7 @@ class _Fold(NamedTuple):
     trend: Trend
     """The trend without the fold's runs."""
     offsets: NDArray[np.float32]
-    """For every run in the archive, how much its residual then grows."""
+    """The growth of each archived run's residual when the trend is fitted without the fold."""
 
 
 def _offsets(read: Callable[[], Runs], trend: Trend, refitted: list[Trend]) -> Runs:
@@ -88,7 +88,7 @@ class Residual(Wrapper):
 
     trend: Trend
     folds: Mapping[int | None, Mapping[int, _Fold]] = field(default_factory=dict)
-    """After `holding_out`: by the input whose level is held out, or None for the groups."""
+    """The folds that `holding_out` made, by the input whose level is held out (None for groups)."""
 
     kind = "residual"
 

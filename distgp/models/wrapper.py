@@ -18,7 +18,7 @@ from distgp.validation.validate import Accuracy
 
 @dataclass(frozen=True, eq=False)
 class Wrapper(Model):
-    """Passes everything on to ``model``, so that a subclass says only what it changes."""
+    """A model that passes every call on to ``model``, so a subclass says only what it changes."""
 
     model: Model
 

@@ -29,9 +29,12 @@ _INPUT, _LEVEL, _SQUARES, _GROWTH, _HELD_OUT_SQUARES, _HELD_OUT_SHARE = range(6)
 
 class BetweenLevels(NamedTuple):
     table: Floats = np.empty((0, 6))
-    """A row a level: the input; the level; in the middle of the gap above it, the squared error and
+    """The measurements, with a row for each level of each input.
+
+    The columns are: the input; the level; in the middle of the gap above it, the squared error and
     the model's relative growth in variance; with a level held out, the added squared error and the
-    share of the model's variance that was there before."""
+    share of the model's variance that was there before.
+    """
 
     def _interpolate(self, x: Floats, column: int) -> Floats:
         total = np.zeros(len(x))
@@ -80,7 +83,7 @@ def _bin_means(values: Floats, bins: Ints, count: int) -> Floats:
 
 
 def _by_gap(numbers: Ints, levels: int, below: Floats, above: Floats) -> Floats:
-    """For each gap, the mean of what runs at the levels ``numbers`` have on their two sides."""
+    """Average, for each gap, the values that runs at the levels ``numbers`` have on either side."""
     count = min(levels - 1, _BINS)
     bin_of_gap = np.arange(levels - 1) * count // (levels - 1)
     bins = bin_of_gap[np.concatenate([numbers - 1, numbers]).clip(0, levels - 2)]
@@ -88,7 +91,7 @@ def _by_gap(numbers: Ints, levels: int, below: Floats, above: Floats) -> Floats:
 
 
 def _moved(x: Floats, j: int, levels: Floats, gaps: Ints) -> Floats:
-    """With the input ``j`` in the middle of some gaps."""
+    """A copy of the points, with input ``j`` moved to the middle of the given ``gaps``."""
     moved = x.copy()
     moved[:, j] = ((levels[1:] + levels[:-1]) / 2)[gaps.clip(0, len(levels) - 2)]
     return moved
@@ -102,9 +105,10 @@ def measure_between_levels(
     variance_at: Callable[[Floats], Floats],
     least_ratio: float,
 ) -> BetweenLevels:
-    """``before`` holds the runs' held-out predictions with their levels in place.
+    """Measure the error between each input's levels, by holding out whole levels.
 
-    The squared error in a single gap is at least ``least_ratio`` times that in a double one.
+    ``before`` holds the runs' held-out predictions with their levels in place. The squared error in
+    a single gap is at least ``least_ratio`` times that in a double one.
     """
     rows = [BetweenLevels().table]
     design = splitter.design

@@ -21,11 +21,11 @@ _MOST = 20_000
 
 class Match(NamedTuple):
     centres: Floats
-    """Of the groups. There are none if the runs need no grouping."""
+    """The centres of the groups. There are none if the runs need no grouping."""
     distance: float
     """The median distance from a held-out run to the remaining runs."""
     ratio: float
-    """That distance over the one from new points."""
+    """The ratio of ``distance`` to the median distance from a new point to the runs."""
 
 
 def nearest_centres(centres: Floats, x: Floats) -> Ints:
@@ -36,7 +36,7 @@ def nearest_centres(centres: Floats, x: Floats) -> Ints:
 
 
 def evenly_by_group(labels: Labels | Ints) -> Ints:
-    """Positions of the first run of each group, then of the second, and so on.
+    """The positions of the first run of each group, then of the second, and so on.
 
     A group gives at most three times as many as a typical one, so that none sets the result alone.
     """
@@ -58,7 +58,10 @@ def _held_out(index: MemoryIndex, x: Floats, probes: Ints, groups: Labels) -> Fl
 
 
 def match_distances(x: Floats, reference: Floats, groups: Labels) -> Match:
-    """``x`` holds runs in random order, already held out with their ``groups`` (grouping, run)."""
+    """Group the runs so that held-out distances match those from the ``reference`` points.
+
+    ``x`` holds runs in random order, already held out with their ``groups`` (grouping, run).
+    """
     index = point_index(x)
     wanted = _log_quantiles(nearest_distances(index, make_queries(reference[:_PROBES])))
     best = _held_out(index, x, np.arange(len(x))[:_PROBES], groups)

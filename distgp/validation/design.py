@@ -30,33 +30,39 @@ from distgp.validation.support import (
 )
 
 SAMPLE = 100_000
-"""Runs from which a design is recognised."""
+"""The largest number of runs from which a design is recognised."""
 _REFERENCE = 1000
 _PLAIN = "inputs", "groups", "replication", "discrete", "sites", "clustered", "distance_ratio"
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Inputs are numbered among the numbers that vary, and values are in the unit box."""
+    """The levels, groups and supports that were recognised in an ensemble's inputs.
+
+    Inputs are numbered among the numeric ones that vary, and values are in the unit box.
+    """
 
     inputs: int
     groups: int
-    """How many separate pieces of evidence the hold-out gives."""
+    """The number of separate pieces of evidence that the hold-out gives."""
     replication: float = 1.0
-    """Runs for each distinct point."""
+    """The mean number of runs at each distinct point."""
     levels: dict[int, Floats] = field(default_factory=dict)
     discrete: Sequence[int] = ()
-    """Inputs with levels, such as switches, that nobody is expected to set between them."""
+    """The inputs with levels, such as switches, that nobody is expected to set between them."""
     sites: Sequence[Sequence[int]] = ()
     """Runs that agree in any of these sets of inputs are held out together."""
     clustered: Sequence[int] = ()
     centres: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    """In the ``clustered`` inputs. Runs with the same nearest centre are held out together."""
+    """The clusters' centres, in the ``clustered`` inputs.
+
+    Runs with the same nearest centre are held out together.
+    """
     distance_ratio: float = 1.0
-    """How far a held-out run is from the others, over how far a new point is from the runs."""
+    """The distance from a held-out run to the others, over that from a new point to the runs."""
     supports: tuple[Support, ...] = ()
     categories: tuple[Floats, ...] = ()
-    """The coordinates of each category's levels. In a point they follow the inputs above."""
+    """The coordinates of each category's levels. In a point they follow the numeric inputs."""
 
     @property
     def grouped(self) -> bool:
@@ -78,7 +84,7 @@ class Design:
 
     @property
     def few_levelled(self) -> tuple[int, ...]:
-        """Inputs with so few levels that a warp could move them anywhere, and go unnoticed."""
+        """The inputs with so few levels that a warp could move them anywhere, and go unnoticed."""
         return tuple(j for j, levels in self.levels.items() if len(levels) < 6)
 
     @property
@@ -89,19 +95,19 @@ class Design:
         return enough_levels and enough_groups and not self.supports and self.distance_ratio > 0.45
 
     def group_labels(self, x: Floats) -> Labels:
-        """(grouping, run)"""
+        """The group of each run in each grouping, as (grouping, run)."""
         labels = [fingerprints(x[:, list(inputs)]) >> np.uint64(32) for inputs in self.sites]
         if self.clustered:
             labels.append(nearest_centres(self.centres, x[:, list(self.clustered)]))  # type: ignore[arg-type]
         return np.array([row.astype(np.uint16) for row in labels], np.uint16).reshape(-1, len(x))
 
     def level_labels(self, x: Floats) -> Labels:
-        """(input with levels, run)"""
+        """The number of each run's level, as (input with levels, run)."""
         labels = [level_numbers(x[:, j], levels) for j, levels in self.levels.items()]
         return np.array(labels, np.uint16).reshape(-1, len(x))
 
     def excludes(self, x: Floats) -> Bools:
-        """Which points lie off a subspace or the paths that the runs keep to."""
+        """Flag the points that lie off a subspace or the paths that the runs keep to."""
         excluded = np.zeros(len(x), bool)
         finite = np.isfinite(x).all(axis=1)
         for part in self.supports:
@@ -109,7 +115,7 @@ class Design:
         return excluded
 
     def is_between_counts(self, x: Floats) -> Bools:
-        """Which points have a `discrete` input off its levels, where no hold-out has tested it."""
+        """Flag the points with a `discrete` input off its levels, which no hold-out has tested."""
         between = np.zeros(len(x), bool)
         for j in self.discrete:
             levels = self.levels[j]
@@ -118,9 +124,10 @@ class Design:
         return between
 
     def reference(self, at_levels: Sequence[int] | None = None, widened: bool = False) -> Floats:
-        """Uniform points, as predictions are taken to be, but with some inputs at their levels.
+        """Draw uniform points, as predictions are taken to be, with some inputs at their levels.
 
-        Few runs do not reach the ends of the box that they were drawn from. ``widened`` does.
+        A few runs do not reach the ends of the box that they were drawn from. With ``widened``, the
+        points do.
         """
         rng = np.random.default_rng(0)
         x = rng.random((_REFERENCE, self.inputs))
@@ -161,7 +168,7 @@ class Design:
         return Design(**plain, levels=levels, centres=arrays["centres"], supports=tuple(supports))
 
     def hold_out(self, names: Sequence[str]) -> str:
-        """What cross-validation leaves out, in words."""
+        """Describe in words what cross-validation leaves out."""
         parts = []
         for inputs in self.sites:
             shared = listing(names[j] for j in inputs) if len(inputs) < self.inputs else "inputs"
@@ -174,7 +181,10 @@ class Design:
 
 
 def _levels_and_sites(x: Floats) -> tuple[dict[int, Floats], list[tuple[int, ...]], list[int]]:
-    """Also the inputs whose values do not repeat on levels. ``x`` has no two rows alike."""
+    """Find the inputs' levels, the sets of inputs that form sites, and the continuous inputs.
+
+    The values of a continuous input do not repeat on levels. ``x`` has no two rows alike.
+    """
     count, inputs = x.shape
     levels = {j: values for j in range(inputs) if (values := find_levels(x[:, j])) is not None}
     codes = x.copy()
@@ -200,7 +210,7 @@ def _levels_and_sites(x: Floats) -> tuple[dict[int, Floats], list[tuple[int, ...
 
 
 def _discrete(levels: dict[int, Floats], frames: Floats, real: Sequence[int]) -> tuple[int, ...]:
-    """Switches and consecutive whole numbers, beside inputs that are neither."""
+    """The inputs that are switches or consecutive whole numbers, if some other input is neither."""
     discrete = []
     for j, values in levels.items():
         physical = frames[j, 0] + values * (frames[j, 1] - frames[j, 0])
@@ -245,10 +255,11 @@ def _with_clusters(design: Design, x: Floats, continuous: list[int]) -> Design:
 def recognise(
     sample: Floats, frames: Floats, categories: Sequence[Floats] = (), real: Sequence[int] = ()
 ) -> Design:
-    """From runs in random order. ``frames`` (input, 2) holds the physical values of 0 and 1.
+    """Recognise the design of a ``sample`` of runs in random order.
 
-    Nobody predicts between the levels of a category, so only the numbers set the hold-out.
-    The ``real`` inputs are no counts, even if their levels are whole numbers.
+    ``frames`` (input, 2) holds the physical values of 0 and 1. Nobody predicts between the levels
+    of a category, so only the numbers set the hold-out. The ``real`` inputs are not counts, even if
+    their levels are whole numbers.
     """
     if not categories:
         return _of_numbers(sample, frames, real)

@@ -1,4 +1,4 @@
-"""Which runs are left out when a run is predicted from the others."""
+"""The choice of runs to leave out when a run is predicted from the others."""
 
 from __future__ import annotations
 
@@ -26,19 +26,19 @@ class HeldOut(NamedTuple):
 
     runs: Ints
     groups: Labels
-    """(grouping, run), over the whole archive. Leave-one-out has no grouping."""
+    """The group of every run in the archive, as (grouping, run). Leave-one-out has no grouping."""
     level: int | None = None
     """The input whose levels are the last grouping."""
     named: bool = False
     """Whether the user chose the groups, so that the fit has not seen this hold-out."""
     offsets: NDArray[np.float32] | None = None
-    """For every run in the archive, what to add to its value. See `distgp.methods.residual`."""
+    """The amount to add to the value of each run in the archive. See `distgp.models.residual`."""
 
     def take(self, which: Ints | Bools) -> HeldOut:
         return self._replace(runs=self.runs[which])
 
     def left_out(self, ids: Ints) -> Bools:
-        """(held-out run, run): which of the runs ``ids`` each is predicted without."""
+        """Flag the runs ``ids`` that each is predicted without, as (held-out run, run)."""
         flags: Bools = self.runs[:, None] == ids
         for labels in self.groups:
             flags |= labels[self.runs, None] == labels[ids]
@@ -47,7 +47,7 @@ class HeldOut(NamedTuple):
     def queries(
         self, z: Floats, noisy: bool, duplicate_distance: float, ids: Ints | None = None
     ) -> Queries:
-        """Neighbour searches at the runs' coordinates. Without noise, copies are skipped too.
+        """Make the neighbour queries at the runs' coordinates. Without noise, they skip copies too.
 
         ``ids`` gives the run of each key, for an index that is not keyed by run.
         """
@@ -76,16 +76,16 @@ class Splitter:
 
     design: Design
     groups: Labels
-    """(grouping, run)"""
+    """The group of each run, as (grouping, run)."""
     levels: Labels
-    """(input with levels, run)"""
+    """The number of each run's level, as (input with levels, run)."""
     named: bool = False
     inexact: Ints | None = None
-    """Runs that do not validate, if enough others can."""
+    """The runs that are not used for validation, if there are enough others."""
     category: tuple[Ints, Floats] | None = None
-    """If the groups are the levels of a category: its columns, and each level's coordinates."""
+    """The columns and the levels' coordinates of a category, if its levels are the groups."""
     widen: Callable[[Floats], Floats] | None = None
-    """From the design's inputs to those that a model sees, if they differ."""
+    """The map from the design's inputs to those that a model sees, if they differ."""
 
     @staticmethod
     def leave_one_out(design: Design) -> Splitter:
@@ -103,20 +103,23 @@ class Splitter:
         return self.levels[list(self.design.levels).index(j), runs].astype(np.int64)
 
     def held_out(self, runs: Ints, level: int | None = None) -> HeldOut:
-        """Without the runs' groups, and without their level of the input ``level``."""
+        """Hold out some runs with their groups, and with their level of the input ``level``."""
         if level is None:
             return HeldOut(runs, self.groups, named=self.named)
         labels = self.levels[list(self.design.levels).index(level)]
         return HeldOut(runs, np.array([*self.groups, labels]), level)
 
     def testable(self, j: int, runs: Ints) -> Bools:
-        """Which runs have levels of an input on both sides. With two levels, all count."""
+        """Flag the runs that have levels of input ``j`` on both sides.
+
+        With two levels, all count.
+        """
         count = len(self.design.levels[j])
         numbers = self.level_of(j, runs)
         return (numbers > 0) & (numbers < count - 1) | (count == 2)
 
     def assigned_levels(self, runs: Ints) -> Ints:
-        """For each run, the input whose level cross-validation holds out with it, or -1."""
+        """The input whose level cross-validation holds out with each run, or -1 for none."""
         inputs = [] if self.named else self.design.held_out_levels
         inputs = [j for j in inputs if len(self.design.levels[j]) > 2] or inputs
         if not inputs:
@@ -127,13 +130,13 @@ class Splitter:
         return np.where(eligible[-1] > 0, np.array(inputs)[chosen], -1)
 
     def left_out(self, run: int, count: int) -> Bools:
-        """Which of all ``count`` runs cross-validation leaves out, to predict one of them."""
+        """Flag those of all ``count`` runs that cross-validation leaves out to predict ``run``."""
         level = int(self.assigned_levels(np.array([run]))[0])
         held_out = self.held_out(np.array([run]), None if level < 0 else level)
         return np.asarray(held_out.left_out(np.arange(count))[0])
 
     def validation_runs(self, sample: Runs, count: int) -> Runs:
-        """From the end of the sample, which estimation uses last."""
+        """Take up to ``count`` runs from the end of the sample, which estimation uses last."""
         if self.inexact is not None and (exact := ~np.isin(sample.ids, self.inexact)).sum() >= 10:
             sample = sample.take(exact)
         if not len(self.groups):
@@ -142,7 +145,7 @@ class Splitter:
         return backwards.take(evenly_by_group(self.groups[-1, backwards.ids])[:count])
 
     def folds(self, runs: Ints, count: int = FOLDS) -> Ints:
-        """A fold for each of some runs in random order. No group is split."""
+        """Assign each of some runs, given in random order, to a fold. No group is split."""
         if not len(self.groups):
             sizes = [len(fold) for fold in np.array_split(runs, count)]
             return np.repeat(np.arange(count), sizes)
@@ -152,7 +155,7 @@ class Splitter:
 
 class Predicts(Routed, Protocol):
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
-        """With ``held_out``, the points are those runs."""
+        """Predict at the points ``x``. With ``held_out``, the points are those runs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +184,7 @@ class CrossValidation:
         return self.model.predict(rows[:, :-1], self.held_out(rows, level)).pack()
 
     def predict(self, rows: Floats) -> Floats:
-        """The packed `Moments`, each with the hold-out that is assigned to its run."""
+        """The packed `Moments` of some runs, each under the hold-out that is assigned to it."""
         if self.splitter.category is None:
             return self._at_own_inputs(rows)
         # A level's place was learnt from its runs. Without them it is like any other level.
@@ -206,5 +209,5 @@ class CrossValidation:
 
 
 def in_order(parts: list[Floats], labels: Ints) -> Floats:
-    """The rows of parts that were taken for each of the ``labels`` in turn, in order again."""
+    """Join parts taken for each of the ``labels`` in turn, and restore the rows' order."""
     return np.concatenate(parts)[np.argsort(np.argsort(labels, kind="stable"))]

@@ -15,7 +15,7 @@ def distinct_count(x: Floats) -> int:
 
 
 def level_numbers(values: Floats, levels: Floats) -> Ints:
-    """The nearest level to each value."""
+    """The number of the level that is nearest to each value."""
     return np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
 
 
@@ -52,7 +52,7 @@ def partly_levelled(values: Floats, most: int) -> bool:
 
 
 def swept_inputs(codes: Floats) -> list[int]:
-    """Inputs along which the runs form lines: most share all other inputs with further runs."""
+    """The inputs along which the runs form lines: most share all other inputs with further runs."""
     distinct = distinct_count(codes)
     return [
         j

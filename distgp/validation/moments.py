@@ -1,4 +1,4 @@
-"""What a model predicts at some points."""
+"""The moments that a model predicts at some points."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ MEAN, VARIANCE, NOISE, ROUGHNESS = range(4)
 
 
 class Moments(NamedTuple):
-    """Each array is (point, column), or (point,) after `column`."""
+    """The predicted mean, variance, noise and roughness at some points.
+
+    Each array is (point, column), or (point,) after `column`.
+    """
 
     mean: Floats
     variance: Floats
@@ -22,7 +25,7 @@ class Moments(NamedTuple):
     noise: Floats
     """The variance that a new run adds."""
     roughness: Floats
-    """How much the runs near a point vary, over how much the model expects them to."""
+    """The variation of the runs near a point, over the variation that the model expects."""
 
     @staticmethod
     def of_rows(rows: Floats) -> Moments:
@@ -35,11 +38,11 @@ class Moments(NamedTuple):
 
     @staticmethod
     def side_by_side(parts: Sequence[Moments]) -> Moments:
-        """The columns of one part after another."""
+        """Join the columns of several parts, one part after another."""
         return Moments(*map(np.column_stack, zip(*parts, strict=True)))
 
     def pack(self) -> Floats:
-        """One array (point, 4, column), as a task returns it."""
+        """Stack the moments into one array (point, 4, column), as a task returns them."""
         return np.stack(self, axis=1)
 
     def column(self, k: int) -> Moments:

@@ -15,14 +15,14 @@ _RANDOM_RUNS = 2000
 _EXTREME_RUNS = 400
 _NEIGHBOURS = 10
 _TAIL = 50
-"""Sizes from which the weight of a tail is estimated."""
+"""The largest number of sizes from which the weight of a tail is estimated."""
 _LIGHTEST_TAIL = 0.2
-"""About the Hill estimate for the largest fifth of normal errors."""
+"""The least weight of a tail: about the Hill estimate for the largest fifth of normal errors."""
 
 
 class Suspects(NamedTuple):
     runs: Ints
-    """Positions in the sample, worst first."""
+    """The suspect runs' positions in the sample, worst first."""
     certain: bool
     """Whether no feature of a sound simulator is a likely explanation."""
 
@@ -31,7 +31,7 @@ NO_SUSPECTS = Suspects(np.empty(0, np.int64), False)
 
 
 def beyond_tail(sizes: Floats, most: int, ratio: float, surprise: float) -> Ints:
-    """Up to ``most`` of the largest sizes, if a gap that their tail cannot explain lies below.
+    """Find up to ``most`` of the largest sizes, above a gap that their tail cannot explain.
 
     In a Pareto tail, k log(s_k / s_k+1) is exponential, with a mean that Hill's estimator takes
     from the sizes below. So the heavier the tail, the wider the gap must be. Its chance must be
@@ -52,13 +52,16 @@ def beyond_tail(sizes: Floats, most: int, ratio: float, surprise: float) -> Ints
 
 
 def is_marker(values: Floats) -> Bools:
-    """Which values are among those that often stand for a missing one, such as -9999."""
+    """Flag the values that often stand for a missing one, such as -9999."""
     sizes = np.abs(values)
     return np.logical_or.reduce([np.abs(sizes - marker) < 1e-6 * marker for marker in _MARKERS])
 
 
 def _far_markers(values: Floats) -> Bools:
-    """However many they are. A large positive one may also be the last of a few levels."""
+    """Flag the missing-value markers that lie far from the other values, however many they are.
+
+    A large positive one may also be the last of a few levels.
+    """
     marked = is_marker(values)
     others = values[~marked]
     if not marked.any() or not len(others) or not np.ptp(others):
@@ -69,7 +72,7 @@ def _far_markers(values: Floats) -> Bools:
 
 
 def wild_values(values: Floats) -> Bools:
-    """Which values of one input lie so far out that they squeeze the others into a point."""
+    """Flag the values of one input so far out that they squeeze the others into a point."""
     distances = np.abs(values - np.median(values))
     wild = distances > max(1e12 * np.quantile(distances, 0.75), 1e19)
     for found in _far_markers(values), wild:
@@ -86,7 +89,7 @@ def wild_values(values: Floats) -> Bools:
 
 
 def _neighbours(z: Floats, count: int, runs: Ints | None = None) -> Ints:
-    """(run, neighbour): the nearest other runs to some runs, by default to all."""
+    """The nearest other runs to some ``runs``, by default to all, as (run, neighbour)."""
     runs = np.arange(len(z)) if runs is None else runs
     found = np.empty((len(runs), count), np.int64)
     for batch in point_index(z).search(make_queries(z[runs], skip=runs.astype(float)), count):
@@ -114,10 +117,10 @@ def _scattered(z: Floats, marked: Bools) -> bool:
 
 
 def failure_marks(z: Floats, y: Floats) -> Suspects:
-    """Runs with one round value, at an end of an output and far from its other values.
+    """Find the runs with one round value, at an end of an output and far from its other values.
 
-    ``z`` (run, input) are the inputs, scaled by their relevance. A plateau beyond a jump looks
-    the same. So it is certain only if the runs are scattered, or the value is a usual marker.
+    ``z`` (run, input) are the inputs, scaled by their relevance. A plateau beyond a jump looks the
+    same. So it is certain only if the runs are scattered, or the value is a usual marker.
     """
     for value in y.min(), y.max():
         marked = y == value
@@ -148,7 +151,7 @@ def failure_marks(z: Floats, y: Floats) -> Suspects:
 
 
 def _screened(y: Floats) -> Ints:
-    """A random share of the runs, and all those with extreme values."""
+    """The positions of a random share of the runs, and of all those with extreme values."""
     if len(y) <= _RANDOM_RUNS + _EXTREME_RUNS:
         return np.arange(len(y))
     sizes = np.linalg.norm(y - np.median(y[:_RANDOM_RUNS], axis=0), axis=1)
@@ -157,7 +160,7 @@ def _screened(y: Floats) -> Ints:
 
 
 def contradicted_runs(z: Floats, y: Floats) -> Suspects:
-    """Runs whose outputs ``y`` (run, column) are far from those of all their neighbours.
+    """Find the runs whose outputs ``y`` (run, column) are far from those of all their neighbours.
 
     The runs come in random order. Medians stand in for the model, which wild runs distort.
     """
@@ -194,7 +197,7 @@ def contradicted_runs(z: Floats, y: Floats) -> Suspects:
 
 
 def isolated_errors(z: Floats, y: Floats, errors: Floats) -> Suspects:
-    """Runs whose held-out error (run,) is far beyond all others, apart from their neighbours'.
+    """Find the runs whose held-out error (run,) is far beyond all others but their neighbours'.
 
     This finds a wrong value inside the output's span, but also a feature that one run alone met.
     The errors and ``y`` (run, column) are shares of the output's spread.

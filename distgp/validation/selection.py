@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Losses(NamedTuple):
-    """How a candidate did on each of some held-out runs."""
+    """A candidate's CRPS and squared error at each of some held-out runs."""
 
     crps: Floats
     squares: Floats
@@ -27,7 +27,7 @@ class Losses(NamedTuple):
 
     @staticmethod
     def of_errors(errors: Floats, weights: Floats | float = 1.0) -> Losses:
-        """For errors that are normal, with error bars that suit them."""
+        """The losses of errors that are taken to be normal, with error bars that suit them."""
         return Losses(weights * np.abs(errors) / math.sqrt(2), weights * errors**2)
 
     @property
@@ -35,7 +35,7 @@ class Losses(NamedTuple):
         return math.sqrt(self.squares.mean())
 
     def record(self, change: str, kept: bool) -> JSON:
-        """An entry among the ``candidates`` of `Emulator.describe`. It is also logged."""
+        """Make and log an entry for the ``candidates`` of `Emulator.describe`."""
         entry = {"change": change, "crps": float(self.crps.mean()), "rmse": self.rmse, "kept": kept}
         log.info("Tried %s", entry)
         return entry
@@ -67,11 +67,11 @@ class Move(NamedTuple):
 
     name: str
     margin: float = 0.0
-    """That of `better`."""
+    """The share by which the CRPS must fall for the move to be kept. See `better`."""
     repeats: int = 1
-    """How often it may be made in a row, if it is kept each time."""
+    """The most times that the move may be made in a row, if it is kept each time."""
     least_runs: int = 0
-    """With fewer runs it is not tried."""
+    """The least number of runs with which the move is tried."""
 
 
 class Stage(NamedTuple):
@@ -81,11 +81,14 @@ class Stage(NamedTuple):
     fitted: int = 0
     """The most runs that estimate a candidate's parameters."""
     tested: int = 0
-    """The most held-out runs that judge it."""
+    """The most held-out runs that judge a candidate."""
 
 
 Proposals = Mapping[str, Callable[[T], T | None]]
-"""For the name of a move, what it makes of the best candidate so far. None is nothing to try."""
+"""The function of each named move, which makes a trial from the best candidate so far.
+
+A function returns None if there is nothing to try.
+"""
 
 
 def follow(
@@ -109,11 +112,11 @@ class Trial(NamedTuple, Generic[T]):
     candidate: T
     losses: Losses
     change: str
-    """What is new in it, in words."""
+    """A description of what is new in the candidate."""
 
 
 class Selection:
-    """Judges trials by `better`, and remembers them."""
+    """A judge of trials by `better`, which keeps a record of each."""
 
     def __init__(self) -> None:
         self.records: list[JSON] = []

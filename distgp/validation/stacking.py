@@ -30,7 +30,7 @@ def _bagged(errors: Floats) -> Floats:
 
 
 def stacking_weights(errors: Floats) -> Floats:
-    """From errors (run, model). The weights are averaged over Bayesian bootstraps of the runs.
+    """The stacking weights for errors (run, model), averaged over Bayesian bootstraps of the runs.
 
     Each model costs prediction time, so those with little weight get none.
     """

@@ -12,19 +12,19 @@ from distgp.kernels.search import make_queries
 from distgp.types import Bools, Floats
 
 _MARGIN = 0.02
-"""How far, in the unit box, a point may lie from a subspace and still count as on it."""
+"""The largest distance from a subspace, in the unit box, at which a point counts as on it."""
 _POINTS = 1000
 _UNSEEN_RANGE = 0.3
-"""This far off a support, an output may differ by its own sd."""
+"""The distance from a support at which an output may differ by its own sd."""
 
 
 class Support(NamedTuple):
     """The points whose projection lies within ``radius`` of some of the runs' projections."""
 
     kind: str
-    """One of: subspace, curve, axes, paths."""
+    """The kind of support: subspace, curve, axes or paths."""
     projection: Floats
-    """(input, coordinate)"""
+    """The matrix (input, coordinate) that projects points into the support's coordinates."""
     points: Floats
     radius: float
 
@@ -37,7 +37,7 @@ class Support(NamedTuple):
         return product(x[:, : len(self.projection)], self.projection)  # Without any categories.
 
     def beyond(self, x: Floats) -> Floats:
-        """How far each point lies outside. It is negative inside."""
+        """The distance by which each point lies outside the support. It is negative inside."""
         queries = make_queries(self._projected(x))
         return np.sqrt(nearest_distances(point_index(self.points), queries)) - self.radius
 
@@ -50,7 +50,7 @@ class Support(NamedTuple):
 
 
 def support(kind: str, projection: Floats, projected: Floats, radius: float) -> Support:
-    """With at most `_POINTS` of the runs, and a radius that still covers the others."""
+    """Make a support of at most `_POINTS` of the runs, with a radius that covers the others."""
     order, gaps = maximin_order(projected)
     count = min(int(np.sum(gaps > (radius / 2) ** 2)), _POINTS)
     reach = 1.2 * np.sqrt(gaps[count]) if count < len(gaps) else 0.0
@@ -67,7 +67,7 @@ def unseen_variance(supports: Sequence[Support], x: Floats) -> Floats:
 
 
 def find_axes(x: Floats) -> Support | None:
-    """Inputs that left their usual values only one at a time."""
+    """The support of inputs that left their usual values only one at a time, if there are any."""
     usual = np.median(x, axis=0)
     moved = x != usual
     inputs = np.flatnonzero(moved.mean(axis=0) <= 0.5)
@@ -84,7 +84,7 @@ def find_axes(x: Floats) -> Support | None:
 
 
 def find_subspace(x: Floats) -> Support | None:
-    """Linear combinations of the inputs that hardly vary."""
+    """The support given by linear combinations of the inputs that hardly vary, if there are any."""
     count, inputs = x.shape
     sd = x.std(axis=0) + 1e-300
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(x / sd, rowvar=False)))
@@ -97,7 +97,7 @@ def find_subspace(x: Floats) -> Support | None:
 
 
 def find_curves(x: Floats) -> list[Support]:
-    """Pairs of inputs of which the second is a smooth function of the first."""
+    """A support for each pair of inputs of which the second is a smooth function of the first."""
     curves = []
     dependent: set[int] = set()
     for i in range(x.shape[1]):

@@ -29,39 +29,48 @@ from distgp.validation.variance import (
 )
 
 _RUNS_PER_PARAMETER = 30
-"""With fewer runs or groups, parameters are estimated again without each fold."""
+"""The runs or groups per parameter below which parameters are estimated again for each fold."""
 
 
 class Refits(NamedTuple):
     """Models of all the runs, whose parameters have not seen one fold of a sample."""
 
     model: Callable[[int, Runs], Predicts]
-    """From the number of a fold, and the other runs of the sample."""
+    """The function that makes a model from a fold's number and the other runs of the sample."""
     sample: Runs
 
 
 class Accuracy(NamedTuple):
-    """How well a column is predicted, in its own units."""
+    """The sizes of a column's prediction errors and of its noise, in its own units."""
 
     held_out_rmse: float
     new_point_rmse: float
-    """An estimate for points anywhere in the box. It differs where whole levels are held out."""
+    """The estimated RMSE anywhere in the box.
+
+    It differs from the held-out RMSE where whole levels are held out.
+    """
     noise_sd: float
     unit: float | None = None
-    """The size of the held-out errors in the output's units, if those are not linear in these."""
+    """The held-out errors' size in the output's units, over their size in the column's.
+
+    It is None if the one is linear in the other.
+    """
     typical_factor: float = 1.0
 
 
 class Validation(NamedTuple):
-    """All that held-out runs have shown of a model of one column."""
+    """The variance model and the accuracy that held-out runs give a model of one column."""
 
     variance: VarianceModel
     accuracy: Accuracy
     shifts: Floats = np.empty((0, 2))
-    """For some runs, ascending: the run, and how its held-out mean moves with `Refits`."""
+    """Rows of a run and the shift in its held-out mean under `Refits`, sorted by run."""
 
     def shift(self, held_out: HeldOut | None) -> Floats | float:
-        """What makes the fit's own hold-out honest about the parameters too."""
+        """The shift of the held-out means to those from parameters that have not seen the runs.
+
+        It is zero for any hold-out but the fit's own.
+        """
         if not held_out or held_out.level is not None or held_out.named or not len(self.shifts):
             return 0.0
         runs, shifts = self.shifts.T
@@ -82,7 +91,7 @@ class Validation(NamedTuple):
 
 
 def predict_rows(model: Predicts, x: Floats) -> Floats:
-    """The work of a task that predicts: the packed `Moments`."""
+    """Predict the packed `Moments` at some points, as the work of one task."""
     return model.predict(x).pack()
 
 
@@ -92,14 +101,14 @@ def _best_dof(errors: Floats, sd: Floats, most: float) -> float:
 
 
 class Validator(NamedTuple):
-    """How one column's models are validated."""
+    """The hold-out and the corrections with which one column's models are validated."""
 
     splitter: Splitter
     replicates: Replicates | None = None
     inflation: float = 1.0
     """The factor by which held-out squared errors fall short, as the encoders saw those runs."""
     decode: Callable[[Floats], Floats] | None = None
-    """From the column to the output's units, if that is not linear."""
+    """The map from the column to the output's units, if that is not linear."""
 
     @property
     def plain(self) -> bool:
@@ -125,7 +134,7 @@ class Validator(NamedTuple):
         return [sample.take(folds != fold) for fold in range(FOLDS)]
 
     def _refitted_means(self, runs: Runs, refits: Refits) -> Floats:
-        """The held-out means (run, column), with parameters that have not seen it."""
+        """The held-out means (run, column), each with parameters that have not seen its run."""
         training_sets = self.training_sets(refits.sample)
         folds = np.argmin([np.isin(runs.ids, training.ids) for training in training_sets], axis=0)
         items = [(k, training_sets[k], runs.take(folds == k)) for k in np.unique(folds).tolist()]
@@ -148,7 +157,7 @@ class Validator(NamedTuple):
         return means
 
     def losses(self, model: Predicts, runs: Runs) -> Losses:
-        """How an uncalibrated model does on held-out runs, once its variance is corrected."""
+        """The losses of an uncalibrated model on held-out runs, once its variance is corrected."""
         moments = self.cross_validated(model, runs).column(0)
         errors = runs.y - moments.mean
         assigned = self.splitter.assigned_levels(runs.ids)
@@ -160,7 +169,7 @@ class Validator(NamedTuple):
         return Losses(Normal(0.0, sd).crps(errors), errors**2)
 
     def _evidence(self, count: int) -> int:
-        """How many of some held-out errors are independent."""
+        """The number of independent errors among ``count`` held-out ones."""
         design = self.splitter.design
         on_grid = 0 < len(design.levels) == design.inputs
         return min(count, design.groups, *(len(v) for v in design.levels.values() if on_grid))
@@ -181,8 +190,8 @@ class Validator(NamedTuple):
         """Fit the model of the variance to the held-out errors of some of a model's runs.
 
         ``parameters`` counts the model's own. ``moments`` are the result of `held_out`, if that is
-        at hand. With a finite
-        ``most_dof``, the errors follow a Student-t. Unless ``correct``, the factor stays 1.
+        at hand. With a finite ``most_dof``, the errors follow a Student-t. Unless ``correct``, the
+        factor stays 1.
         """
         design = self.splitter.design
         moments = (moments or self.held_out(model, runs, stage="Calibrating")).column(0)

@@ -33,7 +33,7 @@ RARE_ERRORS = (
     Move("narrower", margin=0.01, least_runs=1000),
 )
 _TINY = 1e-300
-"""This is added to a roughness, which can be zero, before its log is taken."""
+"""The amount that is added to a roughness, which can be zero, before its log is taken."""
 
 
 def _features(moments: Moments) -> Floats:
@@ -46,9 +46,9 @@ class Factor(NamedTuple):
     """The factor ``f`` on a model's variance, as a function of its moments at a point."""
 
     table: Floats = np.array([[0.0, 1, 1], [0, 0, 0], [0, 0, 0]])
-    """A row for 1 and for each of the `_features`: its coefficient, and the bounds that it had."""
+    """The coefficient and the fitted bounds of each term: the constant, then the `_features`."""
     studentised: bool = False
-    """Whether it also holds the roughness itself, which is then the process's local variance."""
+    """Whether the factor includes the roughness, which is then the process's local variance."""
 
     def __call__(self, moments: Moments) -> Floats:
         coefficients, low, high = self.table[1:].T[..., None]
@@ -71,9 +71,9 @@ def fit_factor(
 ) -> Factor:
     """The factor that gives the held-out errors of one column their best log score.
 
-    ``evidence`` counts the independent errors. The fewer they are, the nearer it is to a constant,
-    and with 0 it is one.
-    ``noise_shares`` are the runs' own noise over the typical one that the model predicts.
+    ``evidence`` counts the independent errors. The fewer they are, the nearer the factor is to a
+    constant, and with 0 it is constant. ``noise_shares`` are the runs' own noise over the typical
+    one that the model predicts.
     """
     squares = errors**2 / (moments.variance + noise_shares * moments.noise)
     squares = squares / (moments.roughness + _TINY) if studentised else squares
@@ -102,7 +102,7 @@ def fit_factor(
 def for_rare_errors(
     factor: Factor, errors: Floats, moments: Moments, evidence: int, noise_shares: Floats | float
 ) -> Factor:
-    """A factor that is better by the `RARE_ERRORS` moves, or else the same one.
+    """Improve a factor by the `RARE_ERRORS` moves, or else return it as it is.
 
     The log score heeds a few large errors, as at a jump, and so widens the intervals everywhere.
     """
@@ -133,7 +133,7 @@ def optimism(parameters: int, runs: int) -> float:
 
 
 def small_sample_inflation(scores: Floats, count: int, parameters: int) -> float:
-    """By how much a variance must grow because only ``count`` independent errors have set it.
+    """The factor by which a variance must grow because only ``count`` independent errors set it.
 
     As in Student's t, the model's ``parameters`` have used up some of them. In any case, the 95%
     interval reaches the conformal quantile of the ``scores``, which are the errors in sds.
@@ -144,7 +144,7 @@ def small_sample_inflation(scores: Floats, count: int, parameters: int) -> float
 
 
 class VarianceModel(NamedTuple):
-    """Turns a model's moments of one column into those of honest error bars."""
+    """The correction that turns a model's moments of one column into calibrated ones."""
 
     factor: Factor = Factor()
     between_levels: BetweenLevels = BetweenLevels()
@@ -155,7 +155,10 @@ class VarianceModel(NamedTuple):
     def apply(
         self, moments: Moments, x: Floats, unseen: Floats | float = 0.0, level: int | None = None
     ) -> Moments:
-        """``level`` is an input whose level was held out to predict these points."""
+        """Calibrate the moments at the points ``x``.
+
+        ``level`` is an input whose level was held out to predict them.
+        """
         between: Floats | float = 0.0
         if len(self.between_levels.table):
             share, between = self.between_levels.split(x, level)

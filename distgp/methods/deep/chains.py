@@ -1,4 +1,4 @@
-"""Running one chain of a deep Gaussian process."""
+"""The sampling of one Markov chain of a deep Gaussian process."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,10 @@ from distgp.types import Floats
 
 
 class Draws(NamedTuple):
-    """Kept states, along (chain, draw), or along draws alone for one chain."""
+    """The kept states of the chains, along (chain, draw), or along draws alone for one chain."""
 
     latent: Floats
-    """(..., latent layer, run, node)"""
+    """The values of the latent layers, as (..., latent layer, run, node)."""
     logs: Floats
     summary: Floats
 
@@ -34,7 +34,7 @@ def new_workspace(deep: Deep, nodes: int) -> Workspace:
 def advance(
     deep: Deep, chain: Chain, workspace: Workspace, rates: Floats, rng: np.random.Generator
 ) -> None:
-    """One sweep for each rate of adaptation."""
+    """Advance a chain in place, by one sweep for each rate of adaptation."""
     layers, runs, nodes = chain.layers.shape
     size = max(min(1_000_000 // chain.layers.size, 500), 1)
     for start in range(0, len(rates), size):
@@ -49,7 +49,10 @@ def advance(
 def run_chain(
     item: tuple[Chain, list[int]], deep: Deep, burn: int, thin: int, numbers: range
 ) -> tuple[Draws, Chain]:
-    """Each draw is seeded by its number, so that a continued chain equals a longer one."""
+    """Run a chain, and return its kept draws and its last state.
+
+    Each draw is seeded by its number, so that a continued chain equals a longer one.
+    """
     chain = Chain(*(array.copy() for array in item[0]))
     seed = item[1]
     workspace = new_workspace(deep, chain.layers.shape[2])

@@ -19,7 +19,7 @@ _SEQUENTIAL_NEIGHBOURS = 100
 
 
 class OutputLayer(NamedTuple):
-    """Of one draw, with some points that have passed its latent layers."""
+    """The output layer of one draw, with some points that have passed its latent layers."""
 
     gp: StationaryGP
     runs: Floats
@@ -40,7 +40,7 @@ class OutputLayer(NamedTuple):
         return gp.variance * unit
 
     def errors(self, draws: int, rng: np.random.Generator) -> Floats:
-        """(point, draw), about the mixture's mean."""
+        """Draw joint errors (point, draw) about the mixture's mean."""
         if len(self.points) <= MOST_POINTS:
             covariance = self.covariance()
             sd = np.sqrt(covariance.diagonal().clip(0))[:, None]

@@ -27,7 +27,7 @@ from distgp.types import Floats
 from distgp.validation.validate import Validator
 
 Start = DeepModel | tuple[Floats, float]
-"""Earlier chains, or else a stationary fit's relevance and nugget."""
+"""The start of a fit: earlier chains, or else a stationary fit's relevance and nugget."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,5 +213,8 @@ def _longer(draws: int, discard: int, validator: Validator, model: Model) -> Mod
 
 
 def with_longer_chains(model: Model, draws: int, discard: int, validator: Validator) -> Model:
-    """Where the chains have a subset of the runs, the model must then be fitted from this one."""
+    """Continue the chains of every deep GP in a model.
+
+    Where the chains have a subset of the runs, the model must then be fitted again from the result.
+    """
     return model.rebuilt(partial(_longer, draws, discard, validator))

@@ -60,13 +60,13 @@ class DeepModel(Model):
     runs: Runs
     draws: Draws
     tuning: Floats
-    """(chain, 2, ...): the Metropolis steps and the slice brackets."""
+    """The Metropolis steps and the slice brackets, as (chain, 2, ...)."""
     seed: list[int]
     thin: int = 1
     drawn: int = 0
-    """Draws made so far, kept or not."""
+    """The number of draws that each chain has made so far, kept or not."""
     sampled_from: int = 0
-    """If its runs are a subset, the size of the sample from which they were taken."""
+    """The size of the sample from which the runs were taken, or 0 if they are not a subset."""
     reference: Floats | None = None
     """Points that set the spacing of a coarse level of neighbours, if the design needs one."""
 
@@ -78,7 +78,7 @@ class DeepModel(Model):
 
     @cached_property
     def _distance_factor(self) -> float:
-        """deepgp's Matérn has ``sqrt(2 v)`` in its distance, and the kernels here do not."""
+        """The factor ``sqrt(2 v)`` in deepgp's Matérn distance, which the kernels here lack."""
         smoothness = SMOOTHNESS[self.options.kernel]
         return 1.0 if np.isinf(smoothness) else float(np.sqrt(2 * smoothness))
 
@@ -92,7 +92,7 @@ class DeepModel(Model):
 
     @cached_property
     def _index(self) -> Index:
-        """Keyed by place in the order of the runs."""
+        """The index of the runs, keyed by their position in the model's order."""
         index = point_index(self.inputs)
         if self.reference is None:
             return index
@@ -130,7 +130,7 @@ class DeepModel(Model):
         )
 
     def advanced(self, draws: int, burn: int, discard: int) -> DeepModel:
-        """With ``draws`` more in each chain, and without the first ``discard`` that it has."""
+        """A copy with ``draws`` more in each chain, and without its first ``discard`` draws."""
         starts = []
         for i, (steps, brackets) in enumerate(self.tuning):
             layers = floats([self.inputs, *self.draws.latent[i, -1]])
@@ -170,7 +170,7 @@ class DeepModel(Model):
     def _layer_gradient(
         self, x: Floats, y: Floats, z: Floats, sets: Ints | None, nugget: float
     ) -> Floats:
-        """Of the mean of `_condition_layer`."""
+        """The gradient of the mean of `_condition_layer`."""
         value, slope, _ = covariance(SMOOTHNESS[self.options.kernel])
         if sets is not None:
             return conditional_gradients(np.column_stack([x, y]), sets, z, value, slope, nugget)
@@ -181,7 +181,7 @@ class DeepModel(Model):
     def _neighbours(
         self, z: Floats, held_out: HeldOut | None = None
     ) -> tuple[Ints, Ints | None, Ints | None]:
-        """The runs that are used; and among them the sets for latent layers and for the output."""
+        """The runs that are used, and the sets among them for the latent and the output layers."""
         count = len(self.inputs)
         used = np.arange(len(self.inputs))
         sets = None
@@ -197,7 +197,7 @@ class DeepModel(Model):
         return used, near, sets
 
     def _latent_normals(self, draw_id: tuple[int, int], sample: bool) -> Floats:
-        """(latent layer, node): by how many sds a point's nodes differ from their means.
+        """The number of sds by which a point's nodes differ from their means, as (layer, node).
 
         All points share them, so that a prediction is smooth, and the same in any company.
         """
@@ -214,7 +214,7 @@ class DeepModel(Model):
     def _node_gradient(
         self, x: Floats, y: Floats, z: Floats, sets: Ints | None, normal: float
     ) -> Floats:
-        """Of `_node`. That of the sd is by differences, with the same neighbours."""
+        """The gradient of `_node`. The sd's part is by differences, with the same neighbours."""
         gradient = self._layer_gradient(x, y, z, sets, LATENT_NUGGET)
         for k, step in enumerate(_STEP * np.eye(z.shape[1]) if normal else ()):
             ahead, behind = (self._node(x, 0 * y, z + s, sets, normal) for s in (step, -step))
@@ -228,7 +228,7 @@ class DeepModel(Model):
         held_out: HeldOut | None = None,
         sample: bool = False,
     ) -> Iterator[tuple[list[Floats], Floats]]:
-        """For each draw: the points in each layer, and their mean, variance and local variance."""
+        """Yield each draw's points in each layer, and their mean, variance and local variance."""
         used, near, sets = self._neighbours(z, held_out)
         for draw_id in draw_ids:
             known = self.inputs[used]
@@ -249,7 +249,7 @@ class DeepModel(Model):
             )
 
     def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
-        """(point, 4): mean, variance, noise and local variance, by the law of total variance."""
+        """The mean, variance, noise and local variance (point, 4), by the law of total variance."""
         draw_ids = self._draw_ids()
         sums = np.zeros((4, len(x)))
         passes = self._propagate(
@@ -268,7 +268,7 @@ class DeepModel(Model):
         return Moments.of_rows(self.condition(x, held_out))
 
     def gradient(self, x: Floats) -> Floats:
-        """By the chain rule, back through the layers of each draw."""
+        """The gradient of the mean, by the chain rule back through the layers of each draw."""
         z = self.geometry.embed(x)
         draw_ids = self._draw_ids()
         used, near, sets = self._neighbours(z)
@@ -316,7 +316,7 @@ class DeepModel(Model):
         return self.with_runs(runs.column(0))
 
     def with_runs(self, runs: Runs) -> DeepModel:
-        """New runs take their places in each latent layer by its mean."""
+        """A copy with more runs, which are placed in each latent layer by its mean."""
         draw_ids = self._draw_ids()
         latent = self.draws.latent
         passes = self._propagate(self.geometry.embed(runs.x), draw_ids)
@@ -371,7 +371,7 @@ class DeepModel(Model):
         return summed_covariance(self._output_layers(x, conditional[:, 0], self._draw_ids()))
 
     def standard_draws(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        """Each draw comes from one state of a chain."""
+        """Joint draws (point, draw) of the standardised errors, each from one state of a chain."""
         draw_ids = self._draw_ids()
         conditional = map_points(DeepModel.condition, self, x)
         owners = np.resize(rng.permutation(len(draw_ids)), draws)
@@ -384,12 +384,12 @@ class DeepModel(Model):
         return out
 
     def last_layers(self, x: Floats, most: int) -> Floats:
-        """(draw, point, node): the points in the last layer, for evenly spaced draws."""
+        """The points in the last layer for evenly spaced draws, as (draw, point, node)."""
         draw_ids = self._draw_ids()
         return np.array([self._last_layer(i, x) for i in draw_ids[:: -(-len(draw_ids) // most)]])
 
     def local_relevance(self, x: Floats) -> Floats:
-        """How far the last layer moves, in lengthscales, as an input crosses its span."""
+        """The distance that the last layer moves, in lengthscales, as an input crosses its span."""
         steps = np.concatenate(
             [x, *(x + np.where(x > 0.5, -0.02, 0.02) * axis for axis in np.eye(x.shape[1]))]
         )
@@ -407,7 +407,7 @@ class DeepModel(Model):
         return np.asarray(np.sqrt(np.mean(self.local_relevance(self.runs.x[:32]) ** 2, axis=0)))
 
     def mean_latent(self) -> Floats:
-        """(run, node): the last latent layer, averaged over the likeliest chain.
+        """The last latent layer (run, node), averaged over the likeliest chain.
 
         Layers that differ by a rotation are equally likely, so each draw is turned onto the last.
         """
@@ -418,7 +418,7 @@ class DeepModel(Model):
         return np.asarray(np.mean(layers @ left @ right, axis=0))
 
     def traces(self) -> dict[str, Floats]:
-        """By (chain, draw). ``theta`` is as in deepgp."""
+        """The traces of the log-likelihood, the nugget and deepgp's ``theta``, by (chain, draw)."""
         logs = self.draws.logs
         nodes = self.inputs.shape[1]
         thetas = np.exp(logs[..., :-1]) * self._distance_factor**2

@@ -36,7 +36,7 @@ class Warped(Wrapper):
     """A Vecchia model that sees the nodes of a warping beside the inputs."""
 
     warping: Warping | None
-    """None if the runs are predicted better without it."""
+    """The warping, or None if the runs are predicted better without it."""
     chains: DeepModel
 
     kind = "warped"
@@ -51,7 +51,7 @@ class Warped(Wrapper):
         return self._in_inputs(x, self.model.gradient(self.inner(x))[..., 0])[..., None]
 
     def local_relevance(self, x: Floats) -> Floats:
-        """How fast the model's coordinates move with each input."""
+        """The rate at which the model's coordinates move with each input, at each point."""
         model: Any = self.model.find(VecchiaModel)
         geometry = model.parameters.geometry
         inner = self.inner(x)
@@ -102,7 +102,10 @@ def _through(warping: Warping | None, problem: Problem) -> Problem:
 
 
 def warped_model(chains: DeepModel, problem: Problem) -> Calibrated:
-    """The warping is kept only if it predicts held-out runs better than no warping does."""
+    """Fit a Vecchia model to all the runs, through the warping that the ``chains`` give.
+
+    The warping is kept only if it predicts held-out runs better than no warping does.
+    """
     _, column, validator, *_ = problem
     method = Vecchia(trend="constant", nugget=chains.options.nugget)
     size = len(column.sample.y)

@@ -23,7 +23,7 @@ from distgp.types import Floats
 
 _CENTRES = 256
 _WIDTHS = (1.5, 2.5, 4.0, 7.0)
-"""Of the radial functions, over the gap between their centres."""
+"""The widths to try for the radial functions, over the gap between their centres."""
 _RIDGE = 1e-6
 _BATCH = 4096
 
@@ -31,17 +31,20 @@ _BATCH = 4096
 @dataclass(frozen=True, eq=False)
 class Warping:
     geometry: Geometry
-    """In which the functions are radial."""
+    """The geometry in which the functions are radial."""
     centres: Floats
     weights: Floats
-    """(centre + coordinate + 1, node): on the functions, the coordinates and a constant."""
+    """The weights of the functions, the coordinates and a constant, as (term, node)."""
 
     def _terms(self, x: Floats) -> Floats:
         z = self.geometry.embed(x)
         return np.column_stack([features(z, self.centres).T, z, np.ones(len(z))])
 
     def widened(self, x: Floats) -> Floats:
-        """The inputs, then the nodes. With the inputs kept, no two places can fold onto one."""
+        """Append the nodes to the inputs.
+
+        With the inputs kept, no two points map to the same one.
+        """
         nodes = np.empty((len(x), self.weights.shape[1]))
         for start in range(0, len(x), _BATCH):
             batch = slice(start, start + _BATCH)
@@ -52,7 +55,7 @@ class Warping:
         return runs._replace(x=self.widened(runs.x))
 
     def input_gradient(self, x: Floats, by_widened: Floats) -> Floats:
-        """By the chain rule, from a gradient in the columns of `widened`."""
+        """Convert a gradient in the columns of `widened` to one in the inputs."""
         z = self.geometry.embed(x)
         by_input, by_node = np.hsplit(by_widened, [x.shape[1]])
         by_z = np.zeros(z.shape)
@@ -73,7 +76,7 @@ class Warping:
 
 
 def _ridge_weights(terms: Floats, nodes: Floats) -> tuple[Floats, float]:
-    """The weights, and their mean squared leave-one-out error."""
+    """The weights of a ridge regression, and their mean squared leave-one-out error."""
     left, values, right = np.linalg.svd(terms, full_matrices=False)
     shares = values**2 / (values**2 + _RIDGE)
     projected = left.T @ nodes
@@ -84,7 +87,7 @@ def _ridge_weights(terms: Floats, nodes: Floats) -> tuple[Floats, float]:
 
 
 def fit_warping(x: Floats, nodes: Floats, geometry: Geometry) -> Warping:
-    """To the latent ``nodes`` (run, node) of some runs. Like the inputs, they get the unit box."""
+    """Fit a warping to the latent ``nodes`` (run, node) of some runs, scaled to the unit box."""
     nodes = (nodes - nodes.min(axis=0)) / np.maximum(np.ptp(nodes, axis=0), 1e-300)
     z = geometry.embed(x)
     centres = z[maximin_order(z)[0][: max(min(_CENTRES, len(z) // 3), 2)]]

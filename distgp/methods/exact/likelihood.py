@@ -32,7 +32,7 @@ class Data(NamedTuple):
     shares: Floats
     """Each run's noise variance, over that of a single replicate."""
     rigid: tuple[int, ...] = ()
-    """Inputs with few levels. They are not warped."""
+    """The inputs with few levels, which are not warped."""
 
     def may_alias(self, p: ExactParameters) -> bool:
         """Whether a range is shorter than the gaps between an input's few levels.
@@ -45,7 +45,7 @@ class Data(NamedTuple):
 
 
 class Likelihood:
-    """At some parameters. The derivatives are computed only if they are asked for."""
+    """The restricted likelihood at some parameters. Derivatives are computed only on request."""
 
     def __init__(self, data: Data, p: ExactParameters) -> None:
         y = data.runs.y
@@ -61,7 +61,7 @@ class Likelihood:
         self.value = -0.5 * float((len(y) - 1) * (np.log(2 * np.pi * variance) + 1) + log_det)
 
     def _derivatives(self, family: GeometryFamily) -> tuple[Floats, Floats]:
-        """``dK α`` (run, parameter) and ``tr(P dK)``, with ``P`` the restricted precision."""
+        """The terms ``dK α`` (run, parameter) and ``tr(P dK)``, for restricted precision ``P``."""
         p = self.parameters
         dims = p.dense.dims
         both = np.column_stack([self.residual, self.unit])
@@ -150,7 +150,7 @@ class ParameterVector:
         )
 
     def prior(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        """The log density up to a constant, its gradient, and its precision."""
+        """The log prior density up to a constant, its gradient, and its precision."""
         dims = self.dims
         gap = theta - self._centre
         precision = np.diag(self._sd**-2.0)
@@ -185,7 +185,10 @@ def maximise(
     iterations: int = 25,
     rival: float = -np.inf,
 ) -> ExactParameters:
-    """The posterior mode. It gives up early if it cannot come near a ``rival``'s evidence."""
+    """Find the posterior mode.
+
+    The search stops early if it cannot come near a ``rival``'s evidence.
+    """
     vector = ParameterVector(data, start, linear, fit_nugget)
     theta = vector.start
     point = Likelihood(data, vector.parameters(theta))

@@ -157,7 +157,7 @@ class ExactGP(ExactGPOptions, ColumnwiseMethod[ExactEstimate]):
         return ExactEstimate([members[i] for i in kept], weights[kept], by_fold, tested, records)
 
     def _refined(self, p: ExactParameters, runs: Runs, validator: Validator) -> ExactParameters:
-        """A member with many parameters gains from up to twice the runs of the search."""
+        """Estimate a member with many parameters again, on up to twice the runs of the search."""
         size = self.fit_size or len(runs.y)
         if len(runs.y) <= size or p.parameter_count * _RUNS_PER_PARAMETER < size:
             return p

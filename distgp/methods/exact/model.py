@@ -31,7 +31,7 @@ from distgp.validation.moments import Moments
 
 MOST_RUNS = 5000
 _WEIGHTS = 1 / (3.0 + np.arange(NEAREST))
-"""Of the nearest runs, whose leave-one-out errors give the local variance."""
+"""The weights of the nearest runs, whose leave-one-out errors give the local variance."""
 
 
 def noise_shares(replicates: Replicates | None, runs: Runs) -> Floats:
@@ -47,7 +47,7 @@ def _local_variance(squares: Floats, present: Bools) -> Floats:
 @dataclass(frozen=True, eq=False)
 class ExactModel(Model):
     members: Sequence[ExactParameters]
-    """The heaviest first."""
+    """The parameters of the averaged processes, in descending order of weight."""
     weights: Floats
     runs: Runs
     replicates: Replicates | None = None
@@ -99,7 +99,7 @@ class ExactModel(Model):
         return [first, *others], _local_variance(squares, ~np.take_along_axis(left_out, nearest, 1))
 
     def condition(self, x: Floats, held_out: HeldOut | None = None) -> Floats:
-        """A row a point: the `Moments`, and then each member's mean."""
+        """The `Moments` and then each member's mean, in a row for each point."""
         moments, local = self._at_held_out(x, held_out) if held_out else self._at_new_points(x)
         means, variances = np.moveaxis(np.array(moments), 1, 0)
         weights = self.weights[:, None]
@@ -132,7 +132,10 @@ class ExactModel(Model):
         return np.asarray(within + spread @ spread.T)
 
     def standard_draws(self, x: Floats, draws: int, rng: np.random.Generator) -> Floats:
-        """Beyond a dense matrix's reach, the correlations are those of `stationary_gps`."""
+        """Joint draws (point, draw) of the errors, each in units of its sd.
+
+        Beyond `MOST_POINTS` points, the correlations are those of `stationary_gps`.
+        """
         if len(x) <= MOST_POINTS:
             return standard_normal_draws(self.error_covariance(x), draws, rng)
         normals = rng.standard_normal((len(x), draws))

@@ -21,14 +21,17 @@ _PLAIN = "structure", "nugget", "variance", "pooling", "evidence", "iterations",
 
 @dataclass(frozen=True, eq=False)
 class ExactParameters:
-    """The covariance is ``variance * (k + trend + nugget * I)``, about an unknown constant."""
+    """The parameters of one exact Gaussian process.
+
+    The covariance is ``variance * (k + trend + nugget * I)``, about an unknown constant.
+    """
 
     geometry: Geometry
     smoothness: float
     nugget: float
     structure: str = "radial"
     weights: Floats = field(default_factory=lambda: np.empty(0))
-    """For an ANOVA kernel, one for each input."""
+    """The weight of each input in an ANOVA kernel."""
     trend: Floats = field(default_factory=lambda: np.empty(0))
     """The variances of any linear terms, then of any quadratic terms."""
     pooling: float = 0.0
@@ -74,7 +77,7 @@ class ExactParameters:
         return np.hstack([z, centred * np.sqrt(12 / centred.shape[1])])
 
     def mean_gradient(self, rows: Floats, weights: Floats, x: Floats) -> Floats:
-        """Of the covariances with some `rows`, times their weights."""
+        """The gradient in ``x`` of the weighted sum of its covariances with some `rows`."""
         by_column = weighted_gradients(rows, self.rows(x), self.dense, weights)
         by_coordinate, by_term = np.hsplit(by_column, [self.dense.dims])
         gradient = self.geometry.input_gradient(x, by_coordinate)
@@ -87,7 +90,7 @@ class ExactParameters:
         return np.asarray(1 + squares * (self.dense.trend[0] + self.dense.trend[1] * squares))
 
     def radial_geometry(self) -> Geometry:
-        """That of the radial kernel which is most like this one over short distances."""
+        """The geometry of the radial kernel that is most like this one over short distances."""
         if self.structure != "anova":
             return self.geometry
         shrunk = self.geometry.matrix * np.sqrt(self.weights / self.weights.max())[:, None]

@@ -51,7 +51,7 @@ class Products(NamedTuple):
 
     @staticmethod
     def of(w: Floats, u: Floats, r: Floats) -> "Products":
-        """From arrays (entry, point), which broadcast."""
+        """Take the inner products of arrays (entry, point), which broadcast."""
         pairs = (w, w), (w, u), (w, r), (u, u), (u, r)
         return Products(*np.broadcast_arrays(*(np.sum(a * b, axis=0) for a, b in pairs)))
 
@@ -66,7 +66,7 @@ class Posterior:
         self._constant = self.vectors @ self.vectors[0]
 
     def _moments(self, rows: Floats, products: Products) -> Floats:
-        """(2, point): the mean and its variance, by universal kriging."""
+        """The mean and its variance by universal kriging, as (2, point)."""
         ww, wu, wr, uu, ur = products
         uu = np.maximum(uu, 1e-12)
         variance = self.parameters.prior_variance(rows) + self.jitter - ww + (1 - wu) ** 2 / uu
@@ -81,13 +81,13 @@ class Posterior:
         return self._moments(rows, Products(*products, *self._constant))
 
     def _residual(self) -> Floats:
-        """Whitened, about the constant."""
+        """The whitened residual of the runs about the constant mean."""
         u, r = self.vectors
         return np.asarray(r - u * self._constant[1] / self._constant[0])
 
     @cached_property
     def _weights(self) -> Floats:
-        """Of the runs' covariances in the mean."""
+        """The weights of the runs' covariances in the posterior mean."""
         lower = unpack_factor(self.factor, len(self.rows))
         return np.asarray(solve_triangular(lower, self._residual(), trans="T", lower=True))
 
@@ -115,7 +115,7 @@ class Posterior:
         return lapack.dtrtri(lower, lower=True)[0], self._residual()
 
     def mean_weights(self) -> tuple[Floats, float, Floats]:
-        """The mean as weights on the runs' covariances and a constant; leave-one-out errors."""
+        """The mean's weights on the runs' covariances, its constant, and leave-one-out errors."""
         inverse, residual = self._inverse()
         weights = residual @ inverse
         precisions = (
@@ -127,15 +127,17 @@ class Posterior:
         return self.mean_weights()[2]
 
     def squared_residuals(self) -> Floats:
-        """Each run's leave-one-out error, in standard deviations."""
+        """The square of each run's leave-one-out error, in units of its variance."""
         inverse, residual = self._inverse()
         return np.asarray(
             (residual @ inverse) ** 2 / np.sum(inverse**2, axis=0) / self.parameters.variance
         )
 
     def held_out(self, x: Floats, left_out: Bools, neighbours: Ints) -> tuple[Floats, Floats]:
-        """`predict` without the runs ``left_out`` (point, run), and `squared_residuals` of each
-        point's ``neighbours`` without them too.
+        """Predict without the runs ``left_out`` (point, run).
+
+        The second result is the `squared_residuals` of each point's ``neighbours``, also without
+        those runs.
 
         Leaving runs out projects every whitened vector off their columns of ``L⁻¹``, so nothing is
         factorised again.
@@ -164,8 +166,10 @@ class Posterior:
 def _projections(
     inverse: Floats, left_out: Bools, vectors: Floats, w: Floats, neighbours: Ints
 ) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
-    """Some points; and in an orthonormal basis of their left-out columns, the coordinates of the
-    ``vectors`` (vector, entry, point), of ``w`` (entry, point) and of the neighbours' columns.
+    """Yield groups of points, with coordinates in an orthonormal basis of their left-out columns.
+
+    The coordinates are those of the ``vectors`` (vector, entry, point), of ``w`` (entry, point) and
+    of the neighbours' columns.
 
     Where one run is left out, a point's rounding does not depend on the other points.
     """

@@ -32,7 +32,7 @@ _MANY_INPUTS = 4
 
 class Search:
     def __init__(self, options: ExactGPOptions, data: Data, noisy: bool) -> None:
-        """``noisy`` says that duplicates have proved noise."""
+        """Set up a search on some runs. ``noisy`` says that duplicates have proved noise."""
         self.options = options
         self.data = data
         self.fit_nugget = isinstance(options.nugget, str)
@@ -68,7 +68,7 @@ class Search:
     def first(
         self, structure: str, relevance: Floats, guide: ExactParameters | None
     ) -> ExactParameters:
-        """From two starts, with and without noise, unless a ``guide`` has shown none."""
+        """Fit from two starts, with and without noise, unless a ``guide`` has shown no noise."""
         rival = guide.evidence - _HOPELESS if guide else -np.inf
         if guide and not guide.nugget:
             return self.fit(self.start(structure, relevance, 0.0), rival)
@@ -97,7 +97,7 @@ class Search:
         return self.fit(replace(best, geometry=geometry), rival)
 
     def improved(self, p: ExactParameters) -> ExactParameters:
-        """After the moves of `EXACT` that the options leave open."""
+        """Improve a fit by the moves of `EXACT` that the options leave open."""
         proposals: dict[str, Any] = {}
         if self.options.kernel == "auto":
             ladder = KernelLadder()
@@ -119,7 +119,7 @@ class Search:
         return self.fit(similar, guide.evidence - _HOPELESS)
 
     def first_fits(self, guide: ExactParameters) -> list[ExactParameters]:
-        """One for each of `EXACT_STARTS`, the best first. ``guide`` is that of the first."""
+        """A fit for each of `EXACT_STARTS`, the best first. ``guide`` is the first start's fit."""
         options = self.options
         inputs = self.data.runs.x.shape[1]
         relevance = guide.geometry.relevance()
@@ -134,13 +134,16 @@ class Search:
         return sorted(fits, key=self.merit, reverse=True)
 
     def guide(self) -> ExactParameters:
-        """The plainest model that the options allow."""
+        """Fit the plainest model that the options allow."""
         structure = "radial" if self.options.structure == "auto" else self.options.structure
         relevance = _neutral(self.data.runs.x.shape[1])
         return self.first(structure, relevance, None)
 
     def run(self, guide: ExactParameters, thorough: bool) -> list[ExactParameters]:
-        """The candidates, the best first. Unless ``thorough``, only what the options demand."""
+        """Fit the candidates, and return the best first.
+
+        Unless ``thorough``, only the moves that the options demand are made.
+        """
         options = self.options
         candidates = []
         for rank, p in enumerate(self.first_fits(guide) if thorough else [guide]):

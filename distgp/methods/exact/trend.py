@@ -26,7 +26,7 @@ from distgp.types import Floats
 from distgp.validation.holdout import HeldOut
 
 _SCREENING_SIZES = 150, 600
-"""Runs for the parameters, and for the mean."""
+"""The numbers of runs for the parameters and for the mean, in the quick first fit."""
 _PREFIX = "exact_"
 
 
@@ -37,7 +37,7 @@ class ExactTrend(Trend):
     weights: Floats
     constant: float
     left_out: Floats
-    """A row for each of its runs, ascending: the run, and how the mean moves without it."""
+    """Rows of a run and the change in the mean there without it, in ascending order of run."""
     scale: float = 1.0
     """The standard deviation of the residual at other runs."""
 
@@ -45,7 +45,7 @@ class ExactTrend(Trend):
 
     @staticmethod
     def of(p: ExactParameters, runs: Runs, shares: Floats | None = None) -> ExactTrend:
-        """``shares`` scale each run's nugget."""
+        """Make the trend from the posterior mean given ``runs``. ``shares`` scale their nuggets."""
         shares = np.ones(len(runs.y)) if shares is None else shares
         posterior = Posterior(p, runs, shares)
         weights, constant, errors = posterior.mean_weights()
@@ -84,7 +84,10 @@ class ExactTrend(Trend):
         return np.asarray((own[at] == runs) * shifts[at])
 
     def unseen_variance(self, x: Floats) -> Floats:
-        """Outside the box the residual's variance is too small. This grows to the trend's own."""
+        """The variance to add outside the box, where the residual's variance is too small.
+
+        It grows to the trend's own variance.
+        """
         p = self.parameters
         beyond = (x - x.clip(-0.02, 1.02)).clip(-1e6, 1e6) * self.geometry.relevance()
         squares = np.sum(beyond**2, axis=1)
@@ -131,7 +134,10 @@ def quick_trend(runs: Runs, shares: Floats, options: ExactGPOptions) -> tuple[Ex
 
 
 def fit_exact_trend(runs: Runs, tested: Runs, nugget: float | str, rival: float) -> ExactTrend:
-    """A quick fit to few runs comes first. It is all, if its RMSE is far above the ``rival``'s."""
+    """Fit an exact trend, starting with a quick fit to few runs.
+
+    The quick fit is the result if its RMSE is far above the ``rival``'s.
+    """
     search = _search(runs, max(_SCREENING_SIZES[0], 8 * runs.x.shape[1]), nugget)
     few = runs.take(slice(_SCREENING_SIZES[1]))
     trend = _best(search.first_fits(search.guide())[:2], few, tested)

@@ -26,7 +26,7 @@ _FEWEST_TESTS = 20
 
 
 def candidate_rows(model: LocalModel, z: Floats, count: int) -> Floats:
-    """Rows of the index: each point's nearest run, then each one's second nearest, and so on."""
+    """The index rows of each point's nearest run, then of each one's second nearest, and so on."""
     dims = z.shape[1]
     rows = np.empty((0, dims + 2))
     ranks = np.empty(0, np.int64)
@@ -42,7 +42,7 @@ def candidate_rows(model: LocalModel, z: Floats, count: int) -> Floats:
 
 
 def joint_alc(candidates: Floats, points: Floats, nugget: float, size: int) -> Ints:
-    """Runs in the order chosen. Each removes most variance, summed over the points.
+    """Choose runs in turn, each of which removes the most variance, summed over the points.
 
     The correlation is ``exp(-distance²)``.
     """
@@ -69,7 +69,7 @@ def estimated_logs(model: LocalModel, design: Floats, logs: Floats) -> Floats:
 
 
 def fixed_options(options: _Options, size: int) -> _Options:
-    """Those of a model that uses every run of its index, at fixed parameters."""
+    """The options of a model that uses every run of its index, at fixed parameters."""
     return replace(
         options,
         design="nearest",
@@ -86,7 +86,7 @@ def fixed_options(options: _Options, size: int) -> _Options:
 def on_design(
     calibrated: Calibrated, candidates: Floats, chosen: Ints, logs: Floats, size: int
 ) -> Calibrated:
-    """One Gaussian process on these runs. The nearest others calibrate its error bars."""
+    """One Gaussian process on the ``chosen`` runs. The nearest others calibrate its error bars."""
     model: Any = calibrated.model
     dims = model.index.dims
     scales = np.exp(-0.5 * logs[:-1]) * np.ones(dims)
@@ -116,7 +116,10 @@ def on_design(
 
 
 def localized(calibrated: Calibrated, x: Floats, size: int) -> Calibrated:
-    """The design is grown at the points' median estimates, and again in each further stage."""
+    """Make a local model use one design for all the points ``x``.
+
+    The design is grown at the points' median estimates, and again in each further stage.
+    """
     model: Any = calibrated.model
     x = x[:: -(-len(x) // _REFERENCES)]
     z = model.shared.embed(x)

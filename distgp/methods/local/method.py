@@ -32,7 +32,7 @@ from distgp.validation.validate import Refits, Validator
 
 _LEAST_NUGGET = 1e-10
 _NOISE = 1e-7
-"""A smaller estimate of the nugget is rounding error."""
+"""The largest estimate of the nugget that is taken for rounding error, and not for noise."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +110,7 @@ class LocalGP(LocalGPOptions, ColumnwiseMethod[GlobalParameters]):
     def _stationary(
         self, sample: Runs, noisy: bool, validator: Validator, hints: Hints
     ) -> Parameters:
-        """One Gaussian process for all runs, for its lengthscales and its nugget."""
+        """Fit one Gaussian process for all runs, to find the global lengthscales and the nugget."""
         nugget = "estimate" if noisy and self.nugget == "auto" else self.nugget
         if self.scaled and self.scaling != "vecchia":
             level = 1e-3 if isinstance(nugget, str) else nugget

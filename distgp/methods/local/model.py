@@ -59,11 +59,11 @@ class Typical(NamedTuple):
     """The local estimates at held-out runs, which stand for the model where one GP must."""
 
     theta: Sequence[float] = (1.0, 1.0, 1.0)
-    """The first decile, the median and the last decile."""
+    """The first decile, the median and the last decile of the local thetas."""
     nugget: float = 0.0
     variance: float = 1.0
     thetas: Sequence[float] | None = None
-    """If they are separable, the median for each coordinate."""
+    """The median theta of each coordinate, if the estimates are separable."""
 
 
 def _smoothed(anchors: MemoryIndex, z: Floats) -> Floats:
@@ -80,7 +80,7 @@ def _smoothed(anchors: MemoryIndex, z: Floats) -> Floats:
 
 
 def _one_kernel(logs: Floats) -> tuple[Curve, float]:
-    """An isotropic kernel, and the nugget."""
+    """The isotropic kernel and the nugget that correspond to some local logs."""
     return gaussian(float(np.exp(_isotropic(logs)))), float(np.exp(logs[-1]))
 
 
@@ -95,7 +95,7 @@ class LocalModel(Model):
     shared: GlobalParameters
     index: Index
     anchors: MemoryIndex | None = None
-    """Coordinates, a key, and the logs that the stages before the last found there."""
+    """The anchor points: coordinates, a key, and the logs from the stages before the last."""
     duplicate_distance: float = 0.0
     typical: Typical = field(default_factory=Typical)
 
@@ -114,7 +114,7 @@ class LocalModel(Model):
 
     @property
     def _first_logs(self) -> Floats:
-        """Of theta, or of each coordinate's, and of the nugget."""
+        """The starting logs of theta, or of each coordinate's theta, and of the nugget."""
         return np.repeat(self.shared.logs, [self.index.dims if self.options.separable else 1, 1])
 
     def local(self, rows: Floats, designs: Ints, z: Floats, logs: Floats) -> Local:
@@ -127,7 +127,7 @@ class LocalModel(Model):
     def _stages(
         self, z: Floats, held_out: HeldOut | None = None, stages: int | None = None
     ) -> Iterator[tuple[Ints, Floats, Ints, Local]]:
-        """For batches of points: their positions, the rows, their last designs and the results."""
+        """Yield batches of points: their positions, the rows, last designs and results."""
         options = self.options
         shared = self.shared
         stages = stages or (1 if self.anchors else options.stages)
@@ -162,13 +162,13 @@ class LocalModel(Model):
     def condition(
         self, x: Floats, held_out: HeldOut | None = None, stages: int | None = None
     ) -> Floats:
-        """A row a point: the `Moments`, and then the local logs."""
+        """The `Moments` and then the local logs, in a row for each point."""
         return self.condition_at(self.shared.embed(x), held_out, stages)
 
     def condition_at(
         self, z: Floats, held_out: HeldOut | None = None, stages: int | None = None
     ) -> Floats:
-        """`condition`, at coordinates."""
+        """The result of `condition`, for points that are already embedded as coordinates ``z``."""
         out = np.empty((len(z), 4 + len(self._first_logs)))
         for which, _, _, local in self._stages(z, held_out, stages):
             mean, variance, local_variance, logs = local
@@ -197,7 +197,10 @@ class LocalModel(Model):
         return Moments.of_rows(self.condition(x, held_out))
 
     def gradient(self, x: Floats) -> Floats:
-        """The local estimates depend on the design alone, and so stay fixed with it."""
+        """The gradient of the mean, with each point's design fixed.
+
+        The local estimates depend on the design alone, and so stay fixed with it.
+        """
         z = self.shared.embed(x)
         value, slope, _ = covariance(np.inf)
         by_z = np.empty(z.shape)

@@ -37,7 +37,7 @@ def block_latin_hypercube(x: Floats, rng: np.random.Generator, size: int = _SIZE
 
 
 def stratified(x: Floats, rng: np.random.Generator, size: int) -> Ints:
-    """One run from each of some compact strata of equal size."""
+    """Draw one run from each of ``size`` compact strata with equal numbers of runs."""
     edges = np.arange(size + 1) * len(x) // size
     return kd_order(x)[rng.integers(edges[:-1], edges[1:])]
 
@@ -50,7 +50,7 @@ def _on_subsample(runs: Runs, start: Parameters, fit_nugget: bool) -> Parameters
 def bootstrap(
     sample: Runs, options: LocalGPOptions, start: Parameters, fit_nugget: bool
 ) -> Parameters:
-    """The median estimate over subsamples."""
+    """The median ranges and nugget over fits to subsamples of the runs."""
     rng = np.random.default_rng(sample.ids[:8])
     size = options.scaling_size or _SIZE
     repeats = options.scaling_repeats or _BOOTSTRAPS

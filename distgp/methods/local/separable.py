@@ -8,7 +8,7 @@ from distgp.types import Floats, Ints
 
 _MAX_STEPS = 40
 _TOLERANCE = 5e-3
-"""Stop when a step promises this little log-likelihood."""
+"""The expected gain in log-likelihood below which the scoring steps stop."""
 _LONGEST_STEP = 2.0
 
 
@@ -24,7 +24,7 @@ def _steps(logs: Floats, gradient: Floats, information: Floats, bounds: Floats) 
 def separable_gp(
     rows: Floats, designs: Ints, points: Floats, logs: Floats, bounds: Floats, spread: float
 ) -> Local:
-    """`local_gp`, where ``logs`` holds a theta for each coordinate and then the nugget.
+    """Fit as `local_gp` does, with a theta for each coordinate and then the nugget in ``logs``.
 
     ``spread`` is the prior sd of the log of each theta about their mean. A few dozen runs cannot
     settle them all alone.

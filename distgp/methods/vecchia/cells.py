@@ -20,9 +20,15 @@ from distgp.types import Floats, Ints
 from distgp.validation.holdout import HeldOut, neighbour_queries
 
 _FARTHEST = 0.75
-"""A point may be this far from the centre, as a share of the radius of the centre's neighbours."""
+"""The largest offset of a point from its cell's centre.
+
+The unit is the radius of the centre's neighbours.
+"""
 _HALVINGS = 2
-"""A point that is farther tries cells of half the size this often, and then has its own set."""
+"""The number of times that a point too far from its centre tries cells of half the size.
+
+After that it has its own set of neighbours.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +37,14 @@ class Cells:
 
     origin: Floats
     axes: Floats
-    """(coordinate, axis): orthonormal, widest first."""
+    """The orthonormal principal axes, widest first, as (coordinate, axis)."""
     extents: Floats
-    """Along each axis, the width of a uniform distribution with the runs' variance."""
+    """The width, along each axis, of a uniform distribution with the runs' variance."""
     spacing: float
 
     @staticmethod
     def of(z: Floats, count: float) -> Cells:
-        """About ``count`` cells among runs like ``z``."""
+        """Make a lattice with about ``count`` cells among runs like ``z``."""
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(z.T)))
         extents = np.sqrt(12 * variances[::-1].clip(0))
         cells = Cells(z.mean(axis=0), axes[:, ::-1], extents, float(extents[0]) or 1.0)
@@ -49,17 +55,17 @@ class Cells:
 
     @property
     def divided(self) -> int:
-        """How many axes are wider than a cell."""
+        """The number of axes that are wider than a cell."""
         return int(np.sum(self.extents > self.spacing))
 
     @property
     def count(self) -> float:
-        """Roughly, the cells that the runs reach."""
+        """The approximate number of cells that the runs reach."""
         return 2 * float(np.prod(1 + self.extents[: self.divided] / self.spacing))
 
     @property
     def typical_offset(self) -> float:
-        """Roughly, the root mean square distance from a point to its cell's centre."""
+        """The approximate root mean square distance from a point to its cell's centre."""
         return 0.25 * float(np.linalg.norm(np.minimum(self.extents, self.spacing)))
 
     def _sites(self, z: Floats) -> tuple[Floats, Ints]:
@@ -79,7 +85,7 @@ class Cells:
         return self.origin + product(sites, self.spacing * self.axes.T)
 
     def group(self, z: Floats) -> tuple[Floats, Ints, Ints]:
-        """Centres, the order that brings the points of each together, and where each begins."""
+        """The cells' centres, the order that sorts points by cell, and where each cell begins."""
         sites, keys = self._sites(z)
         order = np.argsort(keys)
         sites = sites[order]
@@ -101,19 +107,22 @@ class Sets(NamedTuple):
     """The conditioning sets of some of the points that were asked for."""
 
     which: Ints
-    """Positions among the points."""
+    """The positions of these points among all that were asked for."""
     rows: Floats
     sets: Ints
-    """(set, neighbour) into ``rows``, nearest to the set's centre first. -1 is no neighbour."""
+    """The neighbours' places in ``rows``, as (set, neighbour), padded with -1.
+
+    The nearest to the set's centre comes first.
+    """
     owners: Ints
     """The set of each point, ascending."""
     radii: Floats
-    """Of a ball that holds each set and its points."""
+    """The radius of a ball that holds each set and its points."""
 
 
 @dataclass(frozen=True, eq=False)
 class Conditioning:
-    """Which runs a point is conditioned on."""
+    """The rule that chooses the runs on which a point is conditioned."""
 
     index: Index
     neighbors: int
@@ -122,7 +131,10 @@ class Conditioning:
     duplicate_distance: float
 
     def sets(self, z: Floats, held_out: HeldOut | None = None) -> Iterator[Sets]:
-        """Each point comes once. With ``held_out``, the points are those runs."""
+        """Yield each point's conditioning set once.
+
+        With ``held_out``, the points are those runs.
+        """
         left = np.arange(len(z))
         cells = self.cells
         for _ in range(1 + _HALVINGS):
@@ -142,7 +154,7 @@ class Conditioning:
             yield Sets(left[which], rows, sets, np.arange(len(sets)), np.sqrt(distances[:, -1]))
 
     def _of_cells(self, cells: Cells, z: Floats, held_out: HeldOut | None) -> Iterator[Sets]:
-        """For the points that lie well among the neighbours of their cell's centre."""
+        """Yield the sets of points that lie well among the neighbours of their cell's centre."""
         if held_out:  # Each has other runs left out, so nothing is shared.
             centres = cells.centres(z)
             order = starts = np.arange(len(z))

@@ -16,7 +16,7 @@ from distgp.types import Bools, Floats
 NUGGET_BOUNDS = (JITTER, 1e4)
 MAX_ITERATIONS = 60
 TOLERANCE = 1e-2
-"""Stop when a step promises this little log-likelihood: a tenth of a standard error."""
+"""The expected gain in log-likelihood below which scoring stops: a tenth of a standard error."""
 
 # Smooth outputs pull the variance and the ranges up without end, so each unit of variance past
 # this costs one unit of log-likelihood. The output has unit variance.
@@ -159,7 +159,7 @@ def fisher_scoring(
 
 
 def _inactive(point: _Iterate) -> Bools:
-    """Inputs with a far longer range, whose removal costs under half a unit of log-likelihood.
+    """Flag inputs with a far longer range, whose removal costs under 0.5 in log-likelihood.
 
     A threshold on the range alone would drop weak inputs that an accurate emulator still needs.
     """

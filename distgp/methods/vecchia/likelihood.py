@@ -16,7 +16,7 @@ from distgp.methods.vecchia.parameters import Parameters
 from distgp.types import Floats
 
 SPREAD_RUNS = 10_000
-"""For fewer runs, sending the likelihood to a cluster takes longer than summing it."""
+"""The number of runs below which summing the likelihood beats sending it to a cluster."""
 
 _Sums = TypeVar("_Sums", bound=tuple[Any, ...])
 
@@ -29,7 +29,10 @@ class ConditioningSets:
     """Runs in memory, each with its nearest predecessors in the maximin order of a geometry."""
 
     def __init__(self, runs: Runs, neighbors: int, reference: Floats | None = None) -> None:
-        """With ``reference`` points, the sets span the inputs, as in a `MultilevelIndex`."""
+        """Hold runs that are yet to be ordered.
+
+        With ``reference`` points, the sets span the inputs, as in a `MultilevelIndex`.
+        """
         self.reference = reference
         self.runs = runs
         self.neighbors = neighbors
@@ -81,7 +84,10 @@ def patch_terms(patch: Patch, p: Parameters, covariance: Covariance) -> Terms:
 
 
 class Evaluation(NamedTuple):
-    """Derivatives are in the logs of the variance, the ranges, the nugget and the smoothness."""
+    """The log-likelihood with its derivatives, the variance and the trend's coefficients.
+
+    Derivatives are in the logs of the variance, the ranges, the nugget and the smoothness.
+    """
 
     log_likelihood: float
     gradient: Floats

@@ -41,7 +41,7 @@ from distgp.validation.validate import Refits, Validator
 class Estimate(NamedTuple):
     chosen: Candidate
     candidates: list[JSON]
-    """What was tried, for display."""
+    """The records of the candidates that were tried, for display."""
     searched: int
     """The size of the sample at the last search."""
 
@@ -54,7 +54,7 @@ class Estimate(NamedTuple):
 
     @staticmethod
     def behind(model: Model | None) -> "Estimate | None":
-        """That from which a model was made, if it is a Vecchia model."""
+        """The estimate from which a model was made, if it is a Vecchia model."""
         if not model or not (own := model.find(VecchiaModel)):
             return None
         residual = model.find(Residual)
@@ -183,7 +183,10 @@ class Vecchia(VecchiaOptions, ColumnwiseMethod[Estimate]):
         hints: Hints,
         conflicts: duplicates.Conflicts | None = None,
     ) -> Estimate:
-        """``conflicts`` are those among all the runs, if the sample has missed them."""
+        """Search for the parameters on a sample of the runs.
+
+        ``conflicts`` are those among all the runs, if the sample has missed them.
+        """
         inputs = sample.x.shape[1]
         conflicts = conflicts or duplicates.find_conflicts(sample)
         if conflicts.pairs and self.nugget == 0:
@@ -236,7 +239,7 @@ class Vecchia(VecchiaOptions, ColumnwiseMethod[Estimate]):
         return estimate.with_parameters(p.with_replicate_noise())
 
     def _indexed(self, estimate: Estimate, problem: Problem) -> tuple[Estimate, Column, FineIndex]:
-        """Every run's residual, in the geometry of an estimate that the runs may correct."""
+        """Index every run's residual, and estimate again if the sample missed their noise."""
         _, column, validator, hints, _ = problem
         residuals = residual_column(column, estimate.chosen.trend)
         index, conflicts = build_index(residuals, estimate.parameters)
@@ -274,7 +277,10 @@ class Vecchia(VecchiaOptions, ColumnwiseMethod[Estimate]):
         return estimate, residuals, index
 
     def _tested(self, estimate: Estimate, problem: Problem) -> Runs:
-        """The runs that calibrate. A trend has seen the first two thirds of a small sample."""
+        """The runs that calibrate the model.
+
+        A trend has seen the first two thirds of a small sample.
+        """
         sample = problem.column.sample
         unseen = len(sample.y) // (3 if estimate.chosen.trend else 1)
         count = min(problem.hints.effort(CALIBRATING), unseen)

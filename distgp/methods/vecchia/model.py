@@ -46,15 +46,15 @@ class VecchiaModel(Model):
     cells: Cells | None = None
     """The points in a cell share their neighbours. Without cells, each has its own nearest runs."""
     searched: int = 0
-    """The size of the sample among which its kernel, geometry and trend were chosen."""
+    """The size of the sample among which the kernel, geometry and trend were chosen."""
     borrowed: bool = False
-    """Whether its covariance is that of an earlier component."""
+    """Whether the covariance is borrowed from an earlier component."""
 
     kind = "vecchia"
 
     @staticmethod
     def of(parameters: Parameters, index: Index, neighbors: int, runs: Runs) -> VecchiaModel:
-        """``runs`` are some of those in the index."""
+        """Make a model of the runs in an index. ``runs`` are some of them."""
         distance = find_duplicate_distance(index, parameters.embed(runs.x[:24]))
         return VecchiaModel(parameters, index, neighbors, distance)
 
@@ -167,7 +167,7 @@ class VecchiaModel(Model):
 
     @cached_property
     def _conditioned_on(self) -> list[Any]:
-        """All that the sets and the factors depend on. It is empty if they cannot be shared."""
+        """The values that the sets and the factors depend on, or none if they cannot be shared."""
         p = self.parameters
         index = self.index
         parts = [p.smoothness, p.nugget, self.neighbors, *p.geometry.arrays().values()]
@@ -226,10 +226,10 @@ class VecchiaModel(Model):
 
 @dataclass(frozen=True, eq=False)
 class SharedModel(Model):
-    """Predicts columns that have one covariance, with one search and one factor for each point."""
+    """A model of columns that share a covariance, with one search and one factor for each point."""
 
     members: tuple[VecchiaModel, ...]
-    """Their index has the values of them all."""
+    """The model of each column. Their common index has the values of them all."""
 
     @property
     def task_size(self) -> int:

@@ -18,14 +18,15 @@ from distgp.types import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The covariance is ``variance * (k(r) + nugget * I)``, with r measured in the geometry.
+    """The fitted geometry, kernel, nugget and trend of a Vecchia model.
 
-    The process is the column in units of `scale`.
+    The covariance is ``variance * (k(r) + nugget * I)``, with r measured in the geometry. The
+    process is the column in units of `scale`.
     """
 
     geometry: Geometry
     smoothness: float
-    """Infinite for the squared exponential."""
+    """The Matérn smoothness, which is infinite for the squared exponential."""
     nugget: float
     trend: str
     variance: float = 1.0
@@ -36,7 +37,7 @@ class Parameters:
     scale: float = 1.0
     """The size of the column, which is under 1 if it is what a global trend leaves."""
     replicates: Replicates | None = None
-    """If the runs are means of replicates. The nugget is then that of a single replicate."""
+    """The replicates, if the runs are their means. The nugget is then that of one replicate."""
     covariates: Sequence[int] = ()
     """The inputs that a linear trend is limited to, if it is."""
 
@@ -50,7 +51,7 @@ class Parameters:
         return f"{kernel} kernel, {self.geometry.name} geometry, {self.trend} trend"
 
     def with_replicate_noise(self) -> Parameters:
-        """With a nugget no smaller than the scatter among replicates shows."""
+        """A copy whose nugget is no smaller than the scatter among replicates shows."""
         if self.replicates is None:
             return self
         least = self.replicates.variance / (self.variance * self.scale**2)
@@ -63,11 +64,14 @@ class Parameters:
         return self.geometry.embed(x)
 
     def process(self, y: Floats) -> Floats:
-        """What the covariance and the regressors model."""
+        """The values in units of `scale`, which the covariance and the regressors model."""
         return y / self.scale
 
     def regressors(self, x: Floats) -> Floats:
-        """(regressor, run). An input outside `covariates` is zero, and so is its coefficient."""
+        """The trend's regressors, as (regressor, run).
+
+        An input outside `covariates` is zero, and so is its coefficient.
+        """
         ones = np.ones((int(self.trend != "zero"), len(x)))
         if self.trend != "linear":
             return ones

@@ -41,7 +41,7 @@ _REVIVED = 0.02
 
 
 def _pieces(sets: Ints, weights: Floats) -> list[Ints]:
-    """The terms of each patch. They have one weight."""
+    """Split the terms into patches, within each of which they have one weight."""
     strata = np.split(np.arange(len(sets)), np.flatnonzero(np.diff(weights)) + 1)
     counts = [-(-len(stratum) * sets.shape[1] // _PATCH_ROWS) for stratum in strata]
     return [piece for s, n in zip(strata, counts, strict=True) for piece in np.array_split(s, n)]
@@ -53,7 +53,7 @@ class _WeightedSets(ConditioningSets):
     def __init__(
         self, model: VecchiaModel, column: Column, runs: Runs, weights: Floats, count: int
     ) -> None:
-        """Each of the ``runs`` has ``count`` neighbours, and the residuals of the model's mean."""
+        """Give each of the ``runs`` ``count`` neighbours, with residuals about the model's mean."""
         nearest = nearest_others(model, runs, count)
         pieces = _pieces(nearest, weights)
         patches = gather_patches(
@@ -91,10 +91,11 @@ def _with_every_input(geometry: Geometry) -> Geometry:
 
 
 def _with_least_squares_trend(p: Parameters, runs: Runs) -> Parameters:
-    """Under long ranges, the likelihood's trend can lie far from every run.
+    """Replace the trend's coefficients by those of ordinary least squares.
 
-    Only the variance that was estimated with it allows for that, and far from the runs a smaller
-    one would be confidently wrong.
+    Under long ranges, the likelihood's trend can lie far from every run. Only the variance that was
+    estimated with it allows for that, and far from the runs a smaller one would be confidently
+    wrong.
     """
     coefficients = np.linalg.lstsq(p.regressors(runs.x).T, p.process(runs.y), rcond=None)[0]
     return replace(p, coefficients=np.asarray(coefficients))
@@ -144,7 +145,11 @@ class _Refinement(Search):
 def refine(
     options: VecchiaOptions, p: Parameters, index: FineIndex, column: Column, validator: Validator
 ) -> tuple[Parameters, FineIndex, list[JSON]]:
-    """Parameters that are no worse, their index in place of ``index``, and what was tried."""
+    """Estimate again among all the runs.
+
+    The results are parameters that are no worse, their index in place of ``index``, and what was
+    tried.
+    """
     # The search and the trend saw the start of the sample, and its end calibrates the error bars.
     size = len(column.sample.y)
     screened = column.sample.take(slice(size // 8, size - min(size // 30, CALIBRATING)))

@@ -17,9 +17,9 @@ from distgp.types import Floats, Ints
 from distgp.validation.validate import Validator
 
 _NEIGHBORS = 16
-"""Enough to tell where the errors are large."""
+"""The number of neighbours in screening, which is enough to tell where the errors are large."""
 _OUTLYING = 5.0
-"""An error, over the RMSE."""
+"""The multiple of the RMSE beyond which an error is an outlier."""
 _MOST_OUTLIERS = 150
 _AROUND = 64
 
@@ -28,10 +28,13 @@ class Pool(NamedTuple):
     runs: Runs
     errors: Floats
     masses: Floats
-    """How many screened runs each stands for."""
+    """The number of screened runs that each run stands for."""
 
     def chances(self, count: int) -> Floats:
-        """Of being among about ``count`` runs: half drawn at random, and half by their errors."""
+        """Each run's probability of being in a sample of about ``count`` runs.
+
+        Half of them are drawn at random, and half by their errors.
+        """
         sizes = np.abs(self.errors) / (np.abs(self.errors).max() or 1) + 1e-100
         parts = [self.masses * sizes**power for power in (0, 0, 1, 2)]
         shares = np.mean([part / part.sum() for part in parts], axis=0)
@@ -41,7 +44,7 @@ class Pool(NamedTuple):
         return np.asarray(np.minimum(least * 4.0**steps, 1.0))
 
     def draw(self, count: int) -> tuple[Runs, Floats]:
-        """A sample in order of its weights, which average one."""
+        """Draw about ``count`` runs, in order of their weights, which average one."""
         chances = self.chances(count)
         weights = self.masses / chances
         drawn = np.flatnonzero(np.random.default_rng(0).random(len(chances)) < chances)
@@ -49,7 +52,7 @@ class Pool(NamedTuple):
         return self.runs.take(drawn), weights[drawn] / weights[drawn].mean()
 
     def halves(self) -> list["Pool"]:
-        """With no run in both."""
+        """Split the pool into two halves, with no run in both."""
         # The archive's order may follow a pattern, which an odd multiplier's top bit does not.
         side = (self.runs.ids.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(63)
         return [
@@ -62,14 +65,17 @@ def held_out_errors(model: VecchiaModel, runs: Runs, validator: Validator) -> Fl
 
 
 def nearest_others(model: VecchiaModel, runs: Runs, count: int) -> Ints:
-    """As `neighbour_sets`. Without noise, copies of a run are skipped, as in validation."""
+    """The `neighbour_sets` of some runs. Without noise, copies are skipped, as in validation."""
     p = model.parameters
     beyond = -1.0 if p.nugget else model.duplicate_distance
     return neighbour_sets(Finder(model.index, p.embed, count, beyond), runs)
 
 
 def screen(model: VecchiaModel, runs: Runs, column: Column, validator: Validator) -> Pool:
-    """``runs`` are a random sample of the column."""
+    """Pool some runs and those around the worst predicted, with their held-out errors.
+
+    ``runs`` are a random sample of the column.
+    """
     quick = replace(model, neighbors=min(_NEIGHBORS, model.neighbors))
     errors = np.nan_to_num(held_out_errors(quick, runs, validator))
     worst = np.argsort(-np.abs(errors), kind="stable")[:_MOST_OUTLIERS]

@@ -36,12 +36,12 @@ from distgp.validation.validate import Validator
 
 _TREND_TESTS = 300
 _NEGLIGIBLE_RMSE = 1e-3
-"""In a large archive, an error that is not worth the time of an exact trend."""
+"""The RMSE below which an exact trend is not worth its time in a large archive."""
 
 
 class Candidate(NamedTuple):
     parameters: Parameters
-    """Those of the residuals, if there is a trend."""
+    """The parameters of the process, which models the residuals if there is a trend."""
     trend: GlobalTrend | ExactTrend | None = None
 
     def residuals(self, runs: Runs) -> Runs:
@@ -63,7 +63,7 @@ Proposal = Callable[[Trial[Candidate]], Trial[Candidate] | None]
 
 
 class Search(Selection, ABC):
-    """What the search on a sample and the search among all the runs have in common."""
+    """The common base of the search on a sample and the search among all the runs."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Search(Selection, ABC):
         sample: Runs,
         rigid: tuple[int, ...] = (),
     ) -> None:
-        """``data`` estimate the parameters. The ``rigid`` inputs are not warped."""
+        """Set up a search that estimates from ``data``. The ``rigid`` inputs are not warped."""
         super().__init__()
         self.options = options
         self.data = data
@@ -82,7 +82,7 @@ class Search(Selection, ABC):
 
     @abstractmethod
     def losses(self, candidate: Candidate) -> Losses:
-        """How it predicts the held-out runs."""
+        """The losses of a candidate on the held-out runs."""
 
     def trial(self, candidate: Candidate, change: str) -> Trial[Candidate]:
         candidate = candidate._replace(parameters=candidate.parameters.with_replicate_noise())
@@ -93,7 +93,7 @@ class Search(Selection, ABC):
         return steepest_warps(self.sample.x)
 
     def estimate_ranges(self, start: Parameters, tolerance: float = 1e-3) -> Parameters:
-        """A scaled geometry. It stops at a gain of ``tolerance`` in log-likelihood for each run."""
+        """Estimate a scaled geometry, down to a gain of ``tolerance`` in log-likelihood per run."""
         options = self.options
         return fisher_scoring(
             self.data,
@@ -106,7 +106,7 @@ class Search(Selection, ABC):
     def estimate_geometry(
         self, start: Parameters, evaluations: int, linear: bool = False
     ) -> Parameters:
-        """A geometry of the same kind, or a ``linear`` one."""
+        """Estimate a geometry of the same kind as the start's, or a ``linear`` one."""
         steepest = self.steepest if start.geometry.warped else None
         family = GeometryFamily.around(
             start.geometry, self.data.size, linear=linear, rigid=self.rigid, steepest=steepest
@@ -143,7 +143,7 @@ class SampleSearch(Search):
         validator: Validator,
         hints: Hints,
     ) -> None:
-        """``noisy`` says that duplicates have proved noise."""
+        """Set up a search on a sample. ``noisy`` says that duplicates have proved noise."""
         splitter = validator.splitter
         data = ConditioningSets(fitted, options.fit_neighbors, splitter.reference)
         super().__init__(options, data, sample, splitter.design.few_levelled)
@@ -158,7 +158,7 @@ class SampleSearch(Search):
         return self.validator.losses(model, self.tested)
 
     def of_residuals(self, candidate: Candidate) -> SampleSearch:
-        """This search, for estimates from what a candidate's trend leaves."""
+        """The same search, with estimates from the residuals of a candidate's trend."""
         if candidate.trend is None:
             return self
         fitted = candidate.residuals(self.data.runs)
@@ -174,7 +174,7 @@ class SampleSearch(Search):
         return self.estimate_geometry(p, 20, linear=True)
 
     def in_geometry(self, p: Parameters, geometry: str) -> Parameters:
-        """From a scaled geometry to the one of this name."""
+        """Estimate the named kind of ``geometry``, starting from a scaled one."""
         p = self._with_warps(p) if "warped" in geometry else p
         return self._with_map(p) if "linear" in geometry else p
 
@@ -194,7 +194,7 @@ class SampleSearch(Search):
         return self.trial(Candidate(replace(p, nugget=0.0), trend), "no nugget")
 
     def _longer_ranges(self, best: Trial[Candidate]) -> Trial[Candidate]:
-        """With twice the ranges, and the variance that keeps the highest derivative as it is."""
+        """Try twice the ranges, with the variance that keeps the highest derivative as it is."""
         p, trend = best.candidate
         growth = 4.0 ** min(p.smoothness, 4.5)
         nugget = p.nugget / growth if self.fit_nugget else p.nugget
@@ -259,7 +259,7 @@ class SampleSearch(Search):
         return self.trial(self._under(trend, p), f"trend by {trend.parameters.summary}")
 
     def _open_moves(self) -> dict[str, Proposal]:
-        """Those that the options leave to the search."""
+        """The proposals of the moves that the options leave to the search."""
         options = self.options
         moves = self.kernel_moves()
         if options.geometry == "auto":

@@ -27,9 +27,12 @@ from distgp.validation.selection import Losses, better
 
 (_MOVE,) = SHARING.moves
 _LENDERS = 2
-"""Of earlier batches, only the last are tried: components grow rougher with their number."""
+"""The number of lenders from earlier batches that are tried.
+
+They are the last ones, since components grow rougher with their number.
+"""
 _WITHOUT_ESTIMATE = 1.25
-"""A borrowed covariance whose error is within this many target RMSEs needs no rival."""
+"""The multiple of the target RMSE within which a borrowed covariance needs no rival estimate."""
 
 
 class _Offer(NamedTuple):
@@ -40,7 +43,7 @@ class _Offer(NamedTuple):
 
 
 def _offers(lender: Calibrated, source: int, problems: Sequence[Problem]) -> list[_Offer]:
-    """How each column would do if it were predicted as ``lender`` is. None, if it cannot lend."""
+    """The losses of each column if predicted as ``lender`` is, or none if that cannot lend."""
     model = lender.model
     sample = problems[0].column.sample
     validator = problems[0].validator
@@ -64,7 +67,10 @@ def _offers(lender: Calibrated, source: int, problems: Sequence[Problem]) -> lis
 
 
 def _borrowed(offer: _Offer, problem: Problem) -> Calibrated | None:
-    """None if the column has noise for which the lender's covariance does not allow."""
+    """Model a column with a lender's covariance.
+
+    The result is None if the column has noise for which that covariance does not allow.
+    """
     _, column, validator, hints, _ = problem
     lender: Any = offer.lender.model
     p = lender.parameters
@@ -90,13 +96,16 @@ def fit_sharing(
     earlier: Sequence[Calibrated],
     journal: Journal,
 ) -> list[Calibrated]:
-    """``earlier`` are the models of the components before these."""
+    """Fit some components of a field, with earlier ones' covariances where that costs little.
+
+    ``earlier`` are the models of the components before these.
+    """
     if not problems or len(problems[0].column.sample.y) < _MOVE.least_runs:
         return method.fit_apart(problems, journal)
     best: dict[int, _Offer] = {}
 
     def receive(offers: list[_Offer]) -> None:
-        """They are for the last of the problems."""
+        """Keep each problem's best offer. The ``offers`` are for the last of the problems."""
         for k, offer in enumerate(offers, len(problems) - len(offers)):
             if k not in best or offer.losses.rmse < best[k].losses.rmse:
                 best[k] = offer

@@ -21,22 +21,28 @@ from distgp.validation.validate import Validator
 _NOISY_TESTS = 200
 _FEWER_NEIGHBORS = (96, 64, 40, 24)
 _MORE_IN_CELLS = 1.08
-"""A cell takes this many times the neighbours, to make up for its points lying off its centre."""
+"""The factor on a cell's neighbours, which makes up for its points lying off its centre."""
 _MOST_CELLS = 300_000
-"""Ten million points then spend about as long on the factors as on their own solves."""
+"""The number of cells to try first.
+
+Ten million points then spend about as long on the factors as on their own solves.
+"""
 _WIDEST = 0.5
 """The largest offset worth trying, as a share of the radius of a point's neighbours."""
 
 
 def testable_runs(model: VecchiaModel, sample: Runs, validator: Validator) -> int:
-    """How many runs can show a small loss. On a grid, held-out errors are too rough a guide."""
+    """The number of runs that can show a small loss.
+
+    On a grid there are none, as held-out errors are too rough a guide.
+    """
     design = validator.splitter.design
     rough = isinstance(model.index, MultilevelIndex) or design.held_out_levels
     return 0 if rough else min(len(sample.y), design.groups)
 
 
 class Shortcuts:
-    """Tries them against the model in which each point has all its own neighbours."""
+    """A search for shortcuts, against the model in which each point has all its own neighbours."""
 
     def __init__(
         self,
@@ -47,7 +53,7 @@ class Shortcuts:
         validator: Validator,
         hints: Hints,
     ) -> None:
-        """``around`` adds any trend. ``tested`` are runs that it has not seen."""
+        """Set up the search. ``around`` adds any trend, which has not seen the ``tested`` runs."""
         self.full = full
         self.around = around
         self.sample = sample
@@ -56,7 +62,10 @@ class Shortcuts:
         self.negligible = hints.negligible_rmse
 
     def _losses(self, model: VecchiaModel) -> list[Losses]:
-        """Noise hides a worse mean from held-out errors, so the model's own sd is judged too."""
+        """The held-out losses and, if there is noise, the losses that the model's own sd implies.
+
+        Noise hides a worse mean from held-out errors.
+        """
         losses = [self.validator.losses(self.around(model), self.tested)]
         if model.parameters.nugget:
             some = self.tested.take(slice(_NOISY_TESTS))
@@ -84,13 +93,16 @@ class Shortcuts:
         return replace(model, cells=cells) if cells.typical_offset < _WIDEST * radius else None
 
     def _larger_cells(self, best: VecchiaModel) -> VecchiaModel | None:
-        """Down to about one for every eight runs."""
+        """Propose an eighth as many cells, while there is at least one for every two runs."""
         if best.cells is None or best.cells.count < best.index.size / 2:
             return None
         return self._in_cells(best, best.cells.count / 8)
 
     def cheapest(self, resize: bool) -> VecchiaModel:
-        """``resize`` says whether the number of neighbours may change."""
+        """The cheapest model that scores well enough.
+
+        ``resize`` says whether the number of neighbours may change.
+        """
 
         def fewer(best: VecchiaModel) -> VecchiaModel:
             return replace(best, neighbors=next(n for n in _FEWER_NEIGHBORS if n < best.neighbors))
