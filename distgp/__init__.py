@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from distgp.methods.deep.method import DeepGP
     from distgp.methods.exact.method import ExactGP
     from distgp.methods.local.method import LocalGP
+    from distgp.methods.neural.method import NeuralGP
     from distgp.methods.vecchia.method import Vecchia
     from distgp.sensitivity.sobol import sobol
 
@@ -34,6 +35,7 @@ __all__ = [
     "ExactGP",
     "File",
     "LocalGP",
+    "NeuralGP",
     "Vecchia",
     "calibrate",
     "calibrate_map",
@@ -59,6 +61,7 @@ _HOMES = {
     "Basis": "encoding.fields.basis",
     "Emulator": "emulator.emulator",
     "DeepGP": "methods.deep.method",
+    "NeuralGP": "methods.neural.method",
     "File": "io.files.options",
     "LocalGP": "methods.local.method",
     "ExactGP": "methods.exact.method",

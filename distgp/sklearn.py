@@ -25,7 +25,7 @@ class GPEmulator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
-    method : ExactGP or Vecchia or LocalGP or DeepGP or object, optional
+    method : ExactGP or Vecchia or NeuralGP or LocalGP or DeepGP or object, optional
         As for `distgp.fit`. By default, it is chosen from the runs.
     basis : Basis, optional
         If it is given, the columns of a two-dimensional target are one curve, which is reduced to

@@ -113,6 +113,7 @@ def test_the_cache_key_covers_the_files_that_a_kernel_calls_into():
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
+@pytest.mark.slow
 def test_the_kernels_on_avx2_and_on_a_generic_cpu_with_bounds_checks():
     def check(*paths, **target):
         command = "-m", "pytest", "-qx", "-p", "no:cacheprovider", *paths

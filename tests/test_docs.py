@@ -60,6 +60,7 @@ def test_outputs_are_compared_by_their_numbers(printed, passes):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 @pytest.mark.parametrize("page", manual.pages(), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, request):
     text = page.read_text()
     if manual.SLOW in text and not os.environ.get("DISTGP_LONG_TESTS"):

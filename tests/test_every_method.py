@@ -12,6 +12,7 @@ METHODS = {
     "vecchia": distgp.Vecchia(),
     "local": distgp.LocalGP(size=20, candidates=40, stages=2, smooth=True),
     "deep": distgp.DeepGP(layers=2, draws=3, burn=300, thin=10),
+    "neural": distgp.NeuralGP(effort=0.1),
 }
 pytestmark = pytest.mark.filterwarnings("ignore:.*mix poorly")
 
@@ -24,7 +25,8 @@ def ensemble(count, seed, outputs):
 @pytest.mark.parametrize("output", ["level", "h"])
 @pytest.mark.parametrize("method", METHODS)
 def test_the_whole_round(method, output, tmp_path):
-    runs, test = ensemble(50, 0, [output]), ensemble(40, 1, [output])
+    count = 400 if method == "neural" else 50
+    runs, test = ensemble(count, 0, [output]), ensemble(40, 1, [output])
     emu = distgp.fit(runs, inputs=["a", "b"], method=METHODS[method], basis=distgp.Basis(rank=4))
     predicted = emu.predict(test)
     limit = 0.2 if output == "h" else 0.01  # Four components leave out 0.18 of the field.
@@ -45,7 +47,7 @@ def test_the_whole_round(method, output, tmp_path):
     simulated = xr.Dataset({"h": ripple(new), "level": np.exp(new.a) + 2 * new.b**2 + new.b})
     for refit in False, True:
         longer = emu.update(new.merge(simulated), refit=refit)
-        assert longer.describe()["runs"] == 56
+        assert longer.describe()["runs"] == count + 6
         with pytest.warns(distgp.DistGPWarning, match="runs that the emulator was fitted to"):
             after = longer.score(new.merge(simulated)).rmse
         assert after < emu.score(new.merge(simulated)).rmse

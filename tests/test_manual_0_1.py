@@ -12,6 +12,7 @@ PAGES = sorted(Path(__file__).with_name("manual-0.1").glob("*.md"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_run_unchanged(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = manual.outputs(page.read_text(), str(page))

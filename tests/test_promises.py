@@ -62,6 +62,7 @@ def test_the_api_page_links_to_everything_public():
     [
         *product(range(1, FORMAT_VERSION + 1), ["vecchia", "local", "deep"]),
         *product(range(2, FORMAT_VERSION + 1), ["chosen"]),
+        *product(range(3, FORMAT_VERSION + 1), ["neural"]),
     ],
 )
 def test_a_released_store_opens_whole(version, method, tmp_path):
@@ -77,6 +78,8 @@ def test_a_released_store_opens_whole(version, method, tmp_path):
         expected = expected.drop_vars("y_sd")
     assert_same(found, expected, 1e-5)
     assert (found.time.dt.calendar, found.curve.units) == ("noleap", "m")
-    assert emu.cross_validate().run.values.tolist() == list(range(1, 33))
+    assert emu.cross_validate().run.values.tolist() == list(
+        range(1, 81 if method == "neural" else 33)
+    )
     assert (emu.score().relative_error < 0.8).all()
     assert emu.describe()["method"] in METHODS

@@ -52,6 +52,7 @@ def test_fit_save_load_and_predict(s3, runs, points, emu, small_blocks, caplog):
 
 
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])
+@pytest.mark.slow
 def test_the_commands_on_a_cluster(s3, emu, points, suffix):
     model, source, out = (f"s3://bucket/{name}.{suffix}" for name in ("model", "points", "out"))
     emu.save(model)
@@ -61,6 +62,7 @@ def test_the_commands_on_a_cluster(s3, emu, points, suffix):
     assert_same(distgp.open_ensemble(out), emu.predict(points))
 
 
+@pytest.mark.slow
 def test_a_job_publishes_appends_and_locks(s3, runs, points, small_blocks, tmp_path, capsys):
     from distgp.cli.main import run
     from distgp.io.location import Location

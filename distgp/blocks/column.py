@@ -31,6 +31,10 @@ class Runs(NamedTuple):
         """The runs that have a value in column ``k``, if ``y`` is (run, column)."""
         return self._replace(y=self.y[:, k]).take(np.isfinite(self.y[:, k]))
 
+    def as_columns(self) -> Runs:
+        """The same runs with ``y`` as (run, 1)."""
+        return self._replace(y=self.y[:, None])
+
     def pack(self) -> Floats:
         return np.column_stack([self.x, self.y, self.ids])
 
@@ -41,6 +45,18 @@ class Runs(NamedTuple):
     @staticmethod
     def join(pieces: Sequence[Runs]) -> Runs:
         return Runs(*(np.concatenate(arrays) for arrays in zip(*pieces, strict=True)))
+
+
+class Units(NamedTuple):
+    """The way from an error in some columns to that in the user's units.
+
+    At a few cells, the output is a function of ``centre + y @ patterns`` that has this ``slope``.
+    Without one, the function is linear.
+    """
+
+    centre: Floats
+    patterns: Floats
+    slope: Callable[[Floats], Floats] | None
 
 
 @dataclass(frozen=True)
@@ -56,6 +72,7 @@ class Column:
     """The functions that read all the runs, in order. Each part is small enough for a task."""
     storage: ArrayStore | None
     """The store for the blocks, or None to keep the runs in memory."""
+    units: Units | None = None
 
     def load(self) -> Runs:
         return Runs.join([read() for read in self.parts])

@@ -8,12 +8,14 @@ curved sheet, so a small network can learn them. Its errors in the scores widen 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from distgp.calibration.network import Network, Singles, train
+from distgp.networks.perceptron import Network, Reals
+from distgp.networks.soap import Schedule, Soap
 from distgp.types import Floats
 
 _MOST_SCORES = 24
@@ -44,7 +46,7 @@ class Evaluations(NamedTuple):
         return Evaluations(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _expanded(outputs: Singles) -> tuple[Singles, Singles]:
+def _expanded(outputs: Reals) -> tuple[Reals, Reals]:
     """The inverse of the targets' compression, and its derivative."""
     rising = np.exp(np.clip(outputs / _LINEAR_RANGE, -12, 12))
     falling = 1 / rising
@@ -74,8 +76,8 @@ class Surrogate:
         # Twice the error gives the root mean square of the likelihood, which is the best proposal.
         precisions = (ratio / (1 + 2 * ratio * self.errors[:-1])).astype(np.float32)
         x = (shares - self.centre) @ self.whitener
-        outputs, pull_back = self.network.linearise(x)
-        targets, slopes = _expanded(outputs)
+        outputs, pull_back = self.network.linearise(x.T)
+        targets, slopes = _expanded(outputs.T)
         scores = targets[:, :-1]
         # A score's errors have long tails, so beyond a few of them its square goes on as a line.
         bends = np.clip(ratio * self.errors[:-1], 0.01, 0.15).astype(np.float32)
@@ -85,7 +87,7 @@ class Surrogate:
         slopes[:, -1] *= ratio
         radii = np.sqrt(np.einsum("ij,ij->i", x, x))
         beyond = np.maximum(radii - self.radius, 0.0)
-        gradient = pull_back(slopes) - (ratio * beyond / (radii + 1e-300))[:, None] * x
+        gradient = pull_back(slopes.T).T - (ratio * beyond / (radii + 1e-300))[:, None] * x
         return values - 0.5 * ratio * beyond**2, gradient @ self.whitener.T
 
 
@@ -93,6 +95,23 @@ def _whitener(shares: Floats) -> Floats:
     sd = shares.std(axis=0) + 1e-12
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(shares / sd, rowvar=False)))
     return np.asarray((vectors / np.sqrt(np.maximum(values, 1e-8))) @ vectors.T / sd[:, None])
+
+
+def _trained(
+    x: Floats, y: Floats, weights: Floats, steps: int, rng: np.random.Generator
+) -> Network:
+    """A small network, trained by Huber's loss. It only guides draws that are weighted exactly."""
+    widths = [24 if x.shape[1] < 6 else 32] * 2
+    soap = Soap(Network.random(x.shape[1], widths, y.shape[1], rng), Schedule(steps, 1e-2, 1.0))
+    targets = y.astype(np.float32)
+    for rows in rng.choice(len(x), (steps, 192), p=weights / weights.sum()):
+        huber = partial(_clipped_errors, targets[rows].T)
+        soap.step(soap.network.weight_gradients(x[rows].T, huber))
+    return soap.network
+
+
+def _clipped_errors(targets: Reals, outputs: Reals) -> Reals:
+    return np.asarray(np.clip(outputs - targets, -1, 1))
 
 
 def fit_surrogate(rounds: list[Evaluations], power: float, rng: np.random.Generator) -> Surrogate:
@@ -129,7 +148,7 @@ def fit_surrogate(rounds: list[Evaluations], power: float, rng: np.random.Genera
     weights = np.maximum(1 / (1 + gaps**2), 0.02) * ~held_out * (radii < 2 * radius)
     weights *= 1 + np.minimum(importance, 30.0)
     compressed = _LINEAR_RANGE * np.arcsinh(targets / _LINEAR_RANGE)
-    steps = int(np.clip(near.sum() * (1.5 if power == 1 else 1), 400, 8000))
-    network = train(x, compressed, weights, 32 if dims < 6 else 64, steps, rng)
-    errors = np.mean((_expanded(network(x[held_out]))[0] - targets[held_out]) ** 2, axis=0)
+    steps = int(np.clip(near.sum() * (0.5 if power == 1 else 0.35), 200, 3000))
+    network = _trained(x, compressed, weights, steps, rng)
+    errors = np.mean((_expanded(network(x[held_out].T).T)[0] - targets[held_out]) ** 2, axis=0)
     return Surrogate(network, centre, whitener, radius, power, errors, power)

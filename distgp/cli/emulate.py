@@ -25,7 +25,8 @@ def fit(
     out: Annotated[str, typer.Option("--out", "-o", help="Where to save the emulator.")],
     outputs: Annotated[str | None, typer.Option(help="Default: all else along the runs.")] = None,
     method: Annotated[
-        str | None, typer.Option(help="exactgp, vecchia, localgp or deepgp. Default: chosen.")
+        str | None,
+        typer.Option(help="exactgp, vecchia, neuralgp, localgp or deepgp. Default: chosen."),
     ] = None,
     settings: Annotated[
         list[str] | None,

@@ -95,6 +95,15 @@ class Fitter:
         values = take_rows(self.table.inputs, drawn, self.table.part)
         return Sample(drawn, self.state.inputs.encode(values), len(rows))
 
+    def storage_of(self, place: tuple[int, int], runs: int) -> ArrayStore | None:
+        """The store of a column's model, if its runs are too many to keep in memory."""
+        blocked = self.storage.shared and runs > settings.block_size()
+        return model_storage(self.storage, *place) if blocked else None
+
+    def validator(self, inexact: Ints | None) -> Validator:
+        """The validator of a column whose values in the runs ``inexact`` were filled in."""
+        return Validator(replace(self.splitter, inexact=inexact), None, self._inflation)
+
     def problem(
         self,
         name: str,
@@ -110,21 +119,18 @@ class Fitter:
         ``place`` numbers the output and its column. ``sampled`` are the source's values.
         """
         runs = Runs(sample.x, source.encode(sampled), sample.rows)
-        blocked = self.storage.shared and sample.size > settings.block_size()
-        storage = model_storage(self.storage, *place) if blocked else None
+        storage = self.storage_of(place, sample.size)
         column = self.table.column(self.state.inputs, source, runs, sample.size, storage)
         # Without its values, which tasks that validate do not need.
         scales = source._replace(values=np.empty((0, 0)))
         decode = None if scales.transform == IDENTITY else scales.decode
         known, log_variance = noise
-        splitter = self.splitter
-        if known and known.filled:
-            splitter = replace(splitter, inexact=known.ids)
-        validator = Validator(splitter, None, self._inflation, decode)
+        validator = self.validator(known.ids if known and known.filled else None)
+        validator = validator._replace(decode=decode)
         pools = self.state.method.pools
         if known and pools(np.append(known.counts, [1] * known.filled * len(known.ids))):
             validator = validator._replace(replicates=known)
-        elif splitter.design.pooled:
+        elif self.splitter.design.pooled:
             variance = partial(noise_variance, log_variance) if log_variance else None
             means, replicates = pooled_column(column, variance)
             if replicates and means.size >= _FEWEST_SITES and pools(replicates.counts):

@@ -173,7 +173,9 @@ def _mispredicted(
     shares = output.explained
     first = slice(_HELD_OUT_RUNS)
     held_out = HeldOutRuns(sample.rows[first], predictor.splitter)
-    means = predictor.moments(output, sample.inputs[first], held_out)[:, MEAN]
+    # A network cannot hold out these runs, but hardly bends to a wrong one.
+    own = held_out if predictor.state.model(output).reserved is None else None
+    means = predictor.moments(output, sample.inputs[first], own)[:, MEAN]
     errors = np.sqrt((y[first] - means) ** 2 @ shares)
     return isolated_errors(z[first], y[first] * np.sqrt(shares), errors)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -347,7 +348,7 @@ class Emulator:
         table = self._state.table
         values, runs = table.select(table.inputs)
         points = Points(values, (table.run_dim,), table.labels)
-        held_out = HeldOutRuns(runs, splitter_for(self._predictor, by))
+        held_out = HeldOutRuns(runs, replace(splitter_for(self._predictor, by), every_run=True))
         result = self._predictor.predict(points, quantiles, held_out=held_out)
         return result.assign_attrs(hold_out=hold_out_text(self._predictor, by))
 
@@ -569,7 +570,8 @@ class Emulator:
         """Score the accuracy and the error bars, on test runs or by cross-validation.
 
         `distgp.scores` gives each score's equation. A field's cells count alike, and its
-        cross-validation uses up to 1,000 runs and 500,000 values.
+        cross-validation uses up to 1,000 runs and 500,000 values. A `NeuralGP` is scored on the runs
+        that it has reserved, unless ``by`` is given.
 
         Parameters
         ----------

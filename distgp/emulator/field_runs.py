@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from distgp.blocks import settings
-from distgp.blocks.column import Runs
+from distgp.blocks.column import Runs, Units
 from distgp.blocks.routing import map_models
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.emulator.columns import Encoded, Fitter, Noise, Sample, field_storage
@@ -23,10 +23,10 @@ from distgp.encoding.fields.tiles import stage_field
 from distgp.encoding.fields.truncation import SAMPLE, Folds, error_correlation, fold_count
 from distgp.encoding.level_places import leading_weights
 from distgp.encoding.runs import StagedField
-from distgp.encoding.table import ColumnSource, Table, take_rows
+from distgp.encoding.table import ColumnSource, Table, field_units, take_rows
 from distgp.encoding.transform_choice import OutputSample, choose_transform
 from distgp.errors import DataError, warn
-from distgp.methods.method import Problem, Target
+from distgp.methods.method import Hints, Problem, Target
 from distgp.methods.moves import TRANSFORM
 from distgp.methods.noise import filled_noise
 from distgp.models.concatenated import join_columns
@@ -36,6 +36,9 @@ from distgp.validation.holdout import CrossValidation
 from distgp.validation.moments import Moments
 
 _CORRELATED_RUNS = 1000
+_JOINT_SAMPLE = 24_000
+FieldUnits = Callable[[Floats], Units | None]
+"""Gives the `Units` of some columns, from their values in the first runs of the sample."""
 
 
 def _noise(filled: Floats, explained: float, sample: Sample, weights: Floats) -> Noise:
@@ -66,9 +69,12 @@ class _Components:
     previous: Callable[[int, Floats], Model | None]
     """The function that gives a starting model for a component with these sampled weights."""
 
-    def sampled(self, start: int, stop: int, runs: int | None = None) -> Floats:
+    def at(self, rows: Ints, start: int, stop: int) -> Floats:
         part = max(settings.tile_size() // max(self.scores.shape[1], 1), 1)
-        return take_rows(self.scores, self.sample.rows[:runs], part, slice(start, stop))
+        return take_rows(self.scores, rows, part, slice(start, stop))
+
+    def sampled(self, start: int, stop: int, runs: int | None = None) -> Floats:
+        return self.at(self.sample.rows[:runs], start, stop)
 
     def problems(self, start: int, stop: int) -> list[Problem]:
         return [
@@ -84,12 +90,42 @@ class _Components:
             for k, weights in enumerate(self.sampled(start, stop).T, start)
         ]
 
+    def _together(self, units: FieldUnits, previous: Model | None, count: int) -> Problem:
+        fitter = self.fitter
+        first = slice(_JOINT_SAMPLE)
+        weights = self.sampled(0, count, _JOINT_SAMPLE)
+        sample = Runs(self.sample.x[first], weights, self.sample.rows[first])
+        source = ColumnSource(self.scores, 0, 0.0, 1.0)
+        inputs = fitter.state.inputs
+        column = fitter.table.columns(inputs, source, sample, self.sample.size, units(weights))
+        column = replace(column, storage=fitter.storage_of((self.number, 0), self.sample.size))
+        validator = fitter.validator(self.filled[:, 0].astype(np.int64))
+        return Problem(repr(self.name), column, validator, Hints(previous))
+
+    def target(
+        self,
+        energy: Floats,
+        truncation: Floats,
+        rank: int | None,
+        checked: Ints,
+        units: FieldUnits,
+        previous: Model | None,
+    ) -> Target:
+        """``previous`` is a model of all these columns on fewer runs."""
+        together = partial(self._together, units, previous)
+        about = self.sample.size, self.fitter.splitter.design, self.fitter.state.seed
+        return Target(self.problems, energy, truncation, rank, together, *about, checked)
+
     def correlation(self, model: Model, weights: Floats) -> Floats:
         """The correlation of the components' held-out errors.
 
         ``weights`` are those of the first runs of the sample.
         """
         rows = np.column_stack([self.sample.x, self.sample.rows])[:_CORRELATED_RUNS]
+        if (reserved := model.reserved) is not None:
+            positions = np.flatnonzero(np.isin(self.sample.rows, reserved))
+            rows = np.column_stack([self.sample.x[positions], self.sample.rows[positions]])
+            weights = self.at(self.sample.rows[positions], 0, model.width)
         models, columns = zip(*model.groups(), strict=True)
         crossed = [CrossValidation(own, self.fitter.splitter) for own in models]
         packed = join_columns(columns, map_models(CrossValidation.predict, crossed, rows))
@@ -231,7 +267,15 @@ class FieldRuns:
             return field
 
         most = min(len(explained), sample.size - 2) if rank is None else rank
-        target = Target(components.problems, modes.energy, folds.errors()[: most + 1], rank)
+        truncation = folds.errors()[: most + 1]
+
+        def units(weights: Floats) -> Units | None:
+            z = sampled_runs(data.tiles, sample.rows[:1000])[0]
+            return field_units(grid.transform, weights[: len(z)], z)
+
+        # In the sample's random order, since a method may reserve only the first of them.
+        checked = sample.rows[: len(modes.subgrid.rows)]
+        target = components.target(modes.energy, truncation, rank, checked, units, None)
         return Encoded(target, output)
 
 
@@ -257,5 +301,13 @@ class ProjectedRuns:
             number, field.name, field.scores, field.explained, field.filled, sample, fitter, start
         )
         truncation = np.maximum(1 - np.append(0.0, np.cumsum(field.explained)), 0.0)
-        target = Target(components.problems, field.explained, truncation, field.width)
+        checked = np.random.default_rng(0).permutation(field.subgrid.rows)
+        target = components.target(
+            field.explained,
+            truncation,
+            field.width,
+            checked,
+            lambda weights: field.units(fitter.table),
+            previous,
+        )
         return Encoded(target, lambda model: field)

@@ -64,10 +64,11 @@ def fit(
     outputs : str or list of str, optional
         The names of the scalars, curves and fields to emulate. By default, these are all other data
         variables along the run dimension, except identifiers and text.
-    method : ExactGP or Vecchia or LocalGP or DeepGP or object, optional
+    method : ExactGP or Vecchia or NeuralGP or LocalGP or DeepGP or object, optional
         By default, `ExactGP` is used for up to 1,000 runs and `Vecchia` for over 2,000. In between,
-        the one with the better held-out score is used. An object of your own with a method
-        ``fit(x, y)`` also serves: see "Your own method" in the manual.
+        the one with the better held-out score is used. Beyond 1,000 runs, `NeuralGP` is used if it
+        scores better still. An object of your own with a method ``fit(x, y)`` also serves: see
+        "Your own method" in the manual.
     basis : Basis, optional
         How curves and fields are reduced to components. By default, ``Basis()``.
     transforms : mapping or "none", optional

@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import accumulate
+from typing import cast
 
 import dask.array as da
 import numpy as np
@@ -26,7 +27,7 @@ from distgp.encoding.outputs import HeldOutRuns, Output
 from distgp.encoding.transforms import Transformed
 from distgp.models.concatenated import join_columns
 from distgp.models.model import Model
-from distgp.types import DuckArray, Floats
+from distgp.types import DuckArray, Floats, Ints
 from distgp.validation.design import Design
 from distgp.validation.holdout import CrossValidation, Splitter
 from distgp.validation.moments import NOISE, ROUGHNESS, VARIANCE
@@ -77,6 +78,16 @@ class Predictor:
     @cached_property
     def splitter(self) -> Splitter:
         return design_splitter(self.design, self.state.table, self.state.inputs)
+
+    def scored_rows(self, output: Output, rows: Ints | None) -> Ints | None:
+        """The runs on which the fit's own hold-out scores an output, if ``rows`` are asked for.
+
+        None stands for all. A model that reserves some runs is scored on those.
+        """
+        reserved = self.state.model(output).reserved
+        if reserved is None:
+            return output.checked_rows(rows)
+        return np.intersect1d(reserved, cast(Ints, output.checked_rows(reserved)))
 
     def extrapolated(self, values: DuckArray) -> DuckArray:
         # A large store of version 1 would have to be read, to find its design.
@@ -189,12 +200,16 @@ class Predictor:
         groups = [(m, list(range(end - m.width, end))) for m, end in zip(parts, ends, strict=True)]
         return self._map(work, len(self.state.inputs.owners), groups, output, values)
 
-    def _column(self, output: Output, k: int) -> Column:
+    def _column(self, output: Output, k: int | slice) -> Column:
         """One column of all the runs, read from the table."""
         state = self.state
         table = state.table
         rows, inputs, scalars = table.sample(state.method.sample_size(), state.seed)
         sample = Runs(state.inputs.encode(inputs), output.columns(table, rows, scalars), rows)
+        if isinstance(k, slice):
+            sample = sample._replace(y=sample.y[:, k])
+            source = output.source(table, 0)
+            return table.columns(state.inputs, source, sample, table.size, output.units(table))
         return table.column(
             state.inputs, output.source(table, k), sample.column(k), table.size, None
         )

@@ -13,7 +13,7 @@ from distgp.encoding.scalar import ScalarOutput
 from distgp.encoding.table import Table, take_rows
 from distgp.encoding.transform_choice import OutputSample, choose_transform
 from distgp.errors import DataError, listing
-from distgp.methods.method import Target
+from distgp.methods.method import Problem, Target
 from distgp.methods.moves import TRANSFORM
 from distgp.methods.noise import known_log_variance, replicate_log_variance
 from distgp.models.model import Model
@@ -110,5 +110,10 @@ class ScalarRuns:
             column = (number, 0), output.source(table, 0), sample, values, noise
             problems = [fitter.problem(repr(self.name), *column, previous if self.kept else None)]
         truncation = np.append(output.explained, 0.0)
-        target = Target(lambda start, stop: problems, output.explained, truncation, output.width)
+
+        def together(count: int) -> Problem:
+            return problems[0]._replace(column=problems[0].column.changed(Runs.as_columns))
+
+        columns = (lambda start, stop: problems), output.explained, truncation, output.width
+        target = Target(*columns, together, sample.size, fitter.splitter.design, fitter.state.seed)
         return Encoded(target, lambda model: output)

@@ -110,7 +110,8 @@ def cross_validation(
         rows = np.sort(table.sample_rows(_STRUCTURED_RUNS, predictor.state.seed))
     comparisons = {}
     for output in predictor.state.outputs:
-        comparison = held_out_comparison(predictor, output, output.checked_rows(rows), splitter)
+        own = predictor.scored_rows(output, rows) if by is None else output.checked_rows(rows)
+        comparison = held_out_comparison(predictor, output, own, splitter)
         comparisons[output.name] = (
             _at_new_points(comparison, predictor) if structured else comparison
         )

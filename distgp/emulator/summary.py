@@ -30,7 +30,7 @@ def relevance(state: EmulatorState) -> Floats:
 def _held_out_rmse(predictor: Predictor, output: Output) -> float:
     """The RMSE that `Emulator.score` gives."""
     if output.name not in predictor.held_out_rmse:
-        rows = np.flatnonzero(predictor.state.table.valid())
+        rows = predictor.scored_rows(output, np.flatnonzero(predictor.state.table.valid()))
         errors = held_out_comparison(predictor, output, rows, predictor.splitter).errors
         largest = float(np.nanmax(np.abs(errors))) or 1.0  # Their squares could overflow.
         rmse = largest * math.sqrt(np.nanmean((errors / largest) ** 2))

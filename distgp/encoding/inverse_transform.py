@@ -4,6 +4,7 @@ An output is ``origin + unit * h(z)``, clipped to its bounds. With a negative un
 the place of ``h(z)``, so that the output still rises with ``z``.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -100,7 +101,29 @@ class Inverse(NamedTuple):
         """The output's mean and sd, as (..., 2)."""
         return _flat(self._moments, location, scale)
 
+    def _lognormal(self, z: Floats, sd: Floats) -> tuple[Floats, Floats]:
+        """The mean and the sd in closed form, which holds where nothing is clipped."""
+        variance = sd * sd
+        mean = self.unit * np.exp((z if self.unit > 0 else -z) + variance / 2)
+        spread = np.abs(mean) * np.sqrt(np.expm1(variance))
+        mean += self.origin - self.unit * self.offset
+        return mean, spread
+
     def _moments(self, z: Floats, sd: Floats) -> Floats:
+        if self.kind != "log":
+            return self._integrated(z, sd)
+        out = np.empty((2, len(z))).T
+        plain = np.empty(len(z), bool)
+        for start in range(0, len(z), _BATCH):
+            batch = slice(start, start + _BATCH)
+            out[batch, 0], out[batch, 1] = self._lognormal(z[batch], sd[batch])
+            below_top = math.copysign(1, self.unit) * z[batch] + _REACH * sd[batch] < self.top
+            plain[batch] = self._within_bounds(z[batch], sd[batch]) & below_top & (sd[batch] < 0.1)
+        rest = np.flatnonzero(~plain)
+        out[rest] = self._integrated(z[rest], sd[rest])
+        return out
+
+    def _integrated(self, z: Floats, sd: Floats) -> Floats:
         size = abs(self.unit)  # Squares of the values themselves could overflow.
         out = np.column_stack([self.values(z), sd * size])
         linear = np.isnan(z + sd)

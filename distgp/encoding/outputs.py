@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from distgp.blocks.column import Units
 from distgp.blocks.storage import ArrayStore
 from distgp.distributions import Distribution, Normal
 from distgp.encoding.cells import on_cells
@@ -100,6 +101,10 @@ class Output(ABC):
     @abstractmethod
     def source(self, table: Table, k: int) -> ColumnSource:
         """The place where column ``k`` of all the runs is kept."""
+
+    def units(self, table: Table) -> Units | None:
+        """The way from errors in the columns to those in the output, if they differ."""
+        return self.source(table, 0).units()
 
     @abstractmethod
     def columns(self, table: Table, rows: Ints, scalars: Floats) -> Floats:

@@ -13,8 +13,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from distgp.blocks import settings
 from distgp.blocks.chunks import lazy_if_stored
-from distgp.blocks.column import Column, Runs
+from distgp.blocks.column import Column, Runs, Units
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import run
 from distgp.encoding.inputs import InputSpace
@@ -30,7 +31,7 @@ class ColumnSource(NamedTuple):
 
     values: Array
     """The array that holds the column, as (run, column)."""
-    position: int
+    position: int | slice
     centre: float
     scale: float
     transform: Transform = IDENTITY
@@ -40,6 +41,23 @@ class ColumnSource(NamedTuple):
 
     def decode(self, column: Floats) -> Floats:
         return np.asarray(self.transform.inverse(self.centre + self.scale * column))
+
+    def units(self) -> Units | None:
+        if not self.transform.reshapes:
+            return None
+        return Units(np.array([self.centre]), np.array([[self.scale]]), self.transform.slope)
+
+
+def field_units(transform: Transform, columns: Floats, z: Floats) -> Units | None:
+    """The `Units` of a field, from some runs' ``columns`` and their values after the transform."""
+    z = z.reshape(len(z), -1)
+    z = z[:, np.isfinite(z).all(axis=0)]
+    z = z[:, np.ptp(z, axis=0) > 0]
+    if not z.size:
+        return None
+    cells = z[:, :: max(z.shape[1] // max(2 * columns.shape[1], 64), 1)]
+    coefficients = np.linalg.lstsq(np.column_stack([np.ones(len(z)), columns]), cells)[0]
+    return Units(coefficients[0], coefficients[1:], transform.slope if transform.reshapes else None)
 
 
 def take_rows(array: Array, rows: Ints, part: int, columns: slice = slice(None)) -> Floats:
@@ -193,13 +211,29 @@ class Table:
         ``size`` counts the runs that have the column.
         """
         readers = [partial(_read_runs, self.inputs, inputs, source, rows) for rows in self.parts()]
-        return Column(size, sample, readers, storage)
+        return Column(size, sample, readers, storage, source.units())
+
+    def columns(
+        self, inputs: InputSpace, source: ColumnSource, sample: Runs, size: int, units: Units | None
+    ) -> Column:
+        """The source's column and those after it, as many as the ``sample`` has."""
+        assert isinstance(source.position, int)
+        count = sample.y.shape[1]
+        source = source._replace(position=slice(source.position, source.position + count))
+        step = settings.part_size(sample.x.shape[1] + count)
+        parts = [
+            slice(start, min(start + step, part.stop))
+            for part in self.parts()
+            for start in range(part.start, part.stop, step)
+        ]
+        readers = [partial(_read_runs, self.inputs, inputs, source, rows) for rows in parts]
+        return Column(size, sample, readers, None, units)
 
 
 def _read_runs(stored: Array, inputs: InputSpace, source: ColumnSource, rows: slice) -> Runs:
     y = source.encode(source.values[rows, source.position])
     runs = Runs(inputs.encode(stored[rows]), y, np.arange(rows.start, rows.stop))
-    valid = np.isfinite(runs.x[:, 0] + y)
+    valid = np.isfinite(runs.x[:, 0] + y.reshape(len(y), -1)[:, 0])
     return runs if valid.all() else runs.take(valid)
 
 

@@ -34,7 +34,7 @@ def _shared_rows(versions: tuple[Version, Version], name: str) -> Ints:
     usable = []
     for predictor, digests in versions:
         output = next(o for o in predictor.state.outputs if o.name == name)
-        rows = output.checked_rows(np.flatnonzero(predictor.state.table.valid()))
+        rows = predictor.scored_rows(output, np.flatnonzero(predictor.state.table.valid()))
         assert rows is not None
         usable.append(rows[rows < digests.shape[1]])
     first, second = (v.digests[:, rows] for v, rows in zip(versions, usable, strict=True))
@@ -66,6 +66,8 @@ def _hold_outs(predictor: Predictor, versions: tuple[Version, Version]) -> list[
 
 def _crps(predictor: Predictor, name: str, rows: Ints, splitter: Splitter) -> Floats:
     output = next(o for o in predictor.state.outputs if o.name == name)
+    if predictor.state.model(output).reserved is not None:
+        splitter = predictor.splitter  # It has seen neither these runs nor their groups.
     _, _, truth, predicted, _ = held_out_comparison(predictor, output, rows, splitter)
     return pointwise(truth, predicted)["crps"].ravel()
 

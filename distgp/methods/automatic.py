@@ -1,4 +1,4 @@
-"""The default method: exact Gaussian processes for few runs, and scaled Vecchia for many."""
+"""The default method: exact Gaussian processes for few runs, Vecchia or networks for many."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +9,13 @@ from distgp.blocks.journal import Journal, Record
 from distgp.methods.columnwise import ColumnwiseMethod
 from distgp.methods.exact.method import ExactEstimate, ExactGP
 from distgp.methods.exact.model import ExactModel
-from distgp.methods.method import Hints, Problem
+from distgp.methods.method import Hints, Problem, Target
 from distgp.methods.moves import ALWAYS_EXACT, METHOD, MOST_EXACT
+from distgp.methods.neural.against_gp import may_help, network_for_field, network_or
+from distgp.methods.neural.method import NeuralGP
+from distgp.methods.neural.model import NeuralModel
 from distgp.methods.vecchia.method import Estimate, Vecchia
+from distgp.methods.vecchia.model import VecchiaModel
 from distgp.methods.vecchia.sharing import fit_sharing
 from distgp.models.calibrated import Calibrated
 from distgp.models.model import Model
@@ -61,6 +65,25 @@ class Automatic(ColumnwiseMethod[Choice]):
         report = model.reports[0] | {"method": method.name, "why": estimate.reason}
         return replace(model, reports=(report,))
 
+    def _on_sample(self, problem: Problem) -> Model:
+        """An uncalibrated model of the problem's sample alone."""
+        _, column, validator, hints, _ = problem
+        own = self.estimate(column.sample, validator, hints).estimate
+        if isinstance(own, Estimate):
+            return Vecchia().on_sample(own, column.sample, validator)
+        return ExactModel(own.members, own.weights, column.sample, validator.replicates)
+
+    def fit_outputs(self, targets: Sequence[Target], journal: Journal) -> list[Model]:
+        models: list[Any] = super().fit_outputs(targets, journal)
+        return [
+            network_or(model, target, journal) if target.rank == 1 and may_help(target) else model
+            for target, model in zip(targets, models, strict=True)
+        ]
+
+    def fit_components(self, target: Target, journal: Journal) -> Model:
+        network = network_for_field(target, journal, self._on_sample) if may_help(target) else None
+        return network or super().fit_components(target, journal)
+
     def fit_related(
         self, problems: Sequence[Problem], earlier: Sequence[Calibrated], journal: Journal
     ) -> list[Calibrated]:
@@ -80,12 +103,9 @@ class Automatic(ColumnwiseMethod[Choice]):
         parts = [part for model in models for part in model.parts()]
         if not parts:
             return super().describe(models)
-        exact = [part.find(ExactModel) is not None for part in parts]
-        methods = [ExactGP()] * any(exact) + [Vecchia()] * (not all(exact))
-        reason = (
-            parts[0].describe()[0]["why"]
-            if len(methods) == 1
-            else "for each column, by held-out CRPS"
-        )
+        kinds = {NeuralModel: NeuralGP(), ExactModel: ExactGP(), VecchiaModel: Vecchia()}
+        methods = [own for kind, own in kinds.items() if any(part.find(kind) for part in parts)]
+        alike = len(methods) == 1 or len(parts) == 1
+        reason = parts[0].describe()[0]["why"] if alike else "for each column, by held-out CRPS"
         name = " and ".join(method.name for method in methods)
         return methods[-1].describe(models) | {"method": name, "chosen": reason}

@@ -66,7 +66,7 @@ class ColumnwiseMethod(Method, Generic[E]):
         # Outputs of one column are fitted side by side, and a field's components are too.
         single = [problem for t in targets if t.rank == 1 for problem in _problems(t, 0, 1)]
         models = iter(self.fit_apart(single, journal))
-        return [next(models) if t.rank == 1 else self._fit_components(t, journal) for t in targets]
+        return [next(models) if t.rank == 1 else self.fit_components(t, journal) for t in targets]
 
     def fit_apart(self, problems: Sequence[Problem], journal: Journal) -> list[Calibrated]:
         """Fit a model to each column, with its own parameters."""
@@ -97,7 +97,7 @@ class ColumnwiseMethod(Method, Generic[E]):
         """Fit models to the columns of one output that follow those of the ``earlier`` models."""
         return self.fit_apart(problems, journal)
 
-    def _fit_components(self, target: Target, journal: Journal) -> Model:
+    def fit_components(self, target: Target, journal: Journal) -> Model:
         problems: list[Problem] = []
 
         def fit(stop: int, unavoidable: float, earlier: list[Calibrated]) -> list[Calibrated]:
@@ -154,9 +154,16 @@ def choose_rank(truncation: Floats, fit: FitBatch) -> list[Calibrated]:
         errors = total_errors(truncation, unexplained)
         if min(truncation[stop], before - errors[-1]) < 2 * NEGLIGIBLE * errors[-1]:
             break
+    unexplained = np.array([model.accuracy[0].new_point_rmse ** 2 for model in models])
+    return models[: best_rank(truncation, unexplained)]
+
+
+def best_rank(truncation: Floats, unexplained: Floats) -> int:
+    """The fewest columns whose `total_errors` is nearly the least."""
+    errors = total_errors(truncation, unexplained)
     rank = max(int(np.argmax(errors <= (1 + NEGLIGIBLE) * errors.min())), 1)
     log.info("Chose rank %d. Held-out errors by rank: %s", rank, np.sqrt(errors))
-    return models[:rank]
+    return rank
 
 
 def _attempt(arguments: tuple[Any, ...], stage: Callable[..., Any]) -> Any:

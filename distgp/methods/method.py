@@ -7,13 +7,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from distgp.blocks.column import Column
 from distgp.blocks.duplicates import Conflicts
 from distgp.blocks.journal import Journal
 from distgp.errors import OptionError
 from distgp.methods.moves import SAMPLE
 from distgp.models.model import Model
-from distgp.types import JSON, Floats
+from distgp.types import JSON, Floats, Ints
+from distgp.validation.design import Design
 from distgp.validation.validate import Validator
 
 
@@ -40,7 +43,7 @@ class Hints(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """One column to model."""
+    """One column to model, or several that share their runs."""
 
     name: str
     """The column's name in messages."""
@@ -62,6 +65,13 @@ class Target(NamedTuple):
     """The output's squared error if its first 0, 1, 2, ... columns were predicted exactly."""
     rank: int | None
     """The number of columns to model. With None, the method takes as many as lower the error."""
+    together: Callable[[int], Problem]
+    """The function that reads the first so many columns at once, so that ``y`` is (run, column)."""
+    runs: int
+    design: Design
+    seed: int
+    checked: Ints = np.empty(0, np.int64)
+    """The runs on which the output can be scored, if not on all."""
 
 
 class ConflictError(Exception):

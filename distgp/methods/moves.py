@@ -1,22 +1,27 @@
-"""What the default tries, in which order, and why. Every automatic choice of a model is here.
+"""What the default tries, in which order, and why.
 
-Each search is greedy. It makes the moves of a stage from top to bottom, and keeps one if it passes
-`distgp.validation.selection.better`: on the same held-out runs, the CRPS must fall by the move's
-margin and one standard error, and the RMSE must not clearly rise.
-A negative margin is the loss that a simpler or cheaper model may have. An option that the user
-names takes its own moves out, or forces them.
-
+An output is modelled as columns: a scalar is one, and a field has one for each principal component.
 For each output, the order is:
 
 1. `TRANSFORM`, the scale on which the output is modelled.
-2. For each of its columns, by the number of runs:
+2. A Gaussian process (GP) for each column, by the number of runs:
    - up to `ALWAYS_EXACT`, `EXACT_STARTS` and then `EXACT`;
    - beyond `MOST_EXACT`, `VECCHIA`, then `REFINEMENT` beyond `SAMPLE`, and then `SHORTCUTS`;
    - in between, both, and `METHOD` picks one.
 3. For a field, step 2 is done for the components in `BATCHES`, and `SHARING` may spare it.
+4. Beyond `ALWAYS_EXACT` runs, and off grids, `NETWORK` trains networks for all the columns at once,
+   and `NETWORK_OR_GP` picks. For a field this comes before step 2, which it may spare.
+5. The error bars are calibrated. `distgp.validation.variance` says how, and has its own two moves.
 
-The error bars of what is chosen are then calibrated, as `distgp.validation.variance` explains. With
-1,000 independent errors or more, that tries two moves of its own, for rare large errors.
+A search is greedy. It makes the moves of a stage from top to bottom, each up to `repeats` times in
+a row, and none with fewer runs than `least_runs`. A stage estimates parameters on up to `fitted`
+runs, and tests them on up to `tested` runs, each of which is predicted without itself and its
+group. The model that is chosen then predicts from all the runs.
+
+A move is kept if it passes `distgp.validation.selection.better`: the CRPS must fall by the share
+`margin`, 0 by default, and by one standard error more, and the RMSE must not clearly rise. A
+negative margin is the loss that a simpler or cheaper model may have. The one exception is the exact
+GPs of 2a. An option that the user names takes its own moves out, or forces them.
 """
 
 from distgp.validation.selection import Move, Stage
@@ -29,7 +34,7 @@ TRANSFORM = Stage(
     tested=400,
     moves=[
         Move("reshape", margin=0.1, least_runs=12),
-        # The same with the kernels of `EXACT_STARTS`, as a transform can spoil a sum of effects.
+        # The winner is tested again with `EXACT_STARTS`, as a transform can spoil a sum of effects.
         Move("confirm"),
     ],
 )
@@ -45,7 +50,8 @@ CALIBRATING = 3_000
 """The most held-out runs that calibrate the error bars of a Vecchia model."""
 
 # 2a. Exact GPs. Few runs cannot spare a test for each move, so these moves are kept if they raise
-# the marginal likelihood. Held-out runs then weight the best `EXACT_CANDIDATES` in an average.
+# the marginal likelihood. Each start is a candidate of its own. Held-out runs then weight the best
+# `EXACT_CANDIDATES` in an average.
 EXACT_STARTS = Stage(
     moves=[
         Move("radial"),  # The kernel of a distance: the usual model, from which the others start.
@@ -63,10 +69,11 @@ EXACT = Stage(
         Move("warps", least_runs=20),  # For an input that acts like its logarithm.
     ],
 )
-"""These improve the radial start and the two best. The radial one also tries a linear map."""
+"""These improve the two best starts, and the radial one, which adds a candidate with a linear map."""
 EXACT_CANDIDATES = 4
 
-# 2b. Scaled Vecchia starts from the paper's model with a nugget: Matérn 7/2, a range an input.
+# 2b. Scaled Vecchia starts from the model of Katzfuss et al. with a nugget: Matérn 7/2, and a range
+# for each input.
 VECCHIA = Stage(
     fitted=5_000,
     tested=1_200,
@@ -108,21 +115,60 @@ SHORTCUTS = Stage(
     tested=1_500,
     moves=[
         Move("fewer neighbours", margin=-0.015, repeats=4, least_runs=2_000),
-        # The points in a cell share one factorisation, which makes maps ten times as fast.
+        # The points in a cell of a lattice share their neighbours, so maps are ten times as fast.
         Move("cells", margin=-0.09, least_runs=2_000),
+        # These gain less, so they are taken only while the whole loss stays smaller.
         Move("larger cells", margin=-0.03, repeats=4, least_runs=2_000),
     ],
 )
 
-# 3. Fields. Components are added in batches while the held-out error of the whole field falls, and
-# the fewest are kept whose squared error is within `NEGLIGIBLE` of the best. A component's search
-# stops once its error adds no more than that share to the field's.
+# 3. Fields. Components are added up to each of these numbers, while the held-out error of the whole
+# field falls. The fewest are kept whose squared error is within `NEGLIGIBLE` of the best. A
+# component's search stops once its error adds no more than that share to the field's.
 BATCHES = (4, 8, 12, 16, 24, 32, 40, 48, 56, 64)
 NEGLIGIBLE = 0.01
-# Components with one covariance are predicted with one search and one factorisation.
+# Before its search, a component tries an earlier one's covariance. Components that share one are
+# predicted with one factorisation.
 SHARING = Stage(
     tested=800, moves=[Move("an earlier component's covariance", margin=-0.015, least_runs=2_000)]
 )
+
+# 4. Networks. With many inputs that interact, the nearest runs are far away, and more runs hardly
+# help a GP. A network gains from all of them. It trains in rounds, each three times as long as the
+# last, and is given up after the first round that is not promising. A scalar's GP is its rival, and
+# for a field GPs of two components are, so that the others need not be fitted.
+FIRST_STEPS = 250
+NETWORK = Stage(
+    moves=[
+        Move("longer", margin=0.02),
+        Move("wider", margin=0.3),  # It gets about half the steps, which costs about as much.
+        Move("longer", margin=0.02, repeats=10),
+    ]
+)
+# Then a few members are trained, and averaged. They go on from the last round if that lowered the
+# CRPS by `GAINING`, and the held-out error is at most `OVERFITTED` times that of the training runs.
+# Otherwise it is the runs that limit the accuracy, and members start afresh, to err in other ways.
+GAINING = 0.1
+OVERFITTED = 1.5
+NETWORK_FLOOR = 1e-3
+"""If a GP's error is below this share of the output's sd, no network is tried."""
+NETWORK_OR_GP = Stage(
+    moves=[
+        Move("networks", margin=0.02, least_runs=ALWAYS_EXACT + 1),
+        Move("their average", margin=0.02),  # Only for a scalar. The two err in different ways.
+    ]
+)
+
+
+def network_steps(runs: int) -> int:
+    """The most steps of all the rounds and members. They grow with the runs, up to a million."""
+    return int(40_000 * (min(runs, 1_000_000) / 30_000) ** (1 / 3))
+
+
+def is_promising(before: float, after: float, rival: float) -> bool:
+    """Whether two more rounds that gain as much as the last would beat a squared error."""
+    return after * min(after / (before or 1.0), 1.0) ** 2 < 0.9 * rival
+
 
 # A `DeepGP` of many runs, which is never the default, warps them only if that predicts better.
 DEEP = Stage(tested=20_000, moves=[Move("latent warping")])

@@ -16,18 +16,29 @@ from distgp.methods.global_trend import GlobalTrend
 from distgp.methods.local.method import LocalGP
 from distgp.methods.local.model import LocalModel
 from distgp.methods.method import Method
+from distgp.methods.neural.method import NeuralGP
+from distgp.methods.neural.model import NeuralModel
 from distgp.methods.vecchia.method import Vecchia
 from distgp.methods.vecchia.model import VecchiaModel
+from distgp.models.averaged import Averaged
 from distgp.models.calibrated import Calibrated
 from distgp.models.model import Model, ModelState
 from distgp.models.residual import Residual
 from distgp.types import JSON
 
 METHODS: dict[str, Any] = {
-    method.name: method for method in (Automatic, ExactGP, Vecchia, LocalGP, DeepGP)
+    method.name: method for method in (Automatic, ExactGP, Vecchia, LocalGP, DeepGP, NeuralGP)
 }
-_LEAVES: list[Any] = [ExactModel, VecchiaModel, LocalModel, DeepModel, ExactTrend, GlobalTrend]
-_WRAPPERS: list[Any] = [Calibrated, Residual, Warped]
+_LEAVES: list[Any] = [
+    ExactModel,
+    VecchiaModel,
+    LocalModel,
+    DeepModel,
+    NeuralModel,
+    ExactTrend,
+    GlobalTrend,
+]
+_WRAPPERS: list[Any] = [Calibrated, Residual, Warped, Averaged]
 
 
 def restore_model(state: ModelState) -> Model:

@@ -39,7 +39,7 @@ def map_columns(work: Work, model: Model, x: Floats, name: str | None = None) ->
     return join_columns(columns, map_models(work, models, x, name))
 
 
-def _shifted(column: Callable[[int], Column], first: int, k: int) -> Column:
+def _shifted(column: Callable[[int | slice], Column], first: int, k: Any) -> Column:
     return column(first + k)
 
 
@@ -135,7 +135,7 @@ class Concatenated(Model):
             [m if len(span) == m.width else m.take(span) for m, span in spans if span]
         )
 
-    def holding_out(self, splitter: Splitter, column: Callable[[int], Column]) -> Model:
+    def holding_out(self, splitter: Splitter, column: Callable[[int | slice], Column]) -> Model:
         return concatenated(
             [
                 m.holding_out(splitter, partial(_shifted, column, own.start))

@@ -155,7 +155,12 @@ class Model(ABC):
         """
         return self
 
-    def holding_out(self, splitter: Splitter, column: Callable[[int], Column]) -> Model:
+    @property
+    def reserved(self) -> Ints | None:
+        """The only runs that it can hold out without being fitted again, ascending. None is all."""
+        return None
+
+    def holding_out(self, splitter: Splitter, column: Callable[[int | slice], Column]) -> Model:
         """Prepare the model to predict without the splitter's groups.
 
         It may read a column's runs.

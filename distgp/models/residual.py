@@ -105,7 +105,7 @@ class Residual(Wrapper):
             parts.append(Residual(self.model, trend).predict(x[numbers == number], own).pack())
         return Moments.unpack(in_order(parts, numbers))
 
-    def holding_out(self, splitter: Splitter, column: Callable[[int], Column]) -> Model:
+    def holding_out(self, splitter: Splitter, column: Callable[[int | slice], Column]) -> Model:
         levels = [] if splitter.named else list(splitter.design.levels)
         groupings = {j: splitter.held_out(np.arange(0), j).groups for j in [None, *levels]}
         labels = {j: groups[-1] for j, groups in groupings.items() if len(groups)}

@@ -77,7 +77,11 @@ class Wrapper(Model):
     def take(self, columns: range) -> Model:
         return replace(self, model=self.model.take(columns))
 
-    def holding_out(self, splitter: Splitter, column: Callable[[int], Column]) -> Model:
+    @property
+    def reserved(self) -> Ints | None:
+        return self.model.reserved
+
+    def holding_out(self, splitter: Splitter, column: Callable[[int | slice], Column]) -> Model:
         return replace(self, model=self.model.holding_out(splitter, column))
 
     def gradient(self, x: Floats) -> Floats:

@@ -86,6 +86,8 @@ class Splitter:
     """The columns and the levels' coordinates of a category, if its levels are the groups."""
     widen: Callable[[Floats], Floats] | None = None
     """The map from the design's inputs to those that a model sees, if they differ."""
+    every_run: bool = False
+    """Whether every run is wanted, even from a model that must be fitted again to hold it out."""
 
     @staticmethod
     def leave_one_out(design: Design) -> Splitter:
@@ -151,6 +153,13 @@ class Splitter:
             return np.repeat(np.arange(count), sizes)
         _, first, group = np.unique(self.groups[-1, runs], return_index=True, return_inverse=True)
         return np.argsort(np.argsort(first))[group] % count
+
+    def fold_of_each(self, count: int) -> Labels:
+        """A fold for each of the first ``count`` runs of the archive. No group is split."""
+        own = self.groups[-1, :count] if len(self.groups) else np.arange(count)
+        distinct, numbers = np.unique(own, return_inverse=True)
+        folds = np.random.default_rng(0).permutation(len(distinct)) % FOLDS
+        return np.asarray(folds[numbers], np.uint16)
 
 
 class Predicts(Routed, Protocol):

@@ -55,6 +55,9 @@ def better(new: Losses, old: Losses, margin: float, negligible: float = 0.0) -> 
     score. An RMSE of ``negligible`` may be added in any case.
     """
     crps, crps_error = _mean_and_error(new.crps, old.crps)
+    # A few hard runs that neither model mends leave the size of a gain uncertain, but not its sign.
+    gaps = new.crps - (1 - margin) * old.crps
+    crps_error = min(crps_error, float(np.std(gaps)) / math.sqrt(len(gaps)))
     squares, squares_error = _mean_and_error(new.squares, old.squares)
     # The CRPS of a calibrated normal distribution is its sd over the root of pi.
     most_crps = math.hypot((1 - margin) * old.crps.mean(), negligible / math.sqrt(math.pi))

@@ -61,6 +61,13 @@ class Factor(NamedTuple):
         table[0, 0] += math.log(multiple)
         return self._replace(table=table)
 
+    def for_multiple(self, multiple: float) -> Factor:
+        """The factor that has the same values where the model's variances are a multiple."""
+        table = self.table.copy()
+        table[0, 0] -= table[1, 0] * math.log(multiple)
+        table[1, 1:] += math.log(multiple)
+        return self._replace(table=table)
+
 
 def fit_factor(
     errors: Floats,

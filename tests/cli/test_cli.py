@@ -74,6 +74,7 @@ def test_a_failure_to_write_exits_1(shell):
     assert "Could not write" in shell("predict m.zarr test.csv -o runs.csv/out.nc", 1).err
 
 
+@pytest.mark.slow
 def test_the_demo_can_be_repeated(shell):
     for _ in range(2):
         assert "coverage" in shell("demo --runs 500").out

@@ -86,6 +86,7 @@ def slurm(tmp_path_factory):
                 daemon.wait(30)
 
 
+@pytest.mark.slow
 def test_the_main_job(slurm, tmp_path):
     done = python("-m", "distgp", "demo", "--runs", 20_000, "--cluster", slurm, cwd=tmp_path)
     assert "coverage" in done.stdout

@@ -193,6 +193,7 @@ print(json.dumps(statuses))
 """
 
 
+@pytest.mark.slow
 def test_a_job_killed_at_twenty_points_ends_as_an_undisturbed_one(
     job, tmp_path, tmp_path_factory, capsys
 ):

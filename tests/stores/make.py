@@ -17,6 +17,7 @@ METHODS = {
     ),
     "local": distgp.LocalGP(size=12, candidates=24, stages=2, smooth=True, nugget=1e-4),
     "deep": distgp.DeepGP(draws=3, burn=100, thin=5, nugget=1e-4),
+    "neural": distgp.NeuralGP(effort=0.01),
 }
 
 
@@ -51,7 +52,8 @@ def mixed(count, seed):
 def fitted(name):
     if name != "chosen":
         options = {"method": METHODS[name], "basis": distgp.Basis(rank=2)}
-        return distgp.fit(ensemble(32, 0), inputs=["a", "b"], **options), ensemble(6, 1)
+        runs = ensemble(80 if name == "neural" else 32, 0)
+        return distgp.fit(runs, inputs=["a", "b"], **options), ensemble(6, 1)
     options = {"transforms": {"b": "log", "curve": "log"}, "noise_sd": {"z": "error"}}
     return distgp.fit(
         mixed(32, 0), inputs=["a", "b", "scheme", "n"], basis=distgp.Basis(rank=2), **options

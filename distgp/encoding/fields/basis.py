@@ -27,7 +27,8 @@ class Basis:
     ----------
     rank : int or mapping, optional
         The number of components, up to 1,000, for every field or by output name. By default,
-        components are added while they lower the error on held-out runs, up to 64.
+        components are added while they lower the error on held-out runs: up to 64, or 256 for
+        `NeuralGP`.
     variance : float, optional
         In place of ``rank``: the share of the variance to keep, such as 0.99.
     weights : DataArray or str, optional

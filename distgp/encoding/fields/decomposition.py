@@ -265,6 +265,11 @@ def find_modes(
         if modes.gaps and basis.gaps not in ("drop_cells", "fill"):
             raise refuse_gaps(name, f"{modes.gaps:,} cells are missing in some runs only")
         available = min(len(modes.energy), runs - 2)
+        # A front that moves needs many modes. A network can use them, and they cost little here.
+        short = modes.energy.sum() < (1 - 1e-4) * modes.variance
+        if exact and short and rank is None and len(modes.energy) == count < 256:
+            count = 256
+            continue
         if rank is not None or basis.variance is None:
             break
         enough = int(np.searchsorted(np.cumsum(modes.energy), basis.variance * modes.variance)) + 1

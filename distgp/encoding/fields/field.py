@@ -19,11 +19,12 @@ import xarray as xr
 
 from distgp.blocks import settings
 from distgp.blocks.chunks import as_dask, bounded_chunks, lazy_if_stored
+from distgp.blocks.column import Units
 from distgp.blocks.storage import Array, ArrayStore
 from distgp.blocks.tasks import as_task, compute
 from distgp.encoding.fields.subgrid import Subgrid
 from distgp.encoding.outputs import HeldOutRuns, Output, Projection, span_of
-from distgp.encoding.table import ColumnSource, Table, take_rows
+from distgp.encoding.table import ColumnSource, Table, field_units, take_rows
 from distgp.encoding.transforms import IDENTITY, Transform
 from distgp.types import JSON, DuckArray, Floats, Ints
 from distgp.validation.moments import MEAN, NOISE, VARIANCE
@@ -54,8 +55,33 @@ def _combine(scale: float, columns: Floats, patterns: Floats, centre: Floats) ->
 def _standard_deviation(
     scale: float, correlation: Floats, variances: Floats, patterns: Floats, truncation: Floats
 ) -> Floats:
-    sd = np.sqrt(_rows(variances))
+    """The sd of each cell. Points whose variances are in one proportion share most of the work.
+
+    A network's are, and it may have a hundred components, whose pairs would cost far more.
+    """
+    rows = _rows(variances)
     flat = _flat(patterns, truncation.size)
+    sizes = rows.sum(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = rows / sizes
+        usual = np.median(np.nan_to_num(shares[:99]), axis=0) if len(rows) else rows.sum(axis=0)
+        alike = (np.abs(shares - usual) <= 1e-12 * usual).all(axis=1)
+    if len(flat) < 2 or 2 * alike.sum() <= max(len(rows), 2):
+        out = _sd_by_pairs(scale, correlation, np.sqrt(rows), flat, truncation)
+    else:
+        scaled = np.sqrt(usual)[:, None] * flat
+        profile = np.einsum("ij,ij->j", correlation @ scaled, scaled).clip(0)
+        out = sizes * profile
+        out += truncation.ravel()
+        np.sqrt(out, out=out)
+        out *= scale
+        out[~alike] = _sd_by_pairs(scale, correlation, np.sqrt(rows[~alike]), flat, truncation)
+    return out.reshape(variances.shape[:-1] + truncation.shape)
+
+
+def _sd_by_pairs(
+    scale: float, correlation: Floats, sd: Floats, flat: Floats, truncation: Floats
+) -> Floats:
     i, j = np.triu_indices(len(flat))
     factors = np.where(i == j, 1.0, 2.0) * correlation[i, j]
     out = np.empty((len(sd), truncation.size))
@@ -69,7 +95,7 @@ def _standard_deviation(
             np.maximum(piece, 0.0, out=piece)
             piece += rest
             np.multiply(np.sqrt(piece, out=piece), scale, out=out[rows, cells])
-    return out.reshape(variances.shape[:-1] + truncation.shape)
+    return out
 
 
 def _variance_change(scale: float, correlation: Floats, sds: Floats, patterns: Floats) -> Floats:
@@ -184,6 +210,10 @@ class FieldOutput(Output):
 
     def source(self, table: Table, k: int) -> ColumnSource:
         return ColumnSource(self.scores, k, 0.0, 1.0)
+
+    def units(self, table: Table) -> Units | None:
+        columns = take_rows(self.scores, self.subgrid.rows, table.part, slice(self.width))
+        return field_units(self.transform, columns, self.transform.forward(self.checks[...]))
 
     def columns(self, table: Table, rows: Ints, scalars: Floats) -> Floats:
         return take_rows(self.scores, rows, table.part, slice(self.width))

@@ -1,0 +1,1 @@
+"""Gaussian processes whose kernel a neural network learns."""

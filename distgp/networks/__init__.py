@@ -1,0 +1,1 @@
+"""Neural networks for regression, and their optimiser, on NumPy arrays alone."""
