@@ -15,6 +15,7 @@ nav:
       - trust.md
       - variables.md
       - fields.md
+      - networks.md
       - clusters.md
       - jobs.md
       - calibration.md

@@ -18,6 +18,8 @@ from distgp.emulator.export import write_predictions
 from distgp.io.location import Location
 from distgp.testing import Simulator
 
+GP = distgp.Vecchia()
+
 
 def curves(cells, chunk=None):
     """Eleven inputs to a damped oscillation with a moving front."""
@@ -36,7 +38,7 @@ def curves(cells, chunk=None):
 def in_memory(rate):
     simulator = curves(1500)
     runs, test = simulator.runs(20_000), simulator.runs(1000, seed=1)
-    options = {"inputs": simulator.inputs, "basis": distgp.Basis(rank=7)}
+    options = {"inputs": simulator.inputs, "basis": distgp.Basis(rank=7), "method": GP}
     fitting = median_time(lambda: distgp.fit(runs, **options), 3)
     emu = distgp.fit(runs, **options)
     scale, scores = rate / REFERENCE_RATE, emu.score(test)
@@ -61,7 +63,7 @@ def out_of_core(folder, runs, cells, points):
     with workers(2, "1.5GB") as client:
         distgp.fit(curves(9).runs(300), inputs=simulator.inputs, basis=distgp.Basis(rank=4))
         with peak_memory(client) as peaks:
-            options = {"inputs": simulator.inputs, "basis": distgp.Basis(rank=7)}
+            options = {"inputs": simulator.inputs, "basis": distgp.Basis(rank=7), "method": GP}
             emu, fitting = timed(distgp.fit, folder / "runs", store=folder / "model", **options)
             _, predicting = timed(
                 write_predictions, emu, folder / "test", Location.of(folder / "out.zarr")

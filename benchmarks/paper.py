@@ -3,6 +3,7 @@
 import numpy as np
 from common import PAPER, fit, report, timed
 
+from distgp import Vecchia
 from distgp.testing import borehole, piston, robot_arm
 
 R_CODE = {"borehole": 0.0322, "robot arm": 0.0241, "piston": 1.79e-5}
@@ -21,10 +22,10 @@ def measure(simulator, method, seed):
 
 
 def main():
-    measure(piston, None, 9)
+    measure(piston, Vecchia(), 9)
     for name, simulator in zip(R_CODE, (borehole, robot_arm, piston), strict=True):
         results = np.array(
-            [[measure(simulator, m, seed) for m in (PAPER, None)] for seed in range(10)]
+            [[measure(simulator, m, seed) for m in (PAPER, Vecchia())] for seed in range(10)]
         )
         paper, default = np.median(results, axis=0)
         report(

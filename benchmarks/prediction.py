@@ -19,7 +19,7 @@ from common import (
 )
 
 import distgp
-from distgp import testing
+from distgp import Vecchia, testing
 from distgp.testing import piston
 
 NEAREST = distgp.Vecchia(conditioning="nearest")
@@ -33,7 +33,7 @@ def one_factor_a_point():
         share = share_of_dgemm(lambda emu=emu: emu.predict(test), 20_000 * 140**3 / 3)
         report(f"{name}, share of dgemm", share, least=0.5)
     point = {name: test[name][0].item() for name in piston.inputs}
-    for name, method in ("The paper's settings", PAPER), ("No options", None):
+    for name, method in ("The paper's settings", PAPER), ("Vecchia()", Vecchia()):
         emu = fit(runs, inputs=piston.inputs, method=method)
         seconds = median_time(lambda emu=emu: emu.predict(point), 500)
         report(f"{name}, one point, ms", 1e3 * seconds, most=2)
@@ -43,7 +43,7 @@ def dense(name, rate):
     simulator = getattr(testing, name)
     runs = simulator.runs(100_000)
     test = simulator.runs(20_000, seed=100, design="uniform")
-    both = [fit(runs, inputs=simulator.inputs, method=method) for method in (None, NEAREST)]
+    both = [fit(runs, inputs=simulator.inputs, method=method) for method in (Vecchia(), NEAREST)]
     shared, nearest = (emu.score(test) for emu in both)
     model = both[0].describe()["outputs"][simulator.output]["models"][0]
     print(f"{name}: {model['neighbors']} neighbours, about {model['cells']} cells")

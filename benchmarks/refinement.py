@@ -36,7 +36,7 @@ PROBLEMS = {"piston": piston, "borehole": borehole, "robot_arm": robot_arm} | {
 def scores(simulator, runs, test):
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=distgp.DistGPWarning):
-        emu = distgp.fit(runs, inputs=simulator.inputs)
+        emu = distgp.fit(runs, inputs=simulator.inputs, method=distgp.Vecchia())
     seconds = time.process_time() - start
     found = emu.score(test)
     return {name: found[name].item() for name in ("rmse", "crps", "coverage")} | {"CPU s": seconds}

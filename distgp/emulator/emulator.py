@@ -570,8 +570,8 @@ class Emulator:
         """Score the accuracy and the error bars, on test runs or by cross-validation.
 
         `distgp.scores` gives each score's equation. A field's cells count alike, and its
-        cross-validation uses up to 1,000 runs and 500,000 values. A `NeuralGP` is scored on the runs
-        that it has reserved, unless ``by`` is given.
+        cross-validation uses up to 1,000 runs and 500,000 values. A `NeuralGP` is scored on the
+        runs that it has reserved, unless ``by`` is given.
 
         Parameters
         ----------

@@ -69,7 +69,7 @@ EXACT = Stage(
         Move("warps", least_runs=20),  # For an input that acts like its logarithm.
     ],
 )
-"""These improve the two best starts, and the radial one, which adds a candidate with a linear map."""
+"""These improve the two best starts, and the radial one, which is also tried with a linear map."""
 EXACT_CANDIDATES = 4
 
 # 2b. Scaled Vecchia starts from the model of Katzfuss et al. with a nugget: Matérn 7/2, and a range

@@ -8,6 +8,7 @@ import distgp
 from distgp.cli.main import run
 
 
+@pytest.mark.slow
 def test_kin40k_from_the_shell(shared, tmp_path):
     train, test = (str(shared / f"data/kin40k/{name}.csv.gz") for name in ("train", "test"))
     model, out = str(tmp_path / "model.zarr"), str(tmp_path / "out.csv")
@@ -15,7 +16,7 @@ def test_kin40k_from_the_shell(shared, tmp_path):
     assert run(["predict", model, test, "-o", out]) == 0
     truth, predicted = pd.read_csv(test).y, pd.read_csv(out)
     # This guards the accuracy of the defaults, and checks no formula.
-    assert distgp.scores.rmse(truth, predicted.y) <= 0.045
+    assert distgp.scores.rmse(truth, predicted.y) <= 0.015
     assert 0.93 <= distgp.scores.coverage(truth, predicted.y, predicted.y_sd) <= 0.97
 
 

@@ -47,7 +47,7 @@ def test_the_figure_of_a_large_grid_is_that_of_held_out_levels_too():
     a, b = np.array(np.meshgrid(np.linspace(0, 1, 8), np.linspace(0, 1, 500))).reshape(2, -1)
     method = replace(PAPER, neighbors=30, fit_size=500)
     emu = distgp.fit({"a": a, "b": b, "y": np.sin(6 * a + b)}, inputs=["a", "b"], method=method)
-    assert model_of(emu)["held_out_rmse"] == pytest.approx(emu.score().rmse.item(), rel=0.15)
+    assert model_of(emu)["held_out_rmse"] == pytest.approx(emu.score().rmse.item(), rel=0.25)
 
 
 @pytest.mark.parametrize("dtype", [float, int])

@@ -300,6 +300,12 @@ def test_an_average_with_the_gp_survives_a_store_and_an_update(
     )
 
 
+def test_the_default_counts_replicates_once():
+    runs = tangled.runs(30).isel(run=np.arange(1200) % 30).drop_vars("run", errors="ignore")
+    runs["y"] = runs.y + np.random.default_rng(0).normal(0, 0.1, 1200)
+    assert fit(runs, None).describe()["method"] == "ExactGP"
+
+
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(OptionError, match="effort must be"):
         NeuralGP(effort=0)

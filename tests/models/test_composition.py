@@ -12,6 +12,7 @@ from distgp.emulator.storage import read_model, write_model
 from distgp.io.location import Location
 from distgp.methods.registry import restore_model
 from distgp.methods.vecchia.search import Candidate
+from distgp.models.averaged import Averaged
 from distgp.models.concatenated import concatenated
 from distgp.models.residual import Residual
 from distgp.store.arrays import ZarrArrayStore
@@ -58,7 +59,7 @@ def test_a_group_is_predicted_as_by_a_trend_and_neighbours_without_it(which, req
         state.models[0], model=replace(residual, model=replace(residual.model, cells=None))
     )
     found = distgp.Emulator(replace(state, models=(plain,))).cross_validate(by=groups).y.values
-    np.testing.assert_allclose(found[rows[inside]], expected, atol=1e-5)
+    np.testing.assert_allclose(found[rows[inside]], expected, atol=1e-4)  # Single precision.
     assert emu.score(by=groups).rmse > 20 * emu.score().rmse
 
 
@@ -80,19 +81,20 @@ def test_a_named_trend_on_a_grid_is_scored_without_the_held_out_levels():
     assert trended > 0.2 * plain
 
 
-def test_any_tree_of_models_survives_a_store(trended, tmp_path):
+def test_a_tree_of_models_survives_a_store(trended, tmp_path):
     calibrated = trended._state.models[0]
-    twice = replace(calibrated, model=Residual(calibrated.model, calibrated.model.trend))
+    tree = replace(calibrated, model=Averaged(calibrated.model, calibrated.model.trend, 0.3))
     group = ZarrArrayStore(Location.of(tmp_path))
-    restored = restore_model(read_model(write_model(twice.state(), group), group, whole=False))
+    restored = restore_model(read_model(write_model(tree.state(), group), group, whole=False))
     x = np.random.default_rng(0).random((20, 3))
     assert [model.kind for model in restored.walk()] == [
         "calibrated",
-        "residual",
+        "averaged",
         "residual",
         "vecchia",
+        "global_trend",
     ]
-    np.testing.assert_array_equal(restored.predict(x), twice.predict(x))
+    np.testing.assert_array_equal(restored.predict(x), tree.predict(x))
 
 
 def test_columns_taken_apart_and_joined_predict_the_same():

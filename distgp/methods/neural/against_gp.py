@@ -24,9 +24,10 @@ _NETWORK, _AVERAGE = NETWORK_OR_GP.moves
 
 
 def may_help(target: Target) -> bool:
-    """Whether the runs are enough, and no level of a grid would have to be reserved."""
+    """Whether the runs or groups are enough, and no level of a grid would be reserved."""
     columns = target.rank != 0 and len(target.truncation) > 1
-    return columns and target.runs >= _NETWORK.least_runs and not target.design.held_out_levels
+    independent = min(target.runs, target.design.groups)
+    return columns and independent >= _NETWORK.least_runs and not target.design.held_out_levels
 
 
 def _reported(model: Calibrated, **entries: object) -> Calibrated:

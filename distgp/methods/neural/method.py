@@ -42,7 +42,7 @@ class NeuralGP(Method):
 
     Parameters
     ----------
-    effort : float, default 1
+    effort : float, default 1.0
         The most steps of training, as a multiple of the usual number. The time of the fit grows in
         proportion, and the error falls for as long as the runs allow.
 

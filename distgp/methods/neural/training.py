@@ -84,7 +84,7 @@ class Training(NamedTuple):
 
 def batch_size(runs: int) -> int:
     """More runs allow a smaller error, which needs less noise in the gradient."""
-    return int(np.clip(64 * round(runs**0.5 / 32), 64, 1024))
+    return int(np.clip(64 * round(runs**0.5 / 32), 64, 768))
 
 
 def _advanced(
