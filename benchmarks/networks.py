@@ -99,7 +99,7 @@ def compare(folder, name, runs, count, steps, width, target=None):
     error, peer_seconds, peer = plain_network(runs, count, steps, width)
     print(f"{name}, {count:,} runs: {emu.describe()['method']} in {seconds:.0f} s of CPU")
     print(f"  the plain network has {error:.4f} in {peer_seconds:.0f} s")
-    report("  relative error", scores.relative_error.item(), most=target or 0.8 * error)
+    report("  relative error", scores.relative_error.item(), most=target or 0.8 * float(error))
     report("  coverage", scores.coverage.item(), least=0.93, most=0.97)
     report("  CPU time over the plain network's", seconds / peer_seconds, most=3)
     most = 25 if name == "canopy" and count > 1000 else np.inf

@@ -19,6 +19,8 @@ from distgp.validation.holdout import Splitter
 
 _SAMPLE = 2000
 _FEWEST_RUNS = 10
+_FEWEST_RESERVED = 200
+"""Two fits of networks reserve few of the same runs, and then their own scores are surer."""
 
 
 class Version(NamedTuple):
@@ -76,7 +78,10 @@ def paired_crps(old: Version, new: Version, name: str) -> tuple[float, float] | 
     """One output's CRPS in each version, unless they share too few runs."""
     versions = old, new
     shared = _shared_rows(versions, name)
-    if shared.shape[1] < _FEWEST_RUNS:
+    reserves = any(
+        model.reserved is not None for v in versions for model in v.predictor.state.models
+    )
+    if shared.shape[1] < (_FEWEST_RESERVED if reserves else _FEWEST_RUNS):
         return None
     means = []
     for (predictor, _), rows in zip(versions, shared, strict=True):

@@ -155,8 +155,12 @@ class Splitter:
         return np.argsort(np.argsort(first))[group] % count
 
     def fold_of_each(self, count: int) -> Labels:
-        """A fold for each of the first ``count`` runs of the archive. No group is split."""
-        own = self.groups[-1, :count] if len(self.groups) else np.arange(count)
+        """A fold for each run of an archive of at least ``count``.
+
+        No group is split. Without groups, nor is a level of the first input that has them.
+        """
+        levels = [self.held_out(np.arange(0), j).groups[-1] for j in self.design.held_out_levels]
+        own = [*self.groups[-1:], *levels, np.arange(count)][0]
         distinct, numbers = np.unique(own, return_inverse=True)
         folds = np.random.default_rng(0).permutation(len(distinct)) % FOLDS
         return np.asarray(folds[numbers], np.uint16)

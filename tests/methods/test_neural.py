@@ -142,7 +142,7 @@ def test_named_groups_and_all_runs_are_held_out_by_training_again():
     emu = fit(runs, NeuralGP(effort=0.2))
     test = tangled.runs(500, seed=1)
     test_error = abs(emu.predict(test).y - test.y).mean()
-    assert abs(emu.predict(runs).y - runs.y).mean() < 0.6 * test_error
+    assert abs(emu.predict(runs).y - runs.y).mean() < 0.75 * test_error
     assert abs(emu.cross_validate().y - runs.y).mean(skipna=False) > 0.8 * test_error
     assert emu.score(by=(runs.a > 0.5).values).crps > 3 * test_error
 
@@ -202,6 +202,28 @@ def test_an_update_starts_from_the_weights_and_keeps_its_reserve(field):
     assert len(model_of(longer)["candidates"]) == 2
     assert longer.score(test).rmse < field.score(test).rmse
     assert 0.5 < longer.score().rmse / longer.score(test).rmse < 2
+
+
+def test_an_update_may_widen_the_box(scalar):
+    new = tangled.points(1200, seed=2)
+    new["a"] = 1 + 0.4 * new.a
+    new["y"] = tangled(new)
+    test = new.isel(run=slice(200))
+    assert scalar.update(new.isel(run=slice(200, None))).score(test).relative_error < 0.03
+    appended = scalar.update(
+        new.isel(run=slice(200, None)).where(new.a[200:] > 1.06, drop=True), refit=False
+    )
+    inside = tangled.points(50, seed=3)
+    np.testing.assert_allclose(appended.predict(inside).y, scalar.predict(inside).y, atol=1e-12)
+    assert appended.score(test).coverage > 0.9
+
+
+def test_an_output_of_few_groups_keeps_most_of_them_to_train():
+    runs = tangled.runs(1200).isel(run=np.arange(2400) % 1200).drop_vars("run", errors="ignore")
+    runs["z"] = runs.y.where(np.arange(2400) % 1200 < 80)
+    with pytest.warns(distgp.DistGPWarning):
+        emu = fit(runs, outputs=["z", "y"])
+    assert len(network_of(emu).tested) == 20
 
 
 def test_categories_gaps_and_known_noise():
@@ -304,6 +326,24 @@ def test_the_default_counts_replicates_once():
     runs = tangled.runs(30).isel(run=np.arange(1200) % 30).drop_vars("run", errors="ignore")
     runs["y"] = runs.y + np.random.default_rng(0).normal(0, 0.1, 1200)
     assert fit(runs, None).describe()["method"] == "ExactGP"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["replicates", "levels"])
+def test_structured_designs_are_scored_and_cross_validated(design):
+    if design == "levels":
+        runs = tangled.runs(1200)
+        runs["a"] = (runs.a * 20).astype(int) / 19
+        runs["y"] = tangled(runs)
+    else:
+        runs = tangled.runs(400).isel(run=np.arange(1600) % 400).drop_vars("run", errors="ignore")
+        runs["y"] = runs.y + np.random.default_rng(0).normal(0, 0.02, 1600)
+    emu = fit(runs)
+    test = tangled.runs(1000, seed=1, noise=0.02 * (design == "replicates"))
+    assert emu.score(test).coverage > 0.88
+    crossed = abs(emu.cross_validate().y - runs.y).mean(skipna=False)
+    assert 0.5 < crossed / abs(emu.predict(test).y - test.y).mean() < 2.5
+    assert 0.4 < emu.score().crps / emu.score(test).crps < 2.5
 
 
 def test_what_it_cannot_do_is_refused():

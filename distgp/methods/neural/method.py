@@ -108,7 +108,9 @@ class NetworkFit:
                 "test what it does between them. Declare the input categorical, or leave the "
                 "method to distgp."
             )
-        self.earlier = _earlier(hints.previous, count, column.size)
+        # New runs may join a group or a level that has trained the earlier networks.
+        alone = not (design.grouped or design.held_out_levels)
+        self.earlier = _earlier(hints.previous, count, column.size) if alone else None
         candidates = np.append(target.checked, column.sample.ids[::-1])
         self.scales: Floats = np.sqrt(target.energy[:count] / target.energy[:count].sum())
         if self.earlier:
@@ -119,6 +121,11 @@ class NetworkFit:
         candidates = candidates[np.sort(np.unique(candidates, return_index=True)[1])]
         reserve = choose_reserve(candidates, column.size, validator.splitter)
         self.data, self.tested = shuffle(column, reserve, self.scales)
+        if len(self.tested.y) < 2 or self.data.size < 2:
+            self.close()
+            raise DataError(
+                f"Too few groups or levels have {name} for NeuralGP to reserve some. Use Vecchia."
+            )
         self.sample = self.data.sample(20_000)
         loss = Loss.of(column.units, self.scales, self.sample[1][:, ::10])
         self.search = Search(self.data, self.tested, self.scales, loss, target.seed, journal)
@@ -154,6 +161,7 @@ class NetworkFit:
             residual_network(x, np.sqrt(squares), self.target.seed),
             Spread(np.ones(rank), np.ones(3)),
             np.empty((len(x), rank)),
+            self.data.box,
             self.tested.ids,
             self.data.last_run,
             range(rank),
@@ -170,6 +178,6 @@ class NetworkFit:
 
 
 def _earlier(previous: Model | None, columns: int, runs: int) -> NeuralModel | None:
-    """The networks to start from, unless the runs have doubled, and call for larger ones."""
+    """The networks to start from, unless the runs have about doubled, and call for larger ones."""
     model = previous.find(NeuralModel) if previous else None
     return model if model and model.width == columns and runs < 2 * model.recipe.runs else None

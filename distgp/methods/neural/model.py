@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distgp.blocks import settings
 from distgp.blocks.column import CACHED_ROWS, Column, Runs
 from distgp.blocks.index import MemoryIndex
 from distgp.blocks.journal import NoJournal
@@ -21,7 +22,7 @@ from distgp.blocks.storage import ArrayStore
 from distgp.methods.covariances import covariance
 from distgp.methods.neural.last_layer import Member, posteriors
 from distgp.methods.neural.runs import Reserve, network_inputs, shuffle
-from distgp.methods.neural.search import Recipe
+from distgp.methods.neural.search import Recipe, shared_steps
 from distgp.methods.neural.training import Loss, train
 from distgp.models.model import Model, ModelState, StationaryGP
 from distgp.networks.perceptron import Network
@@ -30,7 +31,7 @@ from distgp.validation.holdout import FOLDS, HeldOut, Splitter, in_order
 from distgp.validation.moments import Moments
 
 _REACH = 0.05
-"""How far outside the unit box the networks go on. They are polynomials of high degree there."""
+"""How far outside the runs' box the networks go on. They are polynomials of high degree there."""
 _BATCH = 256
 
 
@@ -50,16 +51,6 @@ class Parts(NamedTuple):
     disagreement: Floats
     """The variance among the members, summed over their targets."""
     roughness: Floats
-
-
-def _inside(x: Floats) -> Floats:
-    return x.clip(-_REACH, 1 + _REACH)
-
-
-def _batches(x: Floats) -> Iterator[Floats]:
-    """The `network_inputs` of so few points at a time that the layers stay in the cache."""
-    for start in range(0, max(len(x), 1), _BATCH):
-        yield network_inputs(_inside(x[start : start + _BATCH]))
 
 
 def _arrays(network: Network, prefix: str) -> dict[str, Floats]:
@@ -82,6 +73,8 @@ class NeuralModel(Model):
     spread: Spread
     slopes: Floats
     """The root mean square of the gradient, as (input, column)."""
+    box: Floats
+    """The least and the greatest inputs (2, input) of the runs that trained the features."""
     tested: Ints
     """The runs that no member has seen, ascending."""
     last_run: int
@@ -109,6 +102,14 @@ class NeuralModel(Model):
     def _cut(self) -> slice:
         return slice(self.columns.start, self.columns.stop)
 
+    def _inside(self, x: Floats) -> Floats:
+        return x.clip(self.box[0] - _REACH, self.box[1] + _REACH)
+
+    def _batches(self, x: Floats) -> Iterator[Floats]:
+        """The `network_inputs` of so few points at a time that the layers stay in the cache."""
+        for start in range(0, max(len(x), 1), _BATCH):
+            yield network_inputs(self._inside(x[start : start + _BATCH]))
+
     def _parts(self, inputs: Floats) -> Parts:
         outputs = []
         posterior = np.zeros(inputs.shape[1])
@@ -123,7 +124,7 @@ class NeuralModel(Model):
         return Parts(mean[self._cut].T / self.scales[self._cut], posterior, disagreement, roughness)
 
     def parts_of_variance(self, x: Floats) -> Parts:
-        each = map(self._parts, _batches(x))
+        each = map(self._parts, self._batches(x))
         return Parts(*map(np.concatenate, zip(*each, strict=True)))
 
     def predict(self, x: Floats, held_out: HeldOut | None = None) -> Moments:
@@ -144,12 +145,12 @@ class NeuralModel(Model):
         return Moments(mean, np.outer(shape, sizes), *constants)
 
     def mean(self, x: Floats) -> Floats:
-        sums = [sum(member.network(own) for member in self.members) for own in _batches(x)]
+        sums = [sum(member.network(own) for member in self.members) for own in self._batches(x)]
         return np.hstack(sums)[self._cut].T / (len(self.members) * self.scales[self._cut])
 
     def unseen_variance(self, x: Floats) -> Floats:
         """Beyond its reach the mean stays as it is, where the output goes on changing."""
-        beyond = np.square((x - _inside(x)).clip(-1e6, 1e6))
+        beyond = np.square((x - self._inside(x)).clip(-1e6, 1e6))
         squares = 4 * beyond @ self.relevance() ** 2
         return np.asarray(squares / (1 + squares / 4))
 
@@ -164,8 +165,8 @@ class NeuralModel(Model):
         return gradient
 
     def gradient(self, x: Floats) -> Floats:
-        gradient = np.concatenate([self._gradient(inputs) for inputs in _batches(x)])
-        return np.asarray(gradient * (x == _inside(x))[..., None])
+        gradient = np.concatenate([self._gradient(inputs) for inputs in self._batches(x)])
+        return np.asarray(gradient * (x == self._inside(x))[..., None])
 
     def relevance(self) -> Floats:
         return self.slopes[:, self._cut]
@@ -181,22 +182,33 @@ class NeuralModel(Model):
         return replace(self, columns=self.columns[columns.start : columns.stop])
 
     def extended(self, runs: Runs, stores: Sequence[ArrayStore | None]) -> Model:
-        """The new runs inform the last layers, and the features stay."""
+        """The features stay. The new runs that are within their reach inform the last layers."""
         last_run = int(runs.ids.max(initial=self.last_run))
-        runs = runs.take(np.isfinite(runs.y.sum(axis=1)))
+        reached = np.abs(runs.x - self._inside(runs.x)).sum(axis=1) == 0
+        runs = runs.take(reached & np.isfinite(runs.y.sum(axis=1)))
         members = self.members
         for start in range(0, len(runs.y), CACHED_ROWS):
             x, y, _ = runs.take(slice(start, start + CACHED_ROWS))
-            inputs = network_inputs(_inside(x))
+            inputs = network_inputs(x)
             members = tuple(member.given(inputs, (y * self.scales).T) for member in members)
         return replace(self, members=members, last_run=last_run)
+
+    def _with_members(self, members: tuple[Member, ...], x: Floats) -> NeuralModel:
+        """Other members, with the same mean variance at some points."""
+        model = replace(self, members=members)
+        old, new = (np.mean(own.parts_of_variance(x)[1:3], axis=1) for own in (self, model))
+        weights = self.spread.weights * np.append(old / (new + 1e-300), 1.0)
+        return replace(model, spread=self.spread._replace(weights=weights))
 
     def holding_out(self, splitter: Splitter, column: Callable[[int | slice], Column]) -> Model:
         """Unless the reserved runs will do, the networks are trained again without each fold."""
         if not (splitter.named or splitter.every_run):
             return self
         runs = column(slice(len(self.scales)))
+        size = 4.0 * runs.size * (len(self.slopes) + len(self.scales))
+        settings.require_memory(size, "Training the networks again", "Use score(), or test runs.")
         labels = splitter.fold_of_each(self.last_run + 1)
+        shared = 0 if self.recipe.independent else shared_steps(self.recipe.steps)
         models = []
         for fold in range(labels.max() + 1):
             reserve = Reserve(self.tested[:0], [(labels, np.array([fold]))])
@@ -204,8 +216,8 @@ class NeuralModel(Model):
             loss = Loss.of(runs.units, self.scales, data.sample(2000)[1])
             trainings = [self.recipe.untrained(data, (fold, i)) for i in range(len(self.members))]
             stage = f"Training networks without fold {fold + 1} of at most {FOLDS}"
-            networks = train(trainings, data, loss, NoJournal(), stage)
-            models.append(replace(self, members=posteriors(networks, data)))
+            networks = train(trainings, data, loss, NoJournal(), stage, shared)
+            models.append(self._with_members(posteriors(networks, data), runs.sample.x[:1000]))
         return replace(self, folds=(labels, models))
 
     # Errors are correlated as the last layers' posteriors are.
@@ -216,7 +228,7 @@ class NeuralModel(Model):
 
     def _directions(self, x: Floats) -> Floats:
         """Unit vectors (feature, point), whose products are the correlations of the errors."""
-        inputs = network_inputs(_inside(x))
+        inputs = network_inputs(self._inside(x))
         whitened = np.vstack([m.whitener @ m.network.features(inputs) for m in self.members])
         return np.asarray(whitened / np.linalg.norm(whitened, axis=0))
 
@@ -243,7 +255,7 @@ class NeuralModel(Model):
 
     def state(self) -> ModelState:
         arrays = {"scales": self.scales, "slopes": self.slopes, "tested": self.tested.astype(float)}
-        arrays |= self.spread._asdict() | _arrays(self.residuals, "residuals")
+        arrays |= {"box": self.box} | self.spread._asdict() | _arrays(self.residuals, "residuals")
         for i, member in enumerate(self.members):
             arrays |= _arrays(member.network, f"network{i}") | {f"precision{i}": member.precision}
         attrs = {"recipe": self.recipe._asdict(), "last_run": self.last_run}
@@ -263,6 +275,7 @@ class NeuralModel(Model):
             _network(arrays, "residuals"),
             Spread(arrays["sizes"], arrays["weights"]),
             arrays["slopes"],
+            arrays["box"],
             arrays["tested"].astype(np.int64),
             attrs["last_run"],
             range(len(arrays["scales"])),

@@ -52,15 +52,16 @@ class Reserve(NamedTuple):
 def choose_reserve(candidates: Ints, size: int, splitter: Splitter) -> Reserve:
     """Reserve the first of some runs, with their groups, and every eighth level of an input."""
     count = int(np.clip(size // RESERVED_SHARE, 2, min(1000 + size // 100, CALIBRATING)))
-    exact = candidates[~np.isin(candidates, () if splitter.inexact is None else splitter.inexact)]
-    candidates = exact if len(exact) >= 10 else candidates
+    # Runs whose gaps were filled come last.
+    filled = np.isin(candidates, () if splitter.inexact is None else splitter.inexact)
+    candidates = candidates[np.argsort(filled, kind="stable")]
     design = splitter.design
     groups = []
     for labels in splitter.groups[-1:]:
         own = labels[candidates]
         in_turn = own[np.sort(np.unique(own, return_index=True)[1])]
         enough = max(_LEAST_GROUPS, count * design.groups // size)
-        groups.append((labels, in_turn[: max(min(enough, design.groups // RESERVED_SHARE), 1)]))
+        groups.append((labels, in_turn[: max(min(enough, len(in_turn) // RESERVED_SHARE), 1)]))
     for j, labels in zip(design.levels, splitter.levels, strict=False):
         if j in design.held_out_levels:
             inner = np.arange(RESERVED_SHARE // 2, len(design.levels[j]) - 1, RESERVED_SHARE)
@@ -85,6 +86,8 @@ class Shuffled:
     """Each is a random sample of one part of the archive."""
     inputs: int
     outputs: int
+    box: Floats
+    """The least and the greatest inputs (2, input): the unit box, or more after an update."""
     last_run: int
     key: str
     """A digest of the values."""
@@ -136,8 +139,8 @@ class Shuffled:
 
 def _shuffle_part(
     part: tuple[int, Callable[[], Runs]], reserve: Reserve, scales: Floats, storage: ArrayStore
-) -> tuple[Runs, int, int, int]:
-    """Store a part's training runs. Return its tested runs, and count, checksum and last run."""
+) -> tuple[Runs, int, int, Floats, int]:
+    """Store a part's training runs. Return its tested runs, count, checksum, box and last run."""
     number, read = part
     runs = read()
     kept = np.random.default_rng(number).permutation(np.flatnonzero(~reserve.holds(runs.ids)))
@@ -146,7 +149,8 @@ def _shuffle_part(
     if len(rows):
         storage.put(f"part-{number}", rows, np.float32)
     tested = runs.take(np.isin(runs.ids, reserve.tested))
-    return tested, len(rows), checksum(rows), int(runs.ids.max(initial=0))
+    box = np.array([runs.x.min(axis=0, initial=0.0), runs.x.max(axis=0, initial=1.0)])
+    return tested, len(rows), checksum(rows), box, int(runs.ids.max(initial=0))
 
 
 def shuffle(column: Column, reserve: Reserve, scales: Floats) -> tuple[Shuffled, Runs]:
@@ -155,11 +159,12 @@ def shuffle(column: Column, reserve: Reserve, scales: Floats) -> tuple[Shuffled,
     parts = list(enumerate(column.parts))
     common = reserve, scales, storage
     results = run(_shuffle_part, parts, *common, name="Shuffling runs", local=not storage.shared)
-    tested, counts, checksums, lasts = zip(*results, strict=True)
+    tested, counts, checksums, boxes, lasts = zip(*results, strict=True)
     pieces = [
         _Piece(f"part-{number}", start, min(start + _PIECE, count))
         for number, count in enumerate(counts)
         for start in range(0, count, _PIECE)
     ]
     sizes = column.sample.x.shape[1], len(scales)
-    return Shuffled(storage, pieces, *sizes, max(lasts), digest(checksums)), Runs.join(tested)
+    box = np.array([np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))])
+    return Shuffled(storage, pieces, *sizes, box, max(lasts), digest(checksums)), Runs.join(tested)

@@ -60,6 +60,11 @@ class Candidate(NamedTuple):
     recipe: Recipe
 
 
+def shared_steps(steps: int) -> int:
+    """The steps that members take as one, unless they are independent."""
+    return 3 * steps // 4
+
+
 def _width(runs: int) -> int:
     return 8 * round(float(np.clip(4 * (runs / 2000) ** 0.25, 3, 16)))
 
@@ -199,9 +204,10 @@ class Search(Selection):
         (network,) = best.candidate.networks
         recipe = self._decayed(best)
         left = max(self._budget(recipe, effort), 4 * FIRST_STEPS)
-        if not self._gaining or self._overfit(best) > OVERFITTED:
+        steps = min(left // _INDEPENDENT, _GROWTH * recipe.steps)
+        steps = recipe.steps if self._stalled else steps
+        if steps >= recipe.steps and (not self._gaining or self._overfit(best) > OVERFITTED):
             starts = [recipe.untrained(self.data, self._seed(i)).start for i in range(_INDEPENDENT)]
-            steps = min(left // _INDEPENDENT, recipe.steps * (1 if self._stalled else _GROWTH))
             afresh = recipe._replace(
                 steps=0, decay=max(recipe.decay, _FIRST_DECAY), independent=True
             )
@@ -209,7 +215,7 @@ class Search(Selection):
         else:
             # The steps limit the accuracy, so the members part only for the last quarter of them.
             steps = 4 * left // (3 + _BRANCHES)
-            members = self._members([network] * _BRANCHES, recipe, steps, 3 * steps // 4)
+            members = self._members([network] * _BRANCHES, recipe, steps, shared_steps(steps))
         return self._unless_worse(members, best)
 
     def _unless_worse(self, members: Trial[Candidate], best: Trial[Candidate]) -> Candidate:
