@@ -139,7 +139,7 @@ def test_whole_groups_are_reserved():
 @pytest.mark.slow
 def test_named_groups_and_all_runs_are_held_out_by_training_again():
     runs = tangled.runs(500)
-    emu = fit(runs, NeuralGP(effort=0.2))
+    emu = fit(runs, NeuralGP(effort=0.6))
     test = tangled.runs(500, seed=1)
     test_error = abs(emu.predict(test).y - test.y).mean()
     assert abs(emu.predict(runs).y - runs.y).mean() < 0.75 * test_error

@@ -105,8 +105,9 @@ class _Probe:
     def promising(self, before: Floats, after: Floats) -> bool:
         if not self.columns:
             self._choose(after)
-        old, new = (squares[:, self.columns].mean() for squares in (before, after))
-        return is_promising(old, new, float(np.mean(self.errors**2)))
+        # A network learns the later columns last, so its pace is that of the whole field.
+        share = after.mean() / after[:, self.columns].mean()
+        return is_promising(before.mean(), after.mean(), float(share * np.mean(self.errors**2)))
 
 
 def network_for_field(
