@@ -9,8 +9,12 @@ import manual
 import pytest
 
 NUMBER = re.compile(r"[-+]?\d(?:[\d,]*\d)?(?:\.\d+)?(?:e[-+]?\d+)?")
-PASSING = re.compile(r"\d{4}-?\d\d-?\d\d\S*( \d\d:\S+)?|[\d.]+ m?s\b")
-"""Dates and durations."""
+PASSING = re.compile(
+    r"\d{6}-[0-9a-f]{8}|\"seconds\": \S+|\d{4}-?\d\d-?\d\d\S*( \d\d:\S+)?|[\d.]+ m?s\b"
+)
+"""The names of a job's versions, dates and durations."""
+PICKS = re.compile("propose|plausible")
+"""Code that picks points. Rounding can make it pick quite different ones."""
 ROUNDING = 0.1
 """Two numbers agree within this share of the larger, or within one unit of the last digit shown."""
 LEAST_AGREEMENT = 0.75
@@ -30,7 +34,7 @@ def agree(printed, shown):
     return abs(a - b) <= max(ROUNDING * float(max(abs(a), abs(b))), 1.001 * last_digit)
 
 
-def agreement(printed, shown):
+def agreement(printed, shown, with_numbers=True):
     """The share of the words that agree, or of the numbers among them if that is less."""
     words, numbers = words_and_numbers(printed)
     shown_words, shown_numbers = words_and_numbers(shown)
@@ -41,7 +45,7 @@ def agreement(printed, shown):
         for k in range(size)
         for pair in zip(numbers[i + k], shown_numbers[j + k], strict=False)
     ]
-    return min(matcher.ratio(), sum(agreeing) / len(agreeing) if agreeing else 1)
+    return min(matcher.ratio(), sum(agreeing) / len(agreeing) if agreeing and with_numbers else 1)
 
 
 @pytest.mark.parametrize(
@@ -71,4 +75,4 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, req
         shown = block["output"] or ""
         remedy = f"run `python tests/manual.py {page}`, since this was printed:\n{printed}"
         assert printed.count("DistGPWarning") == shown.count("DistGPWarning"), remedy
-        assert agreement(printed, shown) >= LEAST_AGREEMENT, remedy
+        assert agreement(printed, shown, not PICKS.search(block["code"])) >= LEAST_AGREEMENT, remedy
