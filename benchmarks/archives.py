@@ -63,7 +63,7 @@ def main():
     train, test = flyer.isel(run=slice(900)), flyer.isel(run=slice(900, None))
     check("Copper flyer", train, test, inputs, "rmse", {"velocity": 13}, 0.03)
     train, test = (pd.read_csv(next((DATA / "kin40k").glob(f"{n}*"))) for n in ("train", "test"))
-    check("kin40k", train, test, list(train)[:-1], "rmse", {"y": 0.045}, 0.02)
+    check("kin40k", train, test, list(train)[:-1], "rmse", {"y": 0.015}, 0.02)
 
 
 if __name__ == "__main__":

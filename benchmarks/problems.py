@@ -136,8 +136,9 @@ def main(names: list[str]) -> None:
         problem = PROBLEMS[name]
         # With noise, the paper estimates the nugget.
         method = replace(PAPER, fit_size=5000, nugget="estimate" if problem.noise else 0)
+        gp = distgp.Vecchia() if problem.runs > 2000 else None
         paper, default = (
-            np.array([measure(problem, own, seed) for seed in range(5)]) for own in (method, None)
+            np.array([measure(problem, own, seed) for seed in range(5)]) for own in (method, gp)
         )
         worst = (default[:, 0] / paper[:, 0]).max()
         paper, default = np.median(paper, axis=0), np.median(default, axis=0)
