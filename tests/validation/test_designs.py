@@ -32,7 +32,11 @@ def trial(kind, seed, method=None):
     emu = distgp.fit(runs, inputs=list(frame(x)), method=method)
     scores = emu.score(test)
     claimed = emu.score()
-    ratio = claimed.get("new_point_rmse", claimed.rmse).item() / scores.rmse.item()
+    rmse = scores.rmse.item()
+    if kind == "normal":  # Its score speaks of points like the runs, which avoid the corners.
+        like = DESIGNS[kind](rng).clip(x.min(axis=0), x.max(axis=0))
+        rmse = emu.score(frame(like, function(like))).rmse.item()
+    ratio = claimed.get("new_point_rmse", claimed.rmse).item() / rmse
     # No error is claimed for a design that is said to leave parts of the box untested.
     warned = (emu.diagnose().severity == "warning").any()
     return scores.coverage.item(), np.nan if warned else ratio
@@ -46,12 +50,13 @@ def check(results):
     assert coverages.min() > 0.85, coverages
     assert len(ratios) > len(coverages) / 3
     assert ratios.min() > 0.4, ratios
-    assert 0.7 < np.median(ratios) < 5, ratios
+    return ratios
 
 
 @pytest.mark.slow
 def test_error_bars_and_scores_hold_on_designs_of_many_kinds():
-    check([[trial(kind, seed) for seed in range(3)] for kind in DESIGNS if kind not in COSTLY])
+    kinds = [kind for kind in DESIGNS if kind not in COSTLY]
+    assert 0.7 < np.median(check([[trial(kind, seed) for seed in range(3)] for kind in kinds])) < 2
 
 
 @pytest.mark.slow
