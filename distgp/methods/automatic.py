@@ -33,6 +33,13 @@ def _many_runs(estimate: Estimate) -> Choice:
     return Choice(estimate, f"for more than {MOST_EXACT:,} runs")
 
 
+def _on_sample(estimate: ExactEstimate | Estimate, sample: Runs, validator: Validator) -> Model:
+    """An uncalibrated model of the sample alone."""
+    if isinstance(estimate, Estimate):
+        return Vecchia().on_sample(estimate, sample, validator)
+    return ExactModel(estimate.members, estimate.weights, sample, validator.replicates)
+
+
 @dataclass(frozen=True)
 class Automatic(ColumnwiseMethod[Choice]):
     """The method that chooses `ExactGP` or `Vecchia` for each column.
@@ -50,10 +57,7 @@ class Automatic(ColumnwiseMethod[Choice]):
         if len(sample.y) <= ALWAYS_EXACT:
             return Choice(exact, f"for up to {ALWAYS_EXACT:,} runs")
         vecchia = Vecchia().estimate(sample, validator, hints)
-        rivals = (
-            ExactModel(exact.members, exact.weights, sample, validator.replicates),
-            Vecchia().on_sample(vecchia, sample, validator),
-        )
+        rivals = (_on_sample(own, sample, validator) for own in (exact, vecchia))
         new, old = (validator.losses(model, exact.validation_runs) for model in rivals)
         ratio = new.crps.mean() / (old.crps.mean() or 1e-300)
         reason = f"by held-out CRPS: ExactGP's is {ratio:.2g} times Vecchia's"
@@ -65,13 +69,11 @@ class Automatic(ColumnwiseMethod[Choice]):
         report = model.reports[0] | {"method": method.name, "why": estimate.reason}
         return replace(model, reports=(report,))
 
-    def _on_sample(self, problem: Problem) -> Model:
-        """An uncalibrated model of the problem's sample alone."""
+    def _rival(self, problem: Problem) -> Model:
+        """The Gaussian process of the problem's sample, against which a network is weighed."""
         _, column, validator, hints, _ = problem
-        own = self.estimate(column.sample, validator, hints).estimate
-        if isinstance(own, Estimate):
-            return Vecchia().on_sample(own, column.sample, validator)
-        return ExactModel(own.members, own.weights, column.sample, validator.replicates)
+        chosen = self.estimate(column.sample, validator, hints).estimate
+        return _on_sample(chosen, column.sample, validator)
 
     def fit_outputs(self, targets: Sequence[Target], journal: Journal) -> list[Model]:
         models: list[Any] = super().fit_outputs(targets, journal)
@@ -81,7 +83,7 @@ class Automatic(ColumnwiseMethod[Choice]):
         ]
 
     def fit_components(self, target: Target, journal: Journal) -> Model:
-        network = network_for_field(target, journal, self._on_sample) if may_help(target) else None
+        network = network_for_field(target, journal, self._rival) if may_help(target) else None
         return network or super().fit_components(target, journal)
 
     def fit_related(

@@ -146,6 +146,7 @@ def choose_rank(truncation: Floats, fit: FitBatch) -> list[Calibrated]:
     """Add columns in batches while the held-out error falls. Keep the fewest that do as well."""
     most = len(truncation) - 1
     models: list[Calibrated] = []
+    unexplained = np.empty(0)
     errors = truncation[:1]
     for stop in sorted({min(size, most) for size in BATCHES} - {0}):
         before = errors[-1]
@@ -154,7 +155,6 @@ def choose_rank(truncation: Floats, fit: FitBatch) -> list[Calibrated]:
         errors = total_errors(truncation, unexplained)
         if min(truncation[stop], before - errors[-1]) < 2 * NEGLIGIBLE * errors[-1]:
             break
-    unexplained = np.array([model.accuracy[0].new_point_rmse ** 2 for model in models])
     return models[: best_rank(truncation, unexplained)]
 
 

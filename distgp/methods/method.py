@@ -73,6 +73,11 @@ class Target(NamedTuple):
     checked: Ints = np.empty(0, np.int64)
     """The runs on which the output can be scored, if not on all."""
 
+    @property
+    def has_columns(self) -> bool:
+        """Whether there is anything to model. A constant output has no column."""
+        return self.rank != 0 and len(self.truncation) > 1
+
 
 class ConflictError(Exception):
     """Runs share their inputs and differ in their output, and the options allow no noise."""

@@ -25,9 +25,8 @@ _NETWORK, _AVERAGE = NETWORK_OR_GP.moves
 
 def may_help(target: Target) -> bool:
     """Whether the runs or groups are enough, and no level of a grid would be reserved."""
-    columns = target.rank != 0 and len(target.truncation) > 1
-    independent = min(target.runs, target.design.groups)
-    return columns and independent >= _NETWORK.least_runs and not target.design.held_out_levels
+    enough = min(target.runs, target.design.groups) >= _NETWORK.least_runs
+    return target.has_columns and enough and not target.design.held_out_levels
 
 
 def _reported(model: Calibrated, **entries: object) -> Calibrated:

@@ -75,7 +75,7 @@ class NeuralGP(Method):
         return [self._fit_output(target, journal) for target in targets]
 
     def _fit_output(self, target: Target, journal: Journal) -> Model:
-        if target.rank == 0 or len(target.truncation) < 2:
+        if not target.has_columns:
             return concatenated([])
         fit = NetworkFit(target, journal)
         candidate = fit.train(self.effort)
@@ -148,12 +148,10 @@ class NetworkFit:
         members = posteriors(networks, self.data)
         self.close()
         x, y = self.sample
-        outputs = np.mean([member.network(x) for member in members], axis=0)
-        test_x, test_y = self.search.tested
-        errors = test_y - np.mean([member.network(test_x) for member in members], axis=0)
-        unexplained = np.mean(errors**2, axis=1) / self.scales**2
+        conditioned = Candidate([member.network for member in members], recipe)
+        unexplained = np.mean(self.search.errors(conditioned) ** 2, axis=0) / self.scales**2
         rank = self.target.rank or best_rank(self.target.truncation, unexplained)
-        squares = np.square(outputs - y)[:rank].sum(axis=0)
+        squares = np.square(conditioned.outputs(x) - y)[:rank].sum(axis=0)
         model = NeuralModel(
             tuple(member.take(slice(rank)) for member in members),
             recipe,

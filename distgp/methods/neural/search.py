@@ -59,6 +59,10 @@ class Candidate(NamedTuple):
     networks: Sequence[Network]
     recipe: Recipe
 
+    def outputs(self, x: Floats) -> Floats:
+        """The mean (output, run) of the networks, at inputs (input, run)."""
+        return np.asarray(np.mean([network(x) for network in self.networks], axis=0))
+
 
 def shared_steps(steps: int) -> int:
     """The steps that members take as one, unless they are independent."""
@@ -99,15 +103,15 @@ class Search(Selection):
         return self._judged(Candidate(networks, recipe), change)
 
     def _judged(self, candidate: Candidate, change: str) -> Trial[Candidate]:
-        y = self.tested[1]
-        squares = self.loss.squares(y - self.errors(candidate).T, y)
+        x, y = self.tested
+        squares = self.loss.squares(candidate.outputs(x), y)
         losses = Losses.of_errors(np.sqrt(np.nan_to_num(squares, nan=1e6).clip(0, 1e6)))
         return Trial(candidate, losses, change)
 
     def errors(self, candidate: Candidate) -> Floats:
         """The errors (run, output) of the targets, on the reserved runs."""
         x, y = self.tested
-        return np.asarray(y - np.mean([network(x) for network in candidate.networks], axis=0)).T
+        return np.asarray(y - candidate.outputs(x)).T
 
     def _seed(self, member: int = 0) -> tuple[int, ...]:
         return self.seed, self.spent, member
@@ -175,12 +179,13 @@ class Search(Selection):
         """
 
         def longer(best: Trial[Candidate]) -> Trial[Candidate] | None:
+            if self._hopeless or self._stalled:
+                return None
             left = self._budget(best.candidate.recipe, effort)
             # What is left after this round must make a longer one, or members that are as long.
             members = _INDEPENDENT if self._overfit(best) > OVERFITTED else _GROWTH
             needed = (1 + members) * _GROWTH * self._round
-            affordable = self._round == FIRST_STEPS or needed <= left
-            if self._hopeless or self._stalled or not affordable:
+            if self._round > FIRST_STEPS and needed > left:
                 return None
             trial = self._longer(best)
             squares = (self.errors(own.candidate) ** 2 for own in (best, trial))
